@@ -12,11 +12,10 @@ import (
 	"path/filepath"
 	"testing"
 
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/wal"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -54,10 +53,10 @@ func TestABadDataFolderStopsTheStart(t *testing.T) {
 		file string
 		edit func([]byte) []byte
 	}{
-		"changed log":      {"raft.db", reword},
-		"cut-off log":      {"raft.db", func(b []byte) []byte { return b[:3*os.Getpagesize()] }},
-		"zeroed log":       {"raft.db", func(b []byte) []byte { return make([]byte, len(b)) }},
-		"emptied log":      {"raft.db", func([]byte) []byte { return nil }},
+		"changed log":      {"log/*.wal", reword},
+		"cut-off log":      {"log/*.wal", func(b []byte) []byte { return b[:3*os.Getpagesize()] }},
+		"zeroed log":       {"log/*.wal", func(b []byte) []byte { return make([]byte, len(b)) }},
+		"emptied log":      {"log/*.wal", func([]byte) []byte { return nil }},
 		"changed snapshot": {"snapshots/*/state.bin", reword},
 		"cut-off snapshot": {"snapshots/*/state.bin", cut},
 		"cut-off label":    {"snapshots/*/meta.json", cut},
@@ -70,7 +69,7 @@ func TestABadDataFolderStopsTheStart(t *testing.T) {
 
 	n := harness.NewNode(t, "newer")
 	unpackFixture(t, n.DataDir())
-	store, err := raftboltdb.NewBoltStore(filepath.Join(n.DataDir(), "raft.db"))
+	store, err := wal.Open(filepath.Join(n.DataDir(), "log"))
 	noError(t, err)
 	noError(t, errors.Join(store.SetUint64([]byte("ipf.format"), fsm.Format+1), store.Close()))
 	wantNoStart(t, n, "newer version", "upgrade this node")
@@ -98,7 +97,7 @@ func TestDamageAnywhereIsRefusedOrHarmless(t *testing.T) {
 	waitForSnapshot(t, n, 4)
 	n.Restart("--snapshot-every", "1000")
 	api := n.Client()
-	for i := range 60 { // enough for a tree of pages
+	for i := range 60 {
 		_, err := api.AddRules(t.Context(), &ipfv1.AddRulesRequest{Action: "allow", Prefixes: []string{host(i)}})
 		noError(t, err)
 	}
@@ -108,7 +107,7 @@ func TestDamageAnywhereIsRefusedOrHarmless(t *testing.T) {
 	want := listAll(state)
 
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, pattern := range []string{"raft.db", "snapshots/*/*"} {
+	for _, pattern := range []string{"log/*.wal", "snapshots/*/*"} {
 		paths, err := filepath.Glob(filepath.Join(n.DataDir(), pattern))
 		noError(t, err)
 		refused := 0
@@ -116,8 +115,8 @@ func TestDamageAnywhereIsRefusedOrHarmless(t *testing.T) {
 			path := paths[try%len(paths)]
 			whole := readFile(t, path)
 			at := random.IntN(len(whole))
-			if pattern == "raft.db" && try%2 == 0 {
-				at = at&^(os.Getpagesize()-1) + random.IntN(64) // a page's header and first elements
+			if try%10 > 0 { // most of a log is free space
+				at = random.IntN(len(bytes.TrimRight(whole, "\x00")))
 			}
 			data := bytes.Clone(whole)
 			data[at] ^= 1 << random.IntN(8)
@@ -167,7 +166,7 @@ func TestDiskStaysBoundedUnderSmallEntries(t *testing.T) {
 		waitForSnapshot(t, n, uint64((round+1)*perRound-32))
 	}
 	n.Stop()
-	store, err := raftboltdb.NewBoltStore(filepath.Join(n.DataDir(), "raft.db"))
+	store, err := wal.Open(filepath.Join(n.DataDir(), "log"))
 	noError(t, err)
 	defer store.Close()
 	first, _ := store.FirstIndex()

@@ -9,11 +9,13 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/wal"
 )
 
-// What a data folder holds, beside Raft's "snapshots" folder.
+// What a data folder holds.
 const (
-	storeFile     = "raft.db"
+	logDir        = "log"
+	snapshotDir   = "snapshots" // as Raft names it
 	watermarkFile = "applied"
 )
 
@@ -34,7 +36,10 @@ func (n *Node) openDataDir() (err error) {
 	if err := checkNotHalfWiped(dir); err != nil {
 		return err
 	}
-	if n.store, err = openStore(filepath.Join(dir, storeFile), n.quiet); err != nil {
+	if n.store, err = openStore(filepath.Join(dir, logDir), n.quiet); err != nil {
+		return err
+	}
+	if err := inspectLabels(filepath.Join(dir, snapshotDir)); err != nil {
 		return err
 	}
 	if n.snapshots, err = openSnapshots(dir, n.quiet); err != nil {
@@ -57,11 +62,11 @@ func (n *Node) openDataDir() (err error) {
 
 // checkNotHalfWiped refuses a folder that has lost its log but not the rest.
 func checkNotHalfWiped(dir string) error {
-	if _, err := os.Stat(filepath.Join(dir, storeFile)); !errors.Is(err, os.ErrNotExist) {
-		return nil
+	if exists, err := wal.Exists(filepath.Join(dir, logDir)); exists || err != nil {
+		return err
 	}
 	if _, err := os.Stat(filepath.Join(dir, watermarkFile)); err == nil {
-		return fmt.Errorf("%s is missing; put it back, or empty the folder to start afresh", storeFile)
+		return fmt.Errorf("the log is missing; put the files of %s/ back, or empty the folder to start afresh", logDir)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"bytes"
 	"errors"
 	"net"
 	"net/netip"
@@ -16,16 +17,13 @@ import (
 )
 
 // plant closes the node and puts a denial at the end of its log, in the last term there.
-func (n *testNode) plant(prefix string, damaged bool) {
+func (n *testNode) plant(prefix string) {
 	n.t.Helper()
 	must(n.t, n.Close())
 	cmd := denial(prefix)
 	cmd.Time = timestamppb.Now()
 	data, err := fsm.Encode(cmd)
 	must(n.t, err)
-	if damaged {
-		data[len(data)-1] ^= 1
-	}
 	index, err := n.open().store.LastIndex()
 	must(n.t, err)
 	var last raft.Log
@@ -41,7 +39,7 @@ func TestRestartNeverAppliesAnUncommittedTail(t *testing.T) {
 	converge(t, nodes...)
 	leader, others := roles(t, nodes...)
 	leader.crash()
-	leader.plant("198.51.100.0/24", false)
+	leader.plant("198.51.100.0/24")
 	others[0].write(denial("192.0.2.0/24"))
 
 	if !leader.open().denies("203.0.113.1") || leader.denies("198.51.100.1") {
@@ -72,7 +70,12 @@ func TestDamagedEntryHaltsTheNode(t *testing.T) {
 func TestDamageBeyondTheWatermarkStopsTheStart(t *testing.T) {
 	t.Parallel()
 	n := startAlone(t)
-	n.plant("198.51.100.0/24", true)
+	n.plant("198.51.100.0/24")
+	path := filepath.Join(n.config.DataDir, logDir, "0000000001.wal")
+	data, err := os.ReadFile(path)
+	must(t, err)
+	data[bytes.LastIndex(data, []byte("manual"))] ^= 1
+	must(t, os.WriteFile(path, data, 0o600))
 	if _, err := Open(n.config); !errors.Is(err, fsm.ErrDamaged) || !strings.Contains(err.Error(), "move the folder aside") {
 		t.Errorf("Open = %v, want damage and what to do", err)
 	}
@@ -166,6 +169,6 @@ func TestFailedOpenAndStartReleaseEverything(t *testing.T) {
 	for range 2 { // the first failure must unlock the folder
 		refuses(n.config, "log entry 1")
 	}
-	must(t, os.Remove(filepath.Join(n.config.DataDir, storeFile)))
-	refuses(n.config, storeFile+" is missing")
+	must(t, os.RemoveAll(filepath.Join(n.config.DataDir, logDir)))
+	refuses(n.config, "the log is missing")
 }

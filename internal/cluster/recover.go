@@ -27,7 +27,7 @@ type Survivor struct {
 // The node and the cluster get new ids, so former members that return can
 // neither outvote it nor be taken for part of it. If it is cut short, run it again.
 func Recover(cfg Config, rewrite bool) (s Survivor, err error) {
-	if _, err := os.Stat(filepath.Join(cfg.DataDir, storeFile)); err != nil {
+	if _, err := os.Stat(filepath.Join(cfg.DataDir, logDir)); err != nil {
 		return s, fmt.Errorf("%s is not a data folder: %w", cfg.DataDir, err)
 	}
 	n, err := Open(cfg)

@@ -24,7 +24,7 @@ type snapshotStore struct {
 
 // openSnapshots is for the holder of the data folder's lock.
 func openSnapshots(dataDir string, log *slog.Logger) (raft.SnapshotStore, error) {
-	s := &snapshotStore{dir: filepath.Join(dataDir, "snapshots"), log: log}
+	s := &snapshotStore{dir: filepath.Join(dataDir, snapshotDir), log: log}
 	s.dropUnfinished("")
 	var err error
 	s.SnapshotStore, err = raft.NewFileSnapshotStoreWithLogger(dataDir, snapshotsKept, raftLogger(log))

@@ -15,11 +15,9 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/wal"
 )
 
 // Our keys in Raft's stable store. The id lives beside the votes and the log
@@ -36,7 +34,7 @@ const (
 	retryPause   = 250 * time.Millisecond
 )
 
-// A store is Raft's log and stable store on bolt.
+// A store is Raft's log and stable store.
 //
 // Given a failed write, Raft panics or steps down only to win again, and a hung
 // write does not stop its heartbeats. So the store repeats a write until it
@@ -58,7 +56,7 @@ type store struct {
 	appendedBytes, appendedEntries atomic.Uint64 // since compactIfLarge last acted
 }
 
-// A database is what a store needs of bolt.
+// A database is what a store needs of a [wal.Log].
 type database interface {
 	raft.LogStore
 	raft.StableStore
@@ -70,28 +68,16 @@ type write struct {
 	err   error // of the last try
 }
 
-func openStore(path string, log *slog.Logger) (*store, error) {
-	var db *raftboltdb.BoltStore
-	err := inspectFile(path)
-	if err == nil {
-		db, err = raftboltdb.New(raftboltdb.Options{
-			Path: path,
-			// A stored freelist is rewritten whole with every commit.
-			BoltOptions:             &bbolt.Options{Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
-			MsgpackUseNewTimeFormat: true,
-		})
-	}
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, errors.New("another process is using it; stop that one, or give this node its own --data-dir")
+func openStore(dir string, log *slog.Logger) (*store, error) {
+	db, err := wal.Open(dir)
+	if errors.Is(err, wal.ErrLocked) {
+		return nil, fmt.Errorf("%w; stop that one, or give this node its own --data-dir", err)
 	} else if err != nil {
 		return nil, err
 	}
 	s := &store{database: db, log: log, closing: make(chan struct{})}
 	s.giveUp = sync.OnceFunc(func() { close(s.closing) })
-	if err = s.identify(); err == nil {
-		err = s.inspectLog()
-	}
-	if err != nil {
+	if err := s.identify(); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return s, nil
@@ -100,7 +86,7 @@ func openStore(path string, log *slog.Logger) (*store, error) {
 // identify checks the store's format and reads its id, giving a new store both.
 func (s *store) identify() error {
 	id, err := s.Get(keyNodeID)
-	if errors.Is(err, raftboltdb.ErrKeyNotFound) {
+	if errors.Is(err, wal.ErrNotFound) {
 		id = []byte(newNodeID())
 		if err = s.database.SetUint64(keyFormat, fsm.Format); err == nil {
 			err = s.database.Set(keyNodeID, id)
@@ -189,23 +175,7 @@ func (s *store) GetLog(index uint64, entry *raft.Log) error {
 }
 
 func (s *store) writeLogs(entries []*raft.Log) error {
-	return s.persist(func() error {
-		if err := s.dropBeforeGap(entries[0].Index); err != nil {
-			return err
-		}
-		return s.database.StoreLogs(entries)
-	})
-}
-
-// dropBeforeGap empties the log if next does not follow on from it, as after a
-// snapshot from the leader. Raft keeps the old entries although some may never
-// have been committed, and as leader would pass those on as if they had.
-func (s *store) dropBeforeGap(next uint64) error {
-	last, err := s.LastIndex()
-	if err != nil || last == 0 || next <= last+1 {
-		return err
-	}
-	return s.DeleteRange(0, last)
+	return s.persist(func() error { return s.database.StoreLogs(entries) })
 }
 
 func (s *store) Set(key, value []byte) error {

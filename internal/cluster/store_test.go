@@ -91,7 +91,7 @@ func TestCloseWhileTheTermCannotBeWritten(t *testing.T) {
 
 func TestEntriesBeforeAGapAreDropped(t *testing.T) {
 	t.Parallel()
-	s, err := openStore(filepath.Join(t.TempDir(), storeFile), slog.New(slog.DiscardHandler))
+	s, err := openStore(filepath.Join(t.TempDir(), logDir), slog.New(slog.DiscardHandler))
 	must(t, err)
 	defer s.Close()
 	for _, step := range []struct{ index, first uint64 }{{1, 1}, {2, 1}, {2, 1}, {9, 9}, {10, 9}} {

@@ -27,7 +27,7 @@ var (
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // An entry is a CRC-32C of all that follows, a format byte and a Command. The
-// log store has no checksum of its own.
+// checksum goes with it from the leader to every machine.
 const (
 	checksumSize    = 4
 	entryHeaderSize = checksumSize + 1
@@ -47,8 +47,8 @@ func Encode(cmd *ipfv1.Command) ([]byte, error) {
 
 // Decode is the inverse of [Encode].
 func Decode(entry []byte) (*ipfv1.Command, error) {
-	if err := CheckSum(entry); err != nil {
-		return nil, err
+	if len(entry) < entryHeaderSize || binary.BigEndian.Uint32(entry) != crc32.Checksum(entry[checksumSize:], castagnoli) {
+		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
 	}
 	if err := checkFormat(entry[checksumSize]); err != nil {
 		return nil, err
@@ -58,14 +58,6 @@ func Decode(entry []byte) (*ipfv1.Command, error) {
 		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	return cmd, nil
-}
-
-// CheckSum returns an [ErrDamaged] unless the entry is as it was written.
-func CheckSum(entry []byte) error {
-	if len(entry) < entryHeaderSize || binary.BigEndian.Uint32(entry) != crc32.Checksum(entry[checksumSize:], castagnoli) {
-		return fmt.Errorf("%w: wrong checksum", ErrDamaged)
-	}
-	return nil
 }
 
 func checkFormat(format byte) error {
