@@ -1,7 +1,7 @@
 package cluster
 
 // snapshotBytes is how much may be written to the log between snapshots, and is
-// about what stays in it behind one. Raft itself counts only entries, and 16,384
+// about what stays in it behind one. Raft itself counts only entries, and 100,000
 // large ones are gigabytes.
 const snapshotBytes = 64 << 20
 

@@ -7,8 +7,8 @@
 //     newest snapshot and the log up to a watermark (boot.go, watermark.go).
 //   - Nodes prove to each other that they hold the cluster secret, and which
 //     node they are (identity.go).
-//   - Followers hear of a commit at once, and a returning follower is served at
-//     once (transport.go).
+//   - Followers hear of a commit at once (announce.go), and a returning follower
+//     is served at once (transport.go).
 //   - A leader writes its log while its followers write theirs (backlog.go).
 //   - A node whose disk fails falls silent instead of crashing or going on
 //     leading (store.go).

@@ -23,7 +23,7 @@ import (
 // Defaults for [Config].
 const (
 	DefaultElectionTimeout = 400 * time.Millisecond
-	DefaultSnapshotEvery   = 16_384
+	DefaultSnapshotEvery   = 100_000
 )
 
 // MaxVoters is how many nodes get a vote. Further ones filter as non-voters.

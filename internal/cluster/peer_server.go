@@ -85,11 +85,13 @@ func (s peerServer) Propose(ctx context.Context, req *ipfv1.ProposeRequest) (*ip
 		return nil, toPeerError(refusal("the leader runs an older version of ipf than this change needs; finish upgrading the cluster"))
 	}
 	result, err := s.node.commit(ctx, req.GetCommand())
+	s.node.transport.hurry(result.GetIndex())
 	return &ipfv1.ProposeResponse{Result: result}, toPeerError(err)
 }
 
 func (s peerServer) ReadIndex(ctx context.Context, _ *ipfv1.ReadIndexRequest) (*ipfv1.ReadIndexResponse, error) {
 	index, err := s.node.readIndex(ctx)
+	s.node.transport.hurry(index)
 	return &ipfv1.ReadIndexResponse{Index: index}, toPeerError(err)
 }
 

@@ -76,6 +76,7 @@ func openStore(dir string, log *slog.Logger) (*store, error) {
 		return nil, err
 	}
 	s := &store{database: db, log: log, closing: make(chan struct{})}
+	s.backlog.write = s.writeLogs
 	s.giveUp = sync.OnceFunc(func() { close(s.closing) })
 	if err := s.identify(); err != nil {
 		return nil, errors.Join(err, db.Close())
@@ -159,7 +160,8 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 	}
 	changesMembers := slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type == raft.LogConfiguration })
 	if !changesMembers && s.leadsOthers != nil && s.leadsOthers() {
-		return s.backlog.add(entries, s.writeLogs)
+		s.backlog.add(entries)
+		return nil
 	}
 	if err := s.backlog.flush(); err != nil {
 		return err
@@ -168,7 +170,7 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 }
 
 func (s *store) GetLog(index uint64, entry *raft.Log) error {
-	if err := s.backlog.await(index); err != nil {
+	if err := s.backlog.flushTo(index); err != nil {
 		return err
 	}
 	return s.database.GetLog(index, entry)

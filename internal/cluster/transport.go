@@ -29,9 +29,11 @@ type transport struct {
 	// heartbeatGap is the least time between two heartbeats to a follower. Raft
 	// sends up to ten in an election timeout, which is most of an idle node's work.
 	heartbeatGap time.Duration
+	announceGap  time.Duration
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
+	awaited   uint64 // the highest index that a follower is known to wait for
 }
 
 // A follower is what this node, as leader, knows of another.
@@ -44,7 +46,9 @@ type follower struct {
 	busy    bool // an append is under way
 	// tail is an append of no entries after the last that the follower took,
 	// with the commit index that it was last told.
-	tail raft.AppendEntriesRequest
+	tail     raft.AppendEntriesRequest
+	told     time.Time   // when it was last sent a newer commit index
+	reminder *time.Timer // makes an announcement that was put off
 }
 
 func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Duration, log *slog.Logger, raftLog hclog.Logger) *transport {
@@ -56,6 +60,7 @@ func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Durati
 		}),
 		disk:         disk,
 		heartbeatGap: heartbeatGap,
+		announceGap:  announceGap,
 		log:          log,
 		followers:    map[raft.ServerID]*follower{},
 	}
@@ -89,13 +94,20 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *
 
 	t.mu.Lock()
 	f.busy = true
+	f.reminder.Stop()
+	if tail.LeaderCommitIndex > f.tail.LeaderCommitIndex {
+		f.told = time.Now()
+	}
 	t.mu.Unlock()
+	if t.disk.backlog.due(tail.PrevLogEntry) != nil {
+		go func() { _ = t.disk.backlog.flushTo(tail.PrevLogEntry) }() // the call below has the error
+	}
 	err := t.send(id, to, req, resp)
 	if err != nil && t.awaitReturn(id, req.Term) {
 		err = t.send(id, to, req, resp) // Raft would wait for its timer
 	}
 	if err == nil && resp.Success {
-		err = t.disk.backlog.await(tail.PrevLogEntry) // Raft has counted this node's own disk already
+		err = t.disk.backlog.flushTo(tail.PrevLogEntry) // Raft has counted this node's own disk already
 	}
 	t.mu.Lock()
 	f.busy = false
@@ -145,32 +157,6 @@ func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req
 	return err
 }
 
-// announceCommit tells followers that entries they hold are committed. Raft
-// would wait for the next append, which on a quiet cluster is a timer away. What
-// is sent is the empty append that the timer would send.
-func (t *transport) announceCommit() {
-	r := t.raft.Load()
-	if r == nil || r.State() != raft.Leader {
-		return
-	}
-	// In this order: if the term still matches, no later leader set the index.
-	commit, term := r.CommitIndex(), r.CurrentTerm()
-
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for id, f := range t.followers {
-		known := min(commit, f.tail.PrevLogEntry)
-		if f.busy || f.tail.Term != term || known <= f.tail.LeaderCommitIndex {
-			continue
-		}
-		f.tail.LeaderCommitIndex = known
-		go func(to raft.ServerAddress, req raft.AppendEntriesRequest) {
-			// If it is lost, the timer makes up for it.
-			_ = t.send(id, to, &req, new(raft.AppendEntriesResponse))
-		}(f.address, f.tail)
-	}
-}
-
 // matched returns the last index that a follower has taken in this term.
 func (t *transport) matched(id raft.ServerID, term uint64) uint64 {
 	t.mu.Lock()
@@ -213,7 +199,9 @@ func (t *transport) follower(id raft.ServerID) *follower {
 		if r := t.raft.Load(); r != nil {
 			maps.DeleteFunc(t.followers, func(id raft.ServerID, _ *follower) bool { return !isServer(r, id) })
 		}
-		t.followers[id] = new(follower)
+		reminder := time.AfterFunc(time.Hour, t.announceCommit)
+		reminder.Stop()
+		t.followers[id] = &follower{reminder: reminder}
 	}
 	return t.followers[id]
 }

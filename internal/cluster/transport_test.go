@@ -101,43 +101,88 @@ func TestAbsentFollowerCostsOneLineAndNoBackoff(t *testing.T) {
 	}
 }
 
-func TestFollowersHearOfACommitWithoutAnotherAppend(t *testing.T) {
-	t.Parallel()
+// A link is a leader's transport, with the test as the follower at its other end.
+type link struct {
+	*transport
+	t        *testing.T
+	to       member
+	received <-chan raft.RPC
+	term     uint64
+}
+
+// newLink returns a link whose leader has committed at least three entries.
+func newLink(t *testing.T, announceGap time.Duration) *link {
 	n := startAlone(t)
+	n.fill(1)
 	sender, receiver := newNode(t, 0).open(), newNode(t, 0).open()
 	var ends []*transport
 	for _, end := range []*testNode{sender, receiver} {
 		must(t, end.startNetwork())
 		trans := newTransport(end.network, end.store, 0, end.log, raftLogger(end.log))
-		defer trans.Close()
+		t.Cleanup(func() { must(t, trans.Close()) })
 		ends = append(ends, trans)
 	}
-	trans := ends[0]
-	trans.raft.Store(n.raft)
-	term, commit := n.raft.CurrentTerm(), n.raft.CommitIndex()
-	send := func(req *raft.AppendEntriesRequest) {
-		go func() {
-			_ = trans.AppendEntries(receiver.self.serverID(), receiver.self.serverAddress(), req, new(raft.AppendEntriesResponse))
-		}()
+	ends[0].raft.Store(n.raft)
+	ends[0].announceGap = announceGap
+	return &link{ends[0], t, receiver.self, ends[1].Consumer(), n.raft.CurrentTerm()}
+}
+
+// append sends what Raft would, and requires the follower to be told that commit index.
+func (l *link) append(prev uint64, entries int, commit, told uint64) {
+	l.t.Helper()
+	req := &raft.AppendEntriesRequest{Term: l.term, PrevLogEntry: prev, LeaderCommitIndex: commit}
+	for i := range uint64(entries) {
+		req.Entries = append(req.Entries, &raft.Log{Index: prev + 1 + i, Term: l.term})
 	}
-	expect := func(prev, commit uint64) {
-		t.Helper()
-		select {
-		case rpc := <-ends[1].Consumer():
-			rpc.Respond(&raft.AppendEntriesResponse{Success: true}, nil)
-			if req := rpc.Command.(*raft.AppendEntriesRequest); req.PrevLogEntry != prev || req.LeaderCommitIndex != commit {
-				t.Fatalf("got commit %d after entry %d, want %d after %d", req.LeaderCommitIndex, req.PrevLogEntry, commit, prev)
-			}
-		case <-time.After(patience):
-			t.Fatal("no append came")
+	done := make(chan error, 1)
+	go func() {
+		done <- l.AppendEntries(l.to.serverID(), l.to.serverAddress(), req, new(raft.AppendEntriesResponse))
+	}()
+	l.expect(prev, told)
+	must(l.t, <-done)
+}
+
+func (l *link) expect(prev, commit uint64) {
+	l.t.Helper()
+	select {
+	case rpc := <-l.received:
+		rpc.Respond(&raft.AppendEntriesResponse{Success: true}, nil)
+		if req := rpc.Command.(*raft.AppendEntriesRequest); req.PrevLogEntry != prev || req.LeaderCommitIndex != commit {
+			l.t.Fatalf("got commit %d after entry %d, want %d after %d", req.LeaderCommitIndex, req.PrevLogEntry, commit, prev)
 		}
+	case <-time.After(patience):
+		l.t.Fatal("no append came")
 	}
+}
+
+func TestFollowersHearOfACommitWithoutAnotherAppend(t *testing.T) {
+	t.Parallel()
+	l := newLink(t, 200*time.Millisecond)
 	// The follower takes entry 2, and is told no more than that, though more is committed.
-	send(&raft.AppendEntriesRequest{Term: term, PrevLogEntry: 1, Entries: []*raft.Log{{Index: 2, Term: term}}})
-	expect(1, 0)
-	expect(2, 2)
-	send(&raft.AppendEntriesRequest{Term: term, PrevLogEntry: 2, LeaderCommitIndex: commit})
-	expect(2, 2)
+	l.append(1, 1, 0, 0)
+	l.expect(2, 2)
+	l.append(2, 0, 3, 2)
+	// So soon after the last, this one is put off, but not forgotten.
+	l.append(2, 1, 2, 2)
+	l.expect(3, 3)
+}
+
+func TestCloseCommitsAreAnnouncedOnlyIfAwaited(t *testing.T) {
+	t.Parallel()
+	l := newLink(t, time.Hour)
+	l.append(1, 1, 1, 1)
+	l.mu.Lock()
+	told := l.followers[l.to.serverID()].tail.LeaderCommitIndex
+	l.mu.Unlock()
+	if told != 1 {
+		t.Fatalf("commit %d was announced right after an append told of another", told)
+	}
+	l.hurry(2)
+	l.expect(2, 2)
+
+	l.hurry(3) // before the follower has the entry
+	l.append(2, 1, 2, 2)
+	l.expect(3, 3)
 }
 
 func TestCloseHandsOverToALiveVoter(t *testing.T) {

@@ -8,19 +8,26 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// execute carries out cmd on next and fills in result. After an error, next is
-// as it was.
-func execute(next *State, cmd *ipfv1.Command, result *ipfv1.Result) error {
-	x := execution{Editor: next.Edit(cmd.GetTime().AsTime()), state: *next, cmd: cmd, result: result}
+// execute carries out cmd on next and fills in result. If open is not nil, that
+// takes the changes to next's rules instead. After an error, both are as they were.
+func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1.Result) error {
+	x := execution{Editor: open, state: *next, cmd: cmd, result: result}
+	if now := cmd.GetTime().AsTime(); open == nil {
+		x.Editor = next.Edit(now)
+	} else {
+		open.Continue(now)
+	}
 	err := x.run()
 	if err != nil {
 		return err
 	}
 	delta := x.Delta()
-	if x.state.State, err = x.Commit(); err != nil {
-		return err
+	if open == nil {
+		if x.state.State, err = x.Commit(); err != nil {
+			return err
+		}
+		x.state.dropOrphanedFeeds()
 	}
-	x.state.dropOrphanedFeeds()
 	if e := x.event; e != nil {
 		e.Index, e.Time, e.Author = next.Index, cmd.GetTime(), cmd.GetAuthor()
 		e.PutCount, e.RemovedCount = uint32(delta.PutCount), uint32(delta.RemovedCount)

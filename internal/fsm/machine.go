@@ -27,7 +27,12 @@ type State struct {
 // A Machine applies log entries. It is for one goroutine at a time; the states
 // and snapshots that it hands out are for any.
 type Machine struct {
-	state       *State
+	state *State
+	// additions holds the rules that have been added since the state was last
+	// asked for, or is nil. Copying what one rule changes costs more than all else
+	// in its command, so a run of such commands shares the copies.
+	additions *policy.Editor
+
 	requests    requestTable
 	staging     staging
 	checkpoints []checkpoint
@@ -39,7 +44,32 @@ func New() *Machine {
 }
 
 // State returns the current state.
-func (m *Machine) State() *State { return m.state }
+func (m *Machine) State() *State {
+	m.settle()
+	return m.state
+}
+
+// settle moves the additions into the state.
+func (m *Machine) settle() {
+	if m.additions != nil {
+		next := *m.state
+		next.State, _ = m.additions.Commit() // only a change of applications can fail
+		m.state, m.additions = &next, nil
+	}
+}
+
+// prepare leaves the additions open if cmd can join them, and otherwise settles
+// them. It can if it adds rules and, should it fail, will have changed nothing.
+func (m *Machine) prepare(cmd *ipfv1.Command) {
+	add := cmd.GetAddRules()
+	if add != nil && m.additions == nil {
+		m.additions = m.state.Edit(cmd.GetTime().AsTime())
+	}
+	// A packed prefix takes a byte at least.
+	if add == nil || m.additions.RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
+		m.settle()
+	}
+}
 
 // Apply applies the entry at index, as made by [Encode]. An entry that the
 // state already reflects is skipped, with a nil result, so a log may be
@@ -56,6 +86,7 @@ func (m *Machine) Apply(index uint64, entry []byte) (*ipfv1.Result, error) {
 	if err != nil {
 		return nil, fmt.Errorf("log entry %d: %w", index, err)
 	}
+	m.prepare(cmd)
 	next := *m.state
 	next.Index = index
 	result, err := m.apply(&next, cmd)
@@ -86,7 +117,7 @@ func (m *Machine) apply(next *State, cmd *ipfv1.Command) (result *ipfv1.Result, 
 		}
 	}
 	result = &ipfv1.Result{Index: next.Index}
-	if result, err = answer(result, execute(next, cmd, result)); err == nil {
+	if result, err = answer(result, execute(next, m.additions, cmd, result)); err == nil {
 		m.requests.add(&ipfv1.SnapshotRecord_Request{Key: cmd.GetKey(), Time: cmd.GetTime(), Result: result})
 	}
 	return result, err

@@ -34,6 +34,50 @@ func decisions(t failer, s *State, now time.Time) string {
 	return b.String()
 }
 
+// writtenAt returns all that s holds, as if it were at index.
+func writtenAt(t failer, s *State, index uint64) []byte {
+	moved := *s
+	moved.Index = index
+	return written(t, &Snapshot{state: &moved})
+}
+
+// Nodes get the same entries in different batches, and look at the state only
+// after each batch.
+func TestBatchesMakeNoDifference(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		single, batched := New(), New()
+		var singles, batches []*Snapshot
+		for _, cmd := range drawLog(t) {
+			run, now := []*ipfv1.Command{cmd}, cmd.GetTime().AsTime()
+			for range pick(t, 0, 1, 5) {
+				now = now.Add(pick(t, 0, time.Second, time.Minute))
+				run = append(run, &ipfv1.Command{
+					Key: pick(t, nil, nil, []byte("retried")), Time: timestamppb.New(now),
+					Change: &ipfv1.Command_AddRules_{AddRules: drawAddRules(t, now)},
+				})
+			}
+			for _, cmd := range run {
+				want := apply(t, single, cmd)
+				if got := applyAt(t, batched, single.State().Index, cmd); !proto.Equal(got, want) {
+					t.Fatalf("got %v, want %v", got, want)
+				}
+			}
+			if pick(t, false, false, true) {
+				singles, batches = append(singles, single.Snapshot()), append(batches, batched.Snapshot())
+			}
+		}
+		singles, batches = append(singles, single.Snapshot()), append(batches, batched.Snapshot())
+		for i := range singles { // only now, so later commands must have left them alone
+			if !bytes.Equal(written(t, batches[i]), written(t, singles[i])) {
+				t.Fatalf("snapshot %d differs", i)
+			}
+		}
+		if i := rapid.IntRange(0, len(singles)-1).Draw(t, "snapshot"); decisions(t, batches[i].State(), epoch) != decisions(t, singles[i].State(), epoch) {
+			t.Fatal("the decisions differ")
+		}
+	})
+}
+
 func TestRestoreThenReplayEqualsReplay(t *testing.T) {
 	succeeded := map[string]bool{}
 	rapid.Check(t, func(t *rapid.T) {
@@ -47,7 +91,7 @@ func TestRestoreThenReplayEqualsReplay(t *testing.T) {
 			result := applyAt(t, whole, index(i), cmd)
 			if fresh := result.GetIndex() == index(i); fresh && Failure(result) == nil {
 				succeeded[fmt.Sprintf("%T", cmd.GetChange())] = true
-			} else if after := whole.State(); after.State != before.State || after.ClusterID != before.ClusterID {
+			} else if after := whole.State(); !bytes.Equal(writtenAt(t, after, before.Index), writtenAt(t, before, before.Index)) {
 				t.Fatalf("command %d failed or was a retry, yet changed the state", i)
 			}
 			snapshots, results = append(snapshots, whole.Snapshot()), append(results, result)
@@ -145,6 +189,7 @@ func BenchmarkWrite(b *testing.B) {
 			for i := 0; b.Loop(); i++ {
 				m.state = held // so that the number of rules stays as named
 				apply(b, m, denial(strconv.Itoa(i), epoch, rules+i, 1))
+				m.settle()
 			}
 		})
 	}

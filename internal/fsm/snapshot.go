@@ -32,9 +32,9 @@ type Snapshot struct {
 	checkpoints []checkpoint
 }
 
-// Snapshot captures the machine in constant time.
+// Snapshot captures the machine, in a time that does not depend on how much it holds.
 func (m *Machine) Snapshot() *Snapshot {
-	return &Snapshot{state: m.state, requests: m.requests.queue, staging: m.staging, checkpoints: m.checkpoints}
+	return &Snapshot{state: m.State(), requests: m.requests.queue, staging: m.staging, checkpoints: m.checkpoints}
 }
 
 // State returns the state that the snapshot holds.

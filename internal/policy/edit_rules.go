@@ -22,18 +22,21 @@ type Addition struct {
 // AddRules gives each prefix, as from [ParsePrefix], a rule. One that exists
 // keeps its id, author and creation time, and takes the new reason and expiry.
 // It returns the rules in the order of the prefixes, and how many are new.
+// An error other than [ErrLimit] leaves the editor as it was.
 func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, added int, err error) {
 	terms, err := e.termsFor(a)
 	if err != nil {
 		return nil, 0, err
 	}
+	for _, p := range prefixes {
+		if err := checkPrefix(p); err != nil {
+			return nil, 0, err
+		}
+	}
 	list := e.list(terms)
 	updated := map[*Terms]*Terms{} // so that rules which shared terms still do
 	rules = make([]*Rule, len(prefixes))
 	for i, p := range prefixes {
-		if err := checkPrefix(p); err != nil {
-			return nil, 0, err
-		}
 		old, exists := list.Get(p)
 		if exists && old.Expired(e.now) {
 			e.remove(old)

@@ -33,6 +33,13 @@ func (s *State) Edit(now time.Time) *Editor {
 	return e
 }
 
+// Continue starts a further change, at now and with a [Delta] of its own, on top
+// of those so far. What they have copied already is not copied again.
+func (e *Editor) Continue(now time.Time) { e.now, e.delta = now.UTC(), Delta{} }
+
+// RuleCount is [State.RuleCount] with the changes so far.
+func (e *Editor) RuleCount() int { return e.next.RuleCount() }
+
 // Commit returns the new state. The editor must not be used afterwards.
 func (e *Editor) Commit() (*State, error) {
 	e.closeLists()
