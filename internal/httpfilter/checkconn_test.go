@@ -1,0 +1,157 @@
+package httpfilter
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const deniedClient, allowedClient = "203.0.113.5", "192.0.2.1"
+
+// checkText returns a check of a client, with further header lines, up to its body.
+func checkText(client string, more ...string) string {
+	return "POST /check/caddy HTTP/1.1\r\nHost: ipf\r\n" + strings.Join(described("caddy", client, "a.example", "/", more...), "\r\n") + "\r\n\r\n"
+}
+
+// dialUsed returns a connection that has had its first check, which is read in another way.
+func (r *checkRig) dialUsed(t *testing.T) *wire {
+	t.Helper()
+	w := r.dial(t)
+	w.send(checkText(allowedClient))
+	w.reply().want(t, http.StatusOK, "")
+	return w
+}
+
+func TestCheck_APartIsNeverTakenForTheWhole(t *testing.T) {
+	d := desks.Get().(*desk)
+	for _, text := range []string{
+		checkText(deniedClient),
+		checkText(deniedClient, "Content-Length: 4") + "\r\n\r\n",
+		checkText(deniedClient, "Content-Length: 2", "Expect: 100-continue") + "hi",
+		checkText(deniedClient, "Transfer-Encoding: chunked") + "2\r\nhi\r\n0\r\n\r\n",
+		checkText(deniedClient, "Transfer-Encoding: chunked") + "0\r\nX-Late: 1\r\n\r\n",
+	} {
+		for cut := 1; cut <= 2*len(text); cut++ {
+			if part := (text + text)[:cut]; d.readWhole([]byte(part)) != (part == text) {
+				t.Fatalf("wrong about %q", part)
+			}
+		}
+	}
+}
+
+// The server reads what it finds, so the pieces reach it in ever other groups.
+func TestCheck_AnswersInOrderHoweverChecksArrive(t *testing.T) {
+	w := startChecks(t, checkedConfig()).dialUsed(t)
+	smuggled := checkText(allowedClient)
+	stream := checkText(deniedClient) + checkText(allowedClient, "X-Long: "+strings.Repeat("x", 20<<10)) +
+		checkText(deniedClient, "Content-Length: "+strconv.Itoa(len(smuggled))) + smuggled + checkText(deniedClient) + checkText(allowedClient)
+	for _, size := range []int{7, 100, len(checkText(deniedClient)), 1000, 16 << 10, len(stream)} {
+		for rest := stream; rest != ""; rest = rest[min(size, len(rest)):] {
+			w.send(rest[:min(size, len(rest))])
+		}
+		for _, status := range []int{403, 200, 403, 403, 200} {
+			equal(t, "status", w.reply().StatusCode, status)
+		}
+	}
+}
+
+// Each check arrives while the one before is being judged, or just after.
+func TestCheck_NoArrivalIsMissed(t *testing.T) {
+	w := startChecks(t, checkedConfig()).dialUsed(t)
+	w.send(checkText(deniedClient))
+	for range 2000 {
+		w.send(checkText(deniedClient))
+		w.reply().want(t, http.StatusForbidden, scannerBody)
+	}
+}
+
+func TestCheck_NothingCarriesOverToTheNext(t *testing.T) {
+	w := startChecks(t, checkedConfig()).dialUsed(t)
+	for _, c := range []struct {
+		more   []string
+		status int
+	}{{[]string{"Authorization: " + annsPassword}, 200}, {nil, 401}} {
+		w.head(append([]string{"GET /check/caddy HTTP/1.1", anyHost}, described("caddy", allowedClient, "shop.example", "/admin", c.more...)...)...)
+		equal(t, "status", w.reply().StatusCode, c.status)
+	}
+}
+
+func TestCheck_AsksForABodyThatIsHeldBack(t *testing.T) {
+	w := startChecks(t, checkedConfig()).dialUsed(t)
+	w.send(checkText(deniedClient, "Expect: 100-continue", "Content-Length: 2"))
+	equal(t, "status", w.response().StatusCode, http.StatusContinue)
+	w.send("hi")
+	w.reply().want(t, http.StatusForbidden, scannerBody)
+}
+
+func TestCheck_EndsOfAConnection(t *testing.T) {
+	r := startChecks(t, checkedConfig())
+	http10 := func(more ...string) string { return strings.Replace(checkText(deniedClient, more...), "1.1", "1.0", 1) }
+	for _, dial := range []func(*testing.T) *wire{r.dialUsed, func(t *testing.T) *wire { return r.dial(t) }} {
+		for text, status := range map[string]int{
+			checkText(deniedClient, "Connection: close"): 403,
+			http10():          403,
+			"no HTTP\r\n\r\n": 400,
+			checkText(deniedClient, "X-Long: "+strings.Repeat("x", 2*maxHeaderBytes)): 431,
+			checkText(deniedClient, "Content-Length: 1", "Content-Length: 2"):         400,
+		} {
+			w := dial(t)
+			w.send(text)
+			if got := w.reply(); got.StatusCode != status || !got.Close {
+				t.Errorf("%.40q: got %d, closing %v; want %d and the end", text, got.StatusCode, got.Close, status)
+			}
+			w.awaitClose()
+		}
+		w := dial(t)
+		for range 2 {
+			w.send(http10("Connection: keep-alive"))
+			equal(t, "Connection", w.reply().Header.Get("Connection"), "keep-alive")
+		}
+	}
+
+	w := r.dial(t)
+	w.send(checkText(deniedClient))
+	check(t, w.Conn.(*net.TCPConn).CloseWrite())
+	w.reply().want(t, http.StatusForbidden, scannerBody)
+	w.awaitClose()
+}
+
+func TestCheck_Timeouts(t *testing.T) {
+	r := startChecks(t, checkedConfig(), func(s *CheckServer) { s.wait = 300 * time.Millisecond })
+	silent, halting, idle, deaf := r.dial(t), r.dialUsed(t), r.dialUsed(t), r.dialUsed(t)
+	halting.send("GET /check")
+	silent.awaitClose()
+	equal(t, "status", halting.reply().StatusCode, http.StatusBadRequest)
+
+	var err error
+	for many := strings.Repeat(checkText(deniedClient), 100); err == nil; {
+		_, err = io.WriteString(deaf.Conn, many)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Error("a caller that takes no answers was not dropped")
+	}
+
+	idle.send(checkText(deniedClient)) // after longer than a check may take
+	idle.reply().want(t, http.StatusForbidden, scannerBody)
+	startChecks(t, checkedConfig(), func(s *CheckServer) { s.idle = 50 * time.Millisecond }).dialUsed(t).awaitClose()
+}
+
+func TestCheck_TooManyConnections(t *testing.T) {
+	r := startChecks(t, checkedConfig(), func(s *CheckServer) { s.slots = semaphore.NewWeighted(1) })
+	first, second := r.dialUsed(t), r.dial(t)
+	equal(t, "status", second.reply().StatusCode, http.StatusServiceUnavailable)
+	second.awaitClose()
+	check(t, first.Close())
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	check(t, r.slots.Acquire(ctx, 1))
+}
