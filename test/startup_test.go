@@ -182,21 +182,29 @@ func TestDiskStaysBoundedUnderLargeEntries(t *testing.T) {
 	t.Parallel()
 	const rounds, roundSize, entrySize = 4, 65 << 20, 500 << 10
 	n := harness.NewNode(t, "large")
-	node, err := cluster.Open(cluster.Config{DataDir: n.DataDir(), Expect: 1, Log: slog.New(slog.DiscardHandler)})
-	noError(t, err)
-	defer node.Close()
-	noError(t, node.Start(new(policy.HashSecret(fixtureToken))))
-	harness.Receive(t, "the node", node.Ready())
-
 	// A cluster ignores every Init but its first, so this costs only its bytes.
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_Init_{Init: &ipfv1.Command_Init{AdminTokenHash: make([]byte, entrySize)}}}
-	for range rounds {
-		start := node.State().Index
-		for range roundSize / entrySize {
+	var node *cluster.Node
+	start := func() {
+		var err error
+		node, err = cluster.Open(cluster.Config{DataDir: n.DataDir(), Expect: 1, Log: slog.New(slog.DiscardHandler)})
+		noError(t, err)
+		noError(t, node.Start(new(policy.HashSecret(fixtureToken))))
+		harness.Receive(t, "the node", node.Ready())
+	}
+	start()
+	defer func() { noError(t, node.Close()) }()
+	for round := range rounds {
+		before := node.State().Index
+		for i := range roundSize / entrySize {
+			if round == 0 && i == roundSize/entrySize/2 { // what it wrote before must still count
+				noError(t, node.Close())
+				start()
+			}
 			_, err := node.Propose(t.Context(), cmd)
 			noError(t, err)
 		}
-		waitForSnapshot(t, n, start+1)
+		waitForSnapshot(t, n, before+1)
 	}
 	if size := folderSize(t, n.DataDir()); size > 3*roundSize {
 		t.Errorf("the folder takes %d MiB after %d MiB of entries", size>>20, rounds*roundSize>>20)

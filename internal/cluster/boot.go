@@ -83,6 +83,7 @@ func (n *Node) rebuild(upTo uint64) (*fsm.Machine, error) {
 		if err := n.store.GetLog(index, &entry); err != nil {
 			return nil, fmt.Errorf("log entry %d: %w: %w", index, fsm.ErrDamaged, err)
 		}
+		n.store.count(&entry) // or a node that restarts often would never trim its log
 		if entry.Type != raft.LogCommand {
 			continue
 		}

@@ -154,9 +154,8 @@ func (s *store) mustPersist(try func() error) error {
 func (s *store) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
 
 func (s *store) StoreLogs(entries []*raft.Log) error {
-	s.appendedEntries.Add(uint64(len(entries)))
 	for _, e := range entries {
-		s.appendedBytes.Add(uint64(len(e.Data)))
+		s.count(e)
 	}
 	changesMembers := slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type == raft.LogConfiguration })
 	if !changesMembers && s.leadsOthers != nil && s.leadsOthers() {
@@ -167,6 +166,12 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 		return err
 	}
 	return s.writeLogs(entries)
+}
+
+// count notes an entry that no snapshot holds yet.
+func (s *store) count(entry *raft.Log) {
+	s.appendedEntries.Add(1)
+	s.appendedBytes.Add(uint64(len(entry.Data)))
 }
 
 func (s *store) GetLog(index uint64, entry *raft.Log) error {
