@@ -30,50 +30,39 @@ var errBansNeedLeader = fmt.Errorf("the node cannot reach a leader; %w", cluster
 // Ban commits a stream's bans, as many at a time as have arrived.
 func (s *Service) Ban(stream ipfv1.ManagementService_BanServer) error {
 	ctx := stream.Context()
-	arrived := make(chan *ipfv1.BanRequest, banBatch)
-	var ended error // set before arrived closes
-	go func() {
-		defer close(arrived)
-		for {
-			var req *ipfv1.BanRequest
-			if req, ended = stream.Recv(); ended != nil {
-				return
-			}
-			select {
-			case arrived <- req:
-			case <-ctx.Done():
-				ended = ctx.Err()
-				return
-			}
-		}
-	}()
-
+	arrivals := readAhead(ctx, stream.Recv, banBatch)
 	for {
-		var batch []*ipfv1.BanRequest
+		var a arrival[*ipfv1.BanRequest]
 		select {
-		case req, open := <-arrived:
-			if !open && errors.Is(ended, io.EOF) {
-				return nil
-			} else if !open {
-				return ended
-			}
-			batch = append(batch, req)
+		case a = <-arrivals:
+		case <-ctx.Done():
+			return ctx.Err()
 		case <-s.Stopping:
 			return errStopping
 		}
-		for len(batch) < banBatch && len(arrived) > 0 {
-			batch = append(batch, <-arrived)
-		}
-		answers, err := s.commitBans(ctx, batch)
-		if err != nil {
-			return err
-		}
-		for _, answer := range answers {
-			if err := stream.Send(answer); err != nil {
-				return err
+		var batch []*ipfv1.BanRequest
+		for ; a.err == nil; a = <-arrivals {
+			if batch = append(batch, a.req); len(batch) == banBatch || len(arrivals) == 0 {
+				break
 			}
 		}
+		if err := s.answerBans(stream, batch); err != nil || errors.Is(a.err, io.EOF) {
+			return err
+		} else if a.err != nil {
+			return a.err
+		}
 	}
+}
+
+func (s *Service) answerBans(stream ipfv1.ManagementService_BanServer, batch []*ipfv1.BanRequest) error {
+	if len(batch) == 0 {
+		return nil
+	}
+	answers, err := s.commitBans(stream.Context(), batch)
+	for i := 0; i < len(answers) && err == nil; i++ {
+		err = stream.Send(answers[i])
+	}
+	return err
 }
 
 func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]*ipfv1.BanResponse, error) {

@@ -40,29 +40,13 @@ func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, 
 	if s.uploads.Add(1) > maxUploads {
 		return first, nil, fmt.Errorf("this node is receiving %d large changes already; %w", maxUploads, cluster.ErrNotApplied)
 	}
-	// Recv heeds only the caller's deadline, so a goroutine does the waiting. It
-	// ends when the handler returns.
-	type arrival struct {
-		req Req
-		err error
-	}
 	ctx, cancel := context.WithTimeout(stream.Context(), uploadTimeout)
 	defer cancel()
-	arrivals := make(chan arrival, 1)
-	go func() {
-		for err := error(nil); err == nil && ctx.Err() == nil; {
-			var req Req
-			req, err = stream.Recv()
-			select {
-			case arrivals <- arrival{req, err}:
-			case <-ctx.Done():
-			}
-		}
-	}()
+	arrivals := readAhead(ctx, stream.Recv, 1)
 
 	digest, size := sha256.New(), 0
 	for count := 0; ; count++ {
-		var a arrival
+		var a arrival[Req]
 		select {
 		case a = <-arrivals:
 		case <-s.Stopping:

@@ -49,7 +49,7 @@ func FuzzParsePath(f *testing.F) {
 			}
 		}
 		same(t, "usual reading", p.String(), all[0])
-		same(t, "readings", slices.Sorted(slices.Values(p.Readings())), slices.Sorted(slices.Values(all)))
+		same(t, "readings", slices.Sorted(slices.Values(p.readings())), slices.Sorted(slices.Values(all)))
 		for _, reading := range all {
 			same(t, "canonical form", keepsEncodedSlash.read(reading), reading)
 		}

@@ -119,3 +119,6 @@ func wantError(t *testing.T, err error, kind Kind, parts ...string) {
 		}
 	}
 }
+
+// readings returns every reading, the usual one first.
+func (p Path) readings() []string { return append([]string{p.String()}, p.others...) }

@@ -76,7 +76,7 @@ func TestParseUpstream(t *testing.T) {
 func TestParsePath(t *testing.T) {
 	checkParser(t, func(text string) (string, error) {
 		p, err := ParsePath(text)
-		return strings.Join(p.Readings(), " "), err
+		return strings.Join(p.readings(), " "), err
 	}, cases{
 		"/":                   "/",
 		"/A/b/?C=%zz#d":       "/a/b/",
@@ -99,7 +99,7 @@ func TestParsePath(t *testing.T) {
 		"/a#b": "fragment", "/a%00": "control character", "/a\tb": "control character",
 		strings.Repeat("/", MaxPathLen+1): "longer than 16384",
 	})
-	same(t, "the zero path", Path{}.Readings(), []string{"/"})
+	same(t, "the zero path", Path{}.readings(), []string{"/"})
 }
 
 func TestParsePath_FoldsEveryLetterOnce(t *testing.T) {

@@ -87,9 +87,6 @@ func readPath(raw string) (_ Path, fault string) {
 // String returns the usual reading.
 func (p Path) String() string { return p.reading(0) }
 
-// Readings returns every reading, the usual one first.
-func (p Path) Readings() []string { return append([]string{p.String()}, p.others...) }
-
 func (p Path) reading(i int) string {
 	switch {
 	case i > 0:
