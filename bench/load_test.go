@@ -67,7 +67,7 @@ func BenchmarkTenMillion(b *testing.B) {
 		for i := range sizes {
 			n := sizes[i].measure(b, lists[i], denied)
 			n.WaitReady()
-			writes[i].add(1000 / writeRate(b, 1, newIPFStore(b, n).put))
+			writes[i].add(1000 / writeRate(b, 1, loadTime, newIPFStore(b, n).put))
 			n.Kill()
 		}
 	}
@@ -79,44 +79,53 @@ func BenchmarkTenMillion(b *testing.B) {
 	report("ten million hosts: one write", "ms", writes[1].median(), "one million", writes[0].median(), atMost(1.1))
 }
 
-// BenchmarkCheckDuringImport times checks, one a millisecond, on a quiet node and
-// while it imports the routing table. ipfctl and this client share its two cores.
+// p99While times checks of denied clients, one a millisecond, until work returns.
+func (s server) p99While(b *testing.B, clients []netip.Addr, work func()) float64 {
+	web := &http.Client{Transport: &http.Transport{}}
+	defer web.CloseIdleConnections()
+	req, err := http.NewRequest(http.MethodHead, s.url, nil)
+	check(b, err)
+	req.Header = http.Header{"X-Forwarded-Host": {"bench.example"}, "X-Original-Uri": {"/"}, "X-Original-Method": {"GET"}}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		work()
+	}()
+	var micros samples
+	for i := 0; ; i++ {
+		select {
+		case <-done:
+			return micros.percentile(99)
+		case <-time.After(time.Millisecond):
+		}
+		req.Header.Set("X-Forwarded-For", clients[i%len(clients)].String())
+		start := time.Now()
+		resp, err := web.Do(req)
+		micros.add(float64(time.Since(start).Microseconds()))
+		check(b, err)
+		if resp.Body.Close(); resp.StatusCode != http.StatusForbidden {
+			b.Fatalf("a denied client got %d", resp.StatusCode)
+		}
+	}
+}
+
+// BenchmarkCheckDuringImport times checks on a quiet node, and while it imports the
+// routing table. ipfctl and this client share its two cores. To show what that
+// alone does, an nginx that has no part in the import is timed during another.
 func BenchmarkCheckDuringImport(b *testing.B) {
 	held := someRoutes(b, 50_000)
 	list, clients := writeList(b, someRoutes(b, 2*million), ""), probes(loadClients, held, allIPv4)
-	var quiet, busy samples
+	bystander := startNginx(b, bothCores, held, "")
+	var quiet, busy [2]samples
 	for b.Loop() {
-		n := startNode(b, bothCores, held)
-		web := &http.Client{Transport: &http.Transport{}}
-		req, err := http.NewRequest(http.MethodHead, checkListener("ipf", n).url, nil)
-		check(b, err)
-		req.Header = http.Header{"X-Forwarded-Host": {"bench.example"}, "X-Original-Uri": {"/"}, "X-Original-Method": {"GET"}}
-		p99While := func(work func()) float64 {
-			done := make(chan struct{})
-			go func() {
-				defer close(done)
-				work()
-			}()
-			var micros samples
-			for i := 0; ; i++ {
-				select {
-				case <-done:
-					return micros.percentile(99)
-				case <-time.After(time.Millisecond):
-				}
-				req.Header.Set("X-Forwarded-For", clients[i%len(clients)].String())
-				start := time.Now()
-				resp, err := web.Do(req)
-				micros.add(float64(time.Since(start).Microseconds()))
-				check(b, err)
-				if resp.Body.Close(); resp.StatusCode != http.StatusForbidden {
-					b.Fatalf("a denied client got %d", resp.StatusCode)
-				}
-			}
+		for i := range quiet {
+			n := startNode(b, bothCores, held)
+			asked := [...]server{checkListener("ipf", n), bystander}[i]
+			quiet[i].add(asked.p99While(b, clients, func() { time.Sleep(2 * time.Second) }))
+			busy[i].add(asked.p99While(b, clients, func() { importList(b, n, list) }))
+			n.Kill()
 		}
-		quiet.add(p99While(func() { time.Sleep(2 * time.Second) }))
-		busy.add(p99While(func() { importList(b, n, list) }))
-		n.Kill()
 	}
-	report("check during an import: p99", "µs", busy.median(), "quiet", quiet.median(), atMost(2))
+	report("check during an import: p99", "µs", busy[0].median(), "quiet", quiet[0].median(), atMost(2))
+	report("nginx beside that import: p99", "µs", busy[1].median(), "quiet", quiet[1].median(), goal{})
 }

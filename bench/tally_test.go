@@ -50,7 +50,7 @@ func BenchmarkTallyFlood(b *testing.B) {
 				}
 				b.ReportMetric(float64(time.Since(start))/clients, "ns/client")
 				live := liveBytes() - before
-				b.ReportMetric(live/(1<<20), "live-MiB")
+				b.ReportMetric(live/1e6, "live-MB")
 				b.ReportMetric(float64(c.Stats().Clients), "clients-held")
 				b.ReportMetric(float64(admitted), "hitter-admitted")
 				if live > tally.DefaultMaxBytes || admitted != count {

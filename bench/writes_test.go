@@ -11,14 +11,14 @@ import (
 
 // writeRate returns how many writes a second the clients get acknowledged, each
 // waiting for one before it sends the next.
-func writeRate(b *testing.B, clients int, put func(context.Context, string) error) float64 {
+func writeRate(b *testing.B, clients int, d time.Duration, put func(context.Context, string) error) float64 {
 	check(b, put(b.Context(), newPrefix())) // waits for a leader and a connection
 	var done atomic.Int64
 	var writing sync.WaitGroup
 	start := time.Now()
 	for range clients {
 		writing.Go(func() {
-			for time.Since(start) < loadTime {
+			for time.Since(start) < d {
 				if err := put(b.Context(), newPrefix()); err != nil {
 					b.Error(err)
 					return
@@ -31,30 +31,47 @@ func writeRate(b *testing.B, clients int, put func(context.Context, string) erro
 	return float64(done.Load()) / time.Since(start).Seconds()
 }
 
+// checkedRate is writeRate, and requires the store to hold every write afterwards.
+func (s store) checkedRate(b *testing.B, clients int, d time.Duration) float64 {
+	before, first := s.count(), lastWritten.Load()
+	rate := writeRate(b, clients, d, s.put)
+	if held, sent := s.count()-before, int(lastWritten.Load()-first); held != sent {
+		b.Fatalf("%d writes were acknowledged and %d are held", sent, held)
+	}
+	return rate
+}
+
+// sustained is long enough for snapshots to fall due, which a median of short
+// rounds would leave out.
+const sustained = 30 * time.Second
+
 // BenchmarkWrites adds single rules durably to three nodes. All nodes and the
 // clients share the machine.
 func BenchmarkWrites(b *testing.B) {
-	for name, held := range map[string]int{"empty": 0, "a million held": 2 * million} {
+	run := func(name string, held int) {
 		b.Run(name, func(b *testing.B) {
-			stores := [2]store{startIPFStore(b, someRoutes(b, held)), startEtcdStore(b)}
-			goals := map[int]goal{1: atLeast(1), 64: atLeast(1.5)}
-			rates := map[int]*[2]samples{1: {}, 64: {}}
+			ipf, etcd := startIPFStore(b, someRoutes(b, held)), startEtcdStore(b)
+			races := []struct {
+				clients   int
+				goal      goal
+				ipf, etcd samples
+			}{{clients: 1, goal: atLeast(1)}, {clients: 64, goal: atLeast(1.5)}}
 			for b.Loop() {
-				for clients := range rates {
-					for i, s := range stores {
-						before, first := s.count(), lastWritten.Load()
-						rates[clients][i].add(writeRate(b, clients, s.put))
-						if held, sent := s.count()-before, int(lastWritten.Load()-first); held != sent {
-							b.Fatalf("%d writes were acknowledged and %d are held", sent, held)
-						}
-					}
+				for i := range races {
+					r := &races[i]
+					r.ipf.add(ipf.checkedRate(b, r.clients, loadTime))
+					r.etcd.add(etcd.checkedRate(b, r.clients, loadTime))
 				}
 			}
-			for _, clients := range []int{1, 64} {
-				report(fmt.Sprintf("writes, %s, clients: %d", name, clients), "/s", rates[clients][0].median(), "etcd", rates[clients][1].median(), goals[clients])
+			for _, r := range races {
+				report(fmt.Sprintf("writes, %s, clients: %d", name, r.clients), "/s", r.ipf.median(), "etcd", r.etcd.median(), r.goal)
 			}
+			report(fmt.Sprintf("writes, %s, clients: 64, for %s", name, sustained), "/s",
+				ipf.checkedRate(b, 64, sustained), "etcd", etcd.checkedRate(b, 64, sustained), atLeast(1.5))
 		})
 	}
+	run("empty", 0)
+	run("a million held", 2*million)
 }
 
 // spread adds the milliseconds from submitting each of n writes, with pauses

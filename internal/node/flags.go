@@ -12,6 +12,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/tally"
 )
 
 // flags holds the command line as it was typed.
@@ -70,7 +71,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.DurationVar(&f.drainTimeout, "drain-timeout", 15*time.Second, "how long requests may go on after SIGTERM")
 	s.StringSliceVar(&f.trustedProxies, "trusted-proxies", []string{"127.0.0.0/8", "::1"}, "`PREFIXES` whose forwarding headers are believed, or none")
 	s.StringVar(&f.clientIP, "client-ip", "rightmost", "`MODE` of finding the client behind a trusted proxy: rightmost, leftmost or header:NAME")
-	s.IntVar(&f.limiterMemory, "limiter-memory-mb", 64, "`MEGABYTES` that request counts may take")
+	s.IntVar(&f.limiterMemory, "limiter-memory-mb", tally.DefaultMaxBytes/megabyte, "`MEGABYTES` that request counts may take")
 	s.BoolVar(&f.filterEnabled, "filter-enabled", true, "false lets all traffic through this node; also IP_FILTER_ENABLED")
 
 	s.StringSliceVar(&f.join, "join", nil, "other nodes' gossip `ADDRESSES` or DNS names")

@@ -22,7 +22,7 @@ import (
 
 // Limits on [Config.MaxBytes].
 const (
-	DefaultMaxBytes = 64 << 20
+	DefaultMaxBytes = 64_000_000
 	MinMaxBytes     = 1 << 20
 )
 
