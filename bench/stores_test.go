@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -27,7 +28,10 @@ type store struct {
 	pids    []int
 }
 
-var lastWritten atomic.Uint32
+var (
+	writeSpace  = netip.MustParsePrefix("64.0.0.0/3") // holds every newPrefix
+	lastWritten atomic.Uint32
+)
 
 // newPrefix returns a host that has not been written, far from the last.
 func newPrefix() string {
@@ -71,7 +75,9 @@ func newIPFStore(b *testing.B, leader *harness.Node, followers ...*harness.Node)
 	return s
 }
 
+// startIPFStore leaves out the few of held that a later write could repeat.
 func startIPFStore(b *testing.B, held []netip.Prefix) store {
+	held = slices.DeleteFunc(held, func(p netip.Prefix) bool { return p.IsSingleIP() && writeSpace.Overlaps(p) })
 	c := harness.StartCluster(b, 3)
 	if len(held) > 0 {
 		importList(b, c.Leader(), writeList(b, held, ""))

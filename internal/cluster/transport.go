@@ -26,8 +26,10 @@ type transport struct {
 	raft atomic.Pointer[raft.Raft] // set just after Raft starts
 	disk *store
 	log  *slog.Logger
-	// heartbeatGap is the least time between two heartbeats to a follower. Raft
-	// sends up to ten in an election timeout, which is most of an idle node's work.
+	// A follower gets one heartbeat in each heartbeatGap since the start, so all
+	// get theirs together. Raft sends each up to ten in an election timeout, and
+	// waking up for that is most of an idle node's work.
+	start        time.Time
 	heartbeatGap time.Duration
 	announceGap  time.Duration
 
@@ -38,9 +40,9 @@ type transport struct {
 
 // A follower is what this node, as leader, knows of another.
 type follower struct {
-	heard  signal                    // answered a heartbeat
-	beaten atomic.Pointer[time.Time] // when it was last sent a heartbeat
-	absent atomic.Bool               // did not answer the last one
+	heard  signal       // answered a heartbeat
+	due    atomic.Int64 // the time from the start to its next heartbeat
+	absent atomic.Bool  // did not answer the last one
 
 	address raft.ServerAddress
 	busy    bool // an append is under way
@@ -59,6 +61,7 @@ func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Durati
 			MsgpackUseNewTimeFormat: true,
 		}),
 		disk:         disk,
+		start:        time.Now(),
 		heartbeatGap: heartbeatGap,
 		announceGap:  announceGap,
 		log:          log,
@@ -74,10 +77,8 @@ func (*transport) SetHeartbeatHandler(func(raft.RPC)) {}
 func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	f := t.follower(id)
 	if req.PrevLogEntry == 0 && len(req.Entries) == 0 { // a heartbeat
-		if last := f.beaten.Load(); last != nil {
-			time.Sleep(t.heartbeatGap - time.Since(*last))
-		}
-		f.beaten.Store(new(time.Now()))
+		time.Sleep(time.Duration(f.due.Load()) - time.Since(t.start))
+		f.due.Store(int64(time.Since(t.start).Truncate(t.heartbeatGap) + t.heartbeatGap))
 		err := t.send(id, to, req, resp)
 		t.noteHeartbeat(f, to, err)
 		return err

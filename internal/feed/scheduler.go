@@ -18,7 +18,8 @@ const (
 	maxDownloads = 4 // at a time
 
 	// tick is how soon a change of leader, or a time that has come, is noticed.
-	tick = 200 * time.Millisecond
+	// While there is no feed it is idleTick.
+	tick, idleTick = 200 * time.Millisecond, time.Second
 	// commitTimeout is for the largest difference.
 	commitTimeout = 5 * time.Minute
 	// unrecordedPause spares a publisher while the log takes no commands.
@@ -55,14 +56,16 @@ type job struct {
 // Run downloads the feeds that are due whenever node leads, until ctx ends.
 func Run(ctx context.Context, node Node, log *slog.Logger) {
 	s := &scheduler{node: node, log: log, downloader: newDownloader(), running: map[string]job{}, finished: make(chan string)}
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
 	for ctx.Err() == nil {
 		var changed <-chan struct{}
-		var feeds []*ipfv1.StoredFeed
-		if node.Leading() {
+		leading := node.Leading()
+		if leading {
 			changed = node.Changed()
-			if state := node.State(); state != nil {
+		}
+		var feeds []*ipfv1.StoredFeed
+		wait := idleTick
+		if state := node.State(); state != nil && len(state.Feeds) > 0 {
+			if wait = tick; leading {
 				feeds = state.Feeds
 			}
 		}
@@ -72,7 +75,7 @@ func Run(ctx context.Context, node Node, log *slog.Logger) {
 		case name := <-s.finished:
 			delete(s.running, name)
 		case <-changed:
-		case <-ticker.C:
+		case <-time.After(wait):
 		case <-ctx.Done():
 		}
 	}
