@@ -62,8 +62,11 @@ func (c *checkConn) serveAny(begun []byte) (open bool) {
 			c.refuseUnreadable(err)
 			return false
 		}
-		if open = c.answer(d); !open || d.reader.Buffered() == 0 {
-			return open
+		if answer, last := c.answer(d); !c.send(answer) || last {
+			return false
+		}
+		if d.reader.Buffered() == 0 {
+			return true
 		}
 	}
 }
@@ -82,14 +85,16 @@ func (c *checkConn) serveWhole() (other []byte, open bool) {
 	err = socket.Read(func(fd uintptr) (done bool) {
 		d := desks.Get().(*desk)
 		defer desks.Put(d)
-		switch n, err := syscall.Read(int(fd), d.arrived[:]); {
+		switch n, err := tryRead(fd, d.arrived[:]); {
 		case errors.Is(err, syscall.EAGAIN):
 			return false
 		case n <= 0:
 			open = errors.Is(err, syscall.EINTR)
 			return true
 		case n < len(d.arrived) && d.readWhole(d.arrived[:n]):
-			return !c.answer(d)
+			answer, last := c.answer(d)
+			sent, _ := tryWrite(fd, answer) // send meets any error again
+			return !c.send(answer[max(sent, 0):]) || last
 		default:
 			other, open = bytes.Clone(d.arrived[:n]), true
 			return true
@@ -98,12 +103,12 @@ func (c *checkConn) serveWhole() (other []byte, open bool) {
 	return other, open && err == nil
 }
 
-// answer judges the check on d. It reports whether more may follow.
-func (c *checkConn) answer(d *desk) (open bool) {
+// answer judges the check on d. It also reports whether the connection ends with it.
+func (c *checkConn) answer(d *desk) (response []byte, last bool) {
 	refusal, how := d.judge(c.server, c.caller)
 	how.closing = how.closing || c.server.open.Err() != nil
 	d.answer = appendAnswer(d.answer[:0], refusal, how)
-	return c.send(d.answer) && !how.closing
+	return d.answer, how.closing
 }
 
 // refuseUnreadable ends the connection. err may quote secrets.
@@ -119,13 +124,17 @@ func (c *checkConn) refuseUnreadable(err error) {
 	}
 }
 
-// send reports whether the caller has taken b.
+// send reports whether the caller has taken b, which may be empty. It also renews
+// the deadlines, but not every time.
 func (c *checkConn) send(b []byte) bool {
 	if time.Since(c.renewed) > c.server.wait/10 {
 		c.renewed = time.Now()
 		if c.conn.SetWriteDeadline(c.renewed.Add(c.server.wait)) != nil || c.conn.SetReadDeadline(c.renewed.Add(c.server.idle)) != nil {
 			return false
 		}
+	}
+	if len(b) == 0 {
+		return true
 	}
 	_, err := c.conn.Write(b)
 	return err == nil

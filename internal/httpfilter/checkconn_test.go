@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 const deniedClient, allowedClient = "203.0.113.5", "192.0.2.1"
@@ -71,6 +73,32 @@ func TestCheck_NoArrivalIsMissed(t *testing.T) {
 	for range 2000 {
 		w.send(checkText(deniedClient))
 		w.reply().want(t, http.StatusForbidden, scannerBody)
+	}
+}
+
+// The answers outgrow the socket's buffer, while each check arrives alone.
+func TestCheck_AnswersWaitForASlowCaller(t *testing.T) {
+	config, judging := checkedConfig(), make(chan bool, 1)
+	config.State = stateOf(deny(policy.Global, "203.0.113.0/24", strings.Repeat("<", policy.MaxReasonLen)))
+	state := config.State
+	config.State = func() *policy.State {
+		select {
+		case judging <- true:
+		default:
+		}
+		return state()
+	}
+	w, sent := startChecks(t, config).dialUsed(t), 0
+	for blocked := false; !blocked; sent++ {
+		w.send(checkText(deniedClient))
+		select {
+		case <-judging:
+		case <-time.After(200 * time.Millisecond):
+			blocked = true
+		}
+	}
+	for range sent {
+		w.reply().want(t, http.StatusForbidden, `{"detail":"Access denied: `+strings.Repeat(`\u003c`, policy.MaxReasonLen)+`"}`)
 	}
 }
 
