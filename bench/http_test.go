@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
-	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -13,8 +12,8 @@ import (
 )
 
 const (
-	loadTime    = 2 * time.Second // of one server in one round
-	warmUp      = time.Second
+	loadTime    = time.Second // of one server in one turn
+	turns       = 3           // in a round
 	loadClients = 20_000
 	connections = "64"
 )
@@ -82,12 +81,9 @@ func (l load) run(s server) (perSecond, perCPUSecond float64) {
 			l.b.Fatalf("%s gave %s the status %d, want %d", s.name, client, got, l.status)
 		}
 	}
-	wrk := func(d time.Duration) *exec.Cmd {
-		return onCore(loadCore, tool(l.b, "wrk"), "-t1", "-c"+connections, "-d"+d.String(), "--timeout", "10s", "-s", l.script, s.url)
-	}
-	check(l.b, wrk(warmUp).Run())
+	wrk := onCore(loadCore, tool(l.b, "wrk"), "-t1", "-c"+connections, "-d"+loadTime.String(), "--timeout", "10s", "-s", l.script, s.url)
 	before := cpuTime(l.b, s.Pid())
-	out, err := wrk(loadTime).CombinedOutput()
+	out, err := wrk.CombinedOutput()
 	spent := cpuTime(l.b, s.Pid()) - before
 	_, result, _ := strings.Cut(string(out), "RESULT")
 	var requests, micros, refused, failed float64
@@ -104,17 +100,22 @@ func (l load) run(s server) (perSecond, perCPUSecond float64) {
 func (l load) race(work string, ipf server, peers []server, goals ...goal) {
 	all := append([]server{ipf}, peers...)
 	rates, efficiencies := make([]samples, len(all)), make([]samples, len(all))
+	for _, s := range all {
+		l.run(s) // to warm it up
+	}
 	for l.b.Loop() {
-		for i, s := range all {
-			rate, efficiency := l.run(s)
-			rates[i].add(rate)
-			efficiencies[i].add(efficiency)
+		for range turns {
+			for i, s := range all {
+				rate, efficiency := l.run(s)
+				rates[i].add(rate)
+				efficiencies[i].add(efficiency)
+			}
 		}
 	}
 	for i, peer := range peers {
-		report(work, "req/s", rates[0].median(), peer.name, rates[i+1].median(), goals[i])
+		compare(work, "req/s", rates[0], peer.name, rates[i+1], goals[i])
 	}
-	report(work, "req/CPU s", efficiencies[0].median(), peers[0].name, efficiencies[1].median(), goals[0])
+	compare(work, "req/CPU s", efficiencies[0], peers[0].name, efficiencies[1], goals[0])
 }
 
 func confinedCheck(b *testing.B, name string, denied []netip.Prefix) server {

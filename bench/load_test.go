@@ -64,19 +64,24 @@ func BenchmarkTenMillion(b *testing.B) {
 	var sizes [2]loading
 	var writes [2]samples
 	for b.Loop() {
+		var nodes [2]*harness.Node
 		for i := range sizes {
-			n := sizes[i].measure(b, lists[i], denied)
-			n.WaitReady()
-			writes[i].add(1000 / writeRate(b, 1, loadTime, newIPFStore(b, n).put))
-			n.Kill()
+			nodes[i] = sizes[i].measure(b, lists[i], denied)
+			nodes[i].WaitReady()
 		}
+		stores := [2]store{newIPFStore(b, nodes[0]), newIPFStore(b, nodes[1])}
+		for i := range 2 * 3 * turns {
+			writes[i%2].add(1000 / writeRate(b, 1, loadTime, stores[i%2].put))
+		}
+		nodes[0].Kill()
+		nodes[1].Kill()
 	}
 	small, large := sizes[0], sizes[1]
 	const aboutLinear = 15
 	report("ten million hosts: import", "s", large.importSeconds.median(), "one million", small.importSeconds.median(), atMost(aboutLinear))
 	report("ten million hosts: restart", "s", large.restartSeconds.median(), "one million", small.restartSeconds.median(), atMost(aboutLinear))
 	report("ten million hosts: peak in import", "MB", large.importMB.median(), "one million", small.importMB.median(), atMost(aboutLinear))
-	report("ten million hosts: one write", "ms", writes[1].median(), "one million", writes[0].median(), atMost(1.1))
+	compare("ten million hosts: one write", "ms", writes[1], "one million", writes[0], atMost(1.1))
 }
 
 // p99While times checks of denied clients, one a millisecond, until work returns.

@@ -39,7 +39,8 @@ type row struct {
 	ipf        float64
 	peer       string
 	theirs     float64
-	goal       goal // for ipf / theirs
+	ratio      float64
+	goal       goal // for the ratio
 }
 
 // A goal is a bound on a ratio. The zero value is none.
@@ -69,7 +70,17 @@ var rows []row
 
 // report adds a row to the table that ends the run.
 func report(work, unit string, ipf float64, peer string, theirs float64, g goal) {
-	rows = append(rows, row{work, unit, ipf, peer, theirs, g})
+	rows = append(rows, row{work, unit, ipf, peer, theirs, ipf / theirs, g})
+}
+
+// compare adds a row for samples that were taken in turns. Its ratio is the median
+// of each turn's, since a machine may change its pace from one turn to the next.
+func compare(work, unit string, ipf samples, peer string, theirs samples, g goal) {
+	var ratios samples
+	for i := range ipf {
+		ratios.add(ipf[i] / theirs[i])
+	}
+	rows = append(rows, row{work, unit, ipf.median(), peer, theirs.median(), ratios.median(), g})
 }
 
 func printReport() {
@@ -79,8 +90,7 @@ func printReport() {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "\nWORK\tUNIT\tIPF\tAGAINST\tTHEIRS\tRATIO\tGOAL\t")
 	for _, r := range rows {
-		ratio := r.ipf / r.theirs
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%.2f\t%s\n", r.work, r.unit, figure(r.ipf), r.peer, figure(r.theirs), ratio, r.goal.judge(ratio))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%.2f\t%s\n", r.work, r.unit, figure(r.ipf), r.peer, figure(r.theirs), r.ratio, r.goal.judge(r.ratio))
 	}
 	_ = w.Flush() // to a terminal
 }

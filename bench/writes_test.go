@@ -57,14 +57,14 @@ func BenchmarkWrites(b *testing.B) {
 				ipf, etcd samples
 			}{{clients: 1, goal: atLeast(1)}, {clients: 64, goal: atLeast(1.5)}}
 			for b.Loop() {
-				for i := range races {
-					r := &races[i]
+				for i := range turns * len(races) {
+					r := &races[i%len(races)]
 					r.ipf.add(ipf.checkedRate(b, r.clients, loadTime))
 					r.etcd.add(etcd.checkedRate(b, r.clients, loadTime))
 				}
 			}
 			for _, r := range races {
-				report(fmt.Sprintf("writes, %s, clients: %d", name, r.clients), "/s", r.ipf.median(), "etcd", r.etcd.median(), r.goal)
+				compare(fmt.Sprintf("writes, %s, clients: %d", name, r.clients), "/s", r.ipf, "etcd", r.etcd, r.goal)
 			}
 			report(fmt.Sprintf("writes, %s, clients: 64, for %s", name, sustained), "/s",
 				ipf.checkedRate(b, 64, sustained), "etcd", etcd.checkedRate(b, 64, sustained), atLeast(1.5))
