@@ -1,7 +1,17 @@
 package cluster
 
+import "time"
+
+// snapshotPause is the least time between two snapshots that are due by the count
+// of entries; Raft waits up to twice as long. A snapshot costs as much as the whole
+// state, so a flood of writes must not bring one on every few seconds. A larger
+// count would do that too, but then every start would have more to replay.
+func snapshotPause(every uint64) time.Duration {
+	return time.Duration(min(max(every/1000, 1), 10)) * time.Second
+}
+
 // snapshotBytes is how much may be written to the log between snapshots, and is
-// about what stays in it behind one. Raft itself counts only entries, and 100,000
+// about what stays in it behind one. Raft itself counts only entries, and 16,384
 // large ones are gigabytes.
 const snapshotBytes = 64 << 20
 

@@ -23,7 +23,7 @@ import (
 // Defaults for [Config].
 const (
 	DefaultElectionTimeout = 400 * time.Millisecond
-	DefaultSnapshotEvery   = 100_000
+	DefaultSnapshotEvery   = 16_384
 )
 
 // MaxVoters is how many nodes get a vote. Further ones filter as non-voters.
@@ -133,7 +133,7 @@ func (n *Node) startRaft() error {
 	c.CommitTimeout = 500 * time.Millisecond // only a fallback: the transport announces commits
 	c.MaxAppendEntries, c.BatchApplyCh = 512, true
 	c.SnapshotThreshold, c.TrailingLogs = n.cfg.SnapshotEvery, n.cfg.SnapshotEvery
-	c.SnapshotInterval = time.Second
+	c.SnapshotInterval = snapshotPause(n.cfg.SnapshotEvery)
 	c.NoSnapshotRestoreOnStart = true // Open has done it
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
