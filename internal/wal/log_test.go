@@ -274,6 +274,20 @@ func threeSegments(t *testing.T) (d disk, want string) {
 	return readDisk(t, dir), want
 }
 
+// Every later version must open the files in this folder. Never change them.
+func TestVersion1StillOpens(t *testing.T) {
+	t.Parallel()
+	want := model{values: map[string]string{"vote": "\x00\x00\x00\x00\x00\x00\x00\x07"}}
+	for index := uint64(1); index <= 27; index++ {
+		want.entries = append(want.entries, &raft.Log{Index: index, Term: 1, Data: bytes.Repeat([]byte("rule"), 30)})
+	}
+	l := mustOpen(t, readDisk(t, "testdata/version1").put(t, t.TempDir()))
+	defer l.Close()
+	if got := held(t, l); got != want.String() || len(l.segments) != 3 {
+		t.Errorf("%d segments hold\n%s\nwant\n%s", len(l.segments), got, &want)
+	}
+}
+
 func TestDamageIsRefusedOrHarmless(t *testing.T) {
 	t.Parallel()
 	whole, want := threeSegments(t)
