@@ -14,8 +14,8 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/wal"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -69,7 +69,7 @@ func TestABadDataFolderStopsTheStart(t *testing.T) {
 
 	n := harness.NewNode(t, "newer")
 	unpackFixture(t, n.DataDir())
-	store, err := wal.Open(filepath.Join(n.DataDir(), "log"))
+	store, err := logstore.Open(n.DataDir(), "")
 	noError(t, err)
 	noError(t, errors.Join(store.SetUint64([]byte("ipf.format"), fsm.Format+1), store.Close()))
 	wantNoStart(t, n, "newer version", "upgrade this node")
@@ -90,7 +90,13 @@ func TestAPortInUseStopsTheStart(t *testing.T) {
 // Damage must be refused, or else be where it does not matter.
 func TestDamageAnywhereIsRefusedOrHarmless(t *testing.T) {
 	t.Parallel()
-	n := harness.NewNode(t, "small", "--snapshot-every", "4")
+	t.Run("bolt", func(t *testing.T) { damageFolder(t, "bolt", "raft.db") })
+	t.Run("wal", func(t *testing.T) { damageFolder(t, "wal", "log/*.wal", "snapshots/*/*") })
+}
+
+func damageFolder(t *testing.T, store string, patterns ...string) {
+	t.Parallel()
+	n := harness.NewNode(t, "small", "--snapshot-every", "4", "--log-store", store)
 	n.Start()
 	n.WaitReady()
 	fillLog(t, n, 4, 20)
@@ -107,7 +113,7 @@ func TestDamageAnywhereIsRefusedOrHarmless(t *testing.T) {
 	want := listAll(state)
 
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, pattern := range []string{"log/*.wal", "snapshots/*/*"} {
+	for _, pattern := range patterns {
 		paths, err := filepath.Glob(filepath.Join(n.DataDir(), pattern))
 		noError(t, err)
 		refused := 0
@@ -166,7 +172,7 @@ func TestDiskStaysBoundedUnderSmallEntries(t *testing.T) {
 		waitForSnapshot(t, n, uint64((round+1)*perRound-32))
 	}
 	n.Stop()
-	store, err := wal.Open(filepath.Join(n.DataDir(), "log"))
+	store, err := logstore.Open(n.DataDir(), "")
 	noError(t, err)
 	defer store.Close()
 	first, _ := store.FirstIndex()

@@ -9,12 +9,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/wal"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 )
 
 // What a data folder holds.
 const (
-	logDir        = "log"
 	snapshotDir   = "snapshots" // as Raft names it
 	watermarkFile = "applied"
 )
@@ -36,7 +35,7 @@ func (n *Node) openDataDir() (err error) {
 	if err := checkNotHalfWiped(dir); err != nil {
 		return err
 	}
-	if n.store, err = openStore(filepath.Join(dir, logDir), n.quiet); err != nil {
+	if n.store, err = openStore(dir, n.cfg.LogStore, n.quiet); err != nil {
 		return err
 	}
 	if err := inspectLabels(filepath.Join(dir, snapshotDir)); err != nil {
@@ -62,11 +61,11 @@ func (n *Node) openDataDir() (err error) {
 
 // checkNotHalfWiped refuses a folder that has lost its log but not the rest.
 func checkNotHalfWiped(dir string) error {
-	if exists, err := wal.Exists(filepath.Join(dir, logDir)); exists || err != nil {
+	if found, err := logstore.Find(dir); found != "" || err != nil {
 		return err
 	}
 	if _, err := os.Stat(filepath.Join(dir, watermarkFile)); err == nil {
-		return fmt.Errorf("the log is missing; put the files of %s/ back, or empty the folder to start afresh", logDir)
+		return errors.New("the log is missing; put raft.db or the files of log/ back, or empty the folder to start afresh")
 	}
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 )
 
 // plant closes the node and puts a denial at the end of its log, in the last term there.
@@ -71,11 +72,10 @@ func TestDamageBeyondTheWatermarkStopsTheStart(t *testing.T) {
 	t.Parallel()
 	n := startAlone(t)
 	n.plant("198.51.100.0/24")
-	path := filepath.Join(n.config.DataDir, logDir, "0000000001.wal")
+	path := logstore.Bolt.Path(n.config.DataDir)
 	data, err := os.ReadFile(path)
 	must(t, err)
-	data[bytes.LastIndex(data, []byte("manual"))] ^= 1
-	must(t, os.WriteFile(path, data, 0o600))
+	must(t, os.WriteFile(path, bytes.ReplaceAll(data, []byte("manual"), []byte("manuel")), 0o600))
 	if _, err := Open(n.config); !errors.Is(err, fsm.ErrDamaged) || !strings.Contains(err.Error(), "move the folder aside") {
 		t.Errorf("Open = %v, want damage and what to do", err)
 	}
@@ -169,6 +169,6 @@ func TestFailedOpenAndStartReleaseEverything(t *testing.T) {
 	for range 2 { // the first failure must unlock the folder
 		refuses(n.config, "log entry 1")
 	}
-	must(t, os.RemoveAll(filepath.Join(n.config.DataDir, logDir)))
+	must(t, os.RemoveAll(logstore.Bolt.Path(n.config.DataDir)))
 	refuses(n.config, "the log is missing")
 }

@@ -53,7 +53,6 @@ func (n *Node) closeDataDir() (err error) {
 		err = n.stopRaft().Error()
 	}
 	n.background.Wait()
-	_ = n.store.backlog.flush() // what it fails to write was never acknowledged
 	if n.applier != nil {
 		err = errors.Join(err, n.applier.mark.close())
 	}

@@ -9,7 +9,6 @@
 //     node they are (identity.go).
 //   - Followers hear of a commit at once (announce.go), and a returning follower
 //     is served at once (transport.go).
-//   - A leader writes its log while its followers write theirs (backlog.go).
 //   - A node whose disk fails falls silent instead of crashing or going on
 //     leading (store.go).
 //   - A cluster is founded once, and nodes earn their vote (join.go, admit.go).

@@ -17,6 +17,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/gossip"
 	"github.com/ipf-cluster/ipf/internal/lograte"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -34,6 +35,8 @@ type Config struct {
 	DataDir string
 	Name    string // for people; nodes know each other by id
 	Log     *slog.Logger
+	// LogStore is for a new data folder. If it is set, one that exists must have it.
+	LogStore logstore.Kind
 
 	// Secret is shared by the cluster's nodes. Without one the node stays alone,
 	// opens no port and ignores the four fields that follow.
@@ -143,7 +146,6 @@ func (n *Node) startRaft() error {
 		return err
 	}
 	trans := newTransport(n.network, n.store, n.cfg.ElectionTimeout/3, n.log, c.Logger)
-	n.store.leadsOthers = trans.leadsOthers
 	n.transport, n.applier.committed = trans, trans.announceCommit
 	if n.raft, err = raft.NewRaft(c, n.applier, logs, n.store, n.snapshots, trans); err != nil {
 		return errors.Join(fmt.Errorf("starting Raft: %w", err), trans.Close())
@@ -220,6 +222,9 @@ func (n *Node) pause(d time.Duration, wake <-chan struct{}) bool {
 
 // ID returns the node's id, which lives as long as its data folder.
 func (n *Node) ID() string { return n.store.nodeID }
+
+// LogStore returns the store that the data folder has.
+func (n *Node) LogStore() logstore.Kind { return n.store.kind }
 
 // Addrs returns where other nodes reach this one for Raft and for gossip. Both
 // are empty without a secret.

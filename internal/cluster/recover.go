@@ -1,15 +1,15 @@
 package cluster
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/hashicorp/raft"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -27,8 +27,8 @@ type Survivor struct {
 // The node and the cluster get new ids, so former members that return can
 // neither outvote it nor be taken for part of it. If it is cut short, run it again.
 func Recover(cfg Config, rewrite bool) (s Survivor, err error) {
-	if _, err := os.Stat(filepath.Join(cfg.DataDir, logDir)); err != nil {
-		return s, fmt.Errorf("%s is not a data folder: %w", cfg.DataDir, err)
+	if found, err := logstore.Find(cfg.DataDir); found == "" {
+		return s, fmt.Errorf("%s is not a data folder: %w", cfg.DataDir, cmp.Or(err, errors.New("it has no log")))
 	}
 	n, err := Open(cfg)
 	if err != nil {

@@ -9,7 +9,6 @@ import (
 	"io"
 	"log/slog"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,7 +16,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/wal"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 )
 
 // Our keys in Raft's stable store. The id lives beside the votes and the log
@@ -42,21 +41,19 @@ const (
 // others the node is down; it comes back by itself when the disk does.
 type store struct {
 	database
+	kind   logstore.Kind
 	nodeID string
 	log    *slog.Logger
 
-	writing atomic.Pointer[write] // there is one at a time
+	turn    sync.Mutex // one write at a time
+	writing atomic.Pointer[write]
 	closing chan struct{}
 	giveUp  func() // ends the repeating
-
-	backlog backlog
-	// leadsOthers reports whether this node leads, and cannot commit alone. It may be nil.
-	leadsOthers func() bool
 
 	appendedBytes, appendedEntries atomic.Uint64 // since compactIfLarge last acted
 }
 
-// A database is what a store needs of a [wal.Log].
+// A database is what a store needs of a [logstore.Store].
 type database interface {
 	raft.LogStore
 	raft.StableStore
@@ -68,15 +65,12 @@ type write struct {
 	err   error // of the last try
 }
 
-func openStore(dir string, log *slog.Logger) (*store, error) {
-	db, err := wal.Open(dir)
-	if errors.Is(err, wal.ErrLocked) {
-		return nil, fmt.Errorf("%w; stop that one, or give this node its own --data-dir", err)
-	} else if err != nil {
+func openStore(dir string, kind logstore.Kind, log *slog.Logger) (*store, error) {
+	db, err := logstore.Open(dir, kind)
+	if err != nil {
 		return nil, err
 	}
-	s := &store{database: db, log: log, closing: make(chan struct{})}
-	s.backlog.write = s.writeLogs
+	s := &store{database: db, kind: db.Kind, log: log, closing: make(chan struct{})}
 	s.giveUp = sync.OnceFunc(func() { close(s.closing) })
 	if err := s.identify(); err != nil {
 		return nil, errors.Join(err, db.Close())
@@ -87,7 +81,7 @@ func openStore(dir string, log *slog.Logger) (*store, error) {
 // identify checks the store's format and reads its id, giving a new store both.
 func (s *store) identify() error {
 	id, err := s.Get(keyNodeID)
-	if errors.Is(err, wal.ErrNotFound) {
+	if errors.Is(err, logstore.ErrNotFound) {
 		id = []byte(newNodeID())
 		if err = s.database.SetUint64(keyFormat, fsm.Format); err == nil {
 			err = s.database.Set(keyNodeID, id)
@@ -124,6 +118,8 @@ func (s *store) problem() string {
 
 // persist calls try until it works or the node closes.
 func (s *store) persist(try func() error) error {
+	s.turn.Lock()
+	defer s.turn.Unlock()
 	since := time.Now()
 	s.writing.Store(&write{since: since})
 	defer s.writing.Store(nil)
@@ -145,7 +141,7 @@ func (s *store) persist(try func() error) error {
 // mustPersist is for writes whose failure makes Raft panic. If the node closes
 // first it ends the calling goroutine, which is Raft's main loop and is to end anyway.
 func (s *store) mustPersist(try func() error) error {
-	if s.backlog.flush() != nil || s.persist(try) != nil {
+	if s.persist(try) != nil {
 		runtime.Goexit()
 	}
 	return nil
@@ -157,32 +153,17 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 	for _, e := range entries {
 		s.count(e)
 	}
-	changesMembers := slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type == raft.LogConfiguration })
-	if !changesMembers && s.leadsOthers != nil && s.leadsOthers() {
-		s.backlog.add(entries)
-		return nil
-	}
-	if err := s.backlog.flush(); err != nil {
-		return err
-	}
-	return s.writeLogs(entries)
+	return s.persist(func() error { return s.database.StoreLogs(entries) })
+}
+
+func (s *store) DeleteRange(from, to uint64) error {
+	return s.persist(func() error { return s.database.DeleteRange(from, to) })
 }
 
 // count notes an entry that no snapshot holds yet.
 func (s *store) count(entry *raft.Log) {
 	s.appendedEntries.Add(1)
 	s.appendedBytes.Add(uint64(len(entry.Data)))
-}
-
-func (s *store) GetLog(index uint64, entry *raft.Log) error {
-	if err := s.backlog.flushTo(index); err != nil {
-		return err
-	}
-	return s.database.GetLog(index, entry)
-}
-
-func (s *store) writeLogs(entries []*raft.Log) error {
-	return s.persist(func() error { return s.database.StoreLogs(entries) })
 }
 
 func (s *store) Set(key, value []byte) error {

@@ -2,9 +2,6 @@ package cluster
 
 import (
 	"bytes"
-	"errors"
-	"log/slog"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -14,7 +11,6 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -87,39 +83,4 @@ func TestCloseWhileTheTermCannotBeWritten(t *testing.T) {
 	if !n.open().denies("203.0.113.1") {
 		t.Error("the rule is gone")
 	}
-}
-
-func TestEntriesBeforeAGapAreDropped(t *testing.T) {
-	t.Parallel()
-	s, err := openStore(filepath.Join(t.TempDir(), logDir), slog.New(slog.DiscardHandler))
-	must(t, err)
-	defer s.Close()
-	for _, step := range []struct{ index, first uint64 }{{1, 1}, {2, 1}, {2, 1}, {9, 9}, {10, 9}} {
-		must(t, s.StoreLog(&raft.Log{Index: step.index}))
-		if first, err := s.FirstIndex(); first != step.first {
-			t.Errorf("after entry %d the log starts at %d (%v), want %d", step.index, first, err, step.first)
-		}
-	}
-	if err := s.GetLog(2, new(raft.Log)); !errors.Is(err, raft.ErrLogNotFound) {
-		t.Errorf("entry 2: %v", err)
-	}
-}
-
-// The leader sends an entry before it has written it. Until it has, no number of
-// answers may commit the entry, since Raft counts the leader's disk among them.
-func TestNothingCommitsBeforeTheLeaderHasWrittenIt(t *testing.T) {
-	t.Parallel()
-	nodes := startCluster(t, 3)
-	leader, others := roles(t, nodes...)
-	before := leader.raft.LastIndex()
-	term := leader.raft.CurrentTerm()
-	leader.faults.failing.Store(true)
-	entry, err := fsm.Encode(denial("203.0.113.0/24"))
-	must(t, err)
-	if err := leader.raft.Apply(entry, 0).Error(); err == nil || leader.denies("203.0.113.1") || leader.raft.CommitIndex() > before {
-		t.Errorf("the entry was committed (%v) in term %d without being on the leader's disk", err, term)
-	}
-	others[0].write(denial("198.51.100.0/24"))
-	leader.faults.failing.Store(false)
-	converge(t, nodes...)
 }

@@ -100,15 +100,9 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *
 		f.told = time.Now()
 	}
 	t.mu.Unlock()
-	if t.disk.backlog.due(tail.PrevLogEntry) != nil {
-		go func() { _ = t.disk.backlog.flushTo(tail.PrevLogEntry) }() // the call below has the error
-	}
 	err := t.send(id, to, req, resp)
 	if err != nil && t.awaitReturn(id, req.Term) {
 		err = t.send(id, to, req, resp) // Raft would wait for its timer
-	}
-	if err == nil && resp.Success {
-		err = t.disk.backlog.flushTo(tail.PrevLogEntry) // Raft has counted this node's own disk already
 	}
 	t.mu.Lock()
 	f.busy = false
@@ -119,12 +113,6 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *
 
 	t.announceCommit()
 	return err
-}
-
-// leadsOthers reports whether this node leads, and needs another voter to commit.
-func (t *transport) leadsOthers() bool {
-	r := t.raft.Load()
-	return r != nil && r.State() == raft.Leader && countVoters(r.GetConfiguration().Configuration().Servers) > 1
 }
 
 // send sends an append, unless this node's disk has a problem.

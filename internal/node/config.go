@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -16,6 +17,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/certfile"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	"github.com/ipf-cluster/ipf/internal/logstore"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/ratelimit"
 	"github.com/ipf-cluster/ipf/internal/tally"
@@ -182,6 +184,9 @@ func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error
 		DataDir: f.dataDir, Name: cmp.Or(f.name, hostname), Log: c.log, Seeds: words(f.join),
 		Expect: f.bootstrapExpect, NonVoter: f.nonVoter, ElectionTimeout: f.electionTimeout, SnapshotEvery: f.snapshotEvery,
 	}
+	if cc.LogStore, err = f.storeKind(); err != nil {
+		return err
+	}
 	if cc.Secret, err = readSecret("IPF_CLUSTER_SECRET", getenv, "--cluster-secret-file", f.clusterSecretFile); err != nil {
 		return err
 	}
@@ -212,6 +217,15 @@ func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error
 		cc.Expect = 1
 	}
 	return f.resolveClusterAddrs(cc)
+}
+
+// storeKind returns the store that --log-store names, or "".
+func (f *flags) storeKind() (logstore.Kind, error) {
+	kind := logstore.Kind(strings.ToLower(f.logStore))
+	if kind != "" && !slices.Contains(logstore.Kinds, kind) {
+		return "", policy.BadValue("--log-store", f.logStore, "want bolt or wal")
+	}
+	return kind, nil
 }
 
 func (f *flags) resolveClusterAddrs(cc *cluster.Config) error {

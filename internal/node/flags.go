@@ -17,7 +17,7 @@ import (
 
 // flags holds the command line as it was typed.
 type flags struct {
-	dataDir, name, bind                          string
+	dataDir, logStore, name, bind                string
 	proxyAddr, checkAddr, envoyAddr              string
 	adminAddr, grpcAddr, clusterAddr, gossipAddr string
 
@@ -53,6 +53,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.SetOutput(io.Discard)
 
 	s.StringVar(&f.dataDir, "data-dir", "./ipf-data", "`FOLDER` for the log and snapshots")
+	s.StringVar(&f.logStore, "log-store", "", "`STORE` for the log of a new data folder: bolt (the default) or wal, which is faster")
 	s.StringVar(&f.name, "name", "", "`NAME` shown in the cluster's status (default: the host name)")
 	s.StringVar(&f.bind, "bind", "127.0.0.1", "`HOST` of every listener that names none")
 	s.StringVar(&f.proxyAddr, "proxy-addr", "7080", "`ADDRESS` of the filtering reverse proxy, or off")

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/spf13/pflag"
 
@@ -27,6 +28,7 @@ const usage = `ipf-node stores IP rules in a Raft cluster and enforces them on H
 Usage:
   ipf-node [flags]
   ipf-node recover [--data-dir FOLDER] [--yes]   after the loss of a majority for good
+  ipf-node convert --log-store bolt|wal          move a stopped node's log to the other store
   ipf-node healthcheck [flags]                   exit with 0 if the node with these flags is ready
 
 Examples:
@@ -51,7 +53,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var f flags
 	set := f.define()
 	command, confirmed := "", false
-	if len(args) > 0 && (args[0] == "recover" || args[0] == "healthcheck") {
+	if len(args) > 0 && slices.Contains([]string{"recover", "convert", "healthcheck"}, args[0]) {
 		command, args = args[0], args[1:]
 	}
 	if command == "recover" {
@@ -67,6 +69,8 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return exitOK
 	case err == nil && command == "recover":
 		return recoverFolder(&f, confirmed, stdout, stderr)
+	case err == nil && command == "convert":
+		return convertFolder(&f, stdout, stderr)
 	case err == nil && command == "healthcheck":
 		return healthcheck(ctx, &f, stdout, stderr)
 	}

@@ -87,7 +87,10 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 }
 
 func (c *config) logListening(node *cluster.Node, servers []*server) {
-	attrs := []slog.Attr{slog.String("node", node.ID()), slog.String("version", version.String()), slog.String("data_dir", c.cluster.DataDir)}
+	attrs := []slog.Attr{
+		slog.String("node", node.ID()), slog.String("version", version.String()),
+		slog.String("data_dir", c.cluster.DataDir), slog.String("log_store", string(node.LogStore())),
+	}
 	for _, s := range servers {
 		attrs = append(attrs, slog.String(s.name, s.listener.Addr().String()))
 	}

@@ -2,10 +2,11 @@ package wal
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/hashicorp/raft"
@@ -23,7 +24,7 @@ const (
 	lastFrameSize = frameHeaderSize + recordHeaderSize
 )
 
-// A Log is a [raft.LogStore] and a [raft.StableStore]. It is safe for concurrent
+// A Log is a [raft.LogStore] that also holds values. It is safe for concurrent
 // use, and reads do not wait for a sync. A write that has failed may be repeated.
 type Log struct {
 	dir         string
@@ -71,11 +72,8 @@ func (l *Log) GetLog(index uint64, entry *raft.Log) error {
 // StoreLog is [Log.StoreLogs] for one entry.
 func (l *Log) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
 
-// StoreLogs makes each entry in turn the last.
-//
-// If one does not follow on from the log, as after a snapshot from the leader,
-// the log starts anew with it. Raft would keep the old entries although some may
-// never have been committed, and as leader would pass those on as if they had.
+// StoreLogs makes each entry in turn the last. The log cannot hold a gap: it
+// starts anew with an entry that does not follow on.
 func (l *Log) StoreLogs(entries []*raft.Log) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
@@ -135,21 +133,11 @@ func (l *Log) Set(key, value []byte) error {
 	return l.write(appendValue(newFrame(0), string(key), value))
 }
 
-// GetUint64 is [Log.Get] for a number.
-func (l *Log) GetUint64(key []byte) (uint64, error) {
-	value, err := l.Get(key)
-	if err != nil {
-		return 0, err
-	}
-	if len(value) != 8 {
-		return 0, fmt.Errorf("the value of %q is no number", key)
-	}
-	return binary.BigEndian.Uint64(value), nil
-}
-
-// SetUint64 is [Log.Set] for a number.
-func (l *Log) SetUint64(key []byte, value uint64) error {
-	return l.Set(key, binary.BigEndian.AppendUint64(nil, value))
+// Keys returns the keys that have a value.
+func (l *Log) Keys() []string {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return slices.Sorted(maps.Keys(l.values))
 }
 
 func (l *Log) tail() *segment { return l.segments[len(l.segments)-1] }

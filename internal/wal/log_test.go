@@ -268,7 +268,7 @@ func threeSegments(t *testing.T) (d disk, want string) {
 	for index := uint64(1); len(l.segments) < 3 || l.tail().end < smallSegment/4; index++ {
 		must(t, l.StoreLog(&raft.Log{Index: index, Term: 1, Data: bytes.Repeat([]byte("rule"), 30)}))
 	}
-	must(t, l.SetUint64([]byte("vote"), 7))
+	must(t, l.Set([]byte("vote"), []byte("7")))
 	want = held(t, l)
 	must(t, l.Close())
 	return readDisk(t, dir), want
@@ -380,7 +380,7 @@ func TestRefusals(t *testing.T) {
 	if err := l.DeleteRange(2, 2); err == nil {
 		t.Error("the middle of the log was deleted")
 	}
-	if _, err := l.GetUint64([]byte("term")); err == nil || err.Error() != "not found" {
+	if _, err := l.Get([]byte("term")); err == nil || err.Error() != "not found" {
 		t.Errorf("a missing value: %v, which Raft would not know", err)
 	}
 	must(t, l.Close())

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/http"
@@ -46,6 +47,7 @@ type Node struct {
 	Env   Env
 	Token string // what Ctl and Client present; if empty, the node's admin.token
 
+	Program string // the path of ipf-node; if empty, this version's
 	// Launcher is a command that execs the node, such as "ip netns exec NAME".
 	Launcher []string
 
@@ -114,7 +116,7 @@ func (n *Node) Start(flags ...string) {
 	for _, l := range listeners {
 		ports = append(ports, string(l), n.Addr(l))
 	}
-	args := slices.Concat(n.Launcher, []string{Binary(n.t, "ipf-node")}, ports, n.Flags, flags)
+	args := slices.Concat(n.Launcher, []string{cmp.Or(n.Program, Binary(n.t, "ipf-node"))}, ports, n.Flags, flags)
 	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Dir, cmd.Env = n.Dir, n.Env.list()
 	n.runs++
