@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -46,7 +47,7 @@ func TestBackupAndRestore(t *testing.T) {
 	flipped[len(flipped)/2] ^= 1
 	for reason, data := range map[string][]byte{
 		"damaged": flipped, "cut off": backup[:len(backup)/2], "checksum": backup[:len(backup)-1], "empty": nil,
-		"newer version": slices.Concat(backup[:7], []byte{2}, backup[8:]), "not an ipf": []byte(badRange + "\n"),
+		"newer version": slices.Concat(backup[:7], []byte{fsm.Format + 1}, backup[8:]), "not an ipf": []byte(badRange + "\n"),
 	} {
 		n.Ctl("restore", saveDatabase(t, data), "--yes").Want(2, reason)
 	}

@@ -95,3 +95,24 @@ func TestSIGTERMDrainsARequestInFlight(t *testing.T) {
 		t.Errorf("the exit code is %d, want 0", code)
 	}
 }
+
+func TestLoneNodeSwitchesItsLogStore(t *testing.T) {
+	t.Parallel()
+	n := harness.StartNode(t)
+	n.WaitLog("log_store=bolt")
+	n.Ctl("deny", badRange).OK()
+	n.Convert("wal").Want(1, "stop the node first")
+	for i, store := range []string{"wal", "bolt"} {
+		n.Ctl("deny", host(i)).OK()
+		n.Stop()
+		if n.Start("--log-store", store); n.Wait() != 2 {
+			t.Fatalf("want the exit code 2 from:\n%s", n.Log())
+		}
+		wantText(t, n.Log(), "ipf-node convert --data-dir ./ipf-data --log-store "+store)
+		n.Convert(store).OK()
+		n.Restart()
+		n.WaitLog("log_store=" + store)
+		n.WantAnswer(badClient, denied)
+		n.WantAnswer(host(i), denied)
+	}
+}

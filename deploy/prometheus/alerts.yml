@@ -16,7 +16,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} does not hold the rules, and answers 503."
+          summary: "{{ $labels.instance }} holds no rules, or outdated ones."
 
       - alert: IpfNodeProblem
         expr: ipf_problem == 1

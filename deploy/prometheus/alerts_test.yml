@@ -27,7 +27,7 @@ tests:
         eval_time: 25m
         exp_alerts:
           - exp_labels: {job: ipf, instance: a, severity: critical}
-            exp_annotations: {summary: "a does not hold the rules, and answers 503."}
+            exp_annotations: {summary: "a holds no rules, or outdated ones."}
 
   - name: IpfNodeProblem
     interval: 1m

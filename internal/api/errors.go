@@ -25,6 +25,7 @@ var errorCodes = []struct {
 	{policy.ErrNotFound, codes.NotFound},
 	{policy.ErrExists, codes.AlreadyExists},
 	{policy.ErrLimit, codes.ResourceExhausted},
+	{cluster.ErrTooOld, codes.FailedPrecondition},
 	{cluster.ErrNotApplied, codes.Unavailable},
 	{cluster.ErrUnknown, codes.Unavailable},
 }

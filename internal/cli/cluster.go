@@ -32,11 +32,16 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 	for _, m := range resp.GetMembers() {
 		names[m.GetId()] = m.GetName()
 	}
-	const noLeader = "none. There is no leader, so changes are refused; ready nodes go on enforcing their rules."
+	noLeader := "none. There is no leader, so changes are refused; ready nodes go on enforcing their rules."
 	t := p.table()
+	if resp.GetProblem() != "" {
+		t.row("Problem:", resp.GetProblem())
+		noLeader = "none that this node follows; ask another"
+	}
 	t.row("Cluster:", cmp.Or(resp.GetClusterId(), "not formed yet"))
 	t.row("Leader:", cmp.Or(names[resp.GetLeaderId()], resp.GetLeaderId(), noLeader))
 	t.row("Term:", formatNumber(resp.GetTerm()))
+	t.row("Format:", formatVersion(resp.GetFormat()))
 	t.row("Rules:", formatNumber(resp.GetRuleCount()))
 	t.row("Seen from:", cmp.Or(names[resp.GetNodeId()], resp.GetNodeId()))
 	t.flush()
@@ -45,19 +50,22 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 	}
 
 	p.say("")
-	t = p.table("NAME", "ID", "ADDRESS", "ROLE", "VERSION", "APPLIED", "LAG", "LAST CONTACT", "STATE")
+	t = p.table("NAME", "ID", "ADDRESS", "ROLE", "VERSION", "FORMAT", "APPLIED", "LAG", "LAST CONTACT", "STATE")
 	for _, m := range resp.GetMembers() {
-		var applied, lag, contact string
+		var format, applied, lag, contact string
 		if m.GetReachable() {
-			applied, lag = formatNumber(m.GetAppliedIndex()), formatNumber(m.GetLag())
+			format, applied, lag = formatVersion(m.GetFormat()), formatNumber(m.GetAppliedIndex()), formatNumber(m.GetLag())
 		}
 		if m.GetLastContact() != nil {
 			contact = roughly(max(0, time.Since(m.GetLastContact().AsTime()))) + " ago"
 		}
-		t.row(m.GetName(), m.GetId(), m.GetAddress(), m.GetRole(), m.GetVersion(), applied, lag, contact, memberState(m))
+		t.row(m.GetName(), m.GetId(), m.GetAddress(), m.GetRole(), m.GetVersion(), format, applied, lag, contact, memberState(m))
 	}
 	t.flush()
 }
+
+// formatVersion shows a format. A node that reports none has format 1.
+func formatVersion(format uint32) string { return formatNumber(max(format, 1)) }
 
 func memberState(m *ipfv1.Member) string {
 	state, detail := "ready", m.GetProblem()

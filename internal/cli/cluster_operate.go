@@ -61,17 +61,20 @@ func (p *program) clusterRemove() *cobra.Command {
 		Long: `Take a node, given by its name, id or address, out of the cluster. That is refused
 if no working majority would be left. A leader hands over first.
 
-A removed node that still runs goes on enforcing its last rules: stop it.`,
+A removed node that still runs goes on enforcing its last rules, and fails /readyz:
+stop it.`,
 		Example: "  ipfctl cluster remove node3",
 		Args:    exactly("the member's name, id or address"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			m, err := p.chooseMember(cmd, args)
-			if err != nil {
-				return err
+			m, unlisted := p.chooseMember(cmd, args)
+			if errors.Is(unlisted, policy.ErrNotFound) {
+				m = &ipfv1.Member{Id: args[0]} // the status leaves out nodes that have been replaced
+			} else if unlisted != nil {
+				return unlisted
 			}
-			_, err = call(cmd.Context(), p, api.RemoveMember, &ipfv1.RemoveMemberRequest{Member: m.GetId()})
+			_, err := call(cmd.Context(), p, api.RemoveMember, &ipfv1.RemoveMemberRequest{Member: m.GetId()})
 			if failed, ok := errors.AsType[*client.Error](err); ok && failed.Code == codes.NotFound {
-				err = nil // an earlier attempt has removed it
+				err = unlisted // if it was listed, an earlier attempt has removed it
 			}
 			if err != nil {
 				return err

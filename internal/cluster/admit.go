@@ -1,17 +1,24 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/hashicorp/raft"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// maxMembers bounds a cluster, non-voters included.
-const maxMembers = 512
+const (
+	maxMembers  = 512 // non-voters included
+	maxReplaced = 16  // beyond it, the earliest counts as removed
+)
+
+// errNotMember is known by its text, between versions too.
+const errNotMember refusal = "this node is not a member: it was removed, or its data folder is from another cluster; empty the folder to join as a new node"
 
 // admit has this node, the leader, take one step toward listing a node as it
 // asks. A new node starts without a vote, since Raft counts one at once and a
@@ -30,8 +37,8 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 
 	switch {
 	case foreign || (!known && !req.GetBlank()):
-		return refusal("this node is not a member: it was removed, or its data folder is from another cluster; empty the folder to join as a new node")
-	case !known && len(n.servers()) >= maxMembers:
+		return errNotMember
+	case (!known || parseMember(listed.Address).replaced()) && len(n.servers()) >= maxMembers:
 		return refusal(fmt.Sprintf("the cluster has %d members, which is the limit", maxMembers))
 	case listed.Address != m.serverAddress():
 		if err := n.makeRoom(ctx, m); err != nil {
@@ -49,15 +56,17 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 	return nil
 }
 
-// makeRoom checks that m answers at its address, and removes a member that had
-// the address before and has not been seen elsewhere: m is that node, wiped.
+// makeRoom checks that m answers at its address and can read the log. It replaces
+// a member that had the address before and has not been seen elsewhere.
 func (n *Node) makeRoom(ctx context.Context, m member) error {
 	d := n.describeOne(ctx, m)
 	if d.err != nil {
 		return fmt.Errorf("the leader cannot reach this node at %s; check --advertise: %w", m.addr, d.err)
 	}
-	if d.GetFormat() < fsm.Format {
-		return refusal("this node runs an older version of ipf than the cluster needs; upgrade it")
+	if d.reads() < n.format() {
+		cause := fmt.Sprintf("the cluster uses format %d, and ipf %s reads only format %d", n.format(), d.GetVersion(), d.reads())
+		n.quiet.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.addr, "cause", cause)
+		return refusal(cause + "; upgrade this node")
 	}
 	if _, moved := n.server(m.id); moved {
 		return nil // nodes may have swapped addresses
@@ -70,9 +79,30 @@ func (n *Node) makeRoom(ctx context.Context, m member) error {
 		if seen, ok := n.pool.Member(old.id); ok && seen.ClusterAddr != m.addr {
 			continue
 		}
-		return n.changeMembers(ctx, "member replaced by a new node at its address", old, func() raft.Future { return n.raft.RemoveServer(s.ID, 0, rpcTimeout) })
+		return n.replace(ctx, old)
 	}
 	return nil
+}
+
+// replace sets a member aside. The last step frees its address, so a join that is
+// cut short comes here again.
+func (n *Node) replace(ctx context.Context, old member) error {
+	earlier := slices.DeleteFunc(slices.Clone(n.listings()), func(s raft.Server) bool { return !parseMember(s.Address).replaced() })
+	if len(earlier) >= maxReplaced {
+		first := slices.MinFunc(earlier, func(a, b raft.Server) int {
+			return cmp.Compare(parseMember(a.Address).addr, parseMember(b.Address).addr)
+		})
+		if err := n.lead(ctx, func() raft.Future { return n.raft.RemoveServer(first.ID, 0, rpcTimeout) }); err != nil {
+			return err
+		}
+	}
+	if err := n.lead(ctx, func() raft.Future { return n.raft.DemoteVoter(old.serverID(), 0, rpcTimeout) }); err != nil {
+		return err
+	}
+	aside := member{old.id, replacedAddr + time.Now().UTC().Format(time.RFC3339)}
+	return n.changeMembers(ctx, "member replaced by a new node at its address; it may join again from another", old, func() raft.Future {
+		return n.raft.AddNonvoter(aside.serverID(), aside.serverAddress(), 0, rpcTimeout)
+	})
 }
 
 func (n *Node) changeMembers(ctx context.Context, what string, m member, change func() raft.Future) error {

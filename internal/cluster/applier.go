@@ -21,9 +21,7 @@ type applier struct {
 	log       *slog.Logger
 	committed func() // told that Raft has committed more
 
-	// For Raft's FSM goroutine alone.
-	machine  *fsm.Machine
-	restores int // in a row, with no entry applied in between
+	machine *fsm.Machine // for Raft's FSM goroutine alone
 
 	publishing sync.Mutex // keeps the watermark and the enforced state in step
 	snapshot   atomic.Pointer[fsm.Snapshot]
@@ -99,20 +97,12 @@ func (a *applier) problem() string {
 	return ""
 }
 
-func (a *applier) isHalted() bool {
-	select {
-	case <-a.halted:
-		return true
-	default:
-		return false
-	}
-}
+func (a *applier) isHalted() bool { return a.trouble.Load() != nil }
 
 // halt stops applying for good. Skipping an entry would let this node drift
 // from the others, and a panic would take the filter down at every start.
 func (a *applier) halt(err error) {
-	if !a.isHalted() {
-		a.trouble.Store(new(err.Error()))
+	if a.trouble.CompareAndSwap(nil, new(err.Error())) {
 		close(a.halted)
 	}
 }
@@ -133,10 +123,6 @@ func (a *applier) ApplyBatch(entries []*raft.Log) []any {
 			results[i] = result
 		}
 	}
-	if a.restores > 0 && !a.isHalted() {
-		a.restores = 0
-		a.trouble.Store(nil)
-	}
 	a.publish()
 	return results
 }
@@ -151,10 +137,6 @@ func (a *applier) Snapshot() (raft.FSMSnapshot, error) {
 	return snapshotWriter{a.machine.Snapshot()}, nil
 }
 
-// suspectRestores is how many snapshots in a row suggest that the node keeps an
-// entry which conflicts with the leader's snapshot, and will be sent it for ever.
-const suspectRestores = 3
-
 func (a *applier) Restore(data io.ReadCloser) error {
 	machine, err := fsm.Restore(data)
 	if errors.Is(err, fsm.ErrNewerFormat) {
@@ -164,10 +146,6 @@ func (a *applier) Restore(data io.ReadCloser) error {
 		return errors.Join(err, errors.New("snapshot not restored"))
 	}
 	a.log.Info("snapshot installed", "index", machine.State().Index, "rules", machine.State().RuleCount())
-	if a.restores++; a.restores >= suspectRestores {
-		a.trouble.Store(new("the leader sends snapshot after snapshot; if that goes on, empty this node's data folder"))
-		a.log.Warn(a.problem(), "snapshots", a.restores)
-	}
 	if machine.State().Index > a.machine.State().Index {
 		a.machine = machine
 		a.publish()

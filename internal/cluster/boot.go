@@ -108,5 +108,6 @@ func (n *Node) newestSnapshot() (*fsm.Machine, uint64, error) {
 	if err != nil {
 		return nil, 0, fmt.Errorf("snapshot %s: %w", meta.ID, err)
 	}
-	return machine, meta.Index, nil
+	// The node may have died just after it was sent this snapshot.
+	return machine, meta.Index, logstore.DropSuperseded(n.store.database, meta.Index, meta.Term)
 }

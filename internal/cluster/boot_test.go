@@ -17,19 +17,22 @@ import (
 	"github.com/ipf-cluster/ipf/internal/logstore"
 )
 
-// plant closes the node and puts a denial at the end of its log, in the last term there.
-func (n *testNode) plant(prefix string) {
+// plant closes the node and puts denials at the end of its log, in the last term there.
+func (n *testNode) plant(prefixes ...string) {
 	n.t.Helper()
 	must(n.t, n.Close())
-	cmd := denial(prefix)
-	cmd.Time = timestamppb.Now()
-	data, err := fsm.Encode(cmd)
-	must(n.t, err)
 	index, err := n.open().store.LastIndex()
 	must(n.t, err)
 	var last raft.Log
 	must(n.t, n.store.GetLog(index, &last))
-	must(n.t, n.store.StoreLog(&raft.Log{Index: index + 1, Term: last.Term, Data: data}))
+	for _, prefix := range prefixes {
+		cmd := denial(prefix)
+		cmd.Time = timestamppb.Now()
+		data, err := fsm.Encode(cmd, 1)
+		must(n.t, err)
+		index++
+		must(n.t, n.store.StoreLog(&raft.Log{Index: index, Term: last.Term, Data: data}))
+	}
 	must(n.t, n.Close())
 }
 

@@ -9,7 +9,12 @@
 //     node they are (identity.go).
 //   - Followers hear of a commit at once (announce.go), and a returning follower
 //     is served at once (transport.go).
+//   - A follower whose log conflicts with the leader's snapshot still catches up
+//     (inbox.go).
 //   - A node whose disk fails falls silent instead of crashing or going on
 //     leading (store.go).
 //   - A cluster is founded once, and nodes earn their vote (join.go, admit.go).
+//   - No entry is written that a member could not read (format.go).
+//   - A node notices that it is falling behind, and a leader that it cannot be
+//     called (stale.go).
 package cluster

@@ -35,27 +35,31 @@ const leaderWait = 3 * time.Second
 //
 // The error is the command's failure, or wraps [ErrNotApplied] or [ErrUnknown].
 func (n *Node) Propose(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, error) {
+	format, err := n.formatFor(ctx, cmd)
+	if err != nil {
+		return nil, err
+	}
 	parts, last, err := fsm.Split(cmd)
 	if err != nil {
 		return nil, err
 	}
 	for _, part := range parts {
-		if _, err := n.proposeEntry(ctx, part); err != nil {
+		if _, err := n.proposeEntry(ctx, part, 1); err != nil {
 			// Whatever became of the part, it changes nothing by itself.
 			cause, _, _ := strings.Cut(err.Error(), "; ")
 			return nil, fmt.Errorf("sending the change: %s; %w", cause, ErrNotApplied)
 		}
 	}
-	result, err := n.proposeEntry(ctx, last)
+	result, err := n.proposeEntry(ctx, last, format)
 	if errors.Is(err, fsm.ErrUnstaged) {
 		return nil, fmt.Errorf("%w; %w", err, ErrNotApplied)
 	}
 	return result, err
 }
 
-func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command) (result *ipfv1.Result, err error) {
+func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
 	err = n.throughElections(ctx, func() (err error) {
-		result, err = n.proposeOnce(ctx, cmd)
+		result, err = n.proposeOnce(ctx, cmd, format)
 		return err
 	})
 	if err != nil {
@@ -96,17 +100,17 @@ func (n *Node) throughElections(ctx context.Context, try func() error) error {
 	}
 }
 
-func (n *Node) proposeOnce(ctx context.Context, cmd *ipfv1.Command) (result *ipfv1.Result, err error) {
+func (n *Node) proposeOnce(ctx context.Context, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
 	if _, listed := n.server(n.self.id); !listed { // it would never see the change
 		return nil, errUnlisted
 	}
 	err = n.askLeader(ctx,
 		func() (err error) {
-			result, err = n.commit(ctx, cmd)
+			result, err = n.commit(ctx, cmd, format)
 			return err
 		},
 		func(ctx context.Context, leader ipfv1.PeerServiceClient, opt grpc.CallOption) error {
-			resp, err := leader.Propose(ctx, &ipfv1.ProposeRequest{Command: cmd, Format: fsm.Format}, opt)
+			resp, err := leader.Propose(ctx, &ipfv1.ProposeRequest{Command: cmd, Format: uint32(format)}, opt)
 			result = resp.GetResult()
 			return err
 		})

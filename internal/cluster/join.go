@@ -27,17 +27,20 @@ func (n *Node) keepMembership() {
 		settled, err := n.advance(ctx)
 		cancel()
 
-		if r, refused := errors.AsType[refusal](err); refused {
-			n.standing.Store(new(string(r)))
+		r, refused := errors.AsType[refusal](err)
+		if n.standing.set(string(r)); r == errNotMember {
+			n.noteRemoval()
+		}
+		if refused {
 			n.quiet.Error("this node cannot take part in the cluster", "cause", err)
-		} else if n.standing.Store(nil); err != nil && n.State() == nil && time.Since(n.started) > time.Second {
+		} else if err != nil && n.State() == nil && time.Since(n.started) > time.Second {
 			n.quiet.Info("not ready; answering 503", "waiting_for", err)
 		}
 		if silence := time.Since(n.Vitals().LastContact); silence > cutOffAfter && n.State() != nil {
 			n.quiet.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
 		}
 		interval := 100 * time.Millisecond
-		if settled || n.standing.Load() != nil {
+		if settled || refused {
 			interval = time.Second
 		}
 		if !n.pause(interval, newLeader) {

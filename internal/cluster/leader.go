@@ -21,19 +21,31 @@ const maxInFlight = 4096
 var errNotLeader = errors.New("the node that was asked cannot lead just now")
 
 // commit puts cmd in the log of this node, the leader, and returns its result.
-func (n *Node) commit(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	if cmd.GetChange() == nil { // in the log, it would halt every node
-		return nil, refusal("the leader does not know this kind of change; finish upgrading the cluster")
+// The entry gets the given format, or a higher one if it needs that.
+func (n *Node) commit(ctx context.Context, cmd *ipfv1.Command, format int) (*ipfv1.Result, error) {
+	need, err := fsm.Needs(cmd)
+	if format > need.Format {
+		need = fsm.Need{Format: format, Cause: "the change"}
 	}
-	entry, err := fsm.Encode(&ipfv1.Command{Key: cmd.GetKey(), Time: timestamppb.Now(), Author: cmd.GetAuthor(), Change: cmd.GetChange()})
+	if err != nil || need.Format > fsm.Format || cmd.GetChange() == nil { // in the log, it would halt nodes
+		return nil, refusal("the leader runs an older version of ipf than this change needs; finish upgrading the cluster")
+	}
+	entry, err := fsm.Encode(&ipfv1.Command{Key: cmd.GetKey(), Time: timestamppb.Now(), Author: cmd.GetAuthor(), Change: cmd.GetChange()}, need.Format)
 	if err != nil {
 		return nil, refusal(err.Error())
 	}
 	if len(entry) > fsm.MaxEntrySize {
 		return nil, refusal(fmt.Sprintf("the change takes %d bytes, and the limit is %d", len(entry), fsm.MaxEntrySize))
 	}
+	if need.Format > n.format() {
+		return n.raiseFormat(ctx, need, entry)
+	}
+	return n.append(ctx, entry)
+}
+
+func (n *Node) append(ctx context.Context, entry []byte) (*ipfv1.Result, error) {
 	var future raft.ApplyFuture
-	err = n.lead(ctx, func() raft.Future {
+	err := n.lead(ctx, func() raft.Future {
 		future = n.raft.Apply(entry, rpcTimeout)
 		return future
 	})
@@ -100,7 +112,7 @@ func (n *Node) expireRules() {
 			return
 		}
 		ctx, cancel := context.WithTimeout(n.ctx, rpcTimeout)
-		result, err := n.commit(ctx, &ipfv1.Command{Change: &ipfv1.Command_ExpireRules_{ExpireRules: &ipfv1.Command_ExpireRules{Limit: expiryBatch}}})
+		result, err := n.commit(ctx, &ipfv1.Command{Change: &ipfv1.Command_ExpireRules_{ExpireRules: &ipfv1.Command_ExpireRules{Limit: expiryBatch}}}, 1)
 		cancel()
 		if err != nil || result.GetCount() < expiryBatch {
 			return

@@ -3,6 +3,7 @@ package cluster
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/raft"
 )
@@ -17,6 +18,17 @@ const localAddr = "local"
 func parseMember(address raft.ServerAddress) member {
 	id, addr, _ := strings.Cut(string(address), "@")
 	return member{id, addr}
+}
+
+// replacedAddr, followed by a time, is the address of a node whose own address an
+// empty node has taken. It may have been wiped, or may be about to start elsewhere.
+// So it stays listed, with no vote and no traffic, and may join again; a node that
+// was removed is not listed, and may not.
+const replacedAddr = "replaced-"
+
+func (m member) replaced() bool {
+	_, err := time.Parse(replacedAddr+time.RFC3339, m.addr)
+	return err == nil
 }
 
 func (m member) String() string { return m.id + "@" + m.addr }
@@ -34,21 +46,37 @@ func (n *Node) leader() (member, bool) {
 	return parseMember(address), id != ""
 }
 
-// servers returns the newest membership that this node has heard of. It may
+// listings returns the newest configuration that this node has heard of. It may
 // not be committed, and is empty on a blank node.
-func (n *Node) servers() []raft.Server {
+func (n *Node) listings() []raft.Server {
 	return n.raft.GetConfiguration().Configuration().Servers
 }
 
+// servers returns the listings of the members, which a replaced node is not.
+func (n *Node) servers() []raft.Server {
+	return slices.DeleteFunc(slices.Clone(n.listings()), func(s raft.Server) bool { return parseMember(s.Address).replaced() })
+}
+
+func (n *Node) members() (all []member) {
+	for _, s := range n.servers() {
+		all = append(all, parseMember(s.Address))
+	}
+	return all
+}
+
+// label names a member for people.
+func (n *Node) label(m member) string { return strings.TrimSpace(n.nameOf(m.id) + " (" + m.addr + ")") }
+
+// server returns a node's listing, also if it has been replaced.
 func (n *Node) server(id string) (raft.Server, bool) {
-	servers := n.servers()
+	servers := n.listings()
 	if i := slices.IndexFunc(servers, func(s raft.Server) bool { return s.ID == raft.ServerID(id) }); i >= 0 {
 		return servers[i], true
 	}
 	return raft.Server{}, false
 }
 
-func (n *Node) voters() int { return countVoters(n.servers()) }
+func (n *Node) voters() int { return countVoters(n.listings()) }
 
 func countVoters(servers []raft.Server) (count int) {
 	for _, s := range servers {
@@ -60,4 +88,4 @@ func countVoters(servers []raft.Server) (count int) {
 }
 
 // blank reports whether the node has never been part of a cluster.
-func (n *Node) blank() bool { return len(n.servers()) == 0 }
+func (n *Node) blank() bool { return len(n.listings()) == 0 }

@@ -167,6 +167,11 @@ func TestRemovedNodeSaysSo(t *testing.T) {
 		t.Errorf("%d members, want 2", members)
 	}
 	converge(t, leader, others[1])
+
+	must(t, removed.Close())
+	if removed.open().Current() || !removed.denies("203.0.113.1") {
+		t.Error("a restart made the removed node current, or lost its rule")
+	}
 }
 
 func TestClustersThatShareASecretDoNotMerge(t *testing.T) {

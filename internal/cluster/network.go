@@ -159,6 +159,9 @@ func (w *network) dial(ctx context.Context, to member, protocol string) (net.Con
 	if w.identity == nil {
 		return nil, errors.New("this node has no cluster secret")
 	}
+	if to.replaced() {
+		return nil, errors.New("the node must ask to join again")
+	}
 	if m, ok := w.locate(to.id); ok {
 		to.addr = m.ClusterAddr
 	}

@@ -84,11 +84,15 @@ type Node struct {
 	inFlight    chan struct{}
 	contacts    atomic.Pointer[map[string]contact] // by id
 	newLeader   signal
-	standing    atomic.Pointer[string] // why the node is not a proper member
 	background  sync.WaitGroup
 	ctx         context.Context // ends with Close
 	stop        context.CancelFunc
 	close       func() error
+
+	standing         complaint // why the node is not a proper member
+	behind           complaint
+	removed          atomic.Bool
+	cannotCallLeader atomic.Bool
 }
 
 // Open locks the data folder and rebuilds the last state that this node
@@ -103,6 +107,8 @@ func Open(cfg Config) (*Node, error) {
 		return nil, errors.Join(fmt.Errorf("data folder %s: %w", cfg.DataDir, err), n.Close())
 	}
 	n.contacts.Store(new(n.loadContacts()))
+	removedAs, _ := n.store.Get(keyRemoved) // most have none
+	n.removed.Store(string(removedAs) == n.ID())
 	n.rpc = newPeerServer(n)
 	return n, nil
 }
@@ -124,6 +130,7 @@ func (n *Node) Start(firstToken *policy.TokenHash) error {
 	n.every(time.Second, n.applier.mark.sync)
 	if n.pool != nil {
 		n.background.Go(n.keepInTouch)
+		n.background.Go(n.watchProgress)
 	}
 	return nil
 }
@@ -151,6 +158,8 @@ func (n *Node) startRaft() error {
 		return errors.Join(fmt.Errorf("starting Raft: %w", err), trans.Close())
 	}
 	trans.raft.Store(n.raft)
+	calls := &inbox{raft: n.raft, log: logs, halt: n.applier.halt, out: trans.screened}
+	n.background.Go(func() { calls.run(n.network.ctx, trans.NetworkTransport.Consumer()) })
 	n.stopRaft = sync.OnceValue(func() raft.Future { // only Raft's first future waits
 		defer trans.Close()
 		return n.raft.Shutdown()

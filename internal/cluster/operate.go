@@ -23,8 +23,8 @@ func (n *Node) FindMember(ctx context.Context, text string) (string, error) {
 		return "", err
 	}
 	var ids []string
-	for _, s := range n.servers() {
-		if m := parseMember(s.Address); text != "" && (m.id == text || m.addr == text || n.nameOf(m.id) == text) {
+	for _, s := range n.listings() {
+		if m := parseMember(s.Address); text != "" && (m.id == text || m.addr == text || (n.nameOf(m.id) == text && !m.replaced())) {
 			ids = append(ids, m.id)
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -80,11 +79,7 @@ func fromPeerError(err error) error {
 }
 
 func (s peerServer) Propose(ctx context.Context, req *ipfv1.ProposeRequest) (*ipfv1.ProposeResponse, error) {
-	// In the log, a command that this node cannot read would halt it.
-	if req.GetFormat() > fsm.Format {
-		return nil, toPeerError(refusal("the leader runs an older version of ipf than this change needs; finish upgrading the cluster"))
-	}
-	result, err := s.node.commit(ctx, req.GetCommand())
+	result, err := s.node.commit(ctx, req.GetCommand(), int(req.GetFormat()))
 	s.node.transport.hurry(result.GetIndex())
 	return &ipfv1.ProposeResponse{Result: result}, toPeerError(err)
 }

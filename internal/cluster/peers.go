@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"net"
-	"strings"
 	"sync"
 	"time"
 
@@ -34,10 +33,10 @@ type Peer struct {
 
 // Others returns the other members. Their connections are made when first used.
 func (n *Node) Others() (others []Peer) {
-	for _, s := range n.servers() {
-		if m := parseMember(s.Address); m.id != n.self.id {
+	for _, m := range n.members() {
+		if m.id != n.self.id {
 			if conn, err := n.peers.conn(m); err == nil { // else the node is closing
-				others = append(others, Peer{Label: strings.TrimSpace(n.nameOf(m.id) + " (" + m.addr + ")"), Conn: conn})
+				others = append(others, Peer{Label: n.label(m), Conn: conn})
 			}
 		}
 	}

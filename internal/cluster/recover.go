@@ -70,7 +70,7 @@ func (n *Node) lastEntry() (term, index uint64, err error) {
 
 // refound replaces the log with a snapshot at index whose only member is this node.
 func (n *Node) refound(machine *fsm.Machine, term, index uint64) error {
-	entry, err := fsm.Encode(&ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_Recover{Recover: newClusterID()}})
+	entry, err := fsm.Encode(&ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_Recover{Recover: newClusterID()}}, 1)
 	if err != nil {
 		return err
 	}

@@ -27,19 +27,15 @@ type description struct {
 
 // Problem says what keeps the node from taking part in the cluster, or returns "".
 func (n *Node) Problem() string {
-	var standing string
-	if p := n.standing.Load(); p != nil {
-		standing = *p
-	}
-	return cmp.Or(n.applier.problem(), n.store.problem(), standing)
+	return cmp.Or(n.store.problem(), n.staleness(), n.standing.String())
 }
 
 func (n *Node) describe() *ipfv1.DescribeResponse {
 	state := n.applier.latest().State()
 	d := &ipfv1.DescribeResponse{
 		Name: n.cfg.Name, Version: version.String(), Format: fsm.Format,
-		ClusterId: state.ClusterID, AppliedIndex: state.Index, Ready: n.State() != nil, Problem: n.Problem(),
-		Impaired: n.applier.problem() != "" || n.store.problem() != "",
+		ClusterId: state.ClusterID, AppliedIndex: state.Index, Ready: n.Current(), Problem: n.Problem(),
+		Impaired: n.applier.problem() != "" || n.store.problem() != "", CannotCallLeader: n.cannotCallLeader.Load(),
 	}
 	leader, ok := n.leader()
 	if ok {
@@ -111,6 +107,9 @@ func (n *Node) Vitals() Vitals {
 // Status asks every member about itself. It needs no quorum.
 func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 	servers := n.servers()
+	if !slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == n.self.serverID() }) && n.removed.Load() {
+		servers = append(servers, raft.Server{Address: n.self.serverAddress()})
+	}
 	members := make([]member, len(servers))
 	for i, s := range servers {
 		members[i] = parseMember(s.Address)
@@ -125,7 +124,7 @@ func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 	leader, _ := n.leader()
 	status := &ipfv1.GetClusterStatusResponse{
 		ClusterId: state.ClusterID, NodeId: n.self.id, LeaderId: leader.id,
-		Term: n.raft.CurrentTerm(), RuleCount: uint32(state.RuleCount()),
+		Term: n.raft.CurrentTerm(), RuleCount: uint32(state.RuleCount()), Format: uint32(state.Format), Problem: n.Problem(),
 	}
 	for i, d := range descriptions {
 		m := &ipfv1.Member{
@@ -133,15 +132,18 @@ func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 			Name: cmp.Or(d.GetName(), n.nameOf(d.id)), Ready: d.GetReady(), Version: d.GetVersion(), Problem: d.GetProblem(),
 			AppliedIndex: d.GetAppliedIndex(), LastContact: d.GetLastContact(),
 		}
-		if d.id == leader.id {
+		switch {
+		case d.GetProblem() == string(errNotMember):
+			m.Role = "removed"
+		case d.id == leader.id:
 			m.Role = "leader"
-		} else if servers[i].Suffrage == raft.Voter {
+		case servers[i].Suffrage == raft.Voter:
 			m.Role = "voter"
 		}
 		if d.err != nil {
 			m.Error = d.err.Error()
 		} else {
-			m.Lag = newest - m.GetAppliedIndex()
+			m.Lag, m.Format = newest-m.GetAppliedIndex(), uint32(d.reads())
 		}
 		status.Members = append(status.Members, m)
 	}

@@ -23,10 +23,15 @@ import (
 // so that a node which loses those loses its id too: under the old one it could
 // vote twice, or help elect a leader that lacks committed writes.
 var (
-	keyNodeID = []byte("ipf.node-id")
-	keyFormat = []byte("ipf.format")
-	keyPeers  = []byte("ipf.peers")
+	keyNodeID  = []byte("ipf.node-id")
+	keyFormat  = []byte("ipf.format")
+	keyPeers   = []byte("ipf.peers")
+	keyRemoved = []byte("ipf.removed") // holds the id under which the node was
 )
+
+// folderFormat versions the layout of a data folder. Entries and snapshots carry
+// their own format.
+const folderFormat = 1
 
 const (
 	stallTimeout = 5 * time.Second // a write that takes longer counts as failed
@@ -83,7 +88,7 @@ func (s *store) identify() error {
 	id, err := s.Get(keyNodeID)
 	if errors.Is(err, logstore.ErrNotFound) {
 		id = []byte(newNodeID())
-		if err = s.database.SetUint64(keyFormat, fsm.Format); err == nil {
+		if err = s.database.SetUint64(keyFormat, folderFormat); err == nil {
 			err = s.database.Set(keyNodeID, id)
 		}
 	}
@@ -92,7 +97,7 @@ func (s *store) identify() error {
 	}
 	s.nodeID = string(id)
 	format, err := s.GetUint64(keyFormat)
-	if err == nil && format > fsm.Format {
+	if err == nil && format > folderFormat {
 		return fmt.Errorf("format %d, %w", format, fsm.ErrNewerFormat)
 	}
 	return err

@@ -26,6 +26,8 @@ type transport struct {
 	raft atomic.Pointer[raft.Raft] // set just after Raft starts
 	disk *store
 	log  *slog.Logger
+	// screened is where Raft takes its calls from, once an [inbox] has seen them.
+	screened chan raft.RPC
 	// A follower gets one heartbeat in each heartbeatGap since the start, so all
 	// get theirs together. Raft sends each up to ten in an election timeout, and
 	// waking up for that is most of an idle node's work.
@@ -61,6 +63,7 @@ func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Durati
 			MsgpackUseNewTimeFormat: true,
 		}),
 		disk:         disk,
+		screened:     make(chan raft.RPC),
 		start:        time.Now(),
 		heartbeatGap: heartbeatGap,
 		announceGap:  announceGap,
@@ -68,6 +71,8 @@ func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Durati
 		followers:    map[raft.ServerID]*follower{},
 	}
 }
+
+func (t *transport) Consumer() <-chan raft.RPC { return t.screened }
 
 // SetHeartbeatHandler does nothing, which leaves heartbeats to Raft's main loop.
 // On the transport's goroutine they can change the term under a deposed leader
@@ -101,7 +106,7 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *
 	}
 	t.mu.Unlock()
 	err := t.send(id, to, req, resp)
-	if err != nil && t.awaitReturn(id, req.Term) {
+	if err != nil && t.awaitReturn(id, to, req.Term) {
 		err = t.send(id, to, req, resp) // Raft would wait for its timer
 	}
 	t.mu.Lock()
@@ -132,7 +137,7 @@ func (t *transport) noteHeartbeat(f *follower, to raft.ServerAddress, err error)
 		if f.absent.Swap(false) {
 			t.log.Info("member is back", "node", m.id, "address", m.addr)
 		}
-	case t.IsShutdown() || t.disk.problem() != "": // no fault of the follower's
+	case t.IsShutdown() || t.disk.problem() != "" || m.replaced(): // no fault of the follower's
 	case !f.absent.Swap(true):
 		t.log.Warn("member does not answer; it will catch up when it returns", "node", m.id, "address", m.addr, "error", err)
 	}
@@ -141,7 +146,7 @@ func (t *transport) noteHeartbeat(f *follower, to raft.ServerAddress, err error)
 func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
 	err := t.NetworkTransport.InstallSnapshot(id, to, req, resp, data)
 	if err != nil {
-		t.awaitReturn(id, req.Term)
+		t.awaitReturn(id, to, req.Term)
 	}
 	return err
 }
@@ -159,9 +164,9 @@ func (t *transport) matched(id raft.ServerID, term uint64) uint64 {
 // awaitReturn holds back a failure until the follower answers a heartbeat. Raft
 // counts failures and backs off to ten seconds, during which a follower that is
 // back would go on enforcing old rules.
-func (t *transport) awaitReturn(id raft.ServerID, term uint64) (returned bool) {
+func (t *transport) awaitReturn(id raft.ServerID, to raft.ServerAddress, term uint64) (returned bool) {
 	heard := t.follower(id).heard.next()
-	for t.replicatesTo(id, term) {
+	for t.replicatesTo(to, term) {
 		select {
 		case <-heard:
 			return true
@@ -171,9 +176,10 @@ func (t *transport) awaitReturn(id raft.ServerID, term uint64) (returned bool) {
 	return false
 }
 
-func (t *transport) replicatesTo(id raft.ServerID, term uint64) bool {
+func (t *transport) replicatesTo(to raft.ServerAddress, term uint64) bool {
 	r := t.raft.Load()
-	return r != nil && r.State() == raft.Leader && r.CurrentTerm() == term && isServer(r, id)
+	return r != nil && r.State() == raft.Leader && r.CurrentTerm() == term &&
+		slices.ContainsFunc(r.GetConfiguration().Configuration().Servers, func(s raft.Server) bool { return s.Address == to })
 }
 
 func isServer(r *raft.Raft, id raft.ServerID) bool {

@@ -124,7 +124,7 @@ func newLink(t *testing.T, announceGap time.Duration) *link {
 	}
 	ends[0].raft.Store(n.raft)
 	ends[0].announceGap = announceGap
-	return &link{ends[0], t, receiver.self, ends[1].Consumer(), n.raft.CurrentTerm()}
+	return &link{ends[0], t, receiver.self, ends[1].NetworkTransport.Consumer(), n.raft.CurrentTerm()}
 }
 
 // append sends what Raft would, and requires the follower to be told that commit index.

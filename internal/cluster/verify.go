@@ -22,8 +22,7 @@ func (n *Node) Verify(ctx context.Context) (*ipfv1.VerifyClusterResponse, error)
 	}
 	resp := &ipfv1.VerifyClusterResponse{Index: result.GetIndex(), Consistent: true, Complete: true}
 	var calls sync.WaitGroup
-	for _, s := range n.servers() {
-		m := parseMember(s.Address)
+	for _, m := range n.members() {
 		answer := &ipfv1.MemberHash{Id: m.id, Name: n.nameOf(m.id), Address: m.addr}
 		resp.Members = append(resp.Members, answer)
 		calls.Go(func() {

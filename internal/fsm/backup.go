@@ -12,8 +12,9 @@ import (
 )
 
 // Backup returns s as a snapshot without what only its own log gives meaning to.
-// [Restore] reads it, and so does the restore command.
-func (s *State) Backup() *Snapshot { return &Snapshot{state: s} }
+// [Restore] reads it, and so does the restore command. Its format is the lowest
+// that carries its content, which may be below the cluster's.
+func (s *State) Backup() *Snapshot { return &Snapshot{state: s, backup: true} }
 
 // restoreBackup puts a backup's content in place of the state's.
 func (x *execution) restoreBackup(data []byte) error {

@@ -11,10 +11,6 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// Format is the newest version of entries and snapshots that this build reads,
-// and the one that it writes.
-const Format = 1
-
 // MaxEntrySize is the most bytes that one log entry may have.
 const MaxEntrySize = 512 << 10
 
@@ -33,10 +29,11 @@ const (
 	entryHeaderSize = checksumSize + 1
 )
 
-// Encode returns the log entry for a command.
-func Encode(cmd *ipfv1.Command) ([]byte, error) {
+// Encode returns the log entry for a command, labelled with a format. [Needs]
+// gives the lowest.
+func Encode(cmd *ipfv1.Command, format int) ([]byte, error) {
 	entry := make([]byte, entryHeaderSize, entryHeaderSize+proto.Size(cmd))
-	entry[checksumSize] = Format
+	entry[checksumSize] = byte(format)
 	entry, err := proto.MarshalOptions{}.MarshalAppend(entry, cmd)
 	if err != nil {
 		return nil, err
@@ -45,19 +42,18 @@ func Encode(cmd *ipfv1.Command) ([]byte, error) {
 	return entry, nil
 }
 
-// Decode is the inverse of [Encode].
-func Decode(entry []byte) (*ipfv1.Command, error) {
+func decode(entry []byte) (_ *ipfv1.Command, format int, _ error) {
 	if len(entry) < entryHeaderSize || binary.BigEndian.Uint32(entry) != crc32.Checksum(entry[checksumSize:], castagnoli) {
-		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
+		return nil, 0, fmt.Errorf("%w: wrong checksum", ErrDamaged)
 	}
 	if err := checkFormat(entry[checksumSize]); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	cmd := new(ipfv1.Command)
 	if err := proto.Unmarshal(entry[entryHeaderSize:], cmd); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+		return nil, 0, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
-	return cmd, nil
+	return cmd, int(entry[checksumSize]), nil
 }
 
 func checkFormat(format byte) error {

@@ -78,7 +78,7 @@ func drawSettings(t *rapid.T) map[string]string {
 	settings := map[string]string{}
 	for _, s := range some(t, 3, [][2]string{
 		{"default", "deny"}, {"precedence", "deny-wins"}, {"precedence", "longest-prefix"}, {"retention", "90s"},
-		{"retention", "1500ms"}, {"exempt-paths", "none"}, {"exempt-paths", "/login,/a%2cb,/%2541"}, {"exempt-paths", "/%ff"},
+		{"retention", "1500ms"}, {"exempt-paths", "none"}, {"exempt-paths", "/login,/a%2cb,/%2541"}, {"exempt-paths", "/%ff"}, {"exempt-paths", "/static/*"},
 		{"block-countries", "DE"}, {"deny-body", "empty"}, {"mode", "observe"}, {"mode", "loud"}, {"colour", "red"},
 	}...) {
 		settings[s[0]] = s[1]

@@ -35,7 +35,8 @@ func must(t failer, err error) {
 }
 
 func applyAt(t failer, m *Machine, index uint64, cmd *ipfv1.Command) *ipfv1.Result {
-	entry, err := Encode(cmd)
+	need, _ := Needs(cmd) // a test may apply what no node would propose
+	entry, err := Encode(cmd, need.Format)
 	must(t, err)
 	result, err := m.Apply(index, entry)
 	must(t, err)

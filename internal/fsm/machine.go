@@ -18,6 +18,7 @@ type State struct {
 	*policy.State
 	Index     uint64 // of the last command applied
 	ClusterID string // empty before the cluster's first command
+	Format    int    // the highest that an entry has had
 
 	Feeds   []*ipfv1.StoredFeed // in order of name
 	GeoIP   *ipfv1.GeoIP        // describes the country table, if there is one
@@ -40,7 +41,7 @@ type Machine struct {
 
 // New returns a machine that has applied nothing.
 func New() *Machine {
-	return &Machine{state: &State{State: policy.NewState()}}
+	return &Machine{state: &State{State: policy.NewState(), Format: 1}}
 }
 
 // State returns the current state.
@@ -82,14 +83,14 @@ func (m *Machine) Apply(index uint64, entry []byte) (*ipfv1.Result, error) {
 	if index <= m.state.Index {
 		return nil, nil
 	}
-	cmd, err := Decode(entry)
+	cmd, format, err := decode(entry)
 	if err != nil {
 		return nil, fmt.Errorf("log entry %d: %w", index, err)
 	}
 	m.prepare(cmd)
 	next := *m.state
-	next.Index = index
-	result, err := m.apply(&next, cmd)
+	next.Index, next.Format = index, max(next.Format, format)
+	result, err := m.apply(&next, cmd, format)
 	if err != nil {
 		return nil, fmt.Errorf("log entry %d: %w", index, err)
 	}
@@ -98,7 +99,7 @@ func (m *Machine) Apply(index uint64, entry []byte) (*ipfv1.Result, error) {
 	return result, nil
 }
 
-func (m *Machine) apply(next *State, cmd *ipfv1.Command) (result *ipfv1.Result, err error) {
+func (m *Machine) apply(next *State, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
 	now := cmd.GetTime().AsTime()
 	m.staging = m.staging.expire(now)
 	if part := cmd.GetStage(); part != nil {
@@ -117,7 +118,10 @@ func (m *Machine) apply(next *State, cmd *ipfv1.Command) (result *ipfv1.Result, 
 		}
 	}
 	result = &ipfv1.Result{Index: next.Index}
-	if result, err = answer(result, execute(next, m.additions, cmd, result)); err == nil {
+	if err = conform(cmd, format); err == nil {
+		err = execute(next, m.additions, cmd, result)
+	}
+	if result, err = answer(result, err); err == nil {
 		m.requests.add(&ipfv1.SnapshotRecord_Request{Key: cmd.GetKey(), Time: cmd.GetTime(), Result: result})
 	}
 	return result, err

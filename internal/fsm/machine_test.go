@@ -34,10 +34,10 @@ func decisions(t failer, s *State, now time.Time) string {
 	return b.String()
 }
 
-// writtenAt returns all that s holds, as if it were at index.
+// writtenAt returns all that s holds, as if it were at index and in the newest format.
 func writtenAt(t failer, s *State, index uint64) []byte {
 	moved := *s
-	moved.Index = index
+	moved.Index, moved.Format = index, Format
 	return written(t, &Snapshot{state: &moved})
 }
 

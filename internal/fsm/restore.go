@@ -3,6 +3,7 @@ package fsm
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"hash"
@@ -18,29 +19,40 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
+// CheckSnapshot says whether in starts as a snapshot that this version can read.
+// It consumes nothing.
+func CheckSnapshot(in *bufio.Reader) error {
+	head, err := in.Peek(len(snapshotMagic) + 1)
+	if err != nil || !bytes.HasPrefix(head, []byte(snapshotMagic)) {
+		return fmt.Errorf("%w: not an ipf snapshot", ErrDamaged)
+	}
+	return checkFormat(head[len(snapshotMagic)])
+}
+
 // Restore returns the machine that a snapshot holds.
 func Restore(in io.Reader) (*Machine, error) {
 	r := &summingReader{in: bufio.NewReaderSize(in, 64<<10), crc: crc32.New(castagnoli)}
-	head := make([]byte, len(snapshotMagic)+1)
-	if _, err := io.ReadFull(r, head); err != nil || !bytes.HasPrefix(head, []byte(snapshotMagic)) {
-		return nil, fmt.Errorf("%w: not an ipf snapshot", ErrDamaged)
-	}
-	if err := checkFormat(head[len(snapshotMagic)]); err != nil {
+	if err := CheckSnapshot(r.in); err != nil {
 		return nil, err
 	}
-	m, err := readRecords(r)
-	if err != nil {
+	head := make([]byte, len(snapshotMagic)+1)
+	_, _ = r.Read(head) // it is in the buffer
+	m, err := readRecords(r, int(head[len(snapshotMagic)]))
+	if err != nil && !errors.Is(err, ErrNewerFormat) {
 		return nil, fmt.Errorf("%w: %s", ErrDamaged, err.Error()) // its cause is no fault of the caller's input
 	}
-	rest, err := io.ReadAll(io.LimitReader(r.in, checksumSize+1))
-	if err != nil || !bytes.Equal(rest, r.crc.Sum(nil)) {
+	if rest, err := io.ReadAll(io.LimitReader(r.in, checksumSize+1)); err != nil || !bytes.Equal(rest, r.crc.Sum(nil)) {
 		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
 	}
-	return m, nil
+	return m, err
 }
 
-func readRecords(r protodelim.Reader) (*Machine, error) {
+// readRecords reads up to the end also after a record that it does not know,
+// since only the checksum tells that from damage.
+func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 	x := restoration{execution: execution{Editor: policy.NewState().Edit(time.Time{})}, countries: trie.Table[policy.Country]{}.Edit()}
+	x.state.Format = format
+	var unknown error
 	for {
 		var record ipfv1.SnapshotRecord
 		err := protodelim.UnmarshalOptions{MaxSize: maxRecordSize}.UnmarshalFrom(r, &record)
@@ -49,8 +61,13 @@ func readRecords(r protodelim.Reader) (*Machine, error) {
 			return nil, errors.New("it is cut off")
 		case err != nil:
 			return nil, err
+		case record.GetEnd() && unknown != nil:
+			return nil, unknown
 		case record.GetEnd():
 			return x.finish()
+		}
+		if unknown = cmp.Or(unknown, conform(&record, format)); unknown != nil {
+			continue
 		}
 		if err := x.restore(&record); err != nil {
 			return nil, err

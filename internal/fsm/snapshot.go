@@ -2,6 +2,7 @@ package fsm
 
 import (
 	"bufio"
+	"cmp"
 	"crypto/sha256"
 	"hash/crc32"
 	"io"
@@ -30,6 +31,7 @@ type Snapshot struct {
 	requests    []*ipfv1.SnapshotRecord_Request
 	staging     staging
 	checkpoints []checkpoint
+	backup      bool
 }
 
 // Snapshot captures the machine, in a time that does not depend on how much it holds.
@@ -53,9 +55,33 @@ func (s *Snapshot) Digest() (sum [sha256.Size]byte, err error) {
 // Write writes the snapshot in the form that [Restore] reads.
 func (s *Snapshot) Write(out io.Writer) error {
 	crc := crc32.New(castagnoli)
-	w := recordWriter{out: bufio.NewWriterSize(io.MultiWriter(out, crc), 64<<10)}
-	_, w.err = w.out.Write(append([]byte(snapshotMagic), Format))
+	buffer := bufio.NewWriterSize(io.MultiWriter(out, crc), 64<<10)
+	_, _ = buffer.Write(append([]byte(snapshotMagic), byte(s.format()))) // Flush has the error
+	err := s.records(func(r *ipfv1.SnapshotRecord) error {
+		_, err := protodelim.MarshalOptions{MarshalOptions: proto.MarshalOptions{Deterministic: true}}.MarshalTo(buffer, r)
+		return err
+	})
+	if err = cmp.Or(err, buffer.Flush()); err == nil {
+		_, err = out.Write(crc.Sum(nil))
+	}
+	return err
+}
 
+func (s *Snapshot) format() int {
+	if !s.backup || s.state.Format == 1 {
+		return s.state.Format
+	}
+	lowest := 1
+	_ = s.records(func(r *ipfv1.SnapshotRecord) error { // Write meets the same error
+		lowest = max(lowest, inspect(r, Format).Format)
+		return nil
+	})
+	return lowest
+}
+
+// records passes each record to take, until that fails.
+func (s *Snapshot) records(take func(*ipfv1.SnapshotRecord) error) error {
+	w := recordWriter{take: take}
 	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Header_{Header: &ipfv1.SnapshotRecord_Header{
 		ClusterId: s.state.ClusterID, Index: s.state.Index, LastRuleId: s.state.LastRuleID(),
 	}}})
@@ -79,26 +105,18 @@ func (s *Snapshot) Write(out io.Writer) error {
 	}
 	w.writeStaging(s.staging)
 	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_End{End: true}})
-
-	if w.err != nil {
-		return w.err
-	}
-	if err := w.out.Flush(); err != nil {
-		return err
-	}
-	_, err := out.Write(crc.Sum(nil))
-	return err
+	return w.err
 }
 
 // A recordWriter keeps its first error and then writes nothing.
 type recordWriter struct {
-	out *bufio.Writer
-	err error
+	take func(*ipfv1.SnapshotRecord) error
+	err  error
 }
 
 func (w *recordWriter) write(r *ipfv1.SnapshotRecord) {
 	if w.err == nil {
-		_, w.err = protodelim.MarshalOptions{MarshalOptions: proto.MarshalOptions{Deterministic: true}}.MarshalTo(w.out, r)
+		w.err = w.take(r)
 	}
 }
 

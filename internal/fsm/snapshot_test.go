@@ -36,7 +36,7 @@ func eachDamage(data []byte, f func(at int, damaged []byte)) {
 }
 
 func TestDamagedEntryIsRefused(t *testing.T) {
-	entry, err := Encode(denial("key", epoch, 1, 3))
+	entry, err := Encode(denial("key", epoch, 1, 3), 1)
 	must(t, err)
 	m := New()
 	eachDamage(entry, func(at int, damaged []byte) {
@@ -60,11 +60,9 @@ func withChecksum(body []byte) []byte {
 }
 
 func TestNewerFormatIsRefusedAsSuch(t *testing.T) {
-	newer, err := Encode(denial("key", epoch, 1, 1))
+	newer, err := Encode(denial("key", epoch, 1, 1), Format+1)
 	must(t, err)
-	newer[checksumSize]++
-	binary.BigEndian.PutUint32(newer, crc32.Checksum(newer[checksumSize:], castagnoli))
-	unknown, err := Encode(&ipfv1.Command{})
+	unknown, err := Encode(&ipfv1.Command{}, 1)
 	must(t, err)
 	m := New()
 	for _, entry := range [][]byte{newer, unknown} {

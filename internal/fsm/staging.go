@@ -29,7 +29,8 @@ const (
 const ErrUnstaged policy.Kind = "unstaged"
 
 // Split returns the commands that stage cmd, and the one that activates it. A
-// command that fits in an entry needs no parts and is returned itself.
+// command that fits in an entry needs no parts and is returned itself. The parts
+// are format 1 whatever they hold; the activation must have the format of cmd.
 func Split(cmd *ipfv1.Command) (parts []*ipfv1.Command, last *ipfv1.Command, err error) {
 	switch size := proto.Size(cmd); {
 	case size <= partSize:

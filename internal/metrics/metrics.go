@@ -54,7 +54,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out := scrape(ch)
 	out.gauge("ipf_build_info", "Always 1.", 1, "version", version.String(), "goversion", runtime.Version())
-	out.gauge("ipf_ready", "1 if the node holds the rules and takes traffic.", oneIf(c.Ready()))
+	out.gauge("ipf_ready", "1 if the node holds the rules and has no reason to think them outdated.", oneIf(c.Ready()))
 	out.gauge("ipf_filter_enabled", "0 if the node lets all traffic through.", oneIf(c.Filtering))
 	for outcome, n := range c.Stats.Total() {
 		out.counter("ipf_decisions_total", "Requests judged.", n, "outcome", stats.Outcome(outcome).String())

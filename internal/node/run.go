@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/health"
@@ -39,7 +40,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	service := &api.Service{Node: node, Limiter: ratelimit.New(c.limiter), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
 	defer c.keepRecords(service)()
 	servers := c.servers(service, probes, func() bool {
-		return ctx.Err() == nil && (node.State() != nil || (c.filter.Disabled && c.filter.Upstream != ""))
+		return ctx.Err() == nil && (node.Current() || (c.filter.Disabled && c.filter.Upstream != ""))
 	})
 	if err := bind(servers); err != nil {
 		return err
@@ -73,7 +74,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		case <-ctx.Done():
 			return
 		}
-		probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_SERVING)
+		chores.Go(func() { reportHealth(ctx, node, probes) })
 		c.log.Info("ready", "rules", node.State().RuleCount(), "index", node.State().Index, "cluster", node.State().ClusterID)
 		c.welcome(stdout, node.State().State, servers)
 		c.reconcileToken(ctx, node, token)
@@ -84,6 +85,21 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes.Shutdown()
 	c.drain(servers)
 	return tasks.Wait()
+}
+
+// reportHealth keeps gRPC's health check in step with the node.
+func reportHealth(ctx context.Context, node *cluster.Node, probes *health.Server) {
+	for ctx.Err() == nil {
+		status := grpc_health_v1.HealthCheckResponse_NOT_SERVING
+		if node.Current() {
+			status = grpc_health_v1.HealthCheckResponse_SERVING
+		}
+		probes.SetServingStatus("", status)
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+	}
 }
 
 func (c *config) logListening(node *cluster.Node, servers []*server) {

@@ -3,6 +3,7 @@ package policy
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -56,9 +57,9 @@ func (s *State) globalStep(req *Request) Step {
 			return Step{Scope: Global, Policy: &s.global.policy, Cause: ByToken}
 		}
 	}
-	exempt := s.global.exempts(req.Path.String())
+	exempt := s.global.exempts(req.Path.String(), req.Path.dotted)
 	for _, path := range req.Path.others {
-		exempt = exempt && s.global.exempts(path)
+		exempt = exempt && s.global.exempts(path, req.Path.dotted)
 	}
 	return s.step(s.global, req, exempt)
 }
@@ -67,7 +68,7 @@ func (s *State) globalStep(req *Request) Step {
 // step in all: an exemption gives way to a reading that is not exempt.
 func (s *State) visit(steps []Step, key string, req *Request, path string) []Step {
 	scope, _ := s.scopes.Get(key)
-	exempt := scope.exempts(path)
+	exempt := scope.exempts(path, req.Path.dotted)
 	if i := slices.IndexFunc(steps, func(st Step) bool { return st.Scope == scope.scope }); i >= 0 {
 		if exempt || steps[i].Cause != ByExemptPath {
 			return steps
@@ -77,8 +78,13 @@ func (s *State) visit(steps []Step, key string, req *Request, path string) []Ste
 	return append(steps, s.step(scope, req, exempt))
 }
 
-func (s *scopeState) exempts(path string) bool {
-	return slices.Contains(s.policy.ExemptPaths, path)
+// exempts never takes a path with dot segments to be in a subtree: a backend that
+// does not resolve them serves /admin/../static/x from /admin.
+func (s *scopeState) exempts(path string, dotted bool) bool {
+	return slices.ContainsFunc(s.policy.ExemptPaths, func(exempt string) bool {
+		base, subtree := strings.CutSuffix(exempt, "/*")
+		return path == exempt || (subtree && !dotted && isUnder(path, base))
+	})
 }
 
 func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {

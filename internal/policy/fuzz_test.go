@@ -63,7 +63,7 @@ func FuzzParsePath(f *testing.F) {
 func FuzzParsePattern(f *testing.F) {
 	seed(f, "/*", "/Admin/../x/*", "/a%2a,b/", "/é%3B%20", "/a, /b none")
 	f.Fuzz(func(t *testing.T, text string) {
-		checkReadsBack(t, ParseExactPath, text)
+		checkReadsBack(t, parseExemption, text)
 		checkReadsBack(t, parsePathPrefix, text)
 		if pattern, ok := checkReadsBack(t, ParsePattern, text); ok {
 			own := must(ParsePath(strings.TrimSuffix(pattern, "*")))

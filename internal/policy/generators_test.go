@@ -154,8 +154,8 @@ func drawSetting(t *rapid.T, p *Policy) (name, value string) {
 		value = pick(t, name, "2s", "none")
 		p.Retention = map[string]time.Duration{"2s": 2 * time.Second}[value]
 	case "exempt-paths":
-		value = pick(t, name, "/Login,/health", "/admin/users", "none")
-		p.ExemptPaths = map[string][]string{"/Login,/health": {"/login", "/health"}, "/admin/users": {"/admin/users"}}[value]
+		value = pick(t, name, "/Login,/health", "/admin/users", "/Admin/*", "none")
+		p.ExemptPaths = map[string][]string{"/Login,/health": {"/login", "/health"}, "/admin/users": {"/admin/users"}, "/Admin/*": {"/admin/*"}}[value]
 	}
 	return name, value
 }

@@ -120,7 +120,7 @@ func TestParsePattern(t *testing.T) {
 			"": "start with a slash", "admin/*": "start with a slash", "/admin*": "only at the end", "/*/a": "only at the end",
 			"/a?b": "query", "/a%2Fb/*": "either /a/b/ or /a%2Fb/", "/a;b": "either", "/" + strings.Repeat("a", MaxPatternLen): "longer than 512",
 		})
-	checkParser(t, ParseExactPath, cases{"/Health/": "/health/"}, cases{"/a/*": "no wildcard", "health": "start with a slash"})
+	checkParser(t, parseExemption, cases{"/Health/": "/health/", "/Static//*": "/static/*"}, cases{"/a*": "only at the end", "/*": "every path", "health": "start with a slash"})
 }
 
 func TestParseDuration(t *testing.T) {

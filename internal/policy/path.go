@@ -18,6 +18,7 @@ import (
 type Path struct {
 	usual  string   // as nginx and most frameworks read it
 	others []string // distinct from usual and from each other
+	dotted bool     // some backend finds a "." or ".." segment in it
 }
 
 // A dialect is a set of ways in which a backend departs from the usual reading.
@@ -72,7 +73,7 @@ func readPath(raw string) (_ Path, fault string) {
 
 	raw = upperSeparators.Replace(raw)
 	relevant := dialectsThatDiffer(raw, decoded)
-	p := Path{usual: dialect(0).read(raw)}
+	p := Path{usual: dialect(0).read(raw), dotted: hasDotSegment(decoded)}
 	for d := dialect(1); d < dialects; d++ {
 		if d&^relevant != 0 {
 			continue
@@ -82,6 +83,15 @@ func readPath(raw string) (_ Path, fault string) {
 		}
 	}
 	return p, ""
+}
+
+func hasDotSegment(decoded string) bool {
+	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return r == '/' || r == '\\' }) {
+		if name, _, _ := strings.Cut(segment, ";"); name == "." || name == ".." {
+			return true
+		}
+	}
+	return false
 }
 
 // String returns the usual reading.

@@ -5,12 +5,16 @@ import (
 	"strings"
 )
 
-// ParseExactPath checks a configured path and returns its canonical form.
-func ParseExactPath(text string) (string, error) {
-	if strings.Contains(text, "*") {
-		return "", BadValue("path", text, "must be an exact path, with no wildcard")
+// parseExemption returns the canonical form of an exact path or a subtree.
+func parseExemption(text string) (string, error) {
+	if !strings.Contains(text, "*") {
+		return parseConfiguredPath("path", text, strings.TrimSpace(text))
 	}
-	return parseConfiguredPath("path", text, strings.TrimSpace(text))
+	pattern, err := parsePattern("path", text)
+	if pattern == "/*" {
+		return "", BadValue("path", text, "that is every path; set the mode to off instead")
+	}
+	return pattern, err
 }
 
 // ParsePattern checks a route's pattern and returns its canonical form: a path

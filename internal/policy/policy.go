@@ -11,7 +11,7 @@ type Policy struct {
 	Precedence                     Precedence
 	Retention                      time.Duration // of a manual deny added without an expiry; 0 for none
 	BlockCountries, AllowCountries []Country     // sorted; at most one list has any
-	ExemptPaths                    []string      // canonical, as from [ParseExactPath]
+	ExemptPaths                    []string      // canonical: exact, or subtrees that end in /*
 	DenyBody                       DenyBody
 	Mode                           Mode
 

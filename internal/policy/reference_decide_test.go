@@ -69,7 +69,10 @@ func (m *model) judge(scope Scope, req modelRequest, path string) outcome {
 	if policy.Mode == "off" {
 		return outcome{scope: scope, cause: ByModeOff}
 	}
-	if slices.Contains(policy.ExemptPaths, path) {
+	inSubtree := func(exempt string) bool {
+		return strings.HasSuffix(exempt, "*") && modelMatch(exempt, path) && !strings.Contains(req.path.sent, ".")
+	}
+	if slices.Contains(policy.ExemptPaths, path) || slices.ContainsFunc(policy.ExemptPaths, inSubtree) {
 		return outcome{scope: scope, cause: ByExemptPath}
 	}
 

@@ -20,7 +20,7 @@ const (
 
 // ParseAction reads an action.
 func ParseAction(text string) (Action, error) {
-	return parseWord("action", text, Deny, Allow, Trust)
+	return parseWord("action", text, Actions...)
 }
 
 // A Source is where a rule came from. Sources never overwrite each other.

@@ -44,10 +44,10 @@ var Settings = []Setting{
 	},
 	{
 		Name:  "exempt-paths",
-		Usage: "exact paths that this scope never filters, separated by commas, or none",
+		Usage: "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
 		get:   func(p *Policy) string { return formatList(p.ExemptPaths) },
 		set: func(p *Policy, text string) (err error) {
-			p.ExemptPaths, err = parseList("exempt paths", splitList(text), MaxExemptPaths, ParseExactPath)
+			p.ExemptPaths, err = parseList("exempt paths", splitList(text), MaxExemptPaths, parseExemption)
 			return err
 		},
 	},

@@ -18,9 +18,12 @@ const (
 	Bypass Role = "bypass" // only skips the global scope
 )
 
+// Roles lists the roles.
+var Roles = []Role{Admin, Writer, Reader, Bypass}
+
 // ParseRole reads a role.
 func ParseRole(text string) (Role, error) {
-	return parseWord("role", text, Admin, Writer, Reader, Bypass)
+	return parseWord("role", text, Roles...)
 }
 
 // Includes reports whether r may do all that other may.

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os/exec"
@@ -13,9 +14,10 @@ import (
 
 // Ctl is how to run ipfctl.
 type Ctl struct {
-	Dir   string // the working folder; if empty, a new one
-	Env   Env
-	Stdin string
+	Dir     string // the working folder; if empty, a new one
+	Env     Env
+	Stdin   string
+	Program string // if empty, this version's ipfctl
 }
 
 // A Result is what a run of ipfctl came to.
@@ -30,7 +32,7 @@ type Result struct {
 // Run runs ipfctl to its end. Once a node has started, any goroutine may call it.
 func (c Ctl) Run(t testing.TB, args ...string) Result {
 	t.Helper()
-	path := Binary(t, "ipfctl")
+	path := cmp.Or(c.Program, Binary(t, "ipfctl"))
 	ctx, cancel := context.WithTimeout(t.Context(), 2*Patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, path, args...)

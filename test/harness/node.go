@@ -100,6 +100,9 @@ func (n *Node) Addr(l Listener) string {
 // MoveTo gives every listener another host, and keeps the ports.
 func (n *Node) MoveTo(host string) { n.host.Store(&host) }
 
+// SwapPorts exchanges all ports with another node. Neither may be running.
+func (n *Node) SwapPorts(other *Node) { n.addrs, other.addrs = other.addrs, n.addrs }
+
 // URL returns the address of path on an HTTP listener.
 func (n *Node) URL(l Listener, path string) string { return "http://" + n.Addr(l) + path }
 
@@ -146,4 +149,16 @@ func (n *Node) Wipe() {
 func (n *Node) WaitReady() {
 	n.t.Helper()
 	n.eventually("to be ready", func() error { return n.Get(Admin, "/readyz").want(http.StatusOK) })
+}
+
+// WaitUnready waits until /readyz answers 503.
+func (n *Node) WaitUnready() {
+	n.t.Helper()
+	n.eventually("to fail /readyz", func() error { return n.Get(Admin, "/readyz").want(http.StatusServiceUnavailable) })
+}
+
+// Convert runs this version's "ipf-node convert" on the node's data folder.
+func (n *Node) Convert(store string) Result {
+	n.t.Helper()
+	return Ctl{Program: Binary(n.t, "ipf-node"), Dir: n.Dir}.Run(n.t, "convert", "--log-store", store)
 }

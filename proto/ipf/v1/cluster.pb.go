@@ -30,13 +30,13 @@ type Member struct {
 	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	// Where other nodes reach it.
 	Address string `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
-	// "leader", "voter" or "non-voter".
+	// "leader", "voter" or "non-voter". A node that was removed calls itself "removed".
 	Role string `protobuf:"bytes,4,opt,name=role,proto3" json:"role,omitempty"`
 	// The node answered just now. If not, error says why and the fields after
 	// it are unset.
 	Reachable bool   `protobuf:"varint,5,opt,name=reachable,proto3" json:"reachable,omitempty"`
 	Error     string `protobuf:"bytes,6,opt,name=error,proto3" json:"error,omitempty"`
-	// The node holds the rules and enforces them.
+	// The node holds the rules and has no reason to think them outdated.
 	Ready   bool   `protobuf:"varint,7,opt,name=ready,proto3" json:"ready,omitempty"`
 	Version string `protobuf:"bytes,8,opt,name=version,proto3" json:"version,omitempty"`
 	// The log index of the last change that it applied.
@@ -46,7 +46,9 @@ type Member struct {
 	// When it last heard from a leader. Unset on the leader.
 	LastContact *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=last_contact,json=lastContact,proto3" json:"last_contact,omitempty"`
 	// What keeps it from taking part, such as a full disk.
-	Problem       string `protobuf:"bytes,12,opt,name=problem,proto3" json:"problem,omitempty"`
+	Problem string `protobuf:"bytes,12,opt,name=problem,proto3" json:"problem,omitempty"`
+	// The newest format of the log that it reads.
+	Format        uint32 `protobuf:"varint,13,opt,name=format,proto3" json:"format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -165,6 +167,13 @@ func (x *Member) GetProblem() string {
 	return ""
 }
 
+func (x *Member) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
 type GetClusterStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -211,7 +220,11 @@ type GetClusterStatusResponse struct {
 	Term     uint64    `protobuf:"varint,4,opt,name=term,proto3" json:"term,omitempty"`
 	Members  []*Member `protobuf:"bytes,5,rep,name=members,proto3" json:"members,omitempty"`
 	// How many rules the answering node holds.
-	RuleCount     uint32 `protobuf:"varint,6,opt,name=rule_count,json=ruleCount,proto3" json:"rule_count,omitempty"`
+	RuleCount uint32 `protobuf:"varint,6,opt,name=rule_count,json=ruleCount,proto3" json:"rule_count,omitempty"`
+	// The format that every member must read: the highest that a change has needed.
+	Format uint32 `protobuf:"varint,7,opt,name=format,proto3" json:"format,omitempty"`
+	// What keeps the answering node from taking part. Its view may be outdated.
+	Problem       string `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -286,6 +299,20 @@ func (x *GetClusterStatusResponse) GetRuleCount() uint32 {
 		return x.RuleCount
 	}
 	return 0
+}
+
+func (x *GetClusterStatusResponse) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *GetClusterStatusResponse) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
 }
 
 type VerifyClusterRequest struct {
@@ -672,7 +699,7 @@ var File_ipf_v1_cluster_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x14ipf/v1/cluster.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xce\x02\n" +
+	"\x14ipf/v1/cluster.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe6\x02\n" +
 	"\x06Member\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -686,8 +713,9 @@ const file_ipf_v1_cluster_proto_rawDesc = "" +
 	"\x03lag\x18\n" +
 	" \x01(\x04R\x03lag\x12=\n" +
 	"\flast_contact\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\vlastContact\x12\x18\n" +
-	"\aproblem\x18\f \x01(\tR\aproblem\"\x19\n" +
-	"\x17GetClusterStatusRequest\"\xcc\x01\n" +
+	"\aproblem\x18\f \x01(\tR\aproblem\x12\x16\n" +
+	"\x06format\x18\r \x01(\rR\x06format\"\x19\n" +
+	"\x17GetClusterStatusRequest\"\xfe\x01\n" +
 	"\x18GetClusterStatusResponse\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\x17\n" +
@@ -696,7 +724,9 @@ const file_ipf_v1_cluster_proto_rawDesc = "" +
 	"\x04term\x18\x04 \x01(\x04R\x04term\x12(\n" +
 	"\amembers\x18\x05 \x03(\v2\x0e.ipf.v1.MemberR\amembers\x12\x1d\n" +
 	"\n" +
-	"rule_count\x18\x06 \x01(\rR\truleCount\"\x16\n" +
+	"rule_count\x18\x06 \x01(\rR\truleCount\x12\x16\n" +
+	"\x06format\x18\a \x01(\rR\x06format\x12\x18\n" +
+	"\aproblem\x18\b \x01(\tR\aproblem\"\x16\n" +
 	"\x14VerifyClusterRequest\"\x97\x01\n" +
 	"\x15VerifyClusterResponse\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x1e\n" +

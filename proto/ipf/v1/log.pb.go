@@ -24,7 +24,8 @@ const (
 )
 
 // Command is one entry of the Raft log. Data folders keep these for good: add
-// fields and changes, never alter what one means.
+// fields and changes, each with its format in package fsm, and never alter what
+// one means.
 type Command struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A repeated key is answered with the first result. Empty for commands that

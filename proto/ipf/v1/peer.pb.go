@@ -25,7 +25,7 @@ const (
 type ProposeRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Command *Command               `protobuf:"bytes,1,opt,name=command,proto3" json:"command,omitempty"`
-	// The format version that the caller writes commands in.
+	// The lowest format that carries the command or, if it activates one, that one.
 	Format        uint32 `protobuf:"varint,2,opt,name=format,proto3" json:"format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -377,9 +377,11 @@ type DescribeResponse struct {
 	LastContact  *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=last_contact,json=lastContact,proto3" json:"last_contact,omitempty"`
 	Problem      string                 `protobuf:"bytes,11,opt,name=problem,proto3" json:"problem,omitempty"`
 	// The problem is the node's own log or disk, so it cannot lead or be counted on to vote.
-	Impaired      bool `protobuf:"varint,12,opt,name=impaired,proto3" json:"impaired,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Impaired bool `protobuf:"varint,12,opt,name=impaired,proto3" json:"impaired,omitempty"`
+	// The node hears from its leader, but its own calls to it fail.
+	CannotCallLeader bool `protobuf:"varint,13,opt,name=cannot_call_leader,json=cannotCallLeader,proto3" json:"cannot_call_leader,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *DescribeResponse) Reset() {
@@ -492,6 +494,13 @@ func (x *DescribeResponse) GetProblem() string {
 func (x *DescribeResponse) GetImpaired() bool {
 	if x != nil {
 		return x.Impaired
+	}
+	return false
+}
+
+func (x *DescribeResponse) GetCannotCallLeader() bool {
+	if x != nil {
+		return x.CannotCallLeader
 	}
 	return false
 }
@@ -767,7 +776,7 @@ const file_ipf_v1_peer_proto_rawDesc = "" +
 	"\x05voter\x18\x05 \x01(\bR\x05voter\x12\x1b\n" +
 	"\tcaught_up\x18\x06 \x01(\bR\bcaughtUp\"\x0e\n" +
 	"\fJoinResponse\"\x11\n" +
-	"\x0fDescribeRequest\"\xef\x02\n" +
+	"\x0fDescribeRequest\"\x9d\x03\n" +
 	"\x10DescribeResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
@@ -782,7 +791,8 @@ const file_ipf_v1_peer_proto_rawDesc = "" +
 	"\flast_contact\x18\n" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\vlastContact\x12\x18\n" +
 	"\aproblem\x18\v \x01(\tR\aproblem\x12\x1a\n" +
-	"\bimpaired\x18\f \x01(\bR\bimpaired\"%\n" +
+	"\bimpaired\x18\f \x01(\bR\bimpaired\x12,\n" +
+	"\x12cannot_call_leader\x18\r \x01(\bR\x10cannotCallLeader\"%\n" +
 	"\rDigestRequest\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\"$\n" +
 	"\x0eDigestResponse\x12\x12\n" +

@@ -8,8 +8,9 @@ import { heading, table } from "../ui.js";
 const isWell = (member) => member.reachable && member.ready && !member.problem;
 
 // health sums up a cluster status, or the error that came instead.
-export function health({ error, leader_id, members = [] }) {
+export function health({ error, problem, leader_id, members = [] }) {
   if (error) return { tone: "bad", summary: "No status", warning: `${capital(error.message)} What you see may be out of date.` };
+  if (problem) return { tone: "bad", summary: "Node in trouble", warning: `${capital(problem)}. What you see may be out of date.` };
   if (!leader_id) {
     return { tone: "bad", summary: "No leader", warning: "This node knows of no leader. It still enforces the rules that it has, but nothing can be changed until most voters are back." };
   }
@@ -30,7 +31,7 @@ export function memberState(member) {
 export default function cluster(page) {
   const body = h("div.stack");
   const tile = (label, value) => h("div.card.tile", h("span.muted", label), h("strong.clip", value));
-  const status = page.watch((signal) => get("/cluster", {}, signal), ({ members = [], leader_id, node_id, term, rule_count }) => update(body,
+  const status = page.watch((signal) => get("/cluster", {}, signal), ({ members = [], leader_id, node_id, term, format, rule_count }) => update(body,
     h("div.tiles",
       tile("Leader", members.find((m) => m.id === leader_id)?.name ?? "None"),
       tile("Healthy nodes", `${members.filter(isWell).length} of ${members.length}`),
@@ -45,6 +46,7 @@ export default function cluster(page) {
       ["Behind", (m) => (m.reachable ? count(m.lag) : dash()), "number"],
       ["Heard leader", (m) => relative(m.last_contact)],
       ["Version", (m) => (m.version ? h("span.clip", { title: m.version }, m.version) : dash())],
-    ], members))), 3000);
+      ["Reads format", (m) => (m.reachable ? count(m.format) : dash()), "number"],
+    ], members), h("p.foot.muted", `The cluster uses format ${format}, which every member must read.`))), 3000);
   return [heading("Cluster", "Every node filters on its own. Changes need a leader and most voters."), status, body];
 }

@@ -1,0 +1,89 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ipf-cluster/ipf/internal/fsm"
+	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
+)
+
+// The cluster's format is the highest that an entry of its log has had. It rises
+// with the first change that needs it, which the leader takes only if every member
+// reads that format. From then on it admits no node that does not.
+
+// ErrTooOld means that a change needs a format which some member does not read.
+var ErrTooOld = errors.New("every member must be running and upgraded first")
+
+func (n *Node) format() int { return n.applier.latest().State().Format }
+
+// formatFor returns the format in which to propose cmd. The leader has the last
+// word, but may be too old itself to name the members that are.
+func (n *Node) formatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
+	need, err := fsm.Needs(cmd)
+	if err == nil && need.Format > n.format() {
+		err = n.throughElections(ctx, func() error { return n.confirmLeader(ctx) })
+	}
+	if err != nil || need.Format <= n.format() {
+		return need.Format, err
+	}
+	// Even a command that fails would raise the format, and so end the way back.
+	trial := proto.CloneOf(cmd)
+	trial.Time = timestamppb.Now()
+	if _, err := fsm.Rehearse(n.applier.latest().State(), trial); err != nil {
+		return 0, err
+	}
+	if err := n.checkReaders(ctx, need); err != nil {
+		return 0, fmt.Errorf("%w; %w", err, ErrNotApplied)
+	}
+	return need.Format, nil
+}
+
+// raiseFormat commits the first entry of a higher format, with no node joining meanwhile.
+func (n *Node) raiseFormat(ctx context.Context, need fsm.Need, entry []byte) (*ipfv1.Result, error) {
+	n.admitting.Lock()
+	defer n.admitting.Unlock()
+	if _, err := n.readIndex(ctx); err != nil {
+		return nil, errNotLeader // a barrier changes nothing
+	}
+	if need.Format <= n.format() {
+		return n.append(ctx, entry)
+	}
+	if err := n.checkReaders(ctx, need); err != nil {
+		return nil, refusal(err.Error())
+	}
+	result, err := n.append(ctx, entry)
+	if err == nil {
+		n.log.Info("format raised; older versions of ipf can no longer be members", "format", need.Format, "cause", need.Cause)
+	}
+	return result, err
+}
+
+// checkReaders asks every member what it reads. One that does not answer may
+// come back as any version.
+func (n *Node) checkReaders(ctx context.Context, need fsm.Need) error {
+	var faults []string
+	for _, d := range n.describeAll(ctx, n.members()) {
+		if d.err != nil {
+			faults = append(faults, n.label(d.member)+" does not answer")
+		} else if d.reads() < need.Format {
+			faults = append(faults, fmt.Sprintf("%s reads only format %d", n.label(d.member), d.reads()))
+		}
+	}
+	const maxNamed = 8
+	if more := len(faults) - maxNamed; more > 0 {
+		faults = append(faults[:maxNamed], fmt.Sprint("and ", more, " more"))
+	}
+	if len(faults) > 0 {
+		return fmt.Errorf("%s needs format %d, but %s: %w", need.Cause, need.Format, strings.Join(faults, ", "), ErrTooOld)
+	}
+	return nil
+}
+
+// reads returns the newest format that a node reads.
+func (d description) reads() int { return max(int(d.GetFormat()), 1) }
