@@ -6,6 +6,8 @@ PLATFORMS ?= linux_amd64 linux_arm64 darwin_amd64 darwin_arm64
 
 BUILD := CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X github.com/ipf-cluster/ipf/internal/version.release=$(VERSION)'
 TOOLS := $(CURDIR)/bin/tools
+# The release whose API must keep working.
+RELEASE := 6765fad
 # The race detector needs a C compiler. Without one the tests still run.
 RACE  ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 
@@ -50,8 +52,8 @@ bench: ## Compare with bart, nginx, HAProxy, Caddy and etcd; BENCH=TenMillion fo
 	$(if $(IPF_TEST_DATA),IPF_TEST_DATA='$(abspath $(IPF_TEST_DATA))') \
 		go -C bench test -run '^$$' -bench '$(BENCH)' -benchtime $(ROUNDS)x -timeout 2h
 
-faults: ## Check a cluster under faults, as root; SEED=1 DURATION=30m for a long run
-	go test -tags faults -count=1 -v -parallel 3 -timeout 0 -run '^TestFaults$$' ./test/faults -seed $(or $(SEED),1) -duration $(or $(DURATION),0)
+faults: ## Check a cluster under faults, as root; SEED=1 DURATION=30m VOTERS=5 for a long run
+	go test -tags faults -count=1 -v -parallel 4 -timeout 0 -run '^TestFaults$$' ./test/faults -seed $(or $(SEED),1) -duration $(or $(DURATION),0) -voters $(or $(VOTERS),3)
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf ## Check the Go and protobuf sources
 	@unformatted=$$(gofmt -l $$(git ls-files -co --exclude-standard '*.go')); \
@@ -60,6 +62,7 @@ lint: $(TOOLS)/golangci-lint $(TOOLS)/buf ## Check the Go and protobuf sources
 	go vet -tags e2e,faults ./...
 	go -C bench vet ./...
 	$(TOOLS)/buf lint
+	$(TOOLS)/buf breaking --against '.git#ref=$(RELEASE)'
 	$(TOOLS)/buf format --diff --exit-code
 
 generate: $(TOOLS)/buf ## Write the Go code for proto/

@@ -106,7 +106,7 @@ func testDeb(t *testing.T, deb string) {
 	dpkg("--remove", "ipf")
 	wantText(t, mustRun(t, "cat", settings), "IPF_NAME=edited")
 	dpkg("--purge", "ipf")
-	for path, want := range map[string]bool{in("usr/bin/ipf-node"): false, settings: false, in("var/lib/ipf/log"): true} {
+	for path, want := range map[string]bool{in("usr/bin/ipf-node"): false, settings: false, in("var/lib/ipf/raft.db"): true} {
 		if _, err := os.Stat(path); (err == nil) != want {
 			t.Errorf("after a purge, %s exists: %t, want %t", path, err == nil, want)
 		}

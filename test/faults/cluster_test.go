@@ -16,6 +16,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/ipf-cluster/ipf/internal/logstore"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -25,7 +26,10 @@ type cluster struct {
 	*harness.Cluster
 	t       *testing.T
 	rand    *rand.Rand // for the test's goroutine
+	store   logstore.Kind
+	network *network
 	members []*member
+	spare   *host         // no member, and not in Nodes
 	denied  atomic.Uint32 // how many canaries every node has been seen to deny
 }
 
@@ -52,22 +56,34 @@ func (m *member) redial() {
 }
 
 // newCluster prepares the nodes, but does not start them.
-func newCluster(t *testing.T, flags ...string) *cluster {
+func newCluster(t *testing.T, store logstore.Kind, flags ...string) *cluster {
 	flags = append(flags, "--insecure-management", "--trusted-proxies", "10.0.0.0/8", "--bootstrap-expect", strconv.Itoa(*voters))
-	c := &cluster{Cluster: harness.NewCluster(t, flags...), t: t, rand: rand.New(rand.NewPCG(*seed, 0))}
-	w := newNetwork(t)
+	c := &cluster{Cluster: harness.NewCluster(t, flags...), t: t, rand: rand.New(rand.NewPCG(*seed, 0)), store: store, network: newNetwork(t)}
 	for range *voters {
-		m := &member{host: w.attach(c.Add())}
+		m := &member{host: c.network.attach(c.Add())}
 		m.empty.Store(true)
 		m.redial()
 		c.members = append(c.members, m)
 	}
+	c.spare = c.network.attach(c.Add())
+	c.Nodes = c.Nodes[:*voters]
 	return c
 }
 
 // launch starts a node and does not wait.
 func (c *cluster) launch(m *member) {
-	m.Start("--join", harness.Addrs(harness.Gossip, c.Nodes...))
+	flags := []string{"--join", harness.Addrs(harness.Gossip, c.Nodes...)}
+	if m.Program == "" { // the release has only one store
+		flags = append(flags, "--log-store", string(c.store))
+	}
+	m.Start(flags...)
+}
+
+func (c *cluster) must(err error) {
+	c.t.Helper()
+	if err != nil {
+		c.t.Fatal(err)
+	}
 }
 
 // start starts nodes and waits until they enforce the rules.
@@ -109,13 +125,6 @@ func (c *cluster) pick(members []*member) *member { return members[c.rand.IntN(l
 
 func (c *cluster) others(than ...*member) []*member {
 	return slices.DeleteFunc(slices.Clone(c.members), func(m *member) bool { return slices.Contains(than, m) })
-}
-
-func (c *cluster) acked() (writes int64) {
-	for _, m := range c.members {
-		writes += m.acked.Load()
-	}
-	return writes
 }
 
 // awaitWrites waits until each of the nodes has acknowledged count more writes.

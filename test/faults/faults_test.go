@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -34,15 +33,24 @@ var faults = []fault{
 	{"partition off a follower", func(c *cluster) { c.partition(c.follower(), true, true) }},
 	{"partition one way, to the leader", func(c *cluster) { c.partition(c.leader(), true, false) }},
 	{"partition one way, from the leader", func(c *cluster) { c.partition(c.leader(), false, true) }},
-	{"partition one way, by connection", (*cluster).refuseConnections},
+	{"partition by connection, the leader", func(c *cluster) { c.refuseConnections(c.leader()) }},
+	{"partition by connection, a follower", func(c *cluster) { c.refuseConnections(c.follower()) }},
 	{"partition one link", (*cluster).cutOneLink},
 	{"partition all", (*cluster).partitionAll},
+	{"partition until gossip forgets", (*cluster).partitionUntilForgotten},
+	{"delay packets", func(c *cluster) { c.degrade(100*time.Millisecond, 0) }},
+	{"lose packets", func(c *cluster) { c.degrade(2*time.Millisecond, 0.1) }},
+	{"hang the leader's disk", func(c *cluster) { c.hangDisk(c.leader()) }},
+	{"hang a follower's disk", func(c *cluster) { c.hangDisk(c.follower()) }},
 	{"fill the leader's disk", func(c *cluster) { c.fillDisk(c.leader()) }},
 	{"fill a follower's disk", func(c *cluster) { c.fillDisk(c.follower()) }},
 	{"restart in turn", (*cluster).rollingRestart},
 	{"wipe a node", (*cluster).wipeOne},
 	{"move a node", func(c *cluster) { c.move(c.pick(c.members)) }},
 	{"move all", func(c *cluster) { c.move(c.members...) }},
+	{"reuse an address", (*cluster).reuseAddress},
+	{"conflict with a snapshot", (*cluster).conflictWithSnapshot},
+	{"mix versions", (*cluster).mixVersions},
 }
 
 // carryOn requires the rest to take writes without a node. How many decides
@@ -106,20 +114,14 @@ func (c *cluster) partition(m *member, to, from bool) {
 }
 
 // refuseConnections leaves a node able to call the others, but not be called. As
-// leader it stays one, and is then the only node that takes writes.
-func (c *cluster) refuseConnections() {
-	m := c.pick(c.members)
+// leader it must step down, and either way it must notice that it falls behind.
+func (c *cluster) refuseConnections(m *member) {
 	for _, other := range c.others(m) {
 		m.drop(other.host, m.toClusterPort())
 	}
 	c.awaitPackets(m, m.toClusterPort())
-	goal := c.acked() + 50
-	harness.Eventually(c.t, "any node to take writes", func() error {
-		if short := goal - c.acked(); short > 0 {
-			return fmt.Errorf("they are %d short", short)
-		}
-		return nil
-	})
+	c.carryOn(m)
+	c.wantStale(m)
 	c.heal()
 }
 
@@ -145,6 +147,7 @@ func (c *cluster) partitionAll() {
 	}
 	for _, m := range c.members {
 		c.wantLeaderless(m)
+		m.WaitReady()
 	}
 	c.heal()
 }
@@ -203,72 +206,6 @@ func (c *cluster) partitionUntilForgotten() {
 	m.heal()
 }
 
-// mountDisk gives a node a file system small enough to fill.
-func (c *cluster) mountDisk(m *member) {
-	if err := syscall.Mount("tmpfs", m.Dir, "tmpfs", 0, "size=128m"); err != nil {
-		c.t.Fatal(err)
-	}
-	c.t.Cleanup(func() { _ = syscall.Unmount(m.Dir, syscall.MNT_DETACH) }) // if it fails, so does removing the folder
-}
-
-// fillDisk also restarts the node while its disk is full.
-func (c *cluster) fillDisk(m *member) {
-	filler, err := os.Create(filepath.Join(m.Dir, "filler"))
-	if err != nil {
-		c.t.Fatal(err)
-	}
-	block := make([]byte, 1<<20)
-	harness.Eventually(c.t, m.Name+" to run out of space", func() (err error) {
-		for err == nil { // again each time, since the node frees some
-			_, err = filler.Write(block)
-		}
-		if !errors.Is(err, syscall.ENOSPC) {
-			c.t.Fatal(err)
-		}
-		if strings.Contains(m.Member(c.statusFrom(m)).GetProblem(), "no space left") {
-			return nil
-		}
-		c.addBallast(c.others(m)...) // the log has free pages of its own to use up
-		return errors.New("it reports no problem")
-	})
-	c.carryOn(m)
-	m.kill()
-	c.start(m)
-	c.carryOn(m)
-	if err := errors.Join(filler.Close(), os.Remove(filler.Name())); err != nil {
-		c.t.Fatal(err)
-	}
-}
-
-func (c *cluster) rollingRestart() {
-	for _, m := range c.members {
-		m.expectAnswers(false)
-		m.Stop()
-		c.start(m)
-		c.awaitWrites(5, m)
-	}
-}
-
-func (c *cluster) wipeOne() {
-	m := c.pick(c.members)
-	before := c.statusFrom(m).GetNodeId()
-	m.wipe()
-	c.carryOn(m)
-	c.start(m)
-	if c.statusFrom(m).GetNodeId() == before {
-		c.t.Fatalf("%s kept its id through a wipe", m.Name)
-	}
-}
-
-func (c *cluster) move(members ...*member) {
-	for _, m := range members {
-		m.kill()
-		m.renumber()
-		m.redial()
-	}
-	c.start(members...)
-}
-
 // tries bounds the attempts at a kill that has to land within milliseconds.
 const tries = 10
 
@@ -317,6 +254,18 @@ func (c *cluster) killInSnapshot(m *member) bool {
 func (m *member) unfinishedSnapshots() []string {
 	found, _ := filepath.Glob(filepath.Join(m.DataDir(), "snapshots", "*.tmp")) // the pattern is sound
 	return found
+}
+
+// newestSnapshot returns the index of the node's newest finished snapshot.
+func (m *member) newestSnapshot() (newest uint64) {
+	found, _ := filepath.Glob(filepath.Join(m.DataDir(), "snapshots", "*[0-9]")) // the pattern is sound
+	for _, path := range found {
+		var term, index uint64
+		if _, err := fmt.Sscanf(filepath.Base(path), "%d-%d-", &term, &index); err == nil {
+			newest = max(newest, index)
+		}
+	}
+	return newest
 }
 
 // awaitTidy requires that no fault has left a part of a snapshot behind for good.

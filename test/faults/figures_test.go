@@ -21,7 +21,7 @@ import (
 // that is sent to a follower just after.
 func TestFailoverTime(t *testing.T) {
 	const kills = 21
-	c := newCluster(t)
+	c := newCluster(t, stores()[0])
 	c.start(c.members...)
 	var times []time.Duration
 	for i := range uint32(kills) {
@@ -42,7 +42,7 @@ func TestFailoverTime(t *testing.T) {
 // TestElectionsUnderLoad counts terms while writers go as fast as they can.
 func TestElectionsUnderLoad(t *testing.T) {
 	const writers, keys = 64, 100_000
-	c := newCluster(t)
+	c := newCluster(t, stores()[0])
 	c.start(c.members...)
 	c.settle()
 	before := c.statusFrom(c.leader()).GetTerm()

@@ -11,6 +11,9 @@ import (
 	"runtime"
 	"syscall"
 	"testing"
+
+	"github.com/ipf-cluster/ipf/internal/logstore"
+	"github.com/ipf-cluster/ipf/test/harness"
 )
 
 var (
@@ -18,7 +21,15 @@ var (
 	duration = flag.Duration("duration", 0, "go on with further rounds of faults for this long")
 	voters   = flag.Int("voters", 3, "nodes in a cluster: 3 or 5")
 	only     = flag.String("fault", "", "apply only the faults whose names hold this text")
+	logStore = flag.String("log-store", "", "run on this store only: bolt or wal")
 )
+
+func stores() []logstore.Kind {
+	if *logStore == "" {
+		return logstore.Kinds
+	}
+	return []logstore.Kind{logstore.Kind(*logStore)}
+}
 
 // isolated is the name under which the tests run in their own namespaces.
 const isolated = "ipf-faults-isolated"
@@ -38,14 +49,16 @@ func TestMain(m *testing.M) {
 	}
 	code, err := run()
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "the fault suite needs root, ip (iproute2) and nft (nftables):", err)
+		fmt.Fprintln(os.Stderr, "the fault suite needs root and the repository's history:", err)
 	}
 	os.Exit(code)
 }
 
 func isolate() (code int, err error) {
-	// The node is built inside, where no module can be fetched.
-	if out, err := exec.Command("go", "list", "-deps", "../../cmd/...").CombinedOutput(); err != nil {
+	// The nodes are built inside, where no module can be fetched.
+	const fetch = `go list -deps ../../cmd/... && cd ../.. && release=$(mktemp -d) && trap 'rm -r "$release"' EXIT &&
+		git archive "$0" | tar -x -C "$release" && go -C "$release" list -deps ./cmd/...`
+	if out, err := exec.Command("/bin/sh", "-c", fetch, harness.Release).CombinedOutput(); err != nil {
 		return 1, fmt.Errorf("%w\n%s", err, out)
 	}
 	runtime.LockOSThread() // Pdeathsig goes by the thread

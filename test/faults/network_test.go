@@ -17,20 +17,24 @@ import (
 
 // A network is a bridge with a subnet of its own. The test is its first host.
 type network struct {
-	t      *testing.T
-	bridge string
-	last   netip.Addr // no address is given out twice
+	t       *testing.T
+	id      uint32
+	bridge  string
+	gateway netip.Addr // the test's own address
+	last    netip.Addr // that was given out
 }
 
 var networks atomic.Uint32
 
 func newNetwork(t *testing.T) *network {
 	id := networks.Add(1)
-	w := &network{t: t, bridge: fmt.Sprint("net", id), last: netip.AddrFrom4([4]byte{10, byte(id), 0, 0})}
+	w := &network{t: t, id: id, bridge: fmt.Sprint("net", id), last: netip.AddrFrom4([4]byte{10, byte(id), 0, 0})}
 	w.ip("link set lo up")
 	// A bridge with no MAC address of its own changes it as hosts are added.
 	w.ip("link add name %s address 02:00:00:00:00:%02x up type bridge", w.bridge, byte(id))
-	w.ip("address add %s/16 dev %s", w.nextAddr(), w.bridge)
+	w.gateway = w.nextAddr()
+	w.ip("address add %s/16 dev %s", w.gateway, w.bridge)
+	w.ip("rule add iif %s table %d", w.bridge, id) // for openDetour
 	return w
 }
 
@@ -69,8 +73,10 @@ func (w *network) attach(n *harness.Node) *host {
 }
 
 // renumber gives the host a new address in place of its old one.
-func (h *host) renumber() {
-	h.addr = h.network.nextAddr()
+func (h *host) renumber() { h.take(h.network.nextAddr()) }
+
+func (h *host) take(addr netip.Addr) {
+	h.addr = addr
 	h.network.ip("-n %s address flush dev eth0", h.namespace)
 	h.network.ip("-n %s address add %s/16 dev eth0", h.namespace, h.addr)
 	h.MoveTo(h.addr.String())
