@@ -76,9 +76,9 @@ func newIPFStore(b *testing.B, leader *harness.Node, followers ...*harness.Node)
 }
 
 // startIPFStore leaves out the few of held that a later write could repeat.
-func startIPFStore(b *testing.B, held []netip.Prefix) store {
+func startIPFStore(b *testing.B, logStore string, held []netip.Prefix) store {
 	held = slices.DeleteFunc(held, func(p netip.Prefix) bool { return p.IsSingleIP() && writeSpace.Overlaps(p) })
-	c := harness.StartCluster(b, 3)
+	c := harness.StartCluster(b, 3, "--log-store", logStore)
 	if len(held) > 0 {
 		importList(b, c.Leader(), writeList(b, held, ""))
 		c.WaitSettled()

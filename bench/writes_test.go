@@ -41,6 +41,8 @@ func (s store) checkedRate(b *testing.B, clients int, d time.Duration) float64 {
 	return rate
 }
 
+var logStores = []string{"bolt", "wal"}
+
 // sustained is long enough for snapshots to fall due, which a median of short
 // rounds would leave out.
 const sustained = 30 * time.Second
@@ -48,9 +50,10 @@ const sustained = 30 * time.Second
 // BenchmarkWrites adds single rules durably to three nodes. All nodes and the
 // clients share the machine.
 func BenchmarkWrites(b *testing.B) {
-	run := func(name string, held int) {
+	run := func(logStore, name string, held int) {
+		name = logStore + ", " + name
 		b.Run(name, func(b *testing.B) {
-			ipf, etcd := startIPFStore(b, someRoutes(b, held)), startEtcdStore(b)
+			ipf, etcd := startIPFStore(b, logStore, someRoutes(b, held)), startEtcdStore(b)
 			races := []struct {
 				clients   int
 				goal      goal
@@ -70,8 +73,10 @@ func BenchmarkWrites(b *testing.B) {
 				ipf.checkedRate(b, 64, sustained), "etcd", etcd.checkedRate(b, 64, sustained), atLeast(1.5))
 		})
 	}
-	run("empty", 0)
-	run("a million held", 2*million)
+	for _, logStore := range logStores {
+		run(logStore, "empty", 0)
+		run(logStore, "a million held", 2*million)
+	}
 }
 
 // spread adds the milliseconds from submitting each of n writes, with pauses
@@ -115,8 +120,8 @@ func (s store) idlePercent(b *testing.B) (most float64) {
 // BenchmarkSpread times a lone write until both followers enforce it, and what
 // a cluster costs when nothing happens.
 func BenchmarkSpread(b *testing.B) {
-	stores := [2]store{startIPFStore(b, nil), startEtcdStore(b)}
-	var millis [2]samples
+	stores := [3]store{startIPFStore(b, logStores[0], nil), startIPFStore(b, logStores[1], nil), startEtcdStore(b)}
+	var millis [3]samples
 	var idle samples
 	for b.Loop() {
 		for i, s := range stores {
@@ -124,8 +129,10 @@ func BenchmarkSpread(b *testing.B) {
 		}
 		idle.add(stores[0].idlePercent(b))
 	}
-	for _, p := range []int{50, 99} {
-		report(fmt.Sprintf("write until both followers have it: p%d", p), "ms", millis[0].percentile(p), "etcd watch", millis[1].percentile(p), atMost(2))
+	for i, logStore := range logStores {
+		for _, p := range []int{50, 99} {
+			report(fmt.Sprintf("%s, write until both followers have it: p%d", logStore, p), "ms", millis[i].percentile(p), "etcd watch", millis[2].percentile(p), atMost(2))
+		}
 	}
 	report("busiest idle node", "% of a core", idle.median(), "the bound", 2, atMost(1))
 }
