@@ -133,6 +133,7 @@ func TestRecoveryFromALostQuorum(t *testing.T) {
 	lost[1].WantAnswer(badClient, denied)
 	lost[1].WantAnswer(lateClient, allowed)
 	survivor.Ctl("deny", host(1)).OK()
+	lost[1].WaitUnready()
 	if members := verify(t, survivor); members != 2 {
 		t.Errorf("%d members beside an old one, want 2", members)
 	}

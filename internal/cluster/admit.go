@@ -68,7 +68,7 @@ func (n *Node) makeRoom(ctx context.Context, m member) error {
 		n.quiet.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.addr, "cause", cause)
 		return refusal(cause + "; upgrade this node")
 	}
-	if _, moved := n.server(m.id); moved {
+	if listed, known := n.server(m.id); known && !parseMember(listed.Address).replaced() {
 		return nil // nodes may have swapped addresses
 	}
 	for _, s := range n.servers() {

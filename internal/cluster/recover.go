@@ -2,6 +2,8 @@ package cluster
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 
@@ -68,9 +70,17 @@ func (n *Node) lastEntry() (term, index uint64, err error) {
 	return last.Term, index, err
 }
 
+// successorMark starts the id of a cluster that is recovered from another. By that
+// the other's members can tell that they have been left behind.
+func successorMark(clusterID string) string {
+	sum := sha256.Sum256([]byte(clusterID))
+	return hex.EncodeToString(sum[:4])
+}
+
 // refound replaces the log with a snapshot at index whose only member is this node.
 func (n *Node) refound(machine *fsm.Machine, term, index uint64) error {
-	entry, err := fsm.Encode(&ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_Recover{Recover: newClusterID()}}, 1)
+	id := successorMark(machine.State().ClusterID) + newClusterID()[:8]
+	entry, err := fsm.Encode(&ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_Recover{Recover: id}}, 1)
 	if err != nil {
 		return err
 	}

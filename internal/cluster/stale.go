@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 )
@@ -72,9 +73,11 @@ func (n *Node) watchProgress() {
 	}
 }
 
-// follows reports whether a node keeps up with a leader of this node's cluster.
+// follows reports whether a node keeps up with a leader of this node's cluster,
+// or of one that was recovered from it.
 func (n *Node) follows(d description) bool {
-	return d.GetLeader() != "" && !d.GetImpaired() && d.GetClusterId() == n.applier.latest().State().ClusterID
+	own := n.applier.latest().State().ClusterID
+	return d.GetLeader() != "" && !d.GetImpaired() && (d.GetClusterId() == own || strings.HasPrefix(d.GetClusterId(), successorMark(own)))
 }
 
 func (n *Node) noteLag(lag *lagWatch, witnesses []description) {
