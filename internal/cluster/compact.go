@@ -1,6 +1,12 @@
 package cluster
 
-import "time"
+import (
+	"io"
+	"math"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
 
 // snapshotPause is the least time between two snapshots that are due by the count
 // of entries; Raft waits up to twice as long. A snapshot costs as much as the whole
@@ -37,4 +43,45 @@ func (n *Node) compactIfLarge() {
 	case <-n.ctx.Done():
 	}
 	_ = n.raft.ReloadConfig(usual) // it was valid before
+}
+
+// How long the log is kept for a follower while it is sent a snapshot, and after
+// that. Raft trims the log regardless, so one that needs longer for a snapshot than
+// the leader for SnapshotEvery entries would be sent one after another.
+const (
+	holdDuringSnapshot = 10 * time.Minute
+	holdAfterSnapshot  = time.Minute
+)
+
+func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	f := t.follower(id)
+	hold := func(d time.Duration) {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		f.snapshot, f.heldUntil = req.LastLogIndex, time.Now().Add(d)
+	}
+	hold(holdDuringSnapshot)
+	if err := t.NetworkTransport.InstallSnapshot(id, to, req, resp, data); err != nil {
+		hold(0)
+		t.awaitReturn(id, to, req.Term)
+		return err
+	}
+	hold(holdAfterSnapshot)
+	return nil
+}
+
+// firstHeld returns the first entry that this node, as leader, must not trim.
+func (t *transport) firstHeld() uint64 {
+	first := uint64(math.MaxUint64)
+	if r := t.raft.Load(); r == nil || r.State() != raft.Leader {
+		return first
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, f := range t.followers {
+		if time.Now().Before(f.heldUntil) {
+			first = min(first, max(f.snapshot, f.tail.PrevLogEntry))
+		}
+	}
+	return first
 }

@@ -10,7 +10,7 @@
 //   - Followers hear of a commit at once (announce.go), and a returning follower
 //     is served at once (transport.go).
 //   - A follower whose log conflicts with the leader's snapshot still catches up
-//     (inbox.go).
+//     (inbox.go), and so does one that is slow to install it (compact.go).
 //   - A node whose disk fails falls silent instead of crashing or going on
 //     leading (store.go).
 //   - A cluster is founded once, and nodes earn their vote (join.go, admit.go).

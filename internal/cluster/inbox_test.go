@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 	"testing"
 	"time"
@@ -51,6 +52,37 @@ func TestSnapshotOverAConflictingLog(t *testing.T) {
 		if must(t, old.store.GetLog(index, &own)); leader.store.GetLog(index, &theirs) == nil && own.Term != theirs.Term {
 			t.Fatalf("entry %d has the term %d, and the leader's %d", index, own.Term, theirs.Term)
 		}
+	}
+}
+
+func TestLogIsKeptForAFollowerThatInstallsASnapshot(t *testing.T) {
+	t.Parallel()
+	nodes := startCluster(t, 3, snapshotOften, func(c *Config) { c.ElectionTimeout = 2 * time.Second })
+	leader, others := roles(t, nodes...)
+	outrun := func() {
+		leader.fill(10)
+		_ = leader.raft.Snapshot().Error() // it may have just made one
+	}
+	slow := others[0]
+	slow.crash()
+	outrun()
+
+	func() {
+		slow.via(leader).open().applier.publishing.Lock()
+		defer slow.applier.publishing.Unlock()
+		slow.start()
+		eventually(t, "the snapshot to be sent", func() bool { return leader.transport.firstHeld() < math.MaxUint64 })
+		outrun()
+	}()
+	converge(t, nodes...)
+	if installed := slow.logged("snapshot installed"); installed != 1 {
+		t.Errorf("%d snapshots, want 1", installed)
+	}
+	outrun()
+	converge(t, nodes...)
+	outrun()
+	if first, _ := leader.store.FirstIndex(); leader.raft.LastIndex()-first > 20 {
+		t.Errorf("the log still starts at %d", first)
 	}
 }
 

@@ -55,6 +55,8 @@ type store struct {
 	closing chan struct{}
 	giveUp  func() // ends the repeating
 
+	firstHeld func() uint64 // bounds DeleteRange; nil until Raft starts
+
 	appendedBytes, appendedEntries atomic.Uint64 // since compactIfLarge last acted
 }
 
@@ -162,6 +164,9 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 }
 
 func (s *store) DeleteRange(from, to uint64) error {
+	if s.firstHeld != nil {
+		to = min(to, s.firstHeld()-1)
+	}
 	return s.persist(func() error { return s.database.DeleteRange(from, to) })
 }
 

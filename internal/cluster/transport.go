@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"errors"
-	"io"
 	"log/slog"
 	"maps"
 	"slices"
@@ -53,6 +52,10 @@ type follower struct {
 	tail     raft.AppendEntriesRequest
 	told     time.Time   // when it was last sent a newer commit index
 	reminder *time.Timer // makes an announcement that was put off
+
+	// The log is kept for it, from the last snapshot that it was sent, until heldUntil.
+	snapshot  uint64
+	heldUntil time.Time
 }
 
 func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Duration, log *slog.Logger, raftLog hclog.Logger) *transport {
@@ -141,14 +144,6 @@ func (t *transport) noteHeartbeat(f *follower, to raft.ServerAddress, err error)
 	case !f.absent.Swap(true):
 		t.log.Warn("member does not answer; it will catch up when it returns", "node", m.id, "address", m.addr, "error", err)
 	}
-}
-
-func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	err := t.NetworkTransport.InstallSnapshot(id, to, req, resp, data)
-	if err != nil {
-		t.awaitReturn(id, to, req.Term)
-	}
-	return err
 }
 
 // matched returns the last index that a follower has taken in this term.

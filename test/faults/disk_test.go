@@ -3,10 +3,12 @@
 package faults
 
 import (
+	"context"
 	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -46,6 +48,10 @@ func (c *cluster) fillDisk(m *member) {
 	filler, err := os.Create(filepath.Join(m.Dir, "filler"))
 	c.must(err)
 	block := make([]byte, 1<<20)
+	// The log has free space of its own, which this uses up without changing anything.
+	padding := &ipfv1.DeleteRulesRequest{IgnoreMissing: true, Filter: &ipfv1.RuleFilter{
+		Prefixes: slices.Repeat([]string{"2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff"}, 10_000),
+	}}
 	harness.Eventually(c.t, m.Name+" to run out of space", func() (err error) {
 		for err == nil { // again each time, since the node frees some
 			_, err = filler.Write(block)
@@ -56,7 +62,10 @@ func (c *cluster) fillDisk(m *member) {
 		if strings.Contains(m.Member(c.statusFrom(m)).GetProblem(), "no space left") {
 			return nil
 		}
-		c.addBallast(c.others(m)...) // the log has free pages of its own to use up
+		c.call("a large entry", c.others(m), func(ctx context.Context, api ipfv1.ManagementServiceClient) error {
+			_, err := api.DeleteRules(ctx, padding)
+			return err
+		})
 		return errors.New("it reports no problem")
 	})
 	c.carryOn(m)
