@@ -17,6 +17,7 @@ func wantOut(t *testing.T, n *harness.Node) {
 	t.Helper()
 	n.WaitAnswer(badClient, denied)
 	n.WaitUnready()
+	n.WaitLog("this node is not a member")
 	wantText(t, n.Ctl("cluster", "status").OK().Stdout, "Problem:", "not a member", " removed ")
 	n.WantAnswer(goodClient, allowed)
 }

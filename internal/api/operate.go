@@ -111,34 +111,45 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 	if err != nil {
 		return policy.ErrInvalid.Errorf("the backup cannot be read: %v", err)
 	}
-	resp := &ipfv1.RestoreResponse{Info: describeBackup(m.State()), Notes: tokenNotes(s.state(), m.State())}
-	if !first.GetDryRun() {
-		if _, err := s.commitWithin(stream.Context(), uploadTimeout, &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: data}}, key); err != nil {
-			return err
-		}
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: data}}
+	var advice notes
+	advice.onFormat(s.state(), cmd)
+	advice.onTokens(s.state(), m.State())
+	if first.GetDryRun() {
+		_, err = s.Node.FormatFor(stream.Context(), cmd)
+	} else {
+		_, err = s.commitWithin(stream.Context(), uploadTimeout, cmd, key)
 	}
-	return stream.SendAndClose(resp)
+	if err != nil {
+		return err
+	}
+	return stream.SendAndClose(&ipfv1.RestoreResponse{Info: describeBackup(m.State()), Notes: advice.list()})
 }
 
-// tokenNotes names the backup's tokens that a restore adds, and those that it leaves out.
-func tokenNotes(now, backup *fsm.State) []string {
-	var advice notes
+// onFormat warns of a change that ends the way back to an earlier version.
+func (n *notes) onFormat(before *fsm.State, cmd *ipfv1.Command) {
+	if need, _ := fsm.Needs(cmd); need.Format > before.Format {
+		n.add("%s raises the cluster's format to %d for good: versions that read only format %d can then no longer be members", need.Cause, need.Format, before.Format)
+	}
+}
+
+// onTokens names the backup's tokens that a restore adds, and those that it leaves out.
+func (n *notes) onTokens(now, backup *fsm.State) {
 	working := map[policy.TokenHash]bool{}
 	for _, t := range now.Tokens() {
 		working[t.Hash] = true
 	}
 	for _, t := range fsm.TokensFromBackup(now, backup) {
 		working[t.Hash] = true
-		advice.add("the backup is of another cluster, and brings its token %q with the %s role", t.Name, t.Role)
+		n.add("the backup is of another cluster, and brings its token %q with the %s role", t.Name, t.Role)
 	}
 	for _, t := range backup.Tokens() {
 		switch {
 		case working[t.Hash]:
 		case backup.ClusterID == now.ClusterID:
-			advice.add("token %q has been revoked since the backup, and stays so", t.Name)
+			n.add("token %q has been revoked since the backup, and stays so", t.Name)
 		default:
-			advice.add("the backup's token %q is left out, since this cluster has its own of that name", t.Name)
+			n.add("the backup's token %q is left out, since this cluster has its own of that name", t.Name)
 		}
 	}
-	return advice.list()
 }

@@ -43,7 +43,10 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 			delete(change.Settings, name)
 		}
 	}
-	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_SetPolicy{SetPolicy: change}}); err != nil {
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_SetPolicy{SetPolicy: change}}
+	var advice notes
+	advice.onFormat(s.state(), cmd)
+	if _, err := s.write(ctx, req, cmd); err != nil {
 		return nil, err
 	}
 
@@ -52,7 +55,6 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	if err != nil { // the scope is gone again
 		p = &asked
 	}
-	var advice notes
 	advice.onPolicy(state.State, scope, p)
 	return &ipfv1.SetPolicyResponse{Policy: wire.Policy(scope, p), Notes: advice.list()}, nil
 }

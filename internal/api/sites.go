@@ -40,13 +40,18 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	resp := describeChanges(changes)
 	var advice notes
 	advice.onSiteChanges(after, changes, time.Now())
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_ApplySites_{ApplySites: wire.SiteFile(file, req.GetPrune())}}
+	advice.onFormat(before, cmd)
 	resp.Notes = append(warnings, advice.list()...)
 
-	if req.GetDryRun() || (!stale && len(changes) == 0 && sameOwnership(before.State, after)) {
-		resp.Stale = stale
-		return resp, nil
+	switch {
+	case req.GetDryRun() && stale:
+		resp.Stale = true
+	case req.GetDryRun():
+		_, err = s.Node.FormatFor(ctx, cmd)
+	case stale || len(changes) > 0 || !sameOwnership(before.State, after):
+		_, err = s.write(ctx, req, cmd)
 	}
-	_, err = s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_ApplySites_{ApplySites: wire.SiteFile(file, req.GetPrune())}})
 	return resp, err
 }
 

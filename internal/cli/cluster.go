@@ -41,7 +41,7 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 	t.row("Cluster:", cmp.Or(resp.GetClusterId(), "not formed yet"))
 	t.row("Leader:", cmp.Or(names[resp.GetLeaderId()], resp.GetLeaderId(), noLeader))
 	t.row("Term:", formatNumber(resp.GetTerm()))
-	t.row("Format:", formatVersion(resp.GetFormat()))
+	t.row("Format:", formatNumber(max(resp.GetFormat(), 1)))
 	t.row("Rules:", formatNumber(resp.GetRuleCount()))
 	t.row("Seen from:", cmp.Or(names[resp.GetNodeId()], resp.GetNodeId()))
 	t.flush()
@@ -54,7 +54,10 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 	for _, m := range resp.GetMembers() {
 		var format, applied, lag, contact string
 		if m.GetReachable() {
-			format, applied, lag = formatVersion(m.GetFormat()), formatNumber(m.GetAppliedIndex()), formatNumber(m.GetLag())
+			applied, lag = formatNumber(m.GetAppliedIndex()), formatNumber(m.GetLag())
+		}
+		if m.GetFormat() > 0 { // the answering node may be too old to tell
+			format = formatNumber(m.GetFormat())
 		}
 		if m.GetLastContact() != nil {
 			contact = roughly(max(0, time.Since(m.GetLastContact().AsTime()))) + " ago"
@@ -63,9 +66,6 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 	}
 	t.flush()
 }
-
-// formatVersion shows a format. A node that reports none has format 1.
-func formatVersion(format uint32) string { return formatNumber(max(format, 1)) }
 
 func memberState(m *ipfv1.Member) string {
 	state, detail := "ready", m.GetProblem()

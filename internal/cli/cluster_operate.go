@@ -148,5 +148,5 @@ func nextLeader(status *ipfv1.GetClusterStatusResponse) (best *ipfv1.Member, _ e
 }
 
 func describeMember(m *ipfv1.Member) string {
-	return fmt.Sprintf("%s (%s)", cmp.Or(m.GetName(), m.GetAddress()), m.GetId())
+	return fmt.Sprintf("%s (%s)", cmp.Or(m.GetName(), m.GetAddress(), "the replaced node"), m.GetId())
 }

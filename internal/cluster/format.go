@@ -18,13 +18,14 @@ import (
 // reads that format. From then on it admits no node that does not.
 
 // ErrTooOld means that a change needs a format which some member does not read.
+// Nothing was changed.
 var ErrTooOld = errors.New("every member must be running and upgraded first")
 
 func (n *Node) format() int { return n.applier.latest().State().Format }
 
-// formatFor returns the format in which to propose cmd. The leader has the last
-// word, but may be too old itself to name the members that are.
-func (n *Node) formatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
+// FormatFor returns the format in which to propose cmd, or why it would be refused.
+// The leader has the last word, but may be too old itself to name the members that are.
+func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	need, err := fsm.Needs(cmd)
 	if err == nil && need.Format > n.format() {
 		err = n.throughElections(ctx, func() error { return n.confirmLeader(ctx) })
@@ -38,10 +39,7 @@ func (n *Node) formatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	if _, err := fsm.Rehearse(n.applier.latest().State(), trial); err != nil {
 		return 0, err
 	}
-	if err := n.checkReaders(ctx, need); err != nil {
-		return 0, fmt.Errorf("%w; %w", err, ErrNotApplied)
-	}
-	return need.Format, nil
+	return need.Format, n.checkReaders(ctx, need)
 }
 
 // raiseFormat commits the first entry of a higher format, with no node joining meanwhile.

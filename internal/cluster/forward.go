@@ -33,9 +33,9 @@ const leaderWait = 3 * time.Second
 // this node has applied it too. It tries again through an election, so cmd must
 // have a key or be safe to apply twice. A large command goes in parts.
 //
-// The error is the command's failure, or wraps [ErrNotApplied] or [ErrUnknown].
+// The error is the command's failure, or wraps [ErrTooOld], [ErrNotApplied] or [ErrUnknown].
 func (n *Node) Propose(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	format, err := n.formatFor(ctx, cmd)
+	format, err := n.FormatFor(ctx, cmd)
 	if err != nil {
 		return nil, err
 	}

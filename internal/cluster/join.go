@@ -27,6 +27,9 @@ func (n *Node) keepMembership() {
 		settled, err := n.advance(ctx)
 		cancel()
 
+		if n.removed.Load() {
+			err = errNotMember
+		}
 		r, refused := errors.AsType[refusal](err)
 		if n.standing.set(string(r)); r == errNotMember {
 			n.noteRemoval()
@@ -36,7 +39,7 @@ func (n *Node) keepMembership() {
 		} else if err != nil && n.State() == nil && time.Since(n.started) > time.Second {
 			n.quiet.Info("not ready; answering 503", "waiting_for", err)
 		}
-		if silence := time.Since(n.Vitals().LastContact); silence > cutOffAfter && n.State() != nil {
+		if silence := time.Since(n.Vitals().LastContact); silence > cutOffAfter && n.State() != nil && !refused {
 			n.quiet.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
 		}
 		interval := 100 * time.Millisecond
@@ -63,6 +66,11 @@ func (n *Node) advance(ctx context.Context) (settled bool, err error) {
 		return true, n.checkNeighbours(ctx)
 	}
 
+	if listed.ID == "" { // if it was removed, it would wait in vain to catch up
+		if err := n.askToJoin(ctx, leader, false); err != nil {
+			return false, err
+		}
+	}
 	if err := n.Sync(ctx); err != nil {
 		return false, fmt.Errorf("catching up with the leader: %w", err)
 	}

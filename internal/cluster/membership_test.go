@@ -155,8 +155,8 @@ func TestRemovedNodeSaysSo(t *testing.T) {
 	must(t, leader.raft.RemoveServer(removed.self.serverID(), 0, patience).Error())
 
 	eventually(t, "the complaint", func() bool { return strings.Contains(removed.Problem(), "not a member") })
-	if !removed.denies("203.0.113.1") {
-		t.Error("the removed node dropped its rules")
+	if !removed.denies("203.0.113.1") || removed.Current() {
+		t.Error("the removed node dropped its rules, or takes them to be current")
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()

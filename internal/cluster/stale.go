@@ -89,11 +89,11 @@ func (n *Node) noteLag(lag *lagWatch, witnesses []description) {
 	}
 	applied := n.applier.latest().State().Index
 	switch behind := lag.observe(time.Now(), applied, newest); {
-	case behind && n.State() != nil:
+	case behind && n.State() != nil && !n.removed.Load():
 		if n.behind.set(fmt.Sprintf("the cluster has a leader, but this node is more than %s behind it", maxLag)) {
 			n.log.Error("cannot catch up; enforcing the rules held, and failing /readyz", "index", applied, "cluster_index", lag.target)
 		}
-	case n.behind.set(""):
+	case !behind && n.behind.set(""):
 		n.log.Info("no longer known to be behind", "index", applied)
 	}
 }
@@ -111,9 +111,9 @@ func (w *lagWatch) observe(now time.Time, applied, newest uint64) bool {
 	if newest > 0 {
 		w.seen = now
 	} else if now.Sub(w.seen) > callPatience {
-		w.target, w.since = 0, now
+		w.target = 0
 	}
-	late := now.Sub(w.since) > maxLag
+	late := w.target > 0 && now.Sub(w.since) > maxLag
 	if applied >= w.target {
 		w.target, w.since, w.behind = newest, now, late && applied < newest
 	} else if late {

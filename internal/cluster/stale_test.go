@@ -22,7 +22,6 @@ func TestLagWatch(t *testing.T) {
 	} {
 		var w lagWatch
 		start := time.Now()
-		w.observe(start, 0, 0)
 		for _, m := range moments {
 			if got := w.observe(start.Add(time.Duration(m.second)*time.Second), m.applied, m.newest); got != m.behind {
 				t.Errorf("%s: %+v, but it says %t", name, m, got)

@@ -85,7 +85,7 @@ func Open(dir string, want Kind) (*Store, error) {
 		return nil, err
 	}
 	if found != "" && want != "" && want != found {
-		return nil, policy.ErrInvalid.Errorf("its log store is %s, but --log-store is %s; leave the flag out, or switch the folder with: "+
+		return nil, policy.ErrInvalid.Errorf("its log store is %s, but --log-store or IPF_LOG_STORE says %s; leave that out, or switch the folder with: "+
 			"ipf-node convert --data-dir %s --log-store %[2]s", found, want, dir)
 	}
 	kind := cmp.Or(found, want, Bolt)

@@ -28,7 +28,8 @@ const usage = `ipf-node stores IP rules in a Raft cluster and enforces them on H
 Usage:
   ipf-node [flags]
   ipf-node recover [--data-dir FOLDER] [--yes]   after the loss of a majority for good
-  ipf-node convert --log-store bolt|wal          move a stopped node's log to the other store
+  ipf-node convert [--data-dir FOLDER] --log-store bolt|wal
+                                                 move a stopped node's log to the other store
   ipf-node healthcheck [flags]                   exit with 0 if the node with these flags is ready
 
 Examples:

@@ -121,6 +121,7 @@ func TestUpgradeRollBackAndUpgrade(t *testing.T) {
 		u.lead(leader)
 		first.Ctl(needsFormat2...).Want(3, last.Name, "reads only format 1")
 	}
+	first.Ctl("apply", "--dry-run", "-f", writeTemp(t, "site.ipf", "shop.test {\n\texempt_paths /static/*\n}\n")).Want(3, last.Name)
 	u.change(last, "")
 
 	// One node is replaced, and so gets Bolt and a snapshot written by this version.
@@ -137,7 +138,7 @@ func TestUpgradeRollBackAndUpgrade(t *testing.T) {
 	}
 	u.wantFormats(first, 1, 2, 2, 2)
 
-	u.Ctl(needsFormat2...).OK()
+	u.Ctl(needsFormat2...).Want(0, "raises the cluster's format to 2")
 	u.wantFormats(first, 2, 2, 2, 2)
 	u.awaitWrites()
 	u.stop()
