@@ -36,7 +36,7 @@ type Need struct {
 // Needs returns what a node must read to apply cmd. The error is for something in
 // it that this version does not know itself.
 func Needs(cmd *ipfv1.Command) (Need, error) {
-	in := inspect(cmd, Format)
+	in := inspect(cmd, 0)
 	if in.unknown != "" {
 		return in.Need, policy.ErrInvalid.Errorf("this node's version of ipf does not know %s", in.unknown)
 	}
@@ -66,7 +66,8 @@ type inspection struct {
 	unknown string
 }
 
-// inspect walks a message, and clears its fields that are newer than limit.
+// inspect walks a message. Given a limit other than 0, it clears the fields that
+// are newer or unknown, which would otherwise find their way into a snapshot.
 func inspect(m proto.Message, limit int) inspection {
 	in := inspection{Need: Need{Format: 1}, limit: limit}
 	in.message(m.ProtoReflect())
@@ -76,10 +77,13 @@ func inspect(m proto.Message, limit int) inspection {
 func (in *inspection) message(m protoreflect.Message) {
 	if len(m.GetUnknown()) > 0 {
 		in.unknown = "a field of " + string(m.Descriptor().FullName())
+		if in.limit > 0 {
+			m.SetUnknown(nil)
+		}
 	}
 	m.Range(func(f protoreflect.FieldDescriptor, v protoreflect.Value) bool {
 		switch name := string(f.FullName()); {
-		case added[name] > in.limit:
+		case in.limit > 0 && added[name] > in.limit:
 			m.Clear(f)
 			in.dropped = name
 		case f.IsMap():

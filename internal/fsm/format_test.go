@@ -161,6 +161,16 @@ func TestFormat1MeansWhatItDidWhenReleased(t *testing.T) {
 	}
 }
 
+func TestUnknownFieldOfFormat1StaysOutOfLaterSnapshots(t *testing.T) {
+	m := New()
+	feed := withUnknownField(&ipfv1.Feed{Name: "list", Action: "deny"})
+	must(t, Failure(apply(t, m, &ipfv1.Command{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: feed}}})))
+	apply(t, m, setting("exempt-paths", "/a/*"))
+	if restored(t, written(t, m.Snapshot())).State().Feed("list") == nil {
+		t.Error("the feed is gone")
+	}
+}
+
 func TestSnapshotsAndBackupsHaveTheLowestFormat(t *testing.T) {
 	m := New()
 	for _, step := range []struct {

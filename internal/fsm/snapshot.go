@@ -73,7 +73,7 @@ func (s *Snapshot) format() int {
 	}
 	lowest := 1
 	_ = s.records(func(r *ipfv1.SnapshotRecord) error { // Write meets the same error
-		lowest = max(lowest, inspect(r, Format).Format)
+		lowest = max(lowest, inspect(r, 0).Format)
 		return nil
 	})
 	return lowest
