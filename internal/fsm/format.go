@@ -108,7 +108,9 @@ func (in *inspection) message(m protoreflect.Message) {
 func (in *inspection) value(f protoreflect.FieldDescriptor, v protoreflect.Value) {
 	switch name := f.Name(); {
 	case f.Message() != nil:
-		in.message(v.Message())
+		if f.Message().ParentFile().Package() != "google.protobuf" { // times never change
+			in.message(v.Message())
+		}
 	case f.FullName() == "ipf.v1.Event.action": // free text
 	case name == "action" || name == "source" || name == "role":
 		in.word(string(name), v.String())

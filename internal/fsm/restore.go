@@ -66,7 +66,10 @@ func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 		case record.GetEnd():
 			return x.finish()
 		}
-		if unknown = cmp.Or(unknown, conform(&record, format)); unknown != nil {
+		if record.GetRequest() == nil { // those are the most, and only answer retries
+			unknown = cmp.Or(unknown, conform(&record, format))
+		}
+		if unknown != nil {
 			continue
 		}
 		if err := x.restore(&record); err != nil {
