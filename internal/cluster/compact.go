@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"io"
-	"math"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -70,18 +69,19 @@ func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req
 	return nil
 }
 
-// firstHeld returns the first entry that this node, as leader, must not trim.
-func (t *transport) firstHeld() uint64 {
-	first := uint64(math.MaxUint64)
+// trimTo returns how far to delete the log when Raft asks for all up to an index.
+// A leader keeps that entry too, which may be the last of its snapshot: an append
+// that follows the snapshot must name its term.
+func (t *transport) trimTo(index uint64) uint64 {
 	if r := t.raft.Load(); r == nil || r.State() != raft.Leader {
-		return first
+		return index
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, f := range t.followers {
 		if time.Now().Before(f.heldUntil) {
-			first = min(first, max(f.snapshot, f.tail.PrevLogEntry))
+			index = min(index, max(f.snapshot, f.tail.PrevLogEntry))
 		}
 	}
-	return first
+	return index - 1
 }

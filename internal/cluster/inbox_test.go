@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"math"
 	"strings"
 	"testing"
 	"time"
@@ -63,6 +62,10 @@ func TestLogIsKeptForAFollowerThatInstallsASnapshot(t *testing.T) {
 		leader.fill(10)
 		_ = leader.raft.Snapshot().Error() // it may have just made one
 	}
+	// Raft then trims up to the snapshot itself, as when entries come while that is written.
+	config := leader.raft.ReloadableConfig()
+	config.TrailingLogs = 0
+	must(t, leader.raft.ReloadConfig(config))
 	slow := others[0]
 	slow.crash()
 	outrun()
@@ -71,7 +74,7 @@ func TestLogIsKeptForAFollowerThatInstallsASnapshot(t *testing.T) {
 		slow.via(leader).open().applier.publishing.Lock()
 		defer slow.applier.publishing.Unlock()
 		slow.start()
-		eventually(t, "the snapshot to be sent", func() bool { return leader.transport.firstHeld() < math.MaxUint64 })
+		eventually(t, "the snapshot to be sent", func() bool { return leader.transport.trimTo(1000) < 999 })
 		outrun()
 	}()
 	converge(t, nodes...)

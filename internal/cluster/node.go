@@ -153,7 +153,7 @@ func (n *Node) startRaft() error {
 		return err
 	}
 	trans := newTransport(n.network, n.store, n.cfg.ElectionTimeout/3, n.log, c.Logger)
-	n.transport, n.applier.committed, n.store.firstHeld = trans, trans.announceCommit, trans.firstHeld
+	n.transport, n.applier.committed, n.store.trimTo = trans, trans.announceCommit, trans.trimTo
 	if n.raft, err = raft.NewRaft(c, n.applier, logs, n.store, n.snapshots, trans); err != nil {
 		return errors.Join(fmt.Errorf("starting Raft: %w", err), trans.Close())
 	}

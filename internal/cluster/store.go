@@ -55,7 +55,7 @@ type store struct {
 	closing chan struct{}
 	giveUp  func() // ends the repeating
 
-	firstHeld func() uint64 // bounds DeleteRange; nil until Raft starts
+	trimTo func(index uint64) uint64 // bounds DeleteRange; nil until Raft starts
 
 	appendedBytes, appendedEntries atomic.Uint64 // since compactIfLarge last acted
 }
@@ -164,8 +164,8 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 }
 
 func (s *store) DeleteRange(from, to uint64) error {
-	if s.firstHeld != nil {
-		to = min(to, s.firstHeld()-1)
+	if s.trimTo != nil {
+		to = s.trimTo(to)
 	}
 	return s.persist(func() error { return s.database.DeleteRange(from, to) })
 }
