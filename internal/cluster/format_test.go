@@ -1,7 +1,6 @@
 package cluster
 
 import (
-	"errors"
 	"strings"
 	"testing"
 
@@ -23,12 +22,10 @@ func TestFormatRisesOnlyWithEveryMembersWord(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3, func(c *Config) { c.ElectionTimeout *= 3 })
 	leader, others := roles(t, nodes...)
-	if _, err := others[0].Propose(t.Context(), exemption("missing")); !errors.Is(err, policy.ErrInvalid) {
-		t.Errorf("a change to no application: %v", err)
-	}
+	_ = others[0].wantRefusal(exemption("missing"), policy.ErrInvalid)
 	absent := others[1]
 	absent.crash()
-	if _, err := others[0].Propose(t.Context(), exemption("")); !errors.Is(err, ErrTooOld) || !strings.Contains(err.Error(), absent.self.addr) {
+	if err := others[0].wantRefusal(exemption(""), ErrTooOld); !strings.Contains(err.Error(), absent.self.addr) {
 		t.Errorf("with a member down: %v", err)
 	}
 	// The leader takes no proposer's word for it, neither for the members nor for the format.

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -27,6 +29,12 @@ func TestMain(m *testing.M) {
 	// The tests mostly wait on timers, so more run at once than there are cores.
 	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)
+	}
+	// On a disk that other tests keep busy, a sync can outlast an election timeout.
+	if probe, err := os.MkdirTemp("/dev/shm", ""); err == nil {
+		if err := errors.Join(os.Remove(probe), os.Setenv("TMPDIR", "/dev/shm")); err != nil {
+			panic(err)
+		}
 	}
 	// A probe that memberlist has begun outlives it by up to a few seconds.
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
@@ -168,6 +176,20 @@ func (n *testNode) write(cmd *ipfv1.Command) (result *ipfv1.Result) {
 		return err == nil
 	})
 	return result
+}
+
+// wantRefusal proposes cmd until it fails as wanted, since an election may make it
+// fail in another way.
+func (n *testNode) wantRefusal(cmd *ipfv1.Command, want error) (err error) {
+	n.t.Helper()
+	eventually(n.t, fmt.Sprintf("the error %q", want), func() bool {
+		if _, err = n.Propose(n.t.Context(), cmd); err == nil {
+			n.t.Fatalf("the change was made, want %q", want)
+		}
+		n.t.Log(err)
+		return errors.Is(err, want)
+	})
+	return err
 }
 
 // fill writes count rules, one entry each.
