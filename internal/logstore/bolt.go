@@ -18,6 +18,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/wal"
 )
 
 // lockTimeout is how long to wait for a process that is about to end.
@@ -108,7 +109,7 @@ func openBolt(path string) (b boltStore, _ error) {
 	if err = b.inspectEntries(); err != nil {
 		err = damaged(path, err)
 	} else if !exists {
-		err = syncDir(filepath.Dir(path))
+		err = wal.SyncDir(filepath.Dir(path))
 	}
 	if err != nil {
 		return b, errors.Join(err, b.Close())

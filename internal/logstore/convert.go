@@ -7,6 +7,8 @@ import (
 	"syscall"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/ipf-cluster/ipf/internal/wal"
 )
 
 // Convert builds the new store under its name plus newSuffix, and gives the old
@@ -47,7 +49,7 @@ func Convert(dir string, to Kind) (from Kind, err error) {
 		return "", err
 	}
 	for _, move := range [][2]string{{from.Path(dir), from.Path(dir) + oldSuffix}, {built, to.Path(dir)}} {
-		if err := errors.Join(os.Rename(move[0], move[1]), syncDir(dir)); err != nil {
+		if err := errors.Join(os.Rename(move[0], move[1]), wal.SyncDir(dir)); err != nil {
 			return "", err
 		}
 	}

@@ -91,11 +91,3 @@ func Open(dir string, want Kind) (*Store, error) {
 	kind := cmp.Or(found, want, Bolt)
 	return kind.openAt(kind.Path(dir))
 }
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
-}

@@ -47,7 +47,8 @@ func writeSynced(path string, data []byte) error {
 	return errors.Join(file.Sync(), file.Close())
 }
 
-func syncDir(path string) error {
+// SyncDir makes the names in a folder durable.
+func SyncDir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
 		return err

@@ -108,7 +108,7 @@ func (l *Log) create() error {
 		return err
 	}
 	l.segments = []*segment{s}
-	return syncDir(filepath.Dir(l.dir))
+	return SyncDir(filepath.Dir(l.dir))
 }
 
 // replay adds a segment to the log. It returns its bytes, and whether the log

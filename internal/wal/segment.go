@@ -70,7 +70,7 @@ func createSegment(dir string, number uint64, size int, first []byte) (*segment,
 		_ = os.Remove(path + unfinishedSuffix) // else the next Open does
 		return nil, err
 	}
-	if err := syncDir(dir); err != nil {
+	if err := SyncDir(dir); err != nil {
 		return nil, err
 	}
 	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
