@@ -33,8 +33,7 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 
 	var destination Destination
 	host := CanonicalHost(req.Host)
-	for i := range 1 + len(req.Path.others) {
-		path := req.Path.reading(i)
+	for i, path := range req.Path.readings {
 		app, route := s.resolve(req.App, host, path)
 		if app == nil {
 			continue
@@ -57,9 +56,11 @@ func (s *State) globalStep(req *Request) Step {
 			return Step{Scope: Global, Policy: &s.global.policy, Cause: ByToken}
 		}
 	}
-	exempt := s.global.exempts(req.Path.String(), req.Path.dotted)
-	for _, path := range req.Path.others {
-		exempt = exempt && s.global.exempts(path, req.Path.dotted)
+	exempt := true
+	for _, path := range req.Path.readings {
+		if exempt = s.global.exempts(path, req.Path.dotted); !exempt {
+			break
+		}
 	}
 	return s.step(s.global, req, exempt)
 }
@@ -78,12 +79,11 @@ func (s *State) visit(steps []Step, key string, req *Request, path string) []Ste
 	return append(steps, s.step(scope, req, exempt))
 }
 
-// exempts never takes a path with dot segments to be in a subtree: a backend that
-// does not resolve them serves /admin/../static/x from /admin.
+// exempts never exempts a path with dot segments. No honest client sends one.
 func (s *scopeState) exempts(path string, dotted bool) bool {
-	return slices.ContainsFunc(s.policy.ExemptPaths, func(exempt string) bool {
+	return !dotted && slices.ContainsFunc(s.policy.ExemptPaths, func(exempt string) bool {
 		base, subtree := strings.CutSuffix(exempt, "/*")
-		return path == exempt || (subtree && !dotted && isUnder(path, base))
+		return path == exempt || subtree && isUnder(path, base)
 	})
 }
 

@@ -23,8 +23,8 @@ type Login struct {
 // at the request's host, path and application alone.
 func (s *State) Destination(req Request) (d Destination) {
 	host := CanonicalHost(req.Host)
-	for i := range 1 + len(req.Path.others) {
-		app, route := s.resolve(req.App, host, req.Path.reading(i))
+	for i, path := range req.Path.readings {
+		app, route := s.resolve(req.App, host, path)
 		d.add(i, app, route)
 	}
 	return d
@@ -36,7 +36,7 @@ func (s *State) AppFor(req *Request) *App {
 	if req.App != nil || len(s.hosts) == 0 {
 		return req.App
 	}
-	return s.hosts.find(CanonicalHost(req.Host), req.Path.reading(0))
+	return s.hosts.find(CanonicalHost(req.Host), req.Path.String())
 }
 
 // resolve returns the application, unless one is given, and the route for a

@@ -49,9 +49,9 @@ func FuzzParsePath(f *testing.F) {
 			}
 		}
 		same(t, "usual reading", p.String(), all[0])
-		same(t, "readings", slices.Sorted(slices.Values(p.readings())), slices.Sorted(slices.Values(all)))
+		same(t, "readings", slices.Sorted(slices.Values(p.all())), slices.Sorted(slices.Values(all)))
 		for _, reading := range all {
-			same(t, "canonical form", keepsEncodedSlash.read(reading), reading)
+			same(t, "canonical form", (keepsEncodedSlash | keepsDots | keepsDoubleSlash).read(reading), reading)
 		}
 
 		// The usual reading is the standard library's, but for case and a final slash.

@@ -37,15 +37,17 @@ var (
 		{"/", []string{"/"}},
 		{"/ADMIN/?x=/login", []string{"/admin/"}},
 		{"/administrator", []string{"/administrator"}},
-		{"//admin/./users/%31", []string{"/admin/users/1"}},
-		{"/admin/../login", []string{"/login"}},
+		{"//admin/./users/1", []string{"/admin/users/1", "//admin/users/1", "/admin/./users/1", "//admin/./users/1"}},
+		{"/admin/%75sers", []string{"/admin/users", "/admin/%75sers"}},
+		{"/./health", []string{"/health", "/./health"}},
+		{"/admin/../login", []string{"/login", "/admin/../login"}},
 		{"/health", []string{"/health"}},
 		{"/health;x", []string{"/health%3Bx", "/health"}},
 		{"/admin;x/users", []string{"/admin%3Bx/users", "/admin/users"}},
 		{"/admin%2fusers", []string{"/admin/users", "/admin%2Fusers"}},
-		{"/admin/..%2Fhealth", []string{"/health", "/admin/..%2Fhealth"}},
-		{`/login\..\admin`, []string{"/login%5C..%5Cadmin", "/admin"}},
-		{"/admin//../login", []string{"/login", "/admin/login"}},
+		{"/admin/..%2Fhealth", []string{"/health", "/admin/..%2Fhealth", "/admin/../health"}},
+		{`/login\..\admin`, []string{"/login%5C..%5Cadmin", "/admin", "/login/../admin"}},
+		{"/admin//../login", []string{"/login", "/admin/login", "/admin/../login", "/admin//../login"}},
 	}
 )
 

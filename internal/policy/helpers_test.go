@@ -121,4 +121,9 @@ func wantError(t *testing.T, err error, kind Kind, parts ...string) {
 }
 
 // readings returns every reading, the usual one first.
-func (p Path) readings() []string { return append([]string{p.String()}, p.others...) }
+func (p Path) all() (readings []string) {
+	for _, reading := range p.readings {
+		readings = append(readings, reading)
+	}
+	return readings
+}

@@ -76,30 +76,33 @@ func TestParseUpstream(t *testing.T) {
 func TestParsePath(t *testing.T) {
 	checkParser(t, func(text string) (string, error) {
 		p, err := ParsePath(text)
-		return strings.Join(p.readings(), " "), err
+		return strings.Join(p.all(), " "), err
 	}, cases{
-		"/":                   "/",
-		"/A/b/?C=%zz#d":       "/a/b/",
-		"//a/./b/../%63":      "/a/c",
-		"/../../a/%2e%2E/b/.": "/b/",
-		"/.well-known/a..b":   "/.well-known/a..b",
-		"/a%252Fb":            "/a%252fb",
-		"/CAFÉ/caf%c3%a9":     "/caf%C3%A9/caf%C3%A9",
-		"/a b,*%ff%0a":        "/a%20b%2C%2A%FF%0A",
-		"/a%2fb":              "/a/b /a%2Fb",
-		`/a\b`:                "/a%5Cb /a/b",
-		"/a%5cb":              "/a%5Cb /a/b",
-		`/a\b%5Cc`:            "/a%5Cb%5Cc /a/b%5Cc /a%5Cb/c /a/b/c",
-		"/a;x=1/b;y":          "/a%3Bx=1/b%3By /a/b",
-		"/a/..;/b":            "/a/..%3B/b /b",
-		"/a//../b":            "/b /a/b",
-		"/a%2Fb/%2e./c%2Fd":   "/a/c/d /c%2Fd /c/d",
+		"/":                 "/",
+		"/A/b/?C=%zz#d":     "/a/b/",
+		"/a/./b/../c":       "/a/c /a/./b/../c",
+		"//a//":             "/a/ //a//",
+		"/%63%40%20":        "/c@%20 /%2563%2540%20",
+		"/../a/%2e%2E/b/.":  "/b/ /../a/../b/. /a/../b/ /a/%252e%252e/b/ /../a/%252e%252e/b/.",
+		"/.well-known/a..b": "/.well-known/a..b",
+		"/a%252Fb":          "/a%252fb",
+		"/CAFÉ/caf%c3%a9":   "/caf%C3%A9/caf%C3%A9",
+		"/a b,*%ff%0a":      "/a%20b%2C%2A%FF%0A",
+		"/a%2fb":            "/a/b /a%2Fb",
+		`/a\b`:              "/a%5Cb /a/b",
+		"/a%5cb":            "/a%5Cb /a/b",
+		`/a\b%5Cc`:          "/a%5Cb%5Cc /a/b%5Cc /a%5Cb/c /a/b/c",
+		"/a;x=1/b;y":        "/a%3Bx=1/b%3By /a/b",
+		"/a/..;/b":          "/a/..%3B/b /b /a/../b",
+		"/a//../b":          "/b /a/b /a/../b /a//../b",
+		"/a%2Fb/../c%2Fd":   "/a/c/d /c%2Fd /c/d /a/b/../c/d /a%2Fb/../c%2Fd",
 	}, cases{
 		"": "start with a slash", "*": "start with a slash", "/%": "hexadecimal", "/%u002e": "hexadecimal",
 		"/a#b": "fragment", "/a%00": "control character", "/a\tb": "control character",
-		strings.Repeat("/", MaxPathLen+1): "longer than 16384",
+		strings.Repeat("/", MaxPathLen+1):    "longer than 16384",
+		strings.Repeat(`/%2e./a;b\%2F`, 100): "so many ways",
 	})
-	same(t, "the zero path", Path{}.readings(), []string{"/"})
+	same(t, "the zero path", Path{}.all(), []string{"/"})
 }
 
 func TestParsePath_FoldsEveryLetterOnce(t *testing.T) {

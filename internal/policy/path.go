@@ -1,9 +1,12 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
+	"math/bits"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -12,28 +15,41 @@ import (
 // A Path is a request's path in every way that a backend might read it. A
 // request must pass under each reading. The zero value is "/".
 //
-// Each reading is canonical: decoded, resolved and in lower case, with all but
-// a safe set of bytes escaped again. Patterns have the same form, so matching
-// compares bytes.
+// The usual reading is canonical: decoded, resolved and in lower case, with all
+// but a safe set of bytes escaped again. Patterns have the same form, so matching
+// compares bytes. What another reading leaves unresolved or undecoded matches only
+// a pattern's wildcard, as it would in such a backend.
 type Path struct {
-	usual  string   // as nginx and most frameworks read it
-	others []string // distinct from usual and from each other
-	dotted bool     // some backend finds a "." or ".." segment in it
+	usual  string  // as nginx and most frameworks read it
+	raw    string  // as sent, but for the case of %2F and %5C
+	differ dialect // the ways that may give another reading
+	dotted bool    // some backend finds a "." or ".." segment in it
 }
 
 // A dialect is a set of ways in which a backend departs from the usual reading.
-type dialect uint8
+type dialect uint16
 
 const (
 	keepsEncodedSlash        dialect = 1 << iota // %2F is part of a segment
 	splitsOnBackslash                            // \ separates segments
 	splitsOnEncodedBackslash                     // and so does %5C
-	decodesLate                                  // %2F and %5C separate only once the dot segments are resolved
+	decodesLate                                  // dot segments are resolved before decoding too
 	dropsParams                                  // ;param is no part of a segment
 	keepsEmptySegment                            // in /a//.. the dots remove the empty segment, not "a"
+	keepsDoubleSlash                             // and /a//b is not /a/b
+	keepsDots                                    // dot segments are not resolved after decoding
+	missesEncodedDots                            // before decoding, %2E is no dot
+	keepsEscapes                                 // /%61 is not /a
 
 	dialects // the number of combinations
+
+	// literal are the ways that only do less than the usual reading. They never
+	// make a configured path ambiguous, since ipf alone reads that.
+	literal = keepsDoubleSlash | keepsDots | missesEncodedDots | keepsEscapes
 )
+
+// maxReadingBytes bounds the work for one path: its length times its dialects.
+const maxReadingBytes = 8 * MaxPathLen
 
 var (
 	upperSeparators = strings.NewReplacer("%2f", "%2F", "%5c", "%5C")
@@ -50,15 +66,16 @@ func ParsePath(target string) (Path, error) {
 	if isCanonical(raw) {
 		return Path{usual: raw}, nil
 	}
-	p, fault := readPath(raw)
+	p, fault := readPath(raw, 0)
 	if fault != "" {
 		return Path{}, BadValue("path", raw, fault)
 	}
 	return p, nil
 }
 
-// readPath returns every reading of raw, or says what is wrong with it.
-func readPath(raw string) (_ Path, fault string) {
+// readPath returns raw as it is read in all but the ignored ways, or says what is
+// wrong with it.
+func readPath(raw string, ignored dialect) (_ Path, fault string) {
 	decoded, err := url.PathUnescape(raw)
 	switch {
 	case !strings.HasPrefix(raw, "/"):
@@ -72,17 +89,12 @@ func readPath(raw string) (_ Path, fault string) {
 	}
 
 	raw = upperSeparators.Replace(raw)
-	relevant := dialectsThatDiffer(raw, decoded)
-	p := Path{usual: dialect(0).read(raw), dotted: hasDotSegment(decoded)}
-	for d := dialect(1); d < dialects; d++ {
-		if d&^relevant != 0 {
-			continue
-		}
-		if reading := d.read(raw); reading != p.usual && !slices.Contains(p.others, reading) {
-			p.others = append(p.others, reading)
-		}
+	dotted := hasDotSegment(decoded)
+	differ := dialectsThatDiffer(raw, dotted) &^ ignored
+	if len(raw)<<bits.OnesCount16(uint16(differ)) > maxReadingBytes {
+		return Path{}, "is too long for a path that backends read in so many ways"
 	}
-	return p, ""
+	return Path{usual: dialect(0).read(raw), raw: raw, differ: differ, dotted: dotted}, ""
 }
 
 func hasDotSegment(decoded string) bool {
@@ -95,19 +107,29 @@ func hasDotSegment(decoded string) bool {
 }
 
 // String returns the usual reading.
-func (p Path) String() string { return p.reading(0) }
+func (p Path) String() string { return cmp.Or(p.usual, "/") }
 
-func (p Path) reading(i int) string {
-	switch {
-	case i > 0:
-		return p.others[i-1]
-	case p.usual == "":
-		return "/"
+// readings yields each distinct reading, the usual one first. The others are worked
+// out only when asked for, so that a client who is refused anyway costs little.
+func (p Path) readings(yield func(int, string) bool) {
+	if !yield(0, p.String()) || p.differ == 0 {
+		return
 	}
-	return p.usual
+	seen := []string{p.usual}
+	for d := dialect(1); d <= p.differ; d++ {
+		if d&^p.differ != 0 {
+			continue
+		}
+		if reading := d.read(p.raw); !slices.Contains(seen, reading) {
+			if !yield(len(seen), reading) {
+				return
+			}
+			seen = append(seen, reading)
+		}
+	}
 }
 
-func dialectsThatDiffer(raw, decoded string) (d dialect) {
+func dialectsThatDiffer(raw string, dotted bool) (d dialect) {
 	if strings.Contains(raw, "%2F") {
 		d |= keepsEncodedSlash
 	}
@@ -120,11 +142,17 @@ func dialectsThatDiffer(raw, decoded string) (d dialect) {
 	if strings.Contains(raw, ";") {
 		d |= dropsParams
 	}
-	if strings.Contains(decoded, "..") {
-		d |= keepsEmptySegment
-		if d&(keepsEncodedSlash|splitsOnEncodedBackslash) != 0 {
-			d |= decodesLate
-		}
+	if strings.Contains(raw, "//") || d != 0 { // as a separator or a parameter can make one
+		d |= keepsDoubleSlash
+	}
+	if escapeEscapes(raw) != raw {
+		d |= keepsEscapes
+	}
+	if dotted {
+		d |= keepsDots | keepsEmptySegment | decodesLate
+	}
+	if dotted && encodedDots.Replace(raw) != raw {
+		d |= missesEncodedDots
 	}
 	return d
 }
@@ -144,7 +172,11 @@ func (d dialect) read(raw string) string {
 	}
 	if d&decodesLate != 0 {
 		// As a server does that parses the URL and then decodes its path.
-		raw = d.resolve(raw, encodedDots.Replace)
+		decode := encodedDots.Replace
+		if d&missesEncodedDots != 0 {
+			decode = strings.Clone
+		}
+		raw = (d &^ keepsDots).resolve(raw, decode)
 	}
 	if d&keepsEncodedSlash == 0 {
 		raw = strings.ReplaceAll(raw, "%2F", "/")
@@ -152,27 +184,46 @@ func (d dialect) read(raw string) string {
 	if d&splitsOnEncodedBackslash != 0 {
 		raw = strings.ReplaceAll(raw, "%5C", "/")
 	}
+	if d&keepsEscapes != 0 {
+		raw = escapeEscapes(raw)
+	}
 	return d.resolve(raw, canonicalSegment)
 }
 
-// resolve decodes each segment of path and removes the empty and dot segments.
+// resolve decodes each segment of path and removes the empty and dot segments
+// that d does not keep.
 func (d dialect) resolve(path string, decode func(string) string) string {
 	var kept []string
-	var last string
-	for s := range strings.SplitSeq(path[1:], "/") {
-		last = decode(s)
-		switch {
-		case last == "..":
+	var endsInSlash bool
+	for s := range strings.SplitSeq(strings.TrimSuffix(path[1:], "/"), "/") {
+		s = decode(s)
+		isDots := (s == "." || s == "..") && d&keepsDots == 0
+		switch endsInSlash = isDots; {
+		case isDots && s == "..":
 			kept = kept[:max(len(kept)-1, 0)]
-		case last != "." && (last != "" || d&keepsEmptySegment != 0):
-			kept = append(kept, last)
+		case !isDots && (s != "" || d&(keepsEmptySegment|keepsDoubleSlash) != 0):
+			kept = append(kept, s)
 		}
 	}
-	kept = slices.DeleteFunc(kept, func(s string) bool { return s == "" })
-	if last == "" || last == "." || last == ".." {
+	if d&keepsDoubleSlash == 0 {
+		kept = slices.DeleteFunc(kept, func(s string) bool { return s == "" })
+	}
+	if endsInSlash || path != "/" && strings.HasSuffix(path, "/") {
 		kept = append(kept, "")
 	}
 	return "/" + strings.Join(kept, "/")
+}
+
+// escapeEscapes makes the needless escapes of raw, such as %61, survive decoding.
+func escapeEscapes(raw string) string {
+	parts := strings.Split(raw, "%")
+	for i := 1; i < len(parts); i++ {
+		c, _ := strconv.ParseUint(parts[i][:2], 16, 8) // ParsePath has checked the escapes
+		if isPlain(byte(c)) || 'A' <= c && c <= 'Z' {
+			parts[i] = "25" + parts[i]
+		}
+	}
+	return strings.Join(parts, "%")
 }
 
 // canonicalSegment decodes a segment, folds its case and escapes it again.

@@ -43,12 +43,16 @@ func parsePattern(what, text string) (string, error) {
 
 // parseConfiguredPath returns the one reading of raw, which is a part of text.
 func parseConfiguredPath(what, text, raw string) (string, error) {
-	p, fault := readPath(raw)
+	p, fault := readPath(raw, literal)
+	for i, other := range p.readings {
+		if i > 0 {
+			fault = fmt.Sprintf("backends read it as either %.60s or %.60s", p.usual, other)
+			break
+		}
+	}
 	switch {
 	case strings.Contains(raw, "?"):
 		fault = "paths match without their query"
-	case len(p.others) > 0:
-		fault = fmt.Sprintf("backends read it as either %.60s or %.60s", p.usual, p.others[0])
 	case len(p.usual) > MaxPatternLen:
 		fault = fmt.Sprintf("longer than %d bytes", MaxPatternLen)
 	}

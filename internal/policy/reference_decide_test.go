@@ -69,10 +69,10 @@ func (m *model) judge(scope Scope, req modelRequest, path string) outcome {
 	if policy.Mode == "off" {
 		return outcome{scope: scope, cause: ByModeOff}
 	}
-	inSubtree := func(exempt string) bool {
-		return strings.HasSuffix(exempt, "*") && modelMatch(exempt, path) && !strings.Contains(req.path.sent, ".")
+	exempts := func(exempt string) bool {
+		return exempt == path || strings.HasSuffix(exempt, "*") && modelMatch(exempt, path)
 	}
-	if slices.Contains(policy.ExemptPaths, path) || slices.ContainsFunc(policy.ExemptPaths, inSubtree) {
+	if slices.ContainsFunc(policy.ExemptPaths, exempts) && !strings.Contains(req.path.sent, ".") {
 		return outcome{scope: scope, cause: ByExemptPath}
 	}
 
@@ -146,8 +146,8 @@ func (m *model) routeFor(app, path string) (best Scope, ok bool) {
 
 // modelMatch compares a pattern with a path segment by segment.
 func modelMatch(pattern, path string) bool {
-	isSlash := func(r rune) bool { return r == '/' }
-	want, got := strings.FieldsFunc(pattern, isSlash), strings.FieldsFunc(path, isSlash)
+	segments := func(s string) []string { return strings.Split(strings.TrimSuffix(s, "/"), "/") }
+	want, got := segments(pattern), segments(path)
 	if n := len(want) - 1; n >= 0 && want[n] == "*" {
 		return len(got) >= n && slices.Equal(got[:n], want[:n])
 	}
