@@ -49,6 +49,12 @@ func TestBadDownloadsKeepTheList(t *testing.T) {
 	n, p := harness.StartNode(t), newPublisher(t, good)
 	n.Ctl("feed", "add", "list", p.URL).OK()
 
+	p.answer(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadGateway) })
+	n.Ctl("feed", "refresh", "list").Want(exitFailed, "502")
+	if s := onlyFeed(t, n); s.GetNextAt().AsTime().Sub(s.GetTriedAt().AsTime()) > 2*time.Minute {
+		t.Errorf("want a quick retry after a 502: %v", s)
+	}
+
 	var packed bytes.Buffer
 	zipper := gzip.NewWriter(&packed)
 	_, _ = io.WriteString(zipper, other)
@@ -69,8 +75,12 @@ func TestBadDownloadsKeepTheList(t *testing.T) {
 	} {
 		p.answer(handler)
 		n.Ctl("feed", "refresh", "list").Want(exitFailed, "stale", cause)
-		if s := onlyFeed(t, n); s.GetState() != "stale" || s.GetPrefixes() != 200 || !strings.Contains(s.GetError(), cause) {
+		s := onlyFeed(t, n)
+		if s.GetState() != "stale" || s.GetPrefixes() != 200 || !strings.Contains(s.GetError(), cause) {
 			t.Errorf("got %v, want it stale for %q", s, cause)
+		}
+		if s.GetNextAt().AsTime().Sub(s.GetTriedAt().AsTime()) < time.Hour {
+			t.Errorf("after %q the publisher is asked again within the hour: %v", cause, s)
 		}
 		n.WantAnswer(listed(0), denied)
 		n.WantAnswer(listed(200), allowed)

@@ -41,6 +41,9 @@ type request struct {
 // errNotModified answers a request that had validators.
 var errNotModified = errors.New("not modified")
 
+// errRedirect is a redirect that is not followed.
+var errRedirect = errors.New("refused a redirect")
+
 // A statusError is an answer without a list.
 type statusError struct {
 	code       int
@@ -157,13 +160,13 @@ func (d *downloader) get(ctx context.Context, r request) (*http.Response, error)
 // checkRedirect refuses a redirect, or takes off it what is not for its target.
 func checkRedirect(next *http.Request, via []*http.Request, authName string) error {
 	if err := checkTarget(next.URL); err != nil {
-		return fmt.Errorf("refused a redirect: %w", err)
+		return fmt.Errorf("%w: %w", errRedirect, err)
 	}
 	switch {
 	case len(via) > maxRedirects:
-		return fmt.Errorf("more than %d redirects", maxRedirects)
+		return fmt.Errorf("%w: more than %d redirects", errRedirect, maxRedirects)
 	case next.URL.Scheme == "http" && via[len(via)-1].URL.Scheme == "https":
-		return errors.New("refused a redirect from https to plain http")
+		return fmt.Errorf("%w from https to plain http", errRedirect)
 	}
 	next.Header.Del("Referer") // it has the query
 	for hop := next; hop.Response != nil; hop = hop.Response.Request {

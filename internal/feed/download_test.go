@@ -136,13 +136,26 @@ func TestDelay(t *testing.T) {
 	} {
 		seen := map[time.Duration]bool{}
 		for range 20 {
-			got := delay(c.every, c.failures, c.retryAfter)
+			got := delay(c.every, c.failures, false, c.retryAfter)
 			if seen[got] = true; got < c.want || got > c.want+c.want/10 {
 				t.Fatalf("%+v: got %s", c, got)
 			}
 		}
 		if len(seen) == 1 {
 			t.Errorf("%+v: no jitter", c)
+		}
+	}
+}
+
+func TestDelay_AfterAnAnswer(t *testing.T) {
+	for every, waits := range map[time.Duration][]time.Duration{
+		12 * time.Hour:   {time.Hour, 2 * time.Hour, 4 * time.Hour, 8 * time.Hour, 12 * time.Hour, 12 * time.Hour},
+		10 * time.Minute: {10 * time.Minute, 10 * time.Minute, 10 * time.Minute, 10 * time.Minute, 16 * time.Minute},
+	} {
+		for i, want := range waits {
+			if got := delay(every, uint32(i+1), true, 0); got < want || got > want+want/10 {
+				t.Errorf("every %s, after %d failures: got %s, want %s", every, i+1, got, want)
+			}
 		}
 	}
 }

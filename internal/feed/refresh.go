@@ -1,9 +1,11 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"time"
 
@@ -26,6 +28,8 @@ type try struct {
 	stored     *ipfv1.StoredFeed // as it was when the try began
 	state      func() *fsm.State // the latest
 	downloader *downloader
+
+	answered bool // the publisher has sent a list, or a refusal that is no failure of its own
 }
 
 // run downloads the feed. The error is for [try.failure].
@@ -33,12 +37,16 @@ func (t *try) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
 	c := t.command()
 	var expiring bool
 	fresh, err := t.downloader.download(ctx, t.request(), func(b *body) (err error) {
+		t.answered = true
 		if t.stored.GetFeed().GetCountries() {
 			return t.takeCountries(ctx, b, c)
 		}
 		expiring, err = t.takeList(b, c)
 		return err
 	})
+	if e, ok := errors.AsType[*statusError](err); ok && e.code < http.StatusInternalServerError || errors.Is(err, errNotModified) || errors.Is(err, errRedirect) {
+		t.answered = true
+	}
 	if err != nil && !errors.Is(err, errNotModified) {
 		return nil, err
 	}
@@ -76,8 +84,17 @@ func (t *try) schedule(c *ipfv1.Command_Refresh, retryAfter time.Duration) {
 	now := time.Now()
 	c.Status.TriedAt = wire.Timestamp(now)
 	if every, err := policy.ParseDuration(t.stored.GetFeed().GetEvery()); err == nil { // or else "never"
-		c.Status.NextAt = wire.Timestamp(now.Add(delay(every, c.GetFailures(), retryAfter)))
+		c.Status.NextAt = wire.Timestamp(now.Add(delay(every, c.GetFailures(), t.answered, retryAfter)))
 	}
+}
+
+// pause returns how long to leave the publisher alone if the try cannot be recorded.
+func (t *try) pause() time.Duration {
+	if !t.answered {
+		return unrecordedPause
+	}
+	every, _ := policy.ParseDuration(t.stored.GetFeed().GetEvery()) // 0 for "never"
+	return max(min(cmp.Or(every, politeRetry), politeRetry), unrecordedPause)
 }
 
 // request is conditional only while "not modified" would mean that the rules are

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -22,11 +23,14 @@ const (
 	tick, idleTick = 200 * time.Millisecond, time.Second
 	// commitTimeout is for the largest difference.
 	commitTimeout = 5 * time.Minute
-	// unrecordedPause spares a publisher while the log takes no commands.
+	// unrecordedPause is the least time between tries while the log takes no commands.
 	unrecordedPause = 5 * time.Second
 
 	firstRetry = time.Minute
 	lastRetry  = time.Hour
+	// politeRetry follows an answer. Publishers count those, and some firewall a
+	// host that asks more often than hourly.
+	politeRetry = time.Hour
 )
 
 // A Node is this member of the cluster: see cluster.Node.
@@ -43,8 +47,10 @@ type scheduler struct {
 	log        *slog.Logger
 	downloader *downloader
 
-	running  map[string]job // by feed; only Run's goroutine uses it
-	finished chan string
+	// Only Run's goroutine uses these.
+	running  map[string]job  // by feed
+	resting  map[string]rest // likewise
+	finished chan rest
 }
 
 // A job is a try in progress.
@@ -53,9 +59,16 @@ type job struct {
 	drop     context.CancelFunc
 }
 
+// A rest spares a publisher after a try that the log did not take, and so did not schedule.
+type rest struct {
+	feed      string
+	requested uint64 // a later request ends it
+	until     time.Time
+}
+
 // Run downloads the feeds that are due whenever node leads, until ctx ends.
 func Run(ctx context.Context, node Node, log *slog.Logger) {
-	s := &scheduler{node: node, log: log, downloader: newDownloader(), running: map[string]job{}, finished: make(chan string)}
+	s := &scheduler{node: node, log: log, downloader: newDownloader(), running: map[string]job{}, resting: map[string]rest{}, finished: make(chan rest)}
 	for ctx.Err() == nil {
 		var changed <-chan struct{}
 		leading := node.Leading()
@@ -72,8 +85,9 @@ func Run(ctx context.Context, node Node, log *slog.Logger) {
 		s.dropAllBut(feeds)
 		s.startDue(ctx, feeds)
 		select {
-		case name := <-s.finished:
-			delete(s.running, name)
+		case r := <-s.finished:
+			delete(s.running, r.feed)
+			s.resting[r.feed] = r
 		case <-changed:
 		case <-time.After(wait):
 		case <-ctx.Done():
@@ -97,9 +111,14 @@ func (s *scheduler) dropAllBut(feeds []*ipfv1.StoredFeed) {
 // startDue starts as many as there is room for, the longest overdue first.
 func (s *scheduler) startDue(ctx context.Context, feeds []*ipfv1.StoredFeed) {
 	now := time.Now()
+	maps.DeleteFunc(s.resting, func(_ string, r rest) bool { return now.After(r.until) })
 	var due []*ipfv1.StoredFeed
 	for _, f := range feeds {
-		if at, ok := dueAt(f); ok && !at.After(now) && s.running[f.GetFeed().GetName()].drop == nil {
+		name := f.GetFeed().GetName()
+		if r, ok := s.resting[name]; ok && r.requested == f.GetRequested() {
+			continue
+		}
+		if at, ok := dueAt(f); ok && !at.After(now) && s.running[name].drop == nil {
 			due = append(due, f)
 		}
 	}
@@ -113,15 +132,14 @@ func (s *scheduler) startDue(ctx context.Context, feeds []*ipfv1.StoredFeed) {
 		wanted, drop := context.WithCancel(ctx)
 		s.running[name] = job{f.GetRevision(), drop}
 		go func() {
-			if err := s.refresh(ctx, wanted, f); err != nil && wanted.Err() == nil {
+			t := &try{stored: f, state: s.node.State, downloader: s.downloader}
+			r := rest{feed: name, requested: f.GetRequested()}
+			if err := s.refresh(ctx, wanted, t); err != nil && wanted.Err() == nil {
 				s.log.Warn("cannot record the download of a feed", "feed", name, "cause", err)
-				select {
-				case <-time.After(unrecordedPause):
-				case <-wanted.Done():
-				}
+				r.until = time.Now().Add(t.pause())
 			}
 			drop()
-			s.finished <- name
+			s.finished <- r
 		}()
 	}
 }
@@ -138,16 +156,16 @@ func dueAt(f *ipfv1.StoredFeed) (_ time.Time, ok bool) {
 
 // refresh makes one try, for as long as it is wanted, and records it. The record
 // itself moves the feed on and so ends wanted; the revision in it keeps a late one harmless.
-func (s *scheduler) refresh(ctx, wanted context.Context, f *ipfv1.StoredFeed) error {
+func (s *scheduler) refresh(ctx, wanted context.Context, t *try) error {
 	// A new leader may not have applied its predecessor's last download yet.
 	if err := s.node.Sync(wanted); err != nil {
 		return err
 	}
-	latest := s.node.State().Feed(f.GetFeed().GetName())
-	if latest.GetRevision() != f.GetRevision() {
+	latest := s.node.State().Feed(t.stored.GetFeed().GetName())
+	if latest.GetRevision() != t.stored.GetRevision() {
 		return nil
 	}
-	t := &try{stored: latest, state: s.node.State, downloader: s.downloader}
+	t.stored = latest
 	c, err := t.run(wanted)
 	if err == nil && wanted.Err() == nil {
 		if err = s.record(ctx, c); err == nil {
@@ -179,11 +197,14 @@ func (s *scheduler) record(ctx context.Context, c *ipfv1.Command_Refresh) error 
 
 // delay returns the time until the next try, after so many failures in a row.
 // Up to a tenth is added at random, so that clusters do not call in step.
-func delay(every time.Duration, failures uint32, retryAfter time.Duration) time.Duration {
+func delay(every time.Duration, failures uint32, answered bool, retryAfter time.Duration) time.Duration {
 	d := every
 	if failures > 0 {
 		doubled := min(every, firstRetry) << min(failures-1, 16)
 		d = max(min(doubled, 4*min(every, lastRetry), lastRetry), retryAfter)
+		if answered {
+			d = max(d, min(politeRetry<<min(failures-1, 16), every))
+		}
 	}
 	return d + rand.N(d/10+1)
 }
