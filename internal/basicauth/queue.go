@@ -37,16 +37,9 @@ func newQueue(cores int) *queue {
 	return &queue{cores: make(chan struct{}, cores), wait: maxWait, lanes: map[netip.Prefix]*lane{}}
 }
 
-// clientOf returns the addresses that count as one client with addr.
-func clientOf(addr netip.Addr) netip.Prefix {
-	addr = policy.Canonical(addr)
-	client, _ := addr.Prefix(min(addr.BitLen(), 64)) // the length is in range
-	return client
-}
-
 // enter takes a place for one job, if there is room. The caller must then call run.
 func (q *queue) enter(addr netip.Addr) (_ *lane, ok bool) {
-	client := clientOf(addr)
+	client := policy.ClientOf(addr)
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	l := q.lanes[client]

@@ -22,7 +22,11 @@ const Format = 2
 // field, which covers commands and snapshot records, or else a word after its kind:
 // setting, action, source or role. A setting's word may be followed by a value.
 var added = map[string]int{
-	exemptSubtree: 2,
+	exemptSubtree:             2,
+	"setting preflight":       2,
+	"setting preflight check": 2,
+	"setting preflight pass":  2,
+	"ipf.v1.Route.notes":      2, // output only
 }
 
 const exemptSubtree = "a wildcard in exempt-paths"

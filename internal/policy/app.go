@@ -52,6 +52,17 @@ func (a *App) routeFor(path string) (best *Route) {
 	return best
 }
 
+// WiderRoutes returns the routes that would apply to r's paths but for r, the nearest first.
+func (a *App) WiderRoutes(r *Route) (wider []*Route) {
+	for i := range a.Routes {
+		if other := &a.Routes[i]; other.Pattern != r.Pattern && holds(other.Pattern, r.Pattern) {
+			wider = append(wider, other)
+		}
+	}
+	slices.SortFunc(wider, func(a, b *Route) int { return len(b.Pattern) - len(a.Pattern) })
+	return wider
+}
+
 // Canonical checks all of a but its routes and users, and returns it in canonical form.
 func (a App) Canonical() (App, error) {
 	var err error

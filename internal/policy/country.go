@@ -74,9 +74,11 @@ func (e *Editor) SetCountries(table trie.Table[Country]) error {
 	return nil
 }
 
-func (p *Policy) hasCountries() bool { return len(p.BlockCountries)+len(p.AllowCountries) > 0 }
+// HasCountries reports whether p has a country list.
+func (p *Policy) HasCountries() bool { return len(p.BlockCountries)+len(p.AllowCountries) > 0 }
 
-func (p *Policy) admits(c Country) bool {
+// Admits reports whether p's country list, if any, lets a country in.
+func (p *Policy) Admits(c Country) bool {
 	if len(p.AllowCountries) > 0 {
 		return slices.Contains(p.AllowCountries, c)
 	}

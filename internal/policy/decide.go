@@ -1,9 +1,9 @@
 package policy
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -16,6 +16,8 @@ type Request struct {
 	Token  string // the secret in X-IPF-Token, if any
 	Time   time.Time
 	Held   HeldBans // may be nil
+
+	Preflight bool // it is a CORS preflight
 }
 
 // Decide passes a request through the global scope, its application and its
@@ -47,6 +49,9 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 		}
 		destination.add(i, app, route)
 	}
+	if req.Preflight {
+		destination = s.Destination(req)
+	}
 	return Verdict{Steps: steps, Destination: destination}
 }
 
@@ -56,9 +61,9 @@ func (s *State) globalStep(req *Request) Step {
 			return Step{Scope: Global, Policy: &s.global.policy, Cause: ByToken}
 		}
 	}
-	exempt := true
+	var exempt bool
 	for _, path := range req.Path.readings {
-		if exempt = s.global.exempts(path, req.Path.dotted); !exempt {
+		if exempt = !req.Path.dotted && s.global.policy.Exempts(path); !exempt {
 			break
 		}
 	}
@@ -69,7 +74,7 @@ func (s *State) globalStep(req *Request) Step {
 // step in all: an exemption gives way to a reading that is not exempt.
 func (s *State) visit(steps []Step, key string, req *Request, path string) []Step {
 	scope, _ := s.scopes.Get(key)
-	exempt := scope.exempts(path, req.Path.dotted)
+	exempt := !req.Path.dotted && scope.policy.Exempts(path)
 	if i := slices.IndexFunc(steps, func(st Step) bool { return st.Scope == scope.scope }); i >= 0 {
 		if exempt || steps[i].Cause != ByExemptPath {
 			return steps
@@ -77,14 +82,6 @@ func (s *State) visit(steps []Step, key string, req *Request, path string) []Ste
 		steps = slices.Delete(steps, i, i+1)
 	}
 	return append(steps, s.step(scope, req, exempt))
-}
-
-// exempts never exempts a path with dot segments. No honest client sends one.
-func (s *scopeState) exempts(path string, dotted bool) bool {
-	return !dotted && slices.ContainsFunc(s.policy.ExemptPaths, func(exempt string) bool {
-		base, subtree := strings.CutSuffix(exempt, "/*")
-		return path == exempt || subtree && isUnder(path, base)
-	})
 }
 
 func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
@@ -96,7 +93,9 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		step.Cause = ByExemptPath
 	default:
 		client := netip.PrefixFrom(req.Client, req.Client.BitLen())
-		step.Rule = s.decidingRule(scope, query{prefix: client, now: req.Time, held: req.Held[scope.scope]})
+		q := query{prefix: client, now: req.Time, held: req.Held[scope.scope]}
+		step.Rule = s.decidingRule(scope, q)
+		step.Rule = cmp.Or(s.tunnelBan(scope, q, step.Rule), step.Rule)
 		switch {
 		case step.Rule == nil:
 			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny
@@ -105,8 +104,8 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		default:
 			step.Cause, step.Denies = ByRule, step.Rule.Action == Deny
 		}
-		if !step.Denies && step.Cause != ByTrust && scope.policy.hasCountries() {
-			if country := s.Country(req.Client); !scope.policy.admits(country) {
+		if !step.Denies && step.Cause != ByTrust && scope.policy.HasCountries() {
+			if country := s.Country(req.Client); !scope.policy.Admits(country) {
 				step.Cause, step.Denies, step.Rule, step.Country = ByCountry, true, nil, country
 			}
 		}

@@ -11,6 +11,9 @@ type Destination struct {
 	// application's. A request must satisfy each; there are several only if the
 	// readings of its path lead to different scopes.
 	Logins []Login
+	// PassesPreflight is set for a preflight if each reading of its path meets a
+	// scope that passes those. It then has no logins, and meets no rate limit.
+	PassesPreflight bool
 }
 
 // A Login is one scope's basic authentication.
@@ -20,14 +23,27 @@ type Login struct {
 }
 
 // Destination returns where a request leads when nothing is filtered. It looks
-// at the request's host, path and application alone.
+// at the request's host, path, application and kind alone.
 func (s *State) Destination(req Request) (d Destination) {
 	host := CanonicalHost(req.Host)
+	d.PassesPreflight = req.Preflight
 	for i, path := range req.Path.readings {
 		app, route := s.resolve(req.App, host, path)
 		d.add(i, app, route)
+		d.PassesPreflight = d.PassesPreflight && s.passesPreflight(app, route)
+	}
+	if d.PassesPreflight {
+		d.Logins = nil
 	}
 	return d
+}
+
+func (s *State) passesPreflight(app *App, route *Route) bool {
+	passes := func(key string) bool {
+		scope, _ := s.scopes.Get(key)
+		return scope.policy.Preflight == PreflightPass
+	}
+	return s.global.policy.Preflight == PreflightPass || app != nil && passes(app.Name) || route != nil && passes(route.key)
 }
 
 // AppFor returns the application that a request is for under the usual reading

@@ -68,7 +68,7 @@ func (e *Editor) SetPolicy(scope Scope, values map[string]string) error {
 	if err != nil {
 		return err
 	}
-	if policy.hasCountries() && e.next.countries.Len() == 0 {
+	if policy.HasCountries() && e.next.countries.Len() == 0 {
 		return ErrInvalid.Errorf("a country list needs a country table, and none is loaded; see ipfctl geoip load")
 	}
 	e.changeScope(scope, func(s *scopeState) {

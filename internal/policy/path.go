@@ -23,7 +23,7 @@ type Path struct {
 	usual  string  // as nginx and most frameworks read it
 	raw    string  // as sent, but for the case of %2F and %5C
 	differ dialect // the ways that may give another reading
-	dotted bool    // some backend finds a "." or ".." segment in it
+	dotted bool    // some backend finds a "." or ".." segment in it, so it is never exempt
 }
 
 // A dialect is a set of ways in which a backend departs from the usual reading.

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -71,6 +72,20 @@ func parsePathPrefix(text string) (string, error) {
 	pattern, err := parsePattern("path prefix", text)
 	return patternBase(pattern), err
 }
+
+// Exempts reports whether p's exempt paths hold all of a canonical path or pattern.
+func (p *Policy) Exempts(path string) bool {
+	return slices.ContainsFunc(p.ExemptPaths, func(exempt string) bool { return path == exempt || holds(exempt, path) })
+}
+
+// holds reports whether pattern is a subtree that has all of a canonical path or pattern.
+func holds(pattern, path string) bool {
+	base, subtree := strings.CutSuffix(pattern, "/*")
+	return subtree && isUnder(path, base)
+}
+
+// Overlap reports whether some path matches both of two canonical patterns.
+func Overlap(a, b string) bool { return trimSlash(a) == trimSlash(b) || holds(a, b) || holds(b, a) }
 
 // patternBase returns the path that a pattern starts at, with no final slash.
 func patternBase(pattern string) string {

@@ -1,9 +1,6 @@
 package policy
 
-import (
-	"net/netip"
-	"time"
-)
+import "time"
 
 // A Policy holds one scope's settings. Change it through [Policy.With].
 type Policy struct {
@@ -14,6 +11,7 @@ type Policy struct {
 	ExemptPaths                    []string      // canonical: exact, or subtrees that end in /*
 	DenyBody                       DenyBody
 	Mode                           Mode
+	Preflight                      Preflight
 
 	RateLimit      Rate
 	RateIPv4Prefix int // how many leading bits make one client
@@ -26,7 +24,7 @@ type Policy struct {
 // DefaultPolicy returns the policy that a scope starts with.
 func DefaultPolicy(scope Scope) Policy {
 	p := Policy{
-		Default: Allow, Precedence: LongestPrefix, DenyBody: BodyReason, Mode: Enforce,
+		Default: Allow, Precedence: LongestPrefix, DenyBody: BodyReason, Mode: Enforce, Preflight: PreflightCheck,
 		RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: day, BanScope: BanInOwnScope,
 	}
 	if scope == Global {
@@ -34,14 +32,6 @@ func DefaultPolicy(scope Scope) Policy {
 		p.ExemptPaths = []string{"/health", "/api/v1/health"}
 	}
 	return p
-}
-
-// RateClient returns the prefix whose requests are counted with a canonical address's.
-func (p *Policy) RateClient(addr netip.Addr) netip.Prefix {
-	if addr.Is4() {
-		return netip.PrefixFrom(addr, p.RateIPv4Prefix).Masked()
-	}
-	return netip.PrefixFrom(addr, p.RateIPv6Prefix).Masked()
 }
 
 // Precedence settles between an allow and a deny that both cover a client.
@@ -71,6 +61,15 @@ const (
 	Enforce Mode = "enforce"
 	Observe Mode = "observe" // record what would be refused, refuse nothing
 	Off     Mode = "off"
+)
+
+// Preflight is what becomes of a CORS preflight from a client that the rules allow.
+type Preflight string
+
+// The treatments of a preflight.
+const (
+	PreflightCheck Preflight = "check" // as any request
+	PreflightPass  Preflight = "pass"  // it skips rate limits and passwords
 )
 
 // BanScope is where a rate limit's bans land.

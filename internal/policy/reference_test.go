@@ -45,7 +45,7 @@ func newModel() *model {
 		routes: map[Scope]string{},
 		tokens: map[string]modelToken{},
 		policies: map[Scope]Policy{{}: {
-			Default: "allow", Precedence: "deny-wins", DenyBody: "reason", Mode: "enforce",
+			Default: "allow", Precedence: "deny-wins", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
 			ExemptPaths: []string{"/health", "/api/v1/health"},
 		}},
@@ -146,7 +146,7 @@ func (m *model) open(scope Scope, create bool) error {
 		return ErrExists
 	case create:
 		m.policies[scope] = Policy{
-			Default: "allow", Precedence: "longest-prefix", DenyBody: "reason", Mode: "enforce",
+			Default: "allow", Precedence: "longest-prefix", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
 		}
 	case !m.has(scope):

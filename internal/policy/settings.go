@@ -55,6 +55,8 @@ var Settings = []Setting{
 		func(p *Policy) *DenyBody { return &p.DenyBody }, BodyReason, BodyGeneric, BodyEmpty),
 	wordSetting("mode", "whether to refuse, only record what would be refused, or skip the scope",
 		func(p *Policy) *Mode { return &p.Mode }, Enforce, Observe, Off),
+	wordSetting("preflight", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
+		func(p *Policy) *Preflight { return &p.Preflight }, PreflightCheck, PreflightPass),
 	{
 		Name:  "rate-limit",
 		Usage: "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",

@@ -1,7 +1,6 @@
 package ratelimit
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -30,15 +29,14 @@ type heldBan struct {
 	rule *policy.Rule
 }
 
-// add enforces a ban that was earned against a scope's rate, and queues it.
-func (h *holding) add(ban policy.Ban, rate policy.Rate, of policy.Scope, state *policy.State, now time.Time) {
+// add enforces a ban and queues it.
+func (h *holding) add(ban policy.Ban, state *policy.State, now time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	tables := h.tables()
 	if old, ok := tables[ban.Scope].Get(ban.Prefix); (ok && !old.Expired(now)) || len(h.queue) >= MaxHeld {
 		return
 	}
-	ban.Reason = fmt.Sprintf("exceeded the rate limit of %s%s", rate, place(of))
 	rule := &policy.Rule{Prefix: ban.Prefix, Terms: &policy.Terms{
 		Scope: ban.Scope, Action: policy.Deny, Source: policy.Auto, Reason: ban.Reason,
 		Created: now.UTC(), Expires: now.UTC().Add(state.BanLength(ban, now)),
@@ -51,13 +49,6 @@ func (h *holding) add(ban policy.Ban, rate policy.Rate, of policy.Scope, state *
 	case h.added <- struct{}{}:
 	default:
 	}
-}
-
-func place(scope policy.Scope) string {
-	if scope == policy.Global {
-		return ""
-	}
-	return " on " + scope.App + scope.Route
 }
 
 // oldest returns up to n bans as they stand at now. They stay held.

@@ -20,20 +20,23 @@ type Config struct {
 	Counter *tally.Counter
 	// Proxies are the trusted proxies, which are never banned.
 	Proxies []netip.Prefix
-	Log     *slog.Logger
+	// Forwards, if set, reports whether a client looks like a proxy all the same.
+	Forwards func(netip.Addr, time.Time) bool
+	Log      *slog.Logger
 }
 
 // A Limiter is safe for concurrent use. Call [Limiter.Run] to replicate its bans.
 type Limiter struct {
-	counter *tally.Counter
-	proxies []netip.Prefix
-	log     *slog.Logger
-	held    holding
+	counter  *tally.Counter
+	proxies  []netip.Prefix
+	forwards func(netip.Addr, time.Time) bool
+	log      *slog.Logger
+	held     holding
 }
 
 // New returns a Limiter.
 func New(cfg Config) *Limiter {
-	return &Limiter{counter: cfg.Counter, proxies: cfg.Proxies, log: cfg.Log, held: holding{added: make(chan struct{}, 1)}}
+	return &Limiter{counter: cfg.Counter, proxies: cfg.Proxies, forwards: cfg.Forwards, log: cfg.Log, held: holding{added: make(chan struct{}, 1)}}
 }
 
 // An Excess is a request over one scope's limit. The zero value is none.
@@ -74,7 +77,8 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 			continue
 		}
 		if excess.Bans {
-			l.held.add(ban, rate, step.Scope, state, now)
+			ban.Reason = l.reason(step, client, now)
+			l.held.add(ban, state, now)
 		}
 		// A refused request uses up no allowance, in the outer scopes either.
 		for j, outer := range steps[:i] {
@@ -97,7 +101,7 @@ func key(state *policy.State, step policy.Step, client netip.Addr) tally.Key {
 			space = (space ^ uint64(part[i])) * prime
 		}
 	}
-	space = (space ^ state.Pardon(host(client))) * prime
+	space = (space ^ state.Pardon(host(policy.Untunnel(client)))) * prime
 	return tally.Key{Space: space, Client: step.Policy.RateClient(client)}
 }
 
@@ -114,7 +118,8 @@ func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Add
 	if l.CoversProxy(ban.Prefix) {
 		ban.Prefix = host(client) // spare the proxy that shares its network
 	}
-	if l.CoversProxy(ban.Prefix) || state.Trusted(host(client), now) || state.BanRule(ban.Scope, ban.Prefix, now) != nil {
+	trusted := state.Trusted(host(client), now) || state.Trusted(ban.Prefix, now)
+	if l.CoversProxy(ban.Prefix) || trusted || state.BanRule(ban.Scope, ban.Prefix, now) != nil {
 		return policy.Ban{}, false
 	}
 	// The refusals that earned one ban do not earn the next.
@@ -123,6 +128,17 @@ func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Add
 	}
 	ban.Pardon = state.Pardon(ban.Prefix)
 	return ban, true
+}
+
+func (l *Limiter) reason(step policy.Step, client netip.Addr, now time.Time) string {
+	reason := "exceeded the rate limit of " + step.Policy.RateLimit.String()
+	if step.Scope != policy.Global {
+		reason += " on " + step.Scope.App + step.Scope.Route
+	}
+	if l.forwards != nil && l.forwards(client, now) {
+		reason += "; this address forwards for many clients, so if it is the site's own proxy, it belongs in --trusted-proxies"
+	}
+	return reason
 }
 
 // CoversProxy reports whether a ban of p would hit a trusted proxy.

@@ -289,3 +289,30 @@ func TestAdmitAllocatesNothingForAKnownClient(t *testing.T) {
 		t.Errorf("%v allocations", n)
 	}
 }
+
+func TestTranslatedClientsAreBannedOneIPv4AddressAtATime(t *testing.T) {
+	const terms = " in global for 10m: exceeded the rate limit of 1/m"
+	for _, tt := range []struct{ offender, again, neighbour, ban string }{
+		{"64:ff9b::192.0.2.1", "64:ff9b::192.0.2.1", "64:ff9b::192.0.2.2", "64:ff9b::c000:201/128"},
+		{"64:ff9b:1::192.0.2.1", "64:ff9b:1::192.0.2.1", "64:ff9b:1::192.0.2.2", "64:ff9b:1::c000:201/128"},
+		// Teredo: 192.0.2.45 from another port, and 192.0.2.46 through the same server.
+		{"2001:0:4136:e378:8000:63bf:3fff:fdd2", "2001:0:4136:e378:0:1234:3fff:fdd2", "2001:0:4136:e378:8000:63bf:3fff:fdd1", "192.0.2.45/32"},
+	} {
+		inWorld(t, map[policy.Scope]string{policy.Global: "rate-limit=1/m ban-after=2"}, func(w *world) {
+			w.want(tt.offender, "/", ".L")
+			w.want(tt.again, "/", "LB")
+			w.wantBans(tt.ban + terms)
+			w.want(tt.offender, "/", "B")
+			w.want(tt.neighbour, "/", ".")
+			w.unban()
+			w.want(tt.offender, "/", ".LLB")
+			w.add(policy.Global, policy.Trust, tt.offender+"/128")
+			w.want(tt.offender, "/", "..")
+		})
+	}
+	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m rate-ipv4-prefix=24"}, func(w *world) {
+		w.want("64:ff9b::192.0.2.1", "/", ".")
+		w.want("64:ff9b::192.0.2.200", "/", "L")
+		w.want("64:ff9b::192.0.3.1", "/", ".")
+	})
+}
