@@ -1,0 +1,135 @@
+package connlimit
+
+import (
+	"net"
+	"net/netip"
+	"sync/atomic"
+)
+
+// A Conn is a connection in a [Pool]. The methods that report to the pool may be
+// called on nil, for a connection that is in none.
+type Conn struct {
+	*net.TCPConn
+	pool *Pool
+
+	busy    atomic.Int32 // requests under way
+	since   atomic.Int64 // when it last became busy or idle
+	unused  atomic.Int64 // bytes read since it became idle
+	refused atomic.Bool
+
+	// The pool's lock guards these.
+	client *client // nil once it has left
+	places int
+}
+
+// A localAddr leads back to its connection through TLS, net/http and gRPC alike.
+type localAddr struct {
+	net.Addr
+	conn *Conn
+}
+
+// LocalAddr returns an address that [From] knows.
+func (c *Conn) LocalAddr() net.Addr { return localAddr{c.TCPConn.LocalAddr(), c} }
+
+// From returns the connection whose local address this is, or nil.
+func From(local net.Addr) *Conn {
+	a, _ := local.(localAddr)
+	return a.conn
+}
+
+func (c *Conn) Read(b []byte) (int, error) {
+	n, err := c.TCPConn.Read(b)
+	if n > 0 && c.busy.Load() == 0 {
+		c.unused.Add(int64(n))
+		if c.pool.unswept.Add(int64(n)) > sweepBytes {
+			c.pool.sweep()
+		}
+	}
+	return n, err
+}
+
+// Close closes the connection and frees its places.
+func (c *Conn) Close() error {
+	defer c.Release()
+	return c.TCPConn.Close()
+}
+
+// Release takes the connection out of the pool, and leaves it open.
+func (c *Conn) Release() {
+	c.busy.Add(1) // for good, so that Read counts nothing
+	c.pool.mu.Lock()
+	defer c.pool.mu.Unlock()
+	c.pool.leave(c)
+}
+
+// SetClient counts the connection as one of addr's. If there is no room for that,
+// it closes the connection and returns false.
+func (c *Conn) SetClient(addr netip.Addr) bool {
+	if c == nil {
+		return true
+	}
+	c.pool.mu.Lock()
+	victim, ok := c.pool.join(c, addr)
+	c.pool.mu.Unlock()
+	if !ok {
+		victim = c
+	}
+	victim.evict()
+	return ok
+}
+
+// Begin says that a request has arrived. [Conn.End] must follow.
+func (c *Conn) Begin() {
+	if c != nil && c.busy.Add(1) == 1 {
+		c.since.Store(int64(now()))
+		c.unused.Store(0)
+	}
+}
+
+// End says that a request has been answered.
+func (c *Conn) End() {
+	if c != nil && c.busy.Add(-1) == 0 {
+		c.since.Store(int64(now()))
+	}
+}
+
+// SetRefused says whether the latest request was refused because of who sent it.
+func (c *Conn) SetRefused(refused bool) {
+	if c != nil {
+		c.refused.Store(refused)
+	}
+}
+
+// TakePlace counts one of the connection's streams as a connection of its own, if
+// there is room. [Conn.FreePlace] must then follow.
+func (c *Conn) TakePlace() (ok bool) {
+	if c == nil {
+		return true
+	}
+	var victim *Conn
+	c.pool.mu.Lock()
+	if c.client != nil {
+		victim, ok = c.pool.take(c)
+	}
+	c.pool.mu.Unlock()
+	victim.evict()
+	return ok
+}
+
+// FreePlace undoes [Conn.TakePlace].
+func (c *Conn) FreePlace() {
+	if c == nil {
+		return
+	}
+	c.pool.mu.Lock()
+	defer c.pool.mu.Unlock()
+	if c.client != nil {
+		c.pool.count(c, -1)
+	}
+}
+
+func (c *Conn) evict() {
+	if c != nil {
+		_ = c.Close() // its server may have been first
+	}
+}
