@@ -17,6 +17,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/gossip"
 )
 
@@ -26,10 +27,7 @@ const (
 	protocolCalls = "ipf-calls"
 )
 
-const (
-	handshakeTimeout = 2 * time.Second
-	maxHandshakes    = 256 // at once; strangers can start them
-)
+const handshakeTimeout = 2 * time.Second
 
 // A network makes and accepts the mutual-TLS connections between nodes. It is
 // the [raft.StreamLayer]. Closing it ends every connection that it made.
@@ -71,13 +69,14 @@ func (n *Node) startNetwork() (err error) {
 	n.pool, err = gossip.Start(gossip.Config{
 		Self: gossip.Member{ID: n.ID(), Addr: netip.AddrPortFrom(ip, 0), ClusterAddr: n.self.addr,
 			Name: fmt.Sprintf("%.63s", n.cfg.Name), Voter: !n.cfg.NonVoter, Expect: n.cfg.Expect},
-		Bind: n.cfg.GossipAddr, Key: n.network.identity.gossipKey, Log: n.quiet,
+		Bind: n.cfg.GossipAddr, Key: n.network.identity.gossipKey, MaxConns: n.cfg.MaxStrangers, Log: n.quiet,
 	})
 	if err != nil {
 		return errors.Join(bindError("--gossip-addr", err), listener.Close())
 	}
 	n.network.self, n.network.locate = n.self, n.pool.Member
-	n.background.Go(func() { n.network.accept(listener) })
+	strangers := connlimit.New(connlimit.Config{Name: "cluster", Max: n.cfg.MaxStrangers, Log: n.cfg.Log})
+	n.background.Go(func() { n.network.accept(strangers.Listen(listener)) })
 	return nil
 }
 
@@ -108,7 +107,6 @@ func (w *network) accept(listener net.Listener) {
 	defer listener.Close()
 	context.AfterFunc(w.ctx, func() { _ = listener.Close() })
 	config := w.identity.serverConfig(protocolRaft, protocolCalls)
-	handshakes := make(chan struct{}, maxHandshakes)
 	for w.ctx.Err() == nil {
 		conn, err := listener.Accept()
 		if err != nil {
@@ -118,11 +116,7 @@ func (w *network) accept(listener net.Listener) {
 			}
 			continue
 		}
-		handshakes <- struct{}{}
-		go func() {
-			defer func() { <-handshakes }()
-			w.admit(tls.Server(w.track(conn), config))
-		}()
+		go w.admit(tls.Server(w.track(conn), config))
 	}
 }
 
@@ -139,6 +133,7 @@ func (w *network) admit(conn *tls.Conn) {
 		_ = conn.Close()
 		return
 	}
+	connlimit.From(conn.LocalAddr()).Release() // it is no stranger
 	queue := w.callConns
 	if conn.ConnectionState().NegotiatedProtocol == protocolRaft {
 		if w.disk.problem() != "" { // Raft is stuck, and each connection would wait for it

@@ -53,6 +53,7 @@ type Config struct {
 
 	ElectionTimeout time.Duration
 	SnapshotEvery   uint64 // log entries between snapshots, and kept behind one
+	MaxStrangers    int    // connections to each of the two ports that have yet to prove the secret
 }
 
 // A Node is one member of a cluster. It is safe for concurrent use.
@@ -100,6 +101,7 @@ type Node struct {
 func Open(cfg Config) (*Node, error) {
 	cfg.ElectionTimeout = cmp.Or(cfg.ElectionTimeout, DefaultElectionTimeout)
 	cfg.SnapshotEvery = cmp.Or(cfg.SnapshotEvery, DefaultSnapshotEvery)
+	cfg.MaxStrangers = cmp.Or(cfg.MaxStrangers, gossip.DefaultMaxConns)
 	n := &Node{cfg: cfg, log: cfg.Log, quiet: lograte.Limit(cfg.Log, 30*time.Second), inFlight: make(chan struct{}, maxInFlight)}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.close = sync.OnceValue(n.shutDown)

@@ -21,10 +21,15 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
+
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 )
 
 // DefaultPort is assumed for a seed that names none.
 const DefaultPort = 7093
+
+// DefaultMaxConns is the default for [Config.MaxConns].
+const DefaultMaxConns = 256
 
 // ErrWrongKey means that a node answered, but with another key or none.
 var ErrWrongKey = errors.New("it has another cluster secret")
@@ -44,7 +49,9 @@ type Config struct {
 	Self Member // a zero port in Addr means the one that is bound
 	Bind netip.AddrPort
 	Key  []byte // 32 bytes
-	Log  *slog.Logger
+	// MaxConns bounds the TCP connections that others open.
+	MaxConns int
+	Log      *slog.Logger
 }
 
 // A Pool is this node's view of the others. It is safe for concurrent use.
@@ -74,16 +81,20 @@ func Start(cfg Config) (*Pool, error) {
 
 	c := memberlist.DefaultLANConfig()
 	c.Name = cfg.Self.ID
-	c.BindAddr, c.BindPort = cfg.Bind.Addr().String(), int(cfg.Bind.Port())
-	c.AdvertiseAddr, c.AdvertisePort = cfg.Self.Addr.Addr().String(), int(cmp.Or(cfg.Self.Addr.Port(), cfg.Bind.Port()))
+	c.Logger = log.New(logWriter{cfg.Log}, "", 0)
+	bound, err := newTransport(cfg.Bind, connlimit.New(connlimit.Config{Name: "gossip", Max: cmp.Or(cfg.MaxConns, DefaultMaxConns), Log: cfg.Log}), c.Logger)
+	if err != nil {
+		return nil, err
+	}
+	c.Transport, c.BindAddr, c.BindPort = bound, cfg.Bind.Addr().String(), bound.GetAutoBindPort()
+	c.AdvertiseAddr, c.AdvertisePort = cfg.Self.Addr.Addr().String(), cmp.Or(int(cfg.Self.Addr.Port()), c.BindPort)
 	c.SecretKey, c.Label = cfg.Key, "ipf"
 	c.EnableCompression = false // it costs more than sending a small packet does
 	c.TCPTimeout = 2 * time.Second
 	c.DeadNodeReclaimTime = time.Nanosecond // an id may come back at a new address
 	c.Delegate, c.Events = delegate{pool: p, meta: meta}, events{p}
-	c.Logger = log.New(logWriter{cfg.Log}, "", 0)
 	if p.list, err = memberlist.Create(c); err != nil {
-		return nil, err
+		return nil, errors.Join(err, bound.Shutdown())
 	}
 	return p, nil
 }
