@@ -64,13 +64,17 @@ func (r *Recorder) Report(q Query) *ipfv1.GetStatsResponse {
 		}
 	}
 	q.top = MaxTop
-	return q.describe(all, series)
+	out := q.describe(all, series)
+	out.UntrustedProxies = r.Forwarders.list(time.Now())
+	return out
 }
 
 // Sum adds up the nodes' reports.
 func (q Query) Sum(reports ...*ipfv1.GetStatsResponse) *ipfv1.GetStatsResponse {
 	all, series := newPeriod(q.first), make([]Counts, q.steps)
+	var forwarders []string
 	for _, report := range reports {
+		forwarders = append(forwarders, report.GetUntrustedProxies()...)
 		p := newPeriod(q.first)
 		p.total = countsOf(report.GetTotal())
 		for _, c := range report.GetCountries() {
@@ -90,7 +94,9 @@ func (q Query) Sum(reports ...*ipfv1.GetStatsResponse) *ipfv1.GetStatsResponse {
 			series[i] = series[i].plus(countsOf(at.GetTraffic()))
 		}
 	}
-	return q.describe(all, series)
+	out := q.describe(all, series)
+	out.UntrustedProxies = firstSorted(forwarders)
+	return out
 }
 
 func (q Query) describe(all *period, series []Counts) *ipfv1.GetStatsResponse {

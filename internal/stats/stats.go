@@ -65,6 +65,8 @@ const (
 
 // A Recorder counts requests. It is safe for concurrent use.
 type Recorder struct {
+	Forwarders Forwarders
+
 	mu           sync.Mutex
 	total        Counts
 	fine, coarse []*period // oldest first

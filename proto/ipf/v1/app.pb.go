@@ -133,7 +133,9 @@ type Route struct {
 	// Output only.
 	RuleCount uint32 `protobuf:"varint,4,opt,name=rule_count,json=ruleCount,proto3" json:"rule_count,omitempty"`
 	// Output only. If there are any, they replace the application's.
-	Users         []string `protobuf:"bytes,5,rep,name=users,proto3" json:"users,omitempty"`
+	Users []string `protobuf:"bytes,5,rep,name=users,proto3" json:"users,omitempty"`
+	// Output only. Advice for people: the guards of wider routes that this one escapes.
+	Notes         []string `protobuf:"bytes,6,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -199,6 +201,13 @@ func (x *Route) GetRuleCount() uint32 {
 func (x *Route) GetUsers() []string {
 	if x != nil {
 		return x.Users
+	}
+	return nil
+}
+
+func (x *Route) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -773,8 +782,10 @@ func (x *CreateRouteRequest) GetRoute() *Route {
 }
 
 type CreateRouteResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Route *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	// Advice for people, as in the route.
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -812,6 +823,13 @@ func (*CreateRouteResponse) Descriptor() ([]byte, []int) {
 func (x *CreateRouteResponse) GetRoute() *Route {
 	if x != nil {
 		return x.Route
+	}
+	return nil
+}
+
+func (x *CreateRouteResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -1041,14 +1059,15 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\x06routes\x18\x05 \x03(\v2\r.ipf.v1.RouteR\x06routes\x12\x1d\n" +
 	"\n" +
 	"rule_count\x18\x06 \x01(\rR\truleCount\x12\x14\n" +
-	"\x05users\x18\a \x03(\tR\x05users\"\x84\x01\n" +
+	"\x05users\x18\a \x03(\tR\x05users\"\x9a\x01\n" +
 	"\x05Route\x12\x10\n" +
 	"\x03app\x18\x01 \x01(\tR\x03app\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\tR\apattern\x12\x1a\n" +
 	"\bupstream\x18\x03 \x01(\tR\bupstream\x12\x1d\n" +
 	"\n" +
 	"rule_count\x18\x04 \x01(\rR\truleCount\x12\x14\n" +
-	"\x05users\x18\x05 \x03(\tR\x05users\"P\n" +
+	"\x05users\x18\x05 \x03(\tR\x05users\x12\x14\n" +
+	"\x05notes\x18\x06 \x03(\tR\x05notes\"P\n" +
 	"\x10CreateAppRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x1d\n" +
@@ -1087,9 +1106,10 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\x12CreateRouteRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12#\n" +
-	"\x05route\x18\x02 \x01(\v2\r.ipf.v1.RouteR\x05route\":\n" +
+	"\x05route\x18\x02 \x01(\v2\r.ipf.v1.RouteR\x05route\"P\n" +
 	"\x13CreateRouteResponse\x12#\n" +
-	"\x05route\x18\x01 \x01(\v2\r.ipf.v1.RouteR\x05route\"X\n" +
+	"\x05route\x18\x01 \x01(\v2\r.ipf.v1.RouteR\x05route\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"X\n" +
 	"\x12UpdateRouteRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12#\n" +

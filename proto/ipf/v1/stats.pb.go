@@ -90,7 +90,12 @@ type GetStatsResponse struct {
 	Clients []*TopClient `protobuf:"bytes,6,rep,name=clients,proto3" json:"clients,omitempty"`
 	Rules   []*TopRule   `protobuf:"bytes,7,rep,name=rules,proto3" json:"rules,omitempty"`
 	// The nodes that are missing because they did not answer.
-	Unanswered    []string `protobuf:"bytes,8,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
+	Unanswered []string `protobuf:"bytes,8,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
+	// Addresses that are not in --trusted-proxies and have named many clients in
+	// forwarding headers, in the last hour; at most 100. Anyone can pose as one.
+	UntrustedProxies []string `protobuf:"bytes,9,rep,name=untrusted_proxies,json=untrustedProxies,proto3" json:"untrusted_proxies,omitempty"`
+	// Advice for people.
+	Notes         []string `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -177,6 +182,20 @@ func (x *GetStatsResponse) GetRules() []*TopRule {
 func (x *GetStatsResponse) GetUnanswered() []string {
 	if x != nil {
 		return x.Unanswered
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetUntrustedProxies() []string {
+	if x != nil {
+		return x.UntrustedProxies
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -486,7 +505,7 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\x12ipf/v1/stats.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\";\n" +
 	"\x0fGetStatsRequest\x12\x16\n" +
 	"\x06window\x18\x01 \x01(\tR\x06window\x12\x10\n" +
-	"\x03top\x18\x02 \x01(\rR\x03top\"\xd3\x02\n" +
+	"\x03top\x18\x02 \x01(\rR\x03top\"\x96\x03\n" +
 	"\x10GetStatsResponse\x12%\n" +
 	"\x05total\x18\x01 \x01(\v2\x0f.ipf.v1.TrafficR\x05total\x12)\n" +
 	"\x06series\x18\x02 \x03(\v2\x11.ipf.v1.TrafficAtR\x06series\x12!\n" +
@@ -497,7 +516,10 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\x05rules\x18\a \x03(\v2\x0f.ipf.v1.TopRuleR\x05rules\x12\x1e\n" +
 	"\n" +
 	"unanswered\x18\b \x03(\tR\n" +
-	"unanswered\"q\n" +
+	"unanswered\x12+\n" +
+	"\x11untrusted_proxies\x18\t \x03(\tR\x10untrustedProxies\x12\x14\n" +
+	"\x05notes\x18\n" +
+	" \x03(\tR\x05notes\"q\n" +
 	"\aTraffic\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\x04R\aallowed\x12\x16\n" +
 	"\x06denied\x18\x02 \x01(\x04R\x06denied\x12\x18\n" +
