@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 )
@@ -39,6 +40,7 @@ var noEndpoint = badCheck(http.StatusNotFound, "want /check/nginx, /check/caddy 
 // parseCheckURL reads /check/DIALECT[/APP] as it was sent, with no regard to dot
 // segments or the query. The dialect is nil if there is no such endpoint.
 func parseCheckURL(target string) (_ *dialect, app string) {
+	_, target = cutOrigin(target)
 	path, _, _ := strings.Cut(target, "?")
 	rest, isCheck := strings.CutPrefix(path, "/check/")
 	name, app, hasApp := strings.Cut(rest, "/")
@@ -69,8 +71,27 @@ func (d *dialect) describe(req *Request, c *ClientIP) Refusal {
 		}
 		values[i] = lines[0]
 	}
-	req.Host, req.Target = values[1], judgedTarget(values[3], values[2])
+	host, target := cutOrigin(values[2])
+	if host != "" && !isSameHost(host, values[1]) {
+		return badCheck(http.StatusBadRequest, "the headers "+d.uri.name+" and "+forwardedHost.name+" name different hosts")
+	}
+	req.Host, req.Target, req.Preflight = values[1], judgedTarget(values[3], target), isPreflight(values[3], req.Headers)
+	if d.only403 && misleadsIngress(req) {
+		return badCheck(http.StatusBadRequest, "X-Original-URI and X-Forwarded-Host disagree with ingress-nginx's own X-Original-URL; set both with auth-proxy-set-headers")
+	}
 	return Refusal{}
+}
+
+// misleadsIngress catches a client that describes its own request. Unless it is told
+// to overwrite them, ingress-nginx passes on the very headers that a check is read from.
+func misleadsIngress(req *Request) bool {
+	if !slices.Contains(req.Headers.Values("X-Sent-From"), "nginx-ingress-controller") {
+		return false
+	}
+	// This is the client's Host, which may hold a "?", and then the target.
+	_, own, _ := strings.Cut(first(req.Headers.Values("X-Original-Url")), "://")
+	host, _, _ := strings.Cut(own, "/")
+	return own[len(host):] != req.Target || !isSameHost(host, req.Host)
 }
 
 // judgedTarget reads "OPTIONS *" as the proxy does.
@@ -85,7 +106,7 @@ func judgedTarget(method, target string) string {
 // completes req, or says what the caller left out.
 func (f *Filter) check(caller netip.Addr, req *Request, describe func() Refusal) (r Refusal) {
 	switch {
-	case !f.config.ClientIP.trusts(caller):
+	case !f.config.ClientIP.Trusts(caller):
 		r = badCheck(http.StatusForbidden, "the caller "+caller.String()+" is not in --trusted-proxies")
 	case f.config.State() == nil: // even with filtering off, since a password may be due
 		r = notReady

@@ -291,3 +291,19 @@ func BenchmarkCheck(b *testing.B) {
 		})
 	}
 }
+
+func TestCheck_TakesAbsoluteTargets(t *testing.T) {
+	r := startChecks(t, checkedConfig())
+	eachProxy(t, func(t *testing.T, proxy, url string) {
+		ask := func(url, target string) reply {
+			return r.ask(t, url, described(proxy, "198.51.100.1", "shop.example", target)...)
+		}
+		wantVerdict(t, proxy, ask("http://ipf:7081"+url, "/"), 200, "")
+		wantVerdict(t, proxy, ask("HTTP://ipf"+url+"/*.wild.example?x", "/"), 403, scannerBody)
+		wantVerdict(t, proxy, ask(url, "https://Shop.example:443?/admin"), 200, "")
+		wantVerdict(t, proxy, ask(url, "http://shop.example/admin/../x"), 401, "password")
+		wantVerdict(t, proxy, ask(url, "http://a.wild.example/"), 400, "different hosts")
+		wantVerdict(t, proxy, ask(url, "http://a.wild.example@shop.example/"), 400, "different hosts")
+		wantVerdict(t, proxy, ask(url, "ftp://shop.example/"), 400, "start with a slash")
+	})
+}

@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -21,13 +22,22 @@ import (
 // these while checks arrive whole and one at a time, which is nearly always.
 type checkConn struct {
 	server  *CheckServer
-	conn    *net.TCPConn
+	conn    tcpConn
+	place   *connlimit.Conn
 	caller  netip.Addr
 	renewed time.Time // when send last set the deadlines
 }
 
-func newCheckConn(s *CheckServer, conn *net.TCPConn) *checkConn {
-	return &checkConn{server: s, conn: conn, caller: policy.Canonical(addrPort(conn.RemoteAddr().String()).Addr())}
+type tcpConn interface {
+	net.Conn
+	syscall.Conn
+	CloseRead() error
+	CloseWrite() error
+}
+
+func newCheckConn(s *CheckServer, conn tcpConn) *checkConn {
+	caller := policy.Canonical(addrPort(conn.RemoteAddr().String()).Addr())
+	return &checkConn{server: s, conn: conn, place: connlimit.From(conn.LocalAddr()), caller: caller}
 }
 
 func (c *checkConn) serve() {
@@ -105,6 +115,8 @@ func (c *checkConn) serveWhole() (other []byte, open bool) {
 
 // answer judges the check on d. It also reports whether the connection ends with it.
 func (c *checkConn) answer(d *desk) (response []byte, last bool) {
+	c.place.Begin()
+	defer c.place.End()
 	refusal, how := d.judge(c.server, c.caller)
 	how.closing = how.closing || c.server.open.Err() != nil
 	d.answer = appendAnswer(d.answer[:0], refusal, how)

@@ -1,7 +1,6 @@
 package httpfilter
 
 import (
-	"context"
 	"errors"
 	"io"
 	"net"
@@ -11,8 +10,6 @@ import (
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
@@ -171,15 +168,4 @@ func TestCheck_Timeouts(t *testing.T) {
 	idle.send(checkText(deniedClient)) // after longer than a check may take
 	idle.reply().want(t, http.StatusForbidden, scannerBody)
 	startChecks(t, checkedConfig(), func(s *CheckServer) { s.idle = 50 * time.Millisecond }).dialUsed(t).awaitClose()
-}
-
-func TestCheck_TooManyConnections(t *testing.T) {
-	r := startChecks(t, checkedConfig(), func(s *CheckServer) { s.slots = semaphore.NewWeighted(1) })
-	first, second := r.dialUsed(t), r.dial(t)
-	equal(t, "status", second.reply().StatusCode, http.StatusServiceUnavailable)
-	second.awaitClose()
-	check(t, first.Close())
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
-	defer cancel()
-	check(t, r.slots.Acquire(ctx, 1))
 }

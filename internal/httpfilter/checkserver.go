@@ -3,29 +3,25 @@ package httpfilter
 import (
 	"context"
 	"errors"
+	"math"
 	"net"
-	"net/http"
 	"syscall"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 )
 
-// Limits on the callers of a [CheckServer], beside those on the proxy's clients.
 const (
-	maxCheckConns = 16 << 10
-	maxCheckBody  = 64 << 10 // it is never looked at
-	acceptPause   = 50 * time.Millisecond
+	maxCheckBody = 64 << 10 // it is never looked at
+	acceptPause  = 50 * time.Millisecond
 )
-
-var tooManyCallers = Refusal{Status: http.StatusServiceUnavailable, detail: "Too many connections", retryAfter: 1}
 
 // A CheckServer tells nginx, Caddy and Traefik whether to let a request through.
 type CheckServer struct {
 	filter *Filter
 	wait   time.Duration // for the whole of a check, and for a caller to take the answer
 	idle   time.Duration
-	slots  *semaphore.Weighted // one for each connection
+	conns  *semaphore.Weighted // one for each; Shutdown takes all
 
 	open  context.Context // its end closes the listener and the idle connections
 	drain context.CancelFunc
@@ -35,7 +31,7 @@ type CheckServer struct {
 
 // NewCheckServer returns a CheckServer that is ready to [CheckServer.Serve].
 func NewCheckServer(f *Filter) *CheckServer {
-	s := &CheckServer{filter: f, wait: headerTimeout, idle: idleTimeout, slots: semaphore.NewWeighted(maxCheckConns)}
+	s := &CheckServer{filter: f, wait: headerTimeout, idle: idleTimeout, conns: semaphore.NewWeighted(math.MaxInt64)}
 	s.life, s.kill = context.WithCancel(context.Background())
 	s.open, s.drain = context.WithCancel(s.life)
 	return s
@@ -50,7 +46,7 @@ func (s *CheckServer) Serve(l net.Listener) error {
 		conn, err := l.Accept()
 		switch errno, _ := errors.AsType[syscall.Errno](err); {
 		case err == nil:
-			go s.serve(conn.(*net.TCPConn))
+			go s.serve(conn.(tcpConn))
 		case s.open.Err() != nil:
 			return nil
 		case errno.Temporary(): // such as a shortage of files
@@ -61,21 +57,17 @@ func (s *CheckServer) Serve(l net.Listener) error {
 	}
 }
 
-func (s *CheckServer) serve(conn *net.TCPConn) {
-	admitted := s.slots.TryAcquire(1)
-	if admitted {
-		defer s.slots.Release(1)
-	}
-	defer conn.Close()
-	c := newCheckConn(s, conn)
-	if !admitted {
-		c.send(appendAnswer(nil, tooManyCallers, manner{closing: true}))
+func (s *CheckServer) serve(conn tcpConn) {
+	if !s.conns.TryAcquire(1) {
+		_ = conn.Close()
 		return
 	}
+	defer s.conns.Release(1)
+	defer conn.Close()
 	// Close would wait for a check in progress.
 	defer context.AfterFunc(s.open, func() { _ = conn.CloseRead() })()
 	defer context.AfterFunc(s.life, func() { _ = conn.CloseWrite() })()
-	c.serve()
+	newCheckConn(s, conn).serve()
 }
 
 // Shutdown stops accepting and waits for checks in flight. If ctx ends first, it
@@ -83,9 +75,9 @@ func (s *CheckServer) serve(conn *net.TCPConn) {
 func (s *CheckServer) Shutdown(ctx context.Context) error {
 	defer s.kill()
 	s.drain()
-	if err := s.slots.Acquire(ctx, maxCheckConns); err != nil {
+	if err := s.conns.Acquire(ctx, math.MaxInt64); err != nil {
 		return err
 	}
-	s.slots.Release(maxCheckConns)
+	s.conns.Release(math.MaxInt64)
 	return nil
 }

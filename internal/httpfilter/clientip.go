@@ -1,6 +1,7 @@
 package httpfilter
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"net/textproto"
@@ -20,11 +21,13 @@ const (
 	headerForwardedHost  = "X-Forwarded-Host"
 	headerForwardedProto = "X-Forwarded-Proto"
 	headerRealIP         = "X-Real-Ip"
+	headerCloudflare     = "Cf-Connecting-Ip"
+	headerCloudFront     = "Cloudfront-Viewer-Address"
 	headerToken          = "X-Ipf-Token"
 	headerHops           = "X-Ipf-Hops"
 )
 
-// maxChain is the most X-Forwarded-For entries that are read to find a client.
+// maxChain is the most entries of a list that are read to find a client.
 const maxChain = 64
 
 // Headers are a request's header fields. A net/http Header is one.
@@ -41,8 +44,8 @@ type ClientIP struct {
 	header   string // if set, the only header that is read
 }
 
-// NewClientIP returns a ClientIP for a mode of "rightmost" (or ""), "leftmost"
-// or "header:NAME".
+// NewClientIP returns a ClientIP for a mode of "rightmost" (or ""), "leftmost",
+// "forwarded" or "header:NAME".
 func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 	c := &ClientIP{}
 	for _, p := range trusted {
@@ -62,8 +65,11 @@ func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 	switch {
 	case word == "" || word == "rightmost" || c.leftmost:
 		return c, nil
+	case word == "forwarded":
+		c.header = headerForwarded
+		return c, nil
 	case !isHeader:
-		return bad("want rightmost, leftmost or header:NAME")
+		return bad("want rightmost, leftmost, forwarded or header:NAME")
 	}
 	c.header = textproto.CanonicalMIMEHeaderKey(strings.TrimSpace(name))
 	switch {
@@ -71,7 +77,9 @@ func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 		return bad("want a header's name after the colon, as in header:CF-Connecting-IP")
 	case c.header == headerForwardedFor:
 		return bad("that header holds a list; use rightmost or leftmost")
-	case c.header == headerForwarded || c.header == "Host" || c.header == headerToken:
+	case c.header == headerForwarded:
+		return bad("that header holds a list; use forwarded")
+	case c.header == "Host" || c.header == headerToken:
 		return bad("that header does not hold a plain address")
 	}
 	return c, nil
@@ -81,44 +89,59 @@ func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 // rather than guess if a trusted proxy names the client unclearly.
 func (c *ClientIP) Find(peer netip.Addr, h Headers) (netip.Addr, error) {
 	peer = policy.Canonical(peer)
-	if !c.trusts(peer) {
+	if !c.Trusts(peer) {
 		return peer, nil
 	}
-	if c.header != "" {
-		return soleAddr(c.header, h.Values(c.header), peer)
-	}
-	chain := h.Values(headerForwardedFor)
+	name := cmp.Or(c.header, headerForwardedFor)
+	chain := h.Values(name)
 	switch {
+	case name == headerForwarded && !isBlank(chain):
+	case c.header != "":
+		return soleAddr(name, chain, peer)
 	case isBlank(chain):
 		return soleAddr("X-Real-IP", h.Values(headerRealIP), peer)
 	case c.leftmost:
 		first, _, _ := strings.Cut(chain[0], ",")
 		return parseEntry(headerForwardedFor, first)
 	}
-	return c.rightmost(chain)
+	return c.rightmost(name, chain)
 }
 
-// trusts reports whether a canonical address is a trusted proxy's.
-func (c *ClientIP) trusts(addr netip.Addr) bool {
+// otherNamed returns an address other than client's that a forwarding header
+// names, whether or not that is believed.
+func otherNamed(client netip.Addr, h Headers) (netip.Addr, bool) {
+	for _, name := range [...]string{headerForwardedFor, headerCloudflare, headerRealIP, headerForwarded} {
+		entry, _, _ := strings.Cut(first(h.Values(name)), ",")
+		if entry == "" {
+			continue
+		}
+		if addr, err := parseNamed(name, entry); err == nil && addr != client {
+			return addr, true
+		}
+	}
+	return netip.Addr{}, false
+}
+
+// Trusts reports whether a canonical address is a trusted proxy's.
+func (c *ClientIP) Trusts(addr netip.Addr) bool {
 	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // rightmost returns the last entry that is no trusted proxy, else the first.
 // An empty entry is an error too: a proxy that failed to name its peer must not
 // promote what that peer wrote.
-func (c *ClientIP) rightmost(chain []string) (addr netip.Addr, err error) {
+func (c *ClientIP) rightmost(name string, chain []string) (addr netip.Addr, err error) {
 	read := 0
 	for _, line := range slices.Backward(chain) {
-		for end := len(line); end >= 0; {
+		for more := true; more; {
 			if read++; read > maxChain {
-				return netip.Addr{}, fmt.Errorf("%s names no client in its last %d entries", headerForwardedFor, maxChain)
+				return netip.Addr{}, fmt.Errorf("%s names no client in its last %d entries", name, maxChain)
 			}
-			comma := strings.LastIndexByte(line[:end], ',')
-			addr, err = parseEntry(headerForwardedFor, line[comma+1:end])
-			if err != nil || !c.trusts(addr) {
+			var entry string
+			line, entry, more = cutLastQuoted(line, ',')
+			if addr, err = parseNamed(name, entry); err != nil || !c.Trusts(addr) {
 				return addr, err
 			}
-			end = comma
 		}
 	}
 	return addr, nil
@@ -134,12 +157,25 @@ func soleAddr(name string, lines []string, peer netip.Addr) (netip.Addr, error) 
 		// One may be the client's own, and nothing says which.
 		return netip.Addr{}, fmt.Errorf("%s appears %d times and must name one client", name, len(lines))
 	}
-	return parseEntry(name, lines[0])
+	return parseNamed(name, lines[0])
 }
 
 // isBlank reports whether a header is absent, or is one empty line.
 func isBlank(lines []string) bool {
 	return len(lines) == 0 || len(lines) == 1 && textproto.TrimString(lines[0]) == ""
+}
+
+// parseNamed reads one entry of a header, in that header's own form.
+func parseNamed(header, entry string) (netip.Addr, error) {
+	entry = textproto.TrimString(entry)
+	switch colon := strings.LastIndexByte(entry, ':'); {
+	case header == headerForwarded:
+		return parseForwarded(entry)
+	case header == headerCloudFront && colon > 0 && entry[0] != '[':
+		// The last field is always the port, and IPv6 has no brackets.
+		return parseEntry(header, "["+entry[:colon]+"]"+entry[colon:])
+	}
+	return parseEntry(header, entry)
 }
 
 // parseEntry reads an address that may have brackets, a port or both.
@@ -148,7 +184,7 @@ func parseEntry(header, entry string) (netip.Addr, error) {
 	host, _, ok := cutPort(entry)
 	addr, err := netip.ParseAddr(host)
 	// A zone may be any text, so it could swallow the rest of a list.
-	if !ok || err != nil || strings.ContainsAny(addr.Zone(), ", \t") {
+	if !ok || err != nil || strings.ContainsAny(addr.Zone(), ", \t\"") {
 		return netip.Addr{}, policy.BadValue(header+" entry", entry, "not an IP address")
 	}
 	return policy.Canonical(addr), nil

@@ -12,9 +12,11 @@ import (
 
 func TestClientIP_Find(t *testing.T) {
 	const (
-		proxy = "10.0.0.1"
-		xff   = "X-Forwarded-For: "
-		cf    = "header:cf-connecting-IP"
+		proxy              = "10.0.0.1"
+		xff                = "X-Forwarded-For: "
+		cf                 = "header:cf-connecting-IP"
+		cloudFront, viewer = "header:CloudFront-Viewer-Address", "CloudFront-Viewer-Address: "
+		rfc, fwd           = "forwarded", "Forwarded: "
 	)
 	tests := []struct {
 		name, mode, peer string
@@ -59,6 +61,24 @@ func TestClientIP_Find(t *testing.T) {
 		{"header twice", cf, proxy, []string{"CF-Connecting-IP: 192.0.2.9", "CF-Connecting-IP: 192.0.2.1"}, "2 times"},
 		{"header list", cf, proxy, []string{"CF-Connecting-IP: 192.0.2.9, 192.0.2.1"}, "not an IP address"},
 		{"header list in a zone", cf, proxy, []string{"CF-Connecting-IP: 2001:db8::9%a,192.0.2.1"}, "not an IP address"},
+		{"CloudFront", cloudFront, proxy, []string{viewer + "192.0.2.1:46532"}, "192.0.2.1"},
+		{"CloudFront, a port like a field", cloudFront, proxy, []string{viewer + "2001:db8:1:2::9:9985"}, "2001:db8:1:2::9"},
+		{"CloudFront, a long port", cloudFront, proxy, []string{viewer + "2001:db8:1:2::9:46532"}, "2001:db8:1:2::9"},
+		{"CloudFront, in full", cloudFront, proxy, []string{viewer + "2001:db8:1:2:0:0:0:9:443"}, "2001:db8:1:2::9"},
+		{"CloudFront, ending in zeros", cloudFront, proxy, []string{viewer + "2001:db8:::443"}, "2001:db8::"},
+		{"CloudFront, brackets", cloudFront, proxy, []string{viewer + "[2001:db8::9]:443"}, "2001:db8::9"},
+		{"CloudFront, no port", cloudFront, proxy, []string{viewer + "2001:db8::9"}, "not an IP address"},
+		{"Forwarded", rfc, proxy, []string{fwd + "for=192.0.2.1;proto=https;by=10.0.0.1", xff + "192.0.2.9"}, "192.0.2.1"},
+		{"Forwarded missing", rfc, proxy, []string{xff + "192.0.2.9", "X-Real-IP: 192.0.2.9"}, proxy},
+		{"Forwarded untrusted", rfc, "192.0.2.1", []string{fwd + "for=192.0.2.9"}, "192.0.2.1"},
+		{"Forwarded past proxies", rfc, proxy, []string{fwd + "for=192.0.2.9", fwd + `host=a; For="[2001:db8::1]:4711", for=10.1.1.1`}, "2001:db8::1"},
+		{"Forwarded, hidden port", rfc, proxy, []string{fwd + `for="192.0.2.1:_p1"`}, "192.0.2.1"},
+		{"Forwarded, open quote", rfc, proxy, []string{fwd + `for=192.0.2.9;x=", for=192.0.2.1`}, "192.0.2.1"},
+		{"Forwarded, quoted text", rfc, proxy, []string{fwd + `for=192.0.2.1;host="a\",for=192.0.2.9;x=\\"`}, "192.0.2.1"},
+		{"Forwarded unknown", rfc, proxy, []string{fwd + "for=192.0.2.9, for=unknown"}, "not an IP address"},
+		{"Forwarded with no for", rfc, proxy, []string{fwd + "for=192.0.2.9, proto=https"}, "want one for="},
+		{"Forwarded with two", rfc, proxy, []string{fwd + "for=192.0.2.9;for=192.0.2.1"}, "want one for="},
+		{"Forwarded with no brackets", rfc, proxy, []string{fwd + `for="2001:db8::1:80"`}, "needs brackets"},
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {
@@ -90,7 +110,7 @@ var entryForm = regexp.MustCompile(`(?s)^(?:\[([^\]]*)\](?::([0-9]+))?|([^\[:][^
 // referenceEntry returns the zero address for an entry that is none.
 func referenceEntry(entry string) netip.Addr {
 	m := entryForm.FindStringSubmatch(strings.Trim(entry, " \t"))
-	if m == nil || strings.ContainsAny(m[0], ", \t") {
+	if m == nil || strings.ContainsAny(m[0], ", \t\"") {
 		return netip.Addr{}
 	}
 	if port, _ := strconv.Atoi(m[2] + m[4]); port > 65535 {

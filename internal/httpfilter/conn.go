@@ -27,7 +27,7 @@ func (l listener) Accept() (net.Conn, error) {
 	p := l.proxy
 	p.conns.Add(1)
 	stop := context.AfterFunc(p.life, func() { _ = c.Close() })
-	greeted := p.newGreetedConn(&clientConn{
+	greeted := p.newGreetedConn(&countedConn{
 		stallConn: stallConn{Conn: c, stall: p.timeouts.stall},
 		release: sync.OnceFunc(func() {
 			stop()
@@ -40,12 +40,13 @@ func (l listener) Accept() (net.Conn, error) {
 	return greeted, nil
 }
 
-type clientConn struct {
+// A countedConn calls release when it is closed.
+type countedConn struct {
 	stallConn
 	release func()
 }
 
-func (c *clientConn) Close() error {
+func (c *countedConn) Close() error {
 	defer c.release()
 	return c.Conn.Close()
 }

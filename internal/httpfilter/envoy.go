@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -62,6 +63,9 @@ func (s envoyService) Check(ctx context.Context, call *authv3.CheckRequest) (*au
 	var caller netip.Addr
 	if p, ok := peer.FromContext(ctx); ok {
 		caller = policy.Canonical(addrPort(p.Addr.String()).Addr())
+		place := connlimit.From(p.LocalAddr)
+		place.Begin()
+		defer place.End()
 	}
 	req := Request{Context: ctx}
 	describe := func() Refusal { return describeEnvoy(&req, call.GetAttributes(), s.filter.config.ClientIP) }
@@ -93,6 +97,7 @@ func describeEnvoy(req *Request, attrs *authv3.AttributeContext, c *ClientIP) Re
 	}
 	req.Peer, req.App, req.Headers = source, app, envoyHeaders{original, c.header == headerRealIP}
 	req.Host, req.Target = original.GetHost(), judgedTarget(original.GetMethod(), original.GetPath())
+	req.Preflight = isPreflight(original.GetMethod(), req.Headers)
 	return Refusal{}
 }
 

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 )
 
 // flushInterval is how long a response of known length may wait in a buffer.
@@ -30,6 +32,7 @@ type exchange struct {
 	body  *requestBody // nil if there is none
 
 	origin origin
+	place  *connlimit.Conn
 	stream bool // of HTTP/2, so the connection is not this request's alone
 
 	// What was judged, and so what the upstream gets.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"net/http"
 	"net/netip"
 	"strings"
 	"sync"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/basicauth"
+	"github.com/ipf-cluster/ipf/internal/guessing"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/ratelimit"
 	"github.com/ipf-cluster/ipf/internal/stats"
@@ -45,6 +47,8 @@ type Config struct {
 type Filter struct {
 	config       Config
 	passwords    *basicauth.Checker
+	guesses      guessing.Brake
+	forwarders   throttledLog
 	observed     throttledLog
 	observedBans throttledLog
 	misasked     throttledLog // checks that show a fault in the caller's configuration
@@ -58,6 +62,7 @@ func New(config Config) *Filter {
 	return &Filter{
 		config:       config,
 		passwords:    basicauth.New(),
+		forwarders:   throttledLog{log: config.Log, level: slog.LevelWarn},
 		observed:     throttledLog{log: config.Log, level: slog.LevelInfo},
 		observedBans: throttledLog{log: config.Log, level: slog.LevelInfo},
 		misasked:     throttledLog{log: config.Log, level: slog.LevelWarn},
@@ -71,6 +76,8 @@ type Request struct {
 	Host    string     // as the upstream will get it
 	Target  string     // the path and query, as sent
 	Headers Headers
+	// Preflight is set for a CORS preflight.
+	Preflight bool
 	// App names the application. If empty, the host chooses it.
 	App string
 	// Context, if set, ends the wait for a password to be checked.
@@ -126,6 +133,7 @@ func (f *Filter) judge(req *Request, found *finding) Outcome {
 	if found.Client = client; state != nil {
 		found.Country = state.Country(client)
 	}
+	f.noticeForwarder(req.Headers, found)
 	if err := checkHost(req.Host); err != nil {
 		return Outcome{Client: client, Refusal: found.malformed("the host is malformed", err)}
 	}
@@ -137,7 +145,14 @@ func (f *Filter) judge(req *Request, found *finding) Outcome {
 		return Outcome{Client: client, Upstream: f.config.Upstream}
 	}
 
-	asked := policy.Request{Client: client, Host: req.Host, Path: path, Token: first(req.Headers.Values(headerToken)), Time: found.Time, Held: held}
+	asked := policy.Request{Client: client, Host: req.Host, Path: path, Time: found.Time, Held: held, Preflight: req.Preflight}
+	if token := first(req.Headers.Values(headerToken)); token != "" {
+		// A refused client could otherwise try admin tokens here as fast as it liked.
+		_, right := state.Authenticate(token)
+		if _, ok := f.guesses.Wait(client, token, right, 0); ok {
+			asked.Token = token
+		}
+	}
 	if req.App != "" {
 		if asked.App = state.App(strings.ToLower(req.App)); asked.App == nil {
 			return Outcome{Client: client, Refusal: unknownApp(req.App)}
@@ -174,7 +189,7 @@ func (f *Filter) decide(state *policy.State, req policy.Request, found *finding)
 			f.observe(req, step, *found)
 		}
 	}
-	if f.config.Limiter != nil {
+	if f.config.Limiter != nil && !verdict.PassesPreflight {
 		refused, observed := f.config.Limiter.Admit(state, req.Client, verdict.Steps, req.Time)
 		if observed.Happened() {
 			f.observeExcess(req, observed, *found)
@@ -237,6 +252,11 @@ func (f *Filter) observeExcess(req policy.Request, e ratelimit.Excess, found fin
 		log(what, "client", req.Client.String(), "host", clip(req.Host), "path", clip(req.Path.String()),
 			"scope", e.Scope.String(), "limit", e.Rate.String())
 	}
+}
+
+// isPreflight reports whether a browser could be asking leave for a cross-origin request.
+func isPreflight(method string, h Headers) bool {
+	return method == http.MethodOptions && !isBlank(h.Values("Origin")) && !isBlank(h.Values("Access-Control-Request-Method"))
 }
 
 // checkHost refuses a host that a backend could take for another, such as

@@ -2,12 +2,14 @@ package httpfilter
 
 import (
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
 	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -187,4 +189,22 @@ func BenchmarkFilter_Judge(b *testing.B) {
 			}
 		})
 	}
+}
+
+func TestJudge_IgnoresTheTokensOfAGuesser(t *testing.T) {
+	const secret = "chosen-by-the-operator"
+	synctest.Test(t, func(t *testing.T) {
+		f := New(Config{State: stateOf(deny(policy.Global, "203.0.113.0/24", ""), func(e *policy.Editor) error {
+			return e.CreateToken(policy.Token{Name: "admin", Role: policy.Admin, Hash: policy.HashSecret(secret)})
+		})})
+		try := func(token string) bool {
+			return f.Judge(Request{Peer: netip.MustParseAddr("203.0.113.7"), Host: "a", Target: "/", Headers: headers("X-IPF-Token: " + token)}).Allowed()
+		}
+		for i := range 10 {
+			try(fmt.Sprint("guess-", i))
+		}
+		equal(t, "the eleventh guess lets in", try(secret), false)
+		time.Sleep(time.Second)
+		equal(t, "a later one lets in", try(secret), true)
+	})
 }

@@ -20,7 +20,7 @@ var ownHeaders = []string{
 // proxyHeaders are those, besides X-Forwarded-*, that backends believe about a
 // request's client, host or path.
 var proxyHeaders = []string{
-	"Cf-Connecting-Ip", "Client-Ip", "Fastly-Client-Ip", "Forwarded-For", "True-Client-Ip",
+	headerCloudflare, headerCloudFront, "Client-Ip", "Fastly-Client-Ip", "Forwarded-For", "True-Client-Ip",
 	"X-Client-Ip", "X-Cluster-Client-Ip", "X-Forwarded", "X-Original-Forwarded-For",
 	"X-Host", "X-Original-Host", "X-Original-Url", "X-Rewrite-Url",
 }
@@ -29,7 +29,7 @@ var proxyHeaders = []string{
 // the client and host that were judged.
 func (c *ClientIP) setForwarding(out, in http.Header, peer, client netip.Addr, proto, host string) {
 	peer = policy.Canonical(peer)
-	trusted := c.trusts(peer)
+	trusted := c.Trusts(peer)
 	for name := range out {
 		if c.mustDrop(name, trusted) {
 			delete(out, name)
@@ -38,7 +38,8 @@ func (c *ClientIP) setForwarding(out, in http.Header, peer, client netip.Addr, p
 
 	chain := peer.String()
 	if trusted {
-		if prior := in[headerForwardedFor]; !isBlank(prior) {
+		// A proxy that writes Forwarded may let a client's own X-Forwarded-For through.
+		if prior := in[headerForwardedFor]; !isBlank(prior) && c.header != headerForwarded {
 			chain = strings.Join(prior, ", ") + ", " + chain
 		} else if client != peer {
 			chain = client.String() + ", " + chain
@@ -73,7 +74,7 @@ func (c *ClientIP) withoutClaims(r *http.Request) *http.Request {
 // mustDrop reports whether an upstream must not get the header with this
 // canonical name from a peer.
 func (c *ClientIP) mustDrop(name string, trusted bool) bool {
-	if trusted && name == c.header {
+	if trusted && name == c.header && name != headerForwarded {
 		return false // setForwarding overwrites it if it is one of ownHeaders
 	}
 	// CGI and its heirs read X_Real_IP as X-Real-IP. A proxy would not spell it

@@ -14,6 +14,7 @@ import (
 	"github.com/pires/go-proxyproto"
 	"github.com/pires/go-proxyproto/tlvparse"
 
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -44,15 +45,16 @@ func (o origin) scheme() string {
 // that the peer speaks the wrong protocol. It does so at its first use, in the
 // connection's own goroutine, so that no peer holds up Accept.
 type greetedConn struct {
-	*clientConn
+	*countedConn
 	origin func() origin // greets, once
+	place  *connlimit.Conn
 
 	unread []byte // taken from the socket while greeting
 	failed bool
 }
 
-func (p *Proxy) newGreetedConn(c *clientConn) *greetedConn {
-	g := &greetedConn{clientConn: c}
+func (p *Proxy) newGreetedConn(c *countedConn) *greetedConn {
+	g := &greetedConn{countedConn: c, place: connlimit.From(c.LocalAddr())}
 	g.origin = sync.OnceValue(func() origin {
 		_ = c.SetReadDeadline(time.Now().Add(p.server.ReadHeaderTimeout)) // if it fails, so does reading
 		in := bufio.NewReaderSize(c, 512)
@@ -61,6 +63,9 @@ func (p *Proxy) newGreetedConn(c *clientConn) *greetedConn {
 			g.failed = true
 			p.turnAway(c, o.remote, err)
 			return o
+		}
+		if o.remote != c.RemoteAddr() { // a PROXY header has named the client
+			g.failed = !g.place.SetClient(addrPort(o.remote.String()).Addr())
 		}
 		g.unread, _ = in.Peek(in.Buffered())
 		_ = c.SetReadDeadline(time.Time{})
@@ -78,7 +83,7 @@ func (c *greetedConn) Read(p []byte) (int, error) {
 	case c.failed:
 		return 0, io.EOF
 	case len(c.unread) == 0:
-		return c.clientConn.Read(p)
+		return c.countedConn.Read(p)
 	}
 	n := copy(p, c.unread)
 	c.unread = c.unread[n:]
@@ -89,7 +94,7 @@ func (c *greetedConn) Read(p []byte) (int, error) {
 // peer that only opened the connection, as health checks and browsers do.
 func (p *Proxy) greet(in *bufio.Reader, o *origin) error {
 	peer := policy.Canonical(addrPort(o.remote.String()).Addr())
-	fromProxy := p.options.ProxyProtocol && p.filter.config.ClientIP.trusts(peer)
+	fromProxy := p.options.ProxyProtocol && p.filter.config.ClientIP.Trusts(peer)
 	if fromProxy {
 		if _, err := in.Peek(1); err != nil {
 			return io.EOF
@@ -155,7 +160,7 @@ func awaitProxyLine(in *bufio.Reader) {
 }
 
 // turnAway tells a peer, in plain HTTP, and the log why a greeting failed.
-func (p *Proxy) turnAway(c *clientConn, peer net.Addr, cause error) {
+func (p *Proxy) turnAway(c *countedConn, peer net.Addr, cause error) {
 	if errors.Is(cause, io.EOF) {
 		return
 	}

@@ -27,6 +27,10 @@ type framedWire struct {
 
 func startHTTP2(t *testing.T, config Config, tweaks ...func(*Proxy)) (*rig, *framedWire) {
 	r, client := startTLS(t, config, tweaks...)
+	return r, r.dialHTTP2(t, client)
+}
+
+func (r *rig) dialHTTP2(t *testing.T, client *tls.Config) *framedWire {
 	client.NextProtos = []string{"h2"}
 	w := &framedWire{wire: newWire(t, must(tls.Dial("tcp", r.addr, client)))}
 	w.frames = http2.NewFramer(w, w.in)
@@ -34,7 +38,7 @@ func startHTTP2(t *testing.T, config Config, tweaks ...func(*Proxy)) (*rig, *fra
 	w.send(http2.ClientPreface)
 	check(t, w.frames.WriteSettings())
 	check(t, w.frames.WriteWindowUpdate(0, 1<<30))
-	return r, w
+	return w
 }
 
 // open starts a stream. Fields are name, value, name, value, and replace the

@@ -1,12 +1,14 @@
 package httpfilter
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log"
 	"log/slog"
+	"math"
 	"net"
 	"net/http"
 	"net/netip"
@@ -14,6 +16,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 // Limits on clients. None limits the length of a healthy exchange.
@@ -39,12 +43,14 @@ var (
 	looped     = Refusal{Status: http.StatusLoopDetected, detail: "The upstream leads back to this proxy"}
 )
 
-// ProxyOptions say what a [Proxy] expects on a connection before HTTP.
+// ProxyOptions say how a [Proxy] treats connections.
 type ProxyOptions struct {
 	// TLS, if set, makes the proxy serve HTTPS alone, with HTTP/2 and HTTP/1.1.
 	TLS *tls.Config
 	// ProxyProtocol makes trusted proxies start with a PROXY protocol header.
 	ProxyProtocol bool
+	// MaxUpstreamConns, if set, bounds the connections to upstreams, idle ones included.
+	MaxUpstreamConns int
 }
 
 // A Proxy is a reverse proxy for the requests that a [Filter] allows.
@@ -68,7 +74,7 @@ func NewProxy(f *Filter, options ProxyOptions) *Proxy {
 		filter:    f,
 		options:   options,
 		timeouts:  timeouts{stall: stallTimeout, linger: lingerTimeout},
-		transport: newTransport(f.config.UpstreamTimeout),
+		transport: newTransport(f.config.UpstreamTimeout, cmp.Or(options.MaxUpstreamConns, math.MaxInt32)),
 		failures:  throttledLog{log: f.config.Log, level: slog.LevelWarn},
 		badConns:  throttledLog{log: f.config.Log, level: slog.LevelInfo},
 	}
@@ -140,7 +146,9 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 
 func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	conn := r.Context().Value(connKey{}).(*greetedConn)
-	x := &exchange{proxy: p, w: w, r: r, origin: conn.origin(), stream: isStream(w), host: r.Host}
+	conn.place.Begin()
+	defer conn.place.End()
+	x := &exchange{proxy: p, w: w, r: r, origin: conn.origin(), place: conn.place, stream: isStream(w), host: r.Host}
 	if r.ContentLength != 0 {
 		x.body = &requestBody{ReadCloser: r.Body, timeouts: &p.timeouts}
 		if !x.stream {
@@ -149,6 +157,11 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	if x.stream {
+		// A stream takes as much as a connection does, an upstream's socket included.
+		if !x.place.TakePlace() {
+			panic(http.ErrAbortHandler) // an answer could be left unread
+		}
+		defer x.place.FreePlace()
 		stream := &streamWriter{ResponseWriter: w, stall: p.timeouts.stall}
 		defer stream.finish()
 		x.w = stream
@@ -184,10 +197,13 @@ func (x *exchange) serve() {
 	x.peer = addrPort(r.RemoteAddr).Addr()
 
 	req := Request{Peer: x.peer, Host: x.host, Target: x.target, Headers: r.Header, Context: r.Context()}
+	req.Preflight = isPreflight(r.Method, r.Header) && x.body == nil && r.Header["Upgrade"] == nil
 	if req.Target == "*" {
 		req.Target = "/"
 	}
 	x.outcome = p.filter.Judge(req)
+	status := x.outcome.Refusal.Status
+	x.place.SetRefused((status == http.StatusForbidden || status == http.StatusTooManyRequests) && !p.filter.config.ClientIP.Trusts(policy.Canonical(x.peer)))
 	switch {
 	case !x.outcome.Allowed():
 		x.refuse(x.outcome.Refusal)

@@ -17,15 +17,27 @@ func originForm(r *http.Request) (string, error) {
 	if u := r.URL; u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil {
 		return "", errors.New("the target must be a path, or an http or https URL with a host and no user name")
 	}
-	_, rest, _ := strings.Cut(target, "://")
+	_, target = cutOrigin(target)
+	return target, nil
+}
+
+// cutOrigin splits an http or https URL into its host and its path and query, as
+// they were sent. Any other target has no host.
+func cutOrigin(target string) (host, rest string) {
+	if strings.HasPrefix(target, "/") {
+		return "", target
+	}
+	scheme, rest, _ := strings.Cut(target, "://")
 	end := strings.IndexAny(rest, "/?")
 	switch {
+	case !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") || rest == "" || end == 0:
+		return "", target
 	case end < 0:
-		return "/", nil
+		return rest, "/"
 	case rest[end] == '?':
-		return "/" + rest[end:], nil
+		return rest[:end], "/" + rest[end:]
 	}
-	return rest[end:], nil
+	return rest[:end], rest[end:]
 }
 
 // upstreamURL returns a URL that a [transport] requests with exactly this target.

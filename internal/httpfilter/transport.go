@@ -4,11 +4,15 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"net"
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // Limits on connections to upstreams.
@@ -29,23 +33,31 @@ type transport struct {
 	oneShot *http.Transport
 }
 
-func newTransport(timeout time.Duration) *transport {
+var errNoSockets = errors.New("the node has as many connections to upstreams as its limit on open files allows")
+
+func newTransport(timeout time.Duration, maxConns int) *transport {
+	sockets := semaphore.NewWeighted(int64(maxConns))
 	dialer := &net.Dialer{Timeout: min(connectTimeout, timeout)}
 	pooled := &http.Transport{
 		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			if !sockets.TryAcquire(1) {
+				return nil, errNoSockets
+			}
+			release := sync.OnceFunc(func() { sockets.Release(1) })
 			c, err := dialer.DialContext(ctx, network, addr)
 			if err != nil {
+				release()
 				return nil, err
 			}
 			// The wait for headers starts only once the whole request is written.
-			return &stallConn{Conn: c, stall: timeout}, nil
+			return &countedConn{stallConn{Conn: c, stall: timeout}, release}, nil
 		},
 		TLSClientConfig:        &tls.Config{MinVersion: tls.VersionTLS12},
 		TLSHandshakeTimeout:    dialer.Timeout,
 		ResponseHeaderTimeout:  timeout,
 		ExpectContinueTimeout:  time.Second,
 		IdleConnTimeout:        upstreamIdleTimeout,
-		MaxIdleConns:           maxIdleUpstreamConns,
+		MaxIdleConns:           min(maxIdleUpstreamConns, maxConns/10+1),
 		MaxIdleConnsPerHost:    maxIdlePerUpstream,
 		MaxResponseHeaderBytes: maxResponseHeaderBytes,
 		DisableCompression:     true,
