@@ -69,6 +69,7 @@ var questions = []question{
 	{badClient, "other.example", "/health?full", "", allowed},
 	{badClient, "other.example", "/health/x", "", denied},
 	{badClient, "other.example", "/x/..%2Fhealth", "", denied},
+	{badClient, "other.example", "/admin/../health", "", denied},
 
 	// Hosts.
 	{"192.0.2.1", "other.example", "/", "", allowed},
@@ -85,6 +86,10 @@ var questions = []question{
 	{"2001:db8:5::9", "shop.example", "/admin/users", "", allowed},
 	{goodClient, "shop.example", "//%41dmin/./users", "", denied},
 	{goodClient, "shop.example", "/admin/..%2Fcart", "", denied},
+	{goodClient, "shop.example", "/admin/../cart", "", denied},
+	{goodClient, "shop.example", "/%61dmin/%2e%2E/cart", "", denied},
+	{goodClient, "shop.example", "/cart/../help", "", allowed},
+	{goodClient, "shop.example", "/staff/../cart", "", http.StatusUnauthorized},
 	{goodClient, "shop.example", `/cart\..\admin`, "", denied},
 	{goodClient, "shop.example", "/cart/..;/admin;v=1/", "", denied},
 	{goodClient, "shop.example", "/cart%00", "", http.StatusBadRequest},

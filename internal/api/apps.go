@@ -99,8 +99,11 @@ func (s *Service) CreateRoute(ctx context.Context, req *ipfv1.CreateRouteRequest
 	if err != nil {
 		return nil, err
 	}
-	_, err = s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_CreateRoute{CreateRoute: route}})
-	return &ipfv1.CreateRouteResponse{Route: route}, err
+	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_CreateRoute{CreateRoute: route}}); err != nil {
+		return nil, err
+	}
+	route = s.currentRoute(route)
+	return &ipfv1.CreateRouteResponse{Route: route, Notes: route.GetNotes()}, nil
 }
 
 // UpdateRoute replaces a route's upstream.
@@ -112,11 +115,16 @@ func (s *Service) UpdateRoute(ctx context.Context, req *ipfv1.UpdateRouteRequest
 	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_UpdateRoute{UpdateRoute: route}}); err != nil {
 		return nil, err
 	}
+	return &ipfv1.UpdateRouteResponse{Route: s.currentRoute(route)}, nil
+}
+
+// currentRoute describes a route that has just been written, unless it is gone again already.
+func (s *Service) currentRoute(written *ipfv1.Route) *ipfv1.Route {
 	state := s.state()
-	if app := state.App(route.GetApp()); app != nil && app.Route(route.GetPattern()) != nil { // else gone again already
-		route = describeRoute(state, app.Name, app.Route(route.GetPattern()))
+	if app := state.App(written.GetApp()); app != nil && app.Route(written.GetPattern()) != nil {
+		return describeRoute(state, app, app.Route(written.GetPattern()))
 	}
-	return &ipfv1.UpdateRouteResponse{Route: route}, nil
+	return written
 }
 
 // DeleteRoute removes a route.
@@ -147,14 +155,15 @@ func describeApp(state *fsm.State, app *policy.App) *ipfv1.App {
 	out.Users = app.Users.Names()
 	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name}))
 	for i := range app.Routes {
-		out.Routes = append(out.Routes, describeRoute(state, app.Name, &app.Routes[i]))
+		out.Routes = append(out.Routes, describeRoute(state, app, &app.Routes[i]))
 	}
 	return out
 }
 
-func describeRoute(state *fsm.State, app string, route *policy.Route) *ipfv1.Route {
-	out := wire.Route(app, route)
+func describeRoute(state *fsm.State, app *policy.App, route *policy.Route) *ipfv1.Route {
+	out := wire.Route(app.Name, route)
+	out.Notes = escapes(state.State, app, route)
 	out.Users = route.Users.Names()
-	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app, Route: route.Pattern}))
+	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name, Route: route.Pattern}))
 	return out
 }

@@ -2,13 +2,17 @@ package api
 
 import (
 	"context"
+	"fmt"
+	"net/netip"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/reflection/grpc_reflection_v1alpha"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -49,20 +53,64 @@ var leastRole = map[string]policy.Role{
 
 var errBadToken = status.Error(codes.Unauthenticated, "the token is unknown or has been revoked")
 
+// ErrGuessing refuses to look at a token.
+var ErrGuessing = fmt.Errorf("too many wrong tokens have come from this address; try again shortly; %w", cluster.ErrNotApplied)
+
+// maxTurnWait is within ipfctl's default timeout, and gRPC's for a request.
+const maxTurnWait = 8 * time.Second
+
+// Turn returns how long a peer must wait before [Service.Authorize] may see its
+// Authorization header. That is no time, unless its address has been guessing.
+func (s *Service) Turn(peer, header string) (time.Duration, error) {
+	secret, ok := bearer(header)
+	state := s.Node.State()
+	if !ok || state == nil {
+		return 0, nil
+	}
+	from, _ := netip.ParseAddrPort(peer) // all others share the zero address
+	_, right := state.Authenticate(secret)
+	wait, ok := s.guesses.Wait(from.Addr(), secret, right, maxTurnWait)
+	if wait > 0 {
+		s.Log.Warn("slowing down a client that has tried many wrong tokens", "client", from.Addr())
+	}
+	if !ok {
+		return 0, ErrGuessing
+	}
+	return wait, nil
+}
+
+// Sleep waits for a turn.
+func Sleep(ctx context.Context, wait time.Duration) error {
+	if wait == 0 {
+		return nil
+	}
+	select {
+	case <-time.After(wait):
+		return nil
+	case <-ctx.Done():
+		return ErrGuessing
+	}
+}
+
+func bearer(header string) (secret string, ok bool) {
+	scheme, secret, _ := strings.Cut(header, " ")
+	return strings.TrimSpace(secret), strings.EqualFold(scheme, "Bearer")
+}
+
 type callerKey struct{}
 
 // Authorize checks that an Authorization header's token may call the gRPC
 // method with this full name, and returns the context to call it with.
 func (s *Service) Authorize(ctx context.Context, header, method string) (context.Context, error) {
-	scheme, secret, _ := strings.Cut(header, " ")
-	if !strings.EqualFold(scheme, "Bearer") {
+	secret, ok := bearer(header)
+	if !ok {
 		return nil, status.Error(codes.Unauthenticated, `a token is needed, as "authorization: Bearer TOKEN"`)
 	}
 	state := s.Node.State()
 	if state == nil {
 		return nil, errNotReady
 	}
-	token, ok := state.Authenticate(strings.TrimSpace(secret))
+	token, ok := state.Authenticate(secret)
 	if !ok {
 		return nil, errBadToken
 	}

@@ -12,10 +12,12 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -63,53 +65,96 @@ func NewGRPCServer(s *Service, health grpc_health_v1.HealthServer, tlsConfig *tl
 	return server
 }
 
-// screen sees a call's headers. gRPC reads a whole request before any interceptor
-// runs, and waits for it without limit. So a call with no valid token ends here,
-// and any other gets a timer that ends it.
-func (s *Service) screen(ctx context.Context, info *tap.Info) (context.Context, error) {
-	if _, err := s.authorizeCall(ctx, info.FullMethodName, info.Header.Get("authorization")); status.Code(err) == codes.Unauthenticated {
-		return ctx, err
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	timer := time.AfterFunc(requestTimeout, cancel)
-	context.AfterFunc(ctx, func() { timer.Stop() })
-	return context.WithValue(ctx, cutOffKey{}, timer), nil
+// A screening is what [Service.screen] leaves in a call's context.
+type screening struct {
+	cutOff *time.Timer   // ends the call
+	wait   time.Duration // before its token may be looked at
+	conn   *connlimit.Conn
 }
 
-type cutOffKey struct{}
+type screeningKey struct{}
+
+func screened(ctx context.Context) *screening { return ctx.Value(screeningKey{}).(*screening) }
+
+// screen sees a call's headers, and must not block. gRPC reads a whole request before
+// any interceptor runs, and waits for it without limit. So a call with no valid token
+// ends here, and any other gets a timer that ends it.
+func (s *Service) screen(ctx context.Context, info *tap.Info) (context.Context, error) {
+	from, _ := peer.FromContext(ctx) // a server always has one
+	call := &screening{conn: connlimit.From(from.LocalAddr)}
+	ctx, cancel := context.WithCancel(ctx)
+	if err := s.admit(ctx, call, from.Addr.String(), info); err != nil {
+		cancel()
+		return ctx, Status(err).Err()
+	}
+	call.cutOff = time.AfterFunc(requestTimeout, cancel)
+	context.AfterFunc(ctx, func() { call.cutOff.Stop() })
+	return context.WithValue(ctx, screeningKey{}, call), nil
+}
+
+func (s *Service) admit(ctx context.Context, call *screening, peer string, info *tap.Info) (err error) {
+	if needsNoToken(info.FullMethodName) {
+		// Such a call counts as a connection, or anyone could open a thousand on each.
+		if !call.conn.TakePlace() {
+			return status.Error(codes.Unavailable, "too many calls")
+		}
+		context.AfterFunc(ctx, call.conn.FreePlace)
+		return nil
+	}
+	header := sole(info.Header.Get("authorization"))
+	if call.wait, err = s.Turn(peer, header); err != nil || call.wait > 0 {
+		return err
+	}
+	if _, err := s.Authorize(ctx, header, info.FullMethodName); status.Code(err) == codes.Unauthenticated {
+		return err
+	}
+	call.begin(ctx)
+	return nil
+}
+
+// begin makes the connection busy until the call ends.
+func (call *screening) begin(ctx context.Context) {
+	call.conn.Begin()
+	context.AfterFunc(ctx, call.conn.End)
+}
 
 // cutOff returns the timer that ends a call.
-func cutOff(ctx context.Context) *time.Timer { return ctx.Value(cutOffKey{}).(*time.Timer) }
+func cutOff(ctx context.Context) *time.Timer { return screened(ctx).cutOff }
 
 func needsNoToken(method string) bool {
 	return strings.HasPrefix(method, "/"+grpc_health_v1.Health_ServiceDesc.ServiceName+"/")
 }
 
-func credentialsOf(ctx context.Context) []string {
-	return metadata.ValueFromIncomingContext(ctx, "authorization")
+func sole(headers []string) string {
+	if len(headers) != 1 {
+		return ""
+	}
+	return headers[0]
 }
 
-func (s *Service) authorizeCall(ctx context.Context, method string, headers []string) (context.Context, error) {
+func (s *Service) authorizeCall(ctx context.Context, method string) (context.Context, error) {
 	if needsNoToken(method) {
 		return ctx, nil
 	}
-	var header string
-	if len(headers) == 1 {
-		header = headers[0]
+	if call := screened(ctx); call.wait > 0 {
+		if err := Sleep(ctx, call.wait); err != nil {
+			return nil, err
+		}
+		call.begin(ctx)
 	}
-	return s.Authorize(ctx, header, method)
+	return s.Authorize(ctx, sole(metadata.ValueFromIncomingContext(ctx, "authorization")), method)
 }
 
 func (s *Service) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (resp any, err error) {
 	cutOff(ctx).Stop()
-	if ctx, err = s.authorizeCall(ctx, info.FullMethod, credentialsOf(ctx)); err == nil {
+	if ctx, err = s.authorizeCall(ctx, info.FullMethod); err == nil {
 		resp, err = handle(ctx, req)
 	}
 	return resp, Status(err).Err()
 }
 
 func (s *Service) interceptStream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-	ctx, err := s.authorizeCall(stream.Context(), info.FullMethod, credentialsOf(stream.Context()))
+	ctx, err := s.authorizeCall(stream.Context(), info.FullMethod)
 	if err != nil {
 		return Status(err).Err()
 	}

@@ -51,7 +51,7 @@ func serve(t *testing.T, expect int) *fixture {
 		t.Fatal(err)
 	}
 	limiter := ratelimit.New(ratelimit.Config{Proxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})
-	server := NewGRPCServer(&Service{Node: node, Limiter: limiter}, health.NewServer(), nil)
+	server := NewGRPCServer(&Service{Node: node, Limiter: limiter, Log: slog.New(slog.DiscardHandler)}, health.NewServer(), nil)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(server.Stop)

@@ -36,6 +36,9 @@ func (n *notes) list() []string {
 func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 	by := state.Shadowing(r, now)
 	if by == nil {
+		if r.Action != policy.Deny {
+			n.onAdmission(state, r, now)
+		}
 		return
 	}
 	remove := fmt.Sprintf("delete rule %d", by.ID)
@@ -54,9 +57,14 @@ func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 	n.add("%s %s is shadowed by %s: %s. To change that, %s.", r.Action, r.Prefix, by, why, instead)
 }
 
-// onSiteChanges says which of a file's new rules are shadowed.
-func (n *notes) onSiteChanges(state *policy.State, changes []policy.Change, now time.Time) {
+// onSiteChanges says which of a file's routes escape a guard, and which of its changes
+// cannot take effect.
+func (n *notes) onSiteChanges(state *policy.State, file *policy.SiteFile, changes []policy.Change, now time.Time) {
+	for _, site := range file.Sites {
+		n.onRoutes(state, policy.Scope{App: site.App.Name})
+	}
 	for _, c := range changes {
+		n.onSetting(state, c.Scope, c.What)
 		if p, err := state.Policy(c.Scope); err == nil && c.What == "allow-countries" {
 			n.onPolicy(state, c.Scope, p)
 		}
@@ -70,6 +78,9 @@ func (n *notes) onSiteChanges(state *policy.State, changes []policy.Change, now 
 // onAddition points out a policy under which rules with these terms do little.
 func (n *notes) onAddition(state *policy.State, t *policy.Terms) {
 	p, err := state.Policy(t.Scope)
+	if t.Action == policy.Deny && t.Scope.Route != "" {
+		n.onRoutes(state, t.Scope)
+	}
 	switch {
 	case err != nil: // the scope is gone again
 	case p.Mode != policy.Enforce:

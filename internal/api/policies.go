@@ -2,6 +2,8 @@ package api
 
 import (
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/wire"
@@ -56,5 +58,11 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 		p = &asked
 	}
 	advice.onPolicy(state.State, scope, p)
+	for _, name := range slices.Sorted(maps.Keys(change.GetSettings())) {
+		advice.onSetting(state.State, scope, name)
+	}
+	if scope.Route != "" {
+		advice.onRoutes(state.State, scope)
+	}
 	return &ipfv1.SetPolicyResponse{Policy: wire.Policy(scope, p), Notes: advice.list()}, nil
 }

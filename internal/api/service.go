@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/guessing"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/ratelimit"
 	"github.com/ipf-cluster/ipf/internal/stats"
@@ -44,10 +46,12 @@ type Service struct {
 	Limiter        *ratelimit.Limiter
 	Audit          *audit.Store
 	Stats          *stats.Recorder
+	Log            *slog.Logger    // for what callers can cause at will, so it should be throttled
 	FilterDisabled bool            // this node lets all traffic through
 	Stopping       <-chan struct{} // closed when streams should end
 
 	uploads atomic.Int32
+	guesses guessing.Brake
 }
 
 // read returns the state to answer a read from, and whether it may be stale.

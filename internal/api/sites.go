@@ -39,7 +39,7 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	}
 	resp := describeChanges(changes)
 	var advice notes
-	advice.onSiteChanges(after, changes, time.Now())
+	advice.onSiteChanges(after, file, changes, time.Now())
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_ApplySites_{ApplySites: wire.SiteFile(file, req.GetPrune())}}
 	advice.onFormat(before, cmd)
 	resp.Notes = append(warnings, advice.list()...)

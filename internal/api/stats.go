@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"net/netip"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -29,6 +30,14 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 
 	sum, state := q.Sum(reports...), s.state()
 	sum.Unanswered = unanswered
+	if proxies := sum.GetUntrustedProxies(); len(proxies) > 0 {
+		shown := strings.Join(proxies[:min(len(proxies), 5)], ", ")
+		if len(proxies) > 5 {
+			shown += " and more"
+		}
+		sum.Notes = []string{"many clients are named in forwarding headers from " + shown + ", and all are judged and banned as that address. " +
+			"If it is your own proxy or CDN, add it to --trusted-proxies on every node. If not, leave it out: anyone can send such headers."}
+	}
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {
 			c.Country = state.Country(addr).String()

@@ -95,6 +95,8 @@ func (p *program) advice(cmd *cobra.Command, err error, code int) string {
 		return fmt.Sprintf("Run %q for usage and examples.", cmd.CommandPath()+" --help")
 	case !isCall:
 		return ""
+	case call.Code == codes.Unauthenticated && p.needsRoot:
+		return "No token was given, and only root may read this host's. Use sudo, set IPF_TOKEN, or use --token-file."
 	case call.Code == codes.Unauthenticated && p.tokenOrigin == "":
 		return fmt.Sprintf("No token was given, and there is no %s. Set IPF_TOKEN, or use --token-file.", adminTokenPath())
 	case call.Code == codes.Unauthenticated, call.Code == codes.PermissionDenied:

@@ -38,6 +38,7 @@ type options struct {
 	flags       *pflag.FlagSet // of the command that runs
 	json        bool
 	tokenOrigin string // where the token came from, if there is one
+	needsRoot   bool   // to read the packaged node's token
 }
 
 func (o *options) register(root *cobra.Command) {
@@ -127,6 +128,13 @@ func (o *options) findToken() (token, origin string, err error) {
 		}
 	}
 	token, origin, err = readToken("the local node's token", adminTokenPath())
+	// The package's token goes only to this host, never to an address that was typed.
+	if addrs, _ := o.lookup("addr", strings.Join(o.addrs, ",")); addrs == "" && errors.Is(err, fs.ErrNotExist) {
+		if token, origin, err = packagedToken(packagedSettings); errors.Is(err, fs.ErrPermission) {
+			o.needsRoot = true
+			return "", "", nil
+		}
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", "", nil
 	}

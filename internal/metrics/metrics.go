@@ -16,6 +16,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/ratelimit"
@@ -37,6 +38,7 @@ type Sources struct {
 	Limiter      *ratelimit.Limiter
 	Counter      *tally.Counter
 	CounterBytes int64 // what Counter may take
+	Pools        []*connlimit.Pool
 }
 
 // Handler serves the metrics.
@@ -62,6 +64,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.audit(c.Audit.Usage())
 	out.raft(c.Node.Vitals())
 	c.limiter(out)
+	for _, pool := range c.Pools {
+		out.connections(pool.Usage())
+	}
 	if state := c.Node.State(); state != nil {
 		out.rules(state.State)
 		out.feeds(state)
@@ -91,6 +96,12 @@ func (out scrape) audit(u audit.Usage) {
 		out.counter("ipf_audit_dropped_total", "Refusals that are missing from the audit trail.", n, "cause", cause)
 	}
 	out.gauge("ipf_audit_size_bytes", "Disk that the record of refusals takes.", float64(u.Bytes))
+}
+
+func (out scrape) connections(u connlimit.Usage) {
+	out.gauge("ipf_connections", "Open connections, and HTTP/2 requests to the proxy.", float64(u.Places), "listener", u.Name)
+	out.gauge("ipf_connections_limit", "Connections that a listener may have.", float64(u.Max), "listener", u.Name)
+	out.counter("ipf_connections_shed_total", "Connections closed because a listener or a client had too many.", u.Closures, "listener", u.Name)
 }
 
 func (out scrape) raft(v cluster.Vitals) {

@@ -35,9 +35,10 @@ type config struct {
 	limiterMemory int64 // bytes
 
 	proxy, check, envoy, admin, grpc endpoint
+	pools                            pools
 
 	proxyCerts     []*certfile.Pair // none for plain text
-	proxyProtocol  bool
+	proxyOptions   httpfilter.ProxyOptions
 	managementCert *certfile.Pair // nil for plain text
 	drainTimeout   time.Duration
 
@@ -61,6 +62,9 @@ func (f *flags) resolve(getenv func(string) string, logTo io.Writer) (c *config,
 		return nil, err
 	}
 	if err := f.resolveCluster(c, getenv); err != nil {
+		return nil, err
+	}
+	if err := f.resolveConnections(c); err != nil {
 		return nil, err
 	}
 	if err := f.resolveAudit(c); err != nil {
@@ -130,7 +134,7 @@ func (f *flags) resolveFrontEnds(c *config) (err error) {
 	if c.envoy, err = parseEndpoint("--envoy-addr", f.envoyAddr, f.bind, 7082); err != nil {
 		return err
 	}
-	c.proxyProtocol = f.proxyProtocol
+	c.proxyOptions.ProxyProtocol = f.proxyProtocol
 	if len(f.proxyCerts) != len(f.proxyKeys) {
 		return fmt.Errorf("--proxy-cert and --proxy-key go in pairs, but there are %d and %d", len(f.proxyCerts), len(f.proxyKeys))
 	}

@@ -20,6 +20,16 @@ type endpoint struct {
 	flag string
 	host string         // as given, which may be a name
 	addr netip.AddrPort // invalid if the listener is off
+
+	byBind   bool // its host is that of --bind
+	optional bool // the node starts without it
+}
+
+// loopback returns the same port on 127.0.0.1, if --bind has moved e away from there.
+func (e endpoint) loopback() (endpoint, bool) {
+	ip := e.addr.Addr()
+	local := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), e.addr.Port())
+	return endpoint{flag: e.flag, addr: local, optional: true}, e.byBind && !ip.IsLoopback() && !ip.IsUnspecified()
 }
 
 // parseEndpoint reads HOST:PORT, HOST, PORT, :PORT or "off".
@@ -47,7 +57,7 @@ func parseEndpoint(flag, text, bind string, defaultPort uint16) (endpoint, error
 	if err != nil {
 		return endpoint{}, policy.BadValue(flag, full, err.Error())
 	}
-	return endpoint{flag: flag, host: host, addr: netip.AddrPortFrom(ip, uint16(port))}, nil
+	return endpoint{flag: flag, host: host, addr: netip.AddrPortFrom(ip, uint16(port)), byBind: full != text}, nil
 }
 
 // lookUp returns host's address, and of a name's addresses prefers IPv4.

@@ -24,6 +24,8 @@ type flags struct {
 	proxyCerts, proxyKeys []string
 	proxyProtocol         bool
 
+	maxConnections, maxClientConnections int
+
 	upstream, clientIP            string
 	trustedProxies                []string
 	limiterMemory                 int
@@ -71,7 +73,9 @@ func (f *flags) define() *pflag.FlagSet {
 	s.DurationVar(&f.upstreamTimeout, "upstream-timeout", time.Minute, "how long an upstream may take to start its answer")
 	s.DurationVar(&f.drainTimeout, "drain-timeout", 15*time.Second, "how long requests may go on after SIGTERM")
 	s.StringSliceVar(&f.trustedProxies, "trusted-proxies", []string{"127.0.0.0/8", "::1"}, "`PREFIXES` whose forwarding headers are believed, or none")
-	s.StringVar(&f.clientIP, "client-ip", "rightmost", "`MODE` of finding the client behind a trusted proxy: rightmost, leftmost or header:NAME")
+	s.StringVar(&f.clientIP, "client-ip", "rightmost", "`MODE` of finding the client behind a trusted proxy: rightmost, leftmost, forwarded or header:NAME")
+	s.IntVar(&f.maxConnections, "max-connections", 0, "`N` connections to the proxy (default: a quarter of the limit on open files, up to 65536)")
+	s.IntVar(&f.maxClientConnections, "max-client-connections", defaultMaxClientConnections, "`N` connections to a listener from one IPv4 address or IPv6 /64, unless it is a trusted proxy; 0 for no limit")
 	s.IntVar(&f.limiterMemory, "limiter-memory-mb", tally.DefaultMaxBytes/megabyte, "`MEGABYTES` that request counts may take")
 	s.BoolVar(&f.filterEnabled, "filter-enabled", true, "false lets all traffic through this node; also IP_FILTER_ENABLED")
 

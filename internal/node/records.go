@@ -11,7 +11,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/metrics"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/stats"
 )
 
 const megabyte = 1e6
@@ -32,11 +31,11 @@ func (f *flags) resolveAudit(c *config) error {
 	return nil
 }
 
-// keepRecords gives the filter and the service an audit trail and statistics,
+// keepRecords gives the filter and the service the same audit trail and statistics,
 // and writes the trail until stop is called. That is after the drain, during
 // which requests are still refused.
 func (c *config) keepRecords(service *api.Service) (stop func()) {
-	service.Audit, service.Stats = audit.New(c.audit), stats.New()
+	service.Audit = audit.New(c.audit)
 	c.filter.Audit, c.filter.Stats = service.Audit, service.Stats
 	service.ServePeers()
 
@@ -52,6 +51,6 @@ func (c *config) keepRecords(service *api.Service) (stop func()) {
 func (c *config) metrics(service *api.Service, ready func() bool) http.Handler {
 	return metrics.Handler(metrics.Sources{
 		Node: service.Node, Ready: ready, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
-		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory,
+		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory, Pools: c.pools.all(),
 	})
 }

@@ -16,7 +16,9 @@ import (
 	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/feed"
+	"github.com/ipf-cluster/ipf/internal/lograte"
 	"github.com/ipf-cluster/ipf/internal/ratelimit"
+	"github.com/ipf-cluster/ipf/internal/stats"
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
@@ -37,12 +39,14 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	tasks, ctx := errgroup.WithContext(ctx)
 	probes := health.NewServer()
 	probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
-	service := &api.Service{Node: node, Limiter: ratelimit.New(c.limiter), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
+	service := &api.Service{Node: node, Stats: stats.New(), Log: lograte.Limit(c.log, time.Minute), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
+	c.limiter.Forwards = service.Stats.Forwarders.Has
+	service.Limiter = ratelimit.New(c.limiter)
 	defer c.keepRecords(service)()
 	servers := c.servers(service, probes, func() bool {
 		return ctx.Err() == nil && (node.Current() || (c.filter.Disabled && c.filter.Upstream != ""))
 	})
-	if err := bind(servers); err != nil {
+	if servers, err = c.bind(servers); err != nil {
 		return err
 	}
 	if err := node.Start(token); err != nil {
@@ -106,6 +110,7 @@ func (c *config) logListening(node *cluster.Node, servers []*server) {
 	attrs := []slog.Attr{
 		slog.String("node", node.ID()), slog.String("version", version.String()),
 		slog.String("data_dir", c.cluster.DataDir), slog.String("log_store", string(node.LogStore())),
+		slog.Int("max_connections", c.pools.proxy.Usage().Max),
 	}
 	for _, s := range servers {
 		attrs = append(attrs, slog.String(s.name, s.listener.Addr().String()))

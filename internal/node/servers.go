@@ -6,12 +6,14 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"slices"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 
 	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/certfile"
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
@@ -20,6 +22,7 @@ import (
 type server struct {
 	name     string
 	endpoint endpoint
+	pool     *connlimit.Pool
 	serve    func(net.Listener) error    // returns nil after shutdown
 	shutdown func(context.Context) error // drains until the context ends, then closes
 
@@ -27,7 +30,7 @@ type server struct {
 }
 
 // servers returns the servers that are not turned off.
-func (c *config) servers(service *api.Service, probes *health.Server, ready func() bool) (on []*server) {
+func (c *config) servers(service *api.Service, probes *health.Server, ready func() bool) []*server {
 	c.filter.Limiter = service.Limiter
 	c.filter.State = func() *policy.State {
 		if state := service.Node.State(); state != nil {
@@ -36,7 +39,7 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		return nil
 	}
 	filter := httpfilter.New(c.filter)
-	options := httpfilter.ProxyOptions{ProxyProtocol: c.proxyProtocol}
+	options := c.proxyOptions
 	if len(c.proxyCerts) > 0 {
 		options.TLS = certfile.ServerConfig(c.proxyCerts...)
 	}
@@ -47,23 +50,30 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		managementTLS = certfile.ServerConfig(c.managementCert)
 	}
 
-	for _, s := range []*server{
-		{name: "proxy", endpoint: c.proxy, serve: proxy.Serve, shutdown: proxy.Shutdown},
-		{name: "check", endpoint: c.check, serve: checks.Serve, shutdown: checks.Shutdown},
-		grpcServer("envoy", c.envoy, httpfilter.NewEnvoyServer(filter)),
-		httpServer("admin", c.admin, newAdminServer(service, c.metrics(service, ready), ready, c.log), managementTLS),
-		grpcServer("grpc", c.grpc, api.NewGRPCServer(service, probes, managementTLS)),
-	} {
-		if s.endpoint.addr.IsValid() {
-			on = append(on, s)
-		}
+	envoy := httpfilter.NewEnvoyServer(filter)
+	all := []*server{
+		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: proxy.Serve, shutdown: proxy.Shutdown},
+		{name: "check", endpoint: c.check, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown},
+		grpcServer("envoy", c.envoy, c.pools.envoy, envoy),
+		httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, c.metrics(service, ready), ready, c.log), managementTLS),
+		grpcServer("grpc", c.grpc, c.pools.grpc, api.NewGRPCServer(service, probes, managementTLS)),
 	}
-	return on
+	// The shipped proxy files and a bare ipfctl ask loopback, and in plain text.
+	if at, ok := c.check.loopback(); ok {
+		all = append(all, &server{name: "check_local", endpoint: at, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown})
+	}
+	if at, ok := c.envoy.loopback(); ok {
+		all = append(all, grpcServer("envoy_local", at, c.pools.envoy, envoy))
+	}
+	if at, ok := c.grpc.loopback(); ok {
+		all = append(all, grpcServer("grpc_local", at, c.pools.grpc, api.NewGRPCServer(service, probes, nil)))
+	}
+	return slices.DeleteFunc(all, func(s *server) bool { return !s.endpoint.addr.IsValid() })
 }
 
-func httpServer(name string, at endpoint, s *http.Server, tlsConfig *tls.Config) *server {
+func httpServer(name string, at endpoint, pool *connlimit.Pool, s *http.Server, tlsConfig *tls.Config) *server {
 	return &server{
-		name: name, endpoint: at,
+		name: name, endpoint: at, pool: pool,
 		serve: func(l net.Listener) error {
 			if tlsConfig != nil {
 				l = tls.NewListener(l, tlsConfig)
@@ -77,9 +87,9 @@ func httpServer(name string, at endpoint, s *http.Server, tlsConfig *tls.Config)
 	}
 }
 
-func grpcServer(name string, at endpoint, s *grpc.Server) *server {
+func grpcServer(name string, at endpoint, pool *connlimit.Pool, s *grpc.Server) *server {
 	return &server{
-		name: name, endpoint: at,
+		name: name, endpoint: at, pool: pool,
 		serve: func(l net.Listener) error {
 			if err := s.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
 				return err
@@ -94,14 +104,19 @@ func grpcServer(name string, at endpoint, s *grpc.Server) *server {
 	}
 }
 
-// bind opens every server's listener, or none.
-func bind(servers []*server) (err error) {
-	for i, s := range servers {
-		if s.listener, err = s.endpoint.listen(); err != nil {
-			return errors.Join(err, unbind(servers[:i]))
+// bind opens the servers' listeners and returns those servers, or opens none.
+func (c *config) bind(servers []*server) (bound []*server, _ error) {
+	for _, s := range servers {
+		switch l, err := s.endpoint.listen(); {
+		case err == nil:
+			s.listener, bound = s.pool.Listen(l), append(bound, s)
+		case s.endpoint.optional:
+			c.log.Warn("programs on this host must use the address in --bind", "cause", err)
+		default:
+			return nil, errors.Join(err, unbind(bound))
 		}
 	}
-	return nil
+	return bound, nil
 }
 
 func unbind(servers []*server) (err error) {

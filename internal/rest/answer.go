@@ -84,6 +84,9 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	status, detail := statuses[s.Code()], s.Message()
 	if e, ok := errors.AsType[*httpError](err); ok {
 		status = e.status
+	} else if errors.Is(err, api.ErrGuessing) {
+		status = http.StatusTooManyRequests
+		w.Header().Set("Retry-After", "1")
 	}
 	switch status {
 	case http.StatusUnauthorized:

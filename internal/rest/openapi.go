@@ -45,7 +45,7 @@ func (s schemas) operation(r route) tree {
 	responses := tree{
 		strconv.Itoa(r.status): success,
 		"default": tree{
-			"description": "401, 403, 404, 413 or 422: nothing was changed. 503: " + headerOutcome + " is unchanged or unknown.",
+			"description": "401, 403, 404, 413, 422 or 429: nothing was changed. 503: " + headerOutcome + " is unchanged or unknown.",
 			"content":     s.content(reflect.TypeFor[problem]()),
 		},
 	}

@@ -6,6 +6,7 @@ package rest
 import (
 	"context"
 	"maps"
+	"net"
 	"net/http"
 	"reflect"
 	"slices"
@@ -16,6 +17,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/api"
+	"github.com/ipf-cluster/ipf/internal/connlimit"
 )
 
 // Prefix is the path that every route is under.
@@ -85,6 +87,12 @@ func (s *server) resource(methods map[string]route) http.HandlerFunc {
 		c := &call{server: s, route: route, ctx: ctx, w: w, r: r, requestID: r.Header.Get(headerIdempotency)}
 		err := c.admit()
 		if err == nil {
+			if route.rpc != open { // else a stranger could stay busy by sending slowly
+				local, _ := r.Context().Value(http.LocalAddrContextKey).(net.Addr)
+				conn := connlimit.From(local)
+				conn.Begin()
+				defer conn.End()
+			}
 			err = route.serve(c)
 		}
 		if err != nil {

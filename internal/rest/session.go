@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"maps"
@@ -14,6 +15,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -125,7 +127,7 @@ func (c *call) credentials() (string, error) {
 	// A proxy's basic authentication may ride along with a session.
 	header := strings.Join(given, "")
 	if scheme, _, _ := strings.Cut(header, " "); strings.EqualFold(scheme, "Bearer") || c.r.Header.Get(headerCSRF) == "" {
-		return header, nil
+		return header, c.awaitTurn(header)
 	}
 	for _, key := range c.sessionKeys() {
 		if found, ok := c.sessions.find(key); ok && found.live(c.service.Node.State().State, time.Now()) {
@@ -133,6 +135,12 @@ func (c *call) credentials() (string, error) {
 		}
 	}
 	return "", errNoSession
+}
+
+// awaitTurn holds back a token from an address that has been guessing.
+func (c *call) awaitTurn(header string) error {
+	wait, err := c.service.Turn(c.r.RemoteAddr, header)
+	return cmp.Or(err, api.Sleep(c.ctx, wait))
 }
 
 type identity struct {
@@ -151,6 +159,9 @@ type newSession struct {
 
 func signIn(c *call, _ *none, in *credential) (*newSession, error) {
 	secret := strings.TrimSpace(in.Token)
+	if err := c.awaitTurn("Bearer " + secret); err != nil {
+		return nil, err
+	}
 	if _, err := c.service.Authorize(c.ctx, "Bearer "+secret, anyReader); err != nil {
 		return nil, err
 	}

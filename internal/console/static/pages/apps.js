@@ -4,7 +4,7 @@ import { allApps, may, patch, post, query, remove } from "../api.js";
 import { fill, h } from "../dom.js";
 import { badge, href, plural, scopeName } from "../format.js";
 import { scopeKey } from "../scopes.js";
-import { button, caveats, checkbox, dialog, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, skipped, table, toast } from "../ui.js";
+import { button, caveats, checkbox, dialog, empty, field, filters, heading, input, notes, pager, pageSize, pastTheEnd, skipped, table, toast } from "../ui.js";
 
 const appPath = (name) => "/apps/" + encodeURIComponent(name);
 const routePath = ({ app, route }) => `${appPath(app)}/routes${query({ pattern: route })}`;
@@ -45,7 +45,8 @@ function appCard(page, app) {
       writer && ["", ({ scope, upstream, pattern }) => h("div.controls",
         action("Edit", () => (pattern ? editRoute(page, scope, upstream) : editApp(page, app)), scope),
         action("Delete", () => deleteScope(page, scope), scope)), "actions"],
-    ], rows));
+    ], rows),
+    notes(app.routes?.flatMap((route) => route.notes ?? [])));
 }
 
 const upstreamField = (value, hint) => field("Upstream", input("upstream", { value, placeholder: "http://127.0.0.1:8080" }), hint);
@@ -79,8 +80,8 @@ function editRoute(page, scope, upstream) {
       upstreamField(upstream, "If empty, the application's upstream serves it."),
     ],
     async submit(entered) {
-      await (scope.route ? patch : post)(routePath(scope), entered);
-      toast(`Saved route ${scope.route ?? entered.pattern}`);
+      const answer = await (scope.route ? patch : post)(routePath(scope), entered);
+      toast(`Saved route ${scope.route ?? entered.pattern}`, { notes: answer.notes });
       page.refresh();
     },
   });

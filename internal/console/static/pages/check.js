@@ -5,7 +5,7 @@ import { fill, h } from "../dom.js";
 import { actionBadge, badge, capital, countryName, href, relative, scopeLink, scopeName } from "../format.js";
 import { addRule, quickButtons } from "../rule-actions.js";
 import { scopeKey } from "../scopes.js";
-import { button, card, caveats, empty, field, heading, input, notes, values } from "../ui.js";
+import { button, card, caveats, empty, field, heading, input, values } from "../ui.js";
 
 const outcomes = {
   pass: ["good", "Passes"],
@@ -47,7 +47,7 @@ export default function check(page) {
 function verdict(page, answer) {
   const { address, allowed, scope } = answer;
   return [
-    caveats(answer), notes(answer.notes),
+    caveats(answer),
     h(`section.card.verdict.${allowed ? "good" : "bad"}`,
       h("div",
         h("h2", h("span.address", address), allowed ? " is allowed" : ` is blocked in ${scope?.app ? scopeName(scope) : "the global scope"}`),
