@@ -27,13 +27,19 @@ put_programs() {
   put 755 "bin/$1/ipfctl" "$2/ipfctl"
 }
 
+# put_manual FOLDER copies the docs, with the files that they link to.
+put_manual() {
+  local file
+  for file in LICENSE README.md docs/* deploy/*/* proto/ipf/v1/*.proto; do
+    [[ $file == deploy/debian/* ]] || put 644 "$file" "$1/$file"
+  done
+}
+
 # archive VERSION OS_ARCH
 archive() {
-  local name="ipf_${1#v}_$2" file
+  local name="ipf_${1#v}_$2"
   put_programs "$2" "$stage/$name"
-  for file in LICENSE README.md docs/*.md deploy/*/*; do
-    [[ $file == deploy/debian/* ]] || put 644 "$file" "$stage/$name/$file"
-  done
+  put_manual "$stage/$name"
   cp -R "$stage/completions" "$stage/$name/"
   tar -C "$stage" --owner=0 --group=0 --numeric-owner -czf "$stage/dist/$name.tar.gz" "$name"
 }
@@ -59,9 +65,7 @@ deb() {
   put 644 "$stage/completions/ipfctl.zsh" "$root/usr/share/zsh/vendor-completions/_ipfctl"
   put 644 "$stage/completions/ipfctl.fish" "$root/usr/share/fish/vendor_completions.d/ipfctl.fish"
   put 644 LICENSE "$root/usr/share/doc/ipf/copyright"
-  for file in README.md docs/*.md; do
-    put 644 "$file" "$root/usr/share/doc/ipf/$file"
-  done
+  put_manual "$root/usr/share/doc/ipf"
 
   local size
   size=$(du -sk "$root" | cut -f1)

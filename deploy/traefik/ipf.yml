@@ -1,5 +1,5 @@
-# One site behind ipf, for Traefik's file provider. Change shop.example.com (twice)
-# and the backend's address. This file has not been run under Traefik. See docs/check.md.
+# One site behind ipf, for Traefik's file provider. Change shop.example.com (three
+# times) and the backend's address. See docs/check.md.
 
 http:
   routers:
@@ -10,11 +10,11 @@ http:
 
   middlewares:
     # An empty value removes a header. Traefik then describes the request itself,
-    # even if trustForwardHeader is turned on.
+    # even if trustForwardHeader is turned on. The host is set, since the backend gets it too.
     ipf-before:
       headers:
         customRequestHeaders:
-          X-Forwarded-Host: ""
+          X-Forwarded-Host: shop.example.com
           X-Forwarded-Method: ""
           X-Forwarded-Uri: ""
 
@@ -24,6 +24,8 @@ http:
         # The last segment is the application.
         address: http://127.0.0.1:7081/check/traefik/shop.example.com
         trustForwardHeader: false
+        # Leave this out before Traefik 3.6.9, which does not know it.
+        maxResponseBodySize: 16384
 
     ipf-after:
       headers:

@@ -221,6 +221,17 @@ func consoleScopes(b *browser, node *harness.Node) {
 	b.submit("Add a rule in this route", "Add rule", "rule_type", "allow")
 	b.see(".verdict", "is allowed")
 	wantAllowed("/admin/users", 0)
+
+	b.open("apps")
+	b.submit("Add route to shop", "Add route", "pattern", "/admin/login")
+	b.see("#toasts", "escapes the allowlist of /admin/*")
+	b.see(".app", "escapes the allowlist of /admin/*")
+
+	for i := range 5 {
+		node.Probe("203.0.113.50", "CF-Connecting-IP", fmt.Sprint("192.0.2.", i))
+	}
+	b.open("overview")
+	b.see("main", "from 203.0.113.50", "--trusted-proxies")
 }
 
 func consoleFeeds(b *browser, node *harness.Node) {

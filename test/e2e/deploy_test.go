@@ -55,6 +55,7 @@ func TestDeploy(t *testing.T) {
 		wantText(t, mustRun(t, "env", "-C", dist, "LC_ALL=C", "sha256sum", "-c", "SHA256SUMS"), name+".tar.gz: OK", ".deb: OK")
 		mustRun(t, "tar", "-C", dir, "-xzf", filepath.Join(dist, name+".tar.gz"))
 		wantFiltering(t, filepath.Join(dir, name), t.TempDir())
+		wantLinksToWork(t, filepath.Join(dir, name))
 	})
 	t.Run("deb", func(t *testing.T) { testDeb(t, filepath.Join(dist, "ipf_1.2.0~rc1+3.gabc123_"+runtime.GOARCH+".deb")) })
 }
@@ -98,6 +99,8 @@ func testDeb(t *testing.T, deb string) {
 		mustRun(t, analyze, "security", "--offline=true", "--threshold=20", in("lib/systemd/system/ipf-node.service"))
 	})
 	wantFiltering(t, in("usr/bin"), in("var/lib/ipf"))
+	wantLinksToWork(t, in("usr/share/doc/ipf"))
+	testPackagedHost(t, root)
 
 	if err := os.WriteFile(settings, []byte("IPF_NAME=edited\n"), 0o600); err != nil {
 		t.Fatal(err)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -25,10 +26,7 @@ func exportFile(t *testing.T, n *harness.Node, args ...string) (path string) {
 type listedProxy func(t *testing.T, list, port string)
 
 func listedNginx(t *testing.T, list, port string) {
-	site := writeTemp(t, "site.conf", fmt.Sprintf(
-		"server { listen [::ffff:127.0.0.1]:%s ipv6only=off; listen [::1]:%[1]s; include %s; location / { empty_gif; } }", port, list))
-	main := writeTemp(t, "nginx.conf", nginxMain+site+";\n}\n")
-	harness.StartProcess(t, "nginx", exec.Command(needTool(t, "nginx"), "-e", "stderr", "-p", filepath.Dir(main), "-c", main))
+	runNginx(t, fmt.Sprintf("server { listen [::ffff:127.0.0.1]:%s ipv6only=off; listen [::1]:%[1]s; include %s; location / { empty_gif; } }", port, list))
 }
 
 func listedHAProxy(t *testing.T, list, port string) {
@@ -147,4 +145,36 @@ lacks v4 10.0.0.0; lacks v6 2001:db8::2
 used`)
 		})
 	}
+}
+
+// A port that Docker publishes is a translation of addresses, and then forwarding.
+func TestTheManualsChainCoversForwardedPorts(t *testing.T) {
+	t.Parallel()
+	chain := regexp.MustCompile("(?s)```\n(table inet ipf .*?)```").FindStringSubmatch(shippedFile(t, "../docs/export.md"))[1]
+	n := harness.StartNode(t)
+	n.Ctl("deny", "192.0.2.66", "127.0.0.0/8").OK()
+	main := writeTemp(t, "nginx.conf", nginxMain+writeTemp(t, "site.conf", "server { listen 80; return 200; }")+";\n}\n")
+	inNamespace(t, fmt.Sprintf("nft='%s' nginx='%s' main='%s' sets='%s' chain='%s'",
+		needTool(t, "nft"), needTool(t, "nginx"), main, exportFile(t, n, "--format", "nft"), writeTemp(t, "chain.nft", chain))+`
+await() { for try in $(seq 200); do if "$@"; then return; fi; sleep 0.2; done; exit 1; }
+apart() { test "$(readlink /proc/$1/ns/net)" != "$(readlink /proc/$$/ns/net)"; }
+inside() { pid=$1; shift; nsenter -t "$pid" -n "$@"; }
+unshare -n "$nginx" -e stderr -p "$(dirname "$main")" -c "$main" & container=$!
+unshare -n sleep 300 & world=$!
+trap 'kill $container $world' EXIT
+await apart $container; await apart $world
+ip link add docker0 type veth peer name eth0 netns $container; ip link add wan type veth peer name eth0 netns $world
+ip addr add 172.17.0.1/24 dev docker0; ip addr add 192.0.2.1/24 dev wan
+for link in lo docker0 wan; do ip link set $link up; done
+inside $container sh -ec 'ip addr add 172.17.0.2/24 dev eth0; ip link set eth0 up; ip route add default via 172.17.0.1'
+inside $world sh -ec 'ip addr add 192.0.2.7/24 dev eth0; ip addr add 192.0.2.66/24 dev eth0; ip link set eth0 up'
+echo 1 > /proc/sys/net/ipv4/ip_forward
+"$nft" 'add table ip nat; add chain ip nat published { type nat hook prerouting priority -100; }; add rule ip nat published tcp dport 8080 dnat to 172.17.0.2:80'
+reaches() { inside $world curl -sf --noproxy '*' --max-time 2 --interface "$1" http://192.0.2.1:8080/; }
+await reaches 192.0.2.66
+"$nft" -f "$sets"; "$nft" -f "$chain"
+await reaches 192.0.2.7
+if reaches 192.0.2.66; then exit 1; fi
+# Loopback, and a listed host that this one calls, still answer: both refuse the connection.
+for host in 127.0.0.1 192.0.2.66; do curl -s --noproxy '*' --max-time 20 http://$host:1/ || test $? = 7; done`)
 }

@@ -41,8 +41,12 @@ func startFront(t *testing.T, start frontStarter, check string) front {
 		_ = r.Header.Write(w)
 	}))
 	t.Cleanup(backend.Close)
+	return startFrontOf(t, start, check, backend.Listener.Addr().String())
+}
+
+func startFrontOf(t *testing.T, start frontStarter, check, backend string) front {
 	addr := harness.ReserveAddr(t)
-	start(t, addr, check, backend.Listener.Addr().String())
+	start(t, addr, check, backend)
 	harness.Eventually(t, "the proxy to listen", func() error {
 		c, err := net.Dial("tcp", addr)
 		if err != nil {
@@ -208,6 +212,13 @@ func testFront(t *testing.T, start frontStarter, statusWhenDown int) {
 				t.Errorf("%q reached the backend", head)
 			}
 		}
+	})
+	step("preflight", func(_ *testing.T, f front) {
+		const preflight = "OPTIONS /admin/ HTTP/1.1\r\nHost: shop.example.com\r\nOrigin: https://app.example\r\nAccess-Control-Request-Method: PUT\r\n\r\n"
+		f.want(f.send(officeIP, preflight), 401)
+		node.Ctl("policy", "set", "--app", "shop.example.com", "--preflight", "pass").OK()
+		f.want(f.send(officeIP, preflight), 200, "backend: OPTIONS")
+		f.want(f.send(visitorIP, preflight), 403)
 	})
 	step("token", func(t *testing.T, f front) {
 		if got := f.get(scannerIP, "/", token); got.Status != 200 || strings.Contains(got.Body, node.AdminToken()) {

@@ -29,16 +29,19 @@ http {
 	scgi_temp_path scgi;
 	include `
 
-func startNginx(t *testing.T, addr, check, backend string) {
-	startNginxWith(t, "", addr, check, backend)
-}
-
-// startNginxWith adds an operator's own directives to the server block.
-func startNginxWith(t *testing.T, directives, addr, check, backend string) {
-	site := writeTemp(t, "ipf.conf", shippedFile(t, "nginx/ipf.conf", "listen 80", directives+"listen "+addr, "127.0.0.1:7081", check, "127.0.0.1:3000", backend))
-	main := writeTemp(t, "nginx.conf", nginxMain+site+";\n}\n")
+func runNginx(t *testing.T, site string) {
+	main := writeTemp(t, "nginx.conf", nginxMain+writeTemp(t, "site.conf", site)+";\n}\n")
 	harness.StartProcess(t, "nginx", exec.Command(needTool(t, "nginx"), "-e", "stderr", "-p", filepath.Dir(main), "-c", main))
 }
+
+// editedNginx runs the shipped file with an operator's own changes: old, new, old, new.
+func editedNginx(changes ...string) frontStarter {
+	return func(t *testing.T, addr, check, backend string) {
+		runNginx(t, shippedFile(t, "nginx/ipf.conf", append(changes, "listen 80", "listen "+addr, "127.0.0.1:7081", check, "127.0.0.1:3000", backend)...))
+	}
+}
+
+var startNginx = editedNginx()
 
 func TestNginx(t *testing.T) {
 	t.Parallel()
@@ -47,10 +50,41 @@ func TestNginx(t *testing.T) {
 
 func TestNginx_MaintenancePageIsNoAllow(t *testing.T) {
 	t.Parallel()
-	f := startFront(t, func(t *testing.T, addr, check, backend string) {
-		startNginxWith(t, "error_page 502 =200 /sorry; location = /sorry { return 200 sorry; } ", addr, check, backend)
-	}, harness.ReserveAddr(t))
+	f := startFront(t, editedNginx("location / {", "error_page 502 =200 /sorry; location = /sorry { return 200 sorry; } location / {"), harness.ReserveAddr(t))
 	f.want(f.get(visitorIP, "/"), http.StatusInternalServerError)
+}
+
+func TestNginx_CountsARequestOnceThroughInternalRedirects(t *testing.T) {
+	t.Parallel()
+	node := harness.StartNode(t, "--trusted-proxies", "127.0.0.1")
+	node.Ctl("apply", "-f", writeTemp(t, "sites", "shop.example.com {\nrate_limit 6/m\ndeny "+scannerIP+"\n}\n")).OK()
+	f := startFront(t, editedNginx("location / {",
+		"location / { try_files $uri @next; } location @next { try_files $uri /index.php; } location = /index.php {"), node.Addr(harness.Check))
+	for range 6 {
+		f.want(f.get(visitorIP, "/pretty/url"), http.StatusOK, "backend:")
+	}
+	f.want(f.get(visitorIP, "/pretty/url"), http.StatusTooManyRequests)
+	f.want(f.get(scannerIP, "/pretty/url"), http.StatusForbidden)
+}
+
+func TestNginx_WhenANodeIsDown(t *testing.T) {
+	t.Parallel()
+	c := harness.StartCluster(t, 2, "--trusted-proxies", "127.0.0.1")
+	c.Ctl("app", "create", "shop.example.com", "--host", "shop.example.com").OK()
+	c.Ctl("deny", scannerIP).OK()
+	c.WaitAnswer(scannerIP, http.StatusForbidden)
+	own, backup := c.Nodes[0], []string{"#server 10.0.0.2:7081", "server " + c.Nodes[1].Addr(harness.Check)}
+	closed := startFront(t, editedNginx(backup...), own.Addr(harness.Check))
+	open := startFront(t, editedNginx(append(backup, "return 503;", "return 204;")...), own.Addr(harness.Check))
+	for _, n := range c.Nodes {
+		for _, f := range []front{closed, open} {
+			f.want(f.get(visitorIP, "/"), http.StatusOK, "backend:")
+			f.want(f.get(scannerIP, "/"), http.StatusForbidden, "Access denied")
+		}
+		n.Kill()
+	}
+	closed.want(closed.get(visitorIP, "/"), http.StatusInternalServerError)
+	open.want(open.get(scannerIP, "/"), http.StatusOK, "backend:")
 }
 
 func TestNginx_MapsTheStatusBack(t *testing.T) {
