@@ -57,14 +57,19 @@ func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 	n.add("%s %s is shadowed by %s: %s. To change that, %s.", r.Action, r.Prefix, by, why, instead)
 }
 
-// onSiteChanges says which of a file's routes escape a guard, and which of its changes
-// cannot take effect.
+// onSiteChanges says which of a file's routes escape a guard, and which of its settings
+// and new rules cannot take effect.
 func (n *notes) onSiteChanges(state *policy.State, file *policy.SiteFile, changes []policy.Change, now time.Time) {
 	for _, site := range file.Sites {
 		n.onRoutes(state, policy.Scope{App: site.App.Name})
 	}
+	for _, site := range file.Sites {
+		n.onDeclaration(state, policy.Scope{App: site.App.Name}, site.Own)
+		for _, r := range site.App.Routes {
+			n.onDeclaration(state, policy.Scope{App: site.App.Name, Route: r.Pattern}, site.OfRoutes[r.Pattern])
+		}
+	}
 	for _, c := range changes {
-		n.onSetting(state, c.Scope, c.What)
 		if p, err := state.Policy(c.Scope); err == nil && c.What == "allow-countries" {
 			n.onPolicy(state, c.Scope, p)
 		}

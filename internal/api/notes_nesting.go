@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -13,49 +14,72 @@ import (
 // route, so that escapes a wider one's guards. But it meets every outer scope, so an
 // inner one can never let more in. These notes point out both.
 
-// guards are the ways in which a route keeps clients out, with how to give it each.
-var guards = []struct {
-	name, remedy string
-	has          func(*policy.State, policy.Scope, *policy.Policy) bool
-}{
-	{"allowlist", "set its default to deny and repeat the allow rules", func(_ *policy.State, _ policy.Scope, p *policy.Policy) bool {
-		return p.Default == policy.Deny
-	}},
-	{"country list", "repeat the countries in its policy", func(_ *policy.State, _ policy.Scope, p *policy.Policy) bool {
-		return p.HasCountries()
-	}},
-	{"deny rules", "repeat the deny rules in it", func(s *policy.State, scope policy.Scope, p *policy.Policy) bool {
-		return p.Default == policy.Deny || s.HasRules(scope, policy.Deny)
-	}},
+// sampledDenies is how many deny rules of each source stand for the rest in a note.
+const sampledDenies = 100
+
+// A guard is a way in which a route keeps clients out, with how to give it to another.
+type guard struct{ name, remedy string }
+
+// lostGuards returns what keeps clients out of wider, and not out of route.
+func lostGuards(state *policy.State, app string, wider, route *policy.Route) (lost []guard) {
+	widerScope, scope := policy.Scope{App: app, Route: wider.Pattern}, policy.Scope{App: app, Route: route.Pattern}
+	w, _ := state.Policy(widerScope) // the routes are the state's own
+	p, _ := state.Policy(scope)
+	if enforced := p.Mode == policy.Enforce; w.Mode == policy.Enforce && !w.Exempts(route.Pattern) {
+		if w.Default == policy.Deny && (p.Default != policy.Deny || !enforced) {
+			lost = append(lost, guard{"allowlist", "set its default to deny and repeat the allow rules"})
+		}
+		if w.HasCountries() && (!p.HasCountries() || !enforced) {
+			lost = append(lost, guard{"country list", "repeat the countries in its policy"})
+		}
+		if admitsDenied(state, widerScope, scope, p) {
+			lost = append(lost, guard{"deny rules", "repeat the deny rules in it"})
+		}
+		if len(lost) > 0 && !enforced {
+			lost[len(lost)-1].remedy += "; set its mode to enforce"
+		}
+	}
+	if len(wider.Users) > 0 && len(route.Users) == 0 {
+		lost = append(lost, guard{"password", "repeat basic_auth in its handle"})
+	}
+	return lost
 }
 
-// escapes returns a note for each wider route with a guard that route lacks.
-func escapes(state *policy.State, app *policy.App, route *policy.Route) (texts []string) {
-	enforces := func(r *policy.Route, guard int) bool {
-		scope := policy.Scope{App: app.Name, Route: r.Pattern}
-		p, err := state.Policy(scope)
-		return err == nil && p.Mode == policy.Enforce && (r == route || !p.Exempts(route.Pattern)) && guards[guard].has(state, scope, p)
+// admitsDenied reports whether a scope, whose policy is p, lets in a prefix that wider denies.
+func admitsDenied(state *policy.State, wider, scope policy.Scope, p *policy.Policy) bool {
+	now := time.Now()
+	for _, rules := range state.Lists(wider, policy.Deny) {
+		seen := 0
+		for prefix, r := range rules.All() {
+			action := p.Default
+			if own := state.DecidingRule(scope, prefix, now); own != nil {
+				action = own.Action
+			}
+			if !r.Expired(now) && (action != policy.Deny || p.Mode != policy.Enforce) {
+				return true
+			}
+			if seen++; seen == sampledDenies {
+				break
+			}
+		}
 	}
+	return false
+}
+
+// escapes returns a note for each wider route with a guard that route lacks. It names
+// each kind of guard once.
+func escapes(state *policy.State, app *policy.App, route *policy.Route) (texts []string) {
 	told := map[string]bool{}
 	for _, wider := range app.WiderRoutes(route) {
-		var lost, remedies []string
-		lose := func(name, remedy string) {
-			if !told[name] {
-				told[name], lost, remedies = true, append(lost, name), append(remedies, remedy)
+		var names, remedies []string
+		for _, g := range lostGuards(state, app.Name, wider, route) {
+			if !told[g.name] {
+				told[g.name], names, remedies = true, append(names, g.name), append(remedies, g.remedy)
 			}
 		}
-		for i, g := range guards {
-			if enforces(wider, i) && !enforces(route, i) {
-				lose(g.name, g.remedy)
-				told["deny rules"] = told["deny rules"] || g.name == "allowlist" // which says more
-			}
-		}
-		if len(wider.Users) > 0 && len(route.Users) == 0 {
-			lose("password", "repeat basic_auth in its handle")
-		}
-		if len(lost) > 0 {
+		if len(names) > 0 {
 			texts = append(texts, fmt.Sprintf("route %s of %s escapes the %s of %s, since only the narrowest route applies. To guard it too, %s.",
-				route.Pattern, app.Name, strings.Join(lost, " and "), wider.Pattern, strings.Join(remedies, "; ")))
+				route.Pattern, app.Name, strings.Join(names, " and "), wider.Pattern, strings.Join(remedies, "; ")))
 		}
 	}
 	return texts
@@ -105,6 +129,20 @@ func restrictions(p *policy.Policy) string {
 	return strings.Join(names, " and ")
 }
 
+// exempting says how to add a path to an outer scope's exempt paths, which are set as a whole.
+func exempting(outer *policy.Policy, path string) string {
+	return fmt.Sprintf("set exempt-paths there to '%s'", strings.Join(append(slices.Clone(outer.ExemptPaths), path), ","))
+}
+
+// onDeclaration says which of a site file's settings for a scope cannot take effect.
+func (n *notes) onDeclaration(state *policy.State, scope policy.Scope, d policy.Declaration) {
+	for _, name := range slices.Sorted(maps.Keys(d.Settings)) {
+		if name != "default" { // every block has one, whether it says so or not
+			n.onSetting(state, scope, name)
+		}
+	}
+}
+
 // onSetting says if a setting that has just been given cannot take effect.
 func (n *notes) onSetting(state *policy.State, scope policy.Scope, name string) {
 	p, err := state.Policy(scope)
@@ -115,15 +153,15 @@ func (n *notes) onSetting(state *policy.State, scope policy.Scope, name string) 
 		n.onExemptions(state, scope, p)
 	}
 	for outer, o := range outerScopes(state, scope) {
-		opens := scope.Route != "" && (name == "mode" && p.Mode == policy.Off || name == "default" && p.Default == policy.Allow && o.Default == policy.Deny)
+		opens := scope.Route != "" && scope.Route != "/*" && (name == "mode" && p.Mode == policy.Off || name == "default" && p.Default == policy.Allow && o.Default == policy.Deny)
 		refused := slices.DeleteFunc(slices.Clone(p.AllowCountries), o.Admits)
 		switch {
 		case name == "rate-limit" && o.RateLimit.Count > 0 && (p.RateLimit.Count == 0 || neverReached(p, o)):
 			n.add("rate-limit %s in scope %s loosens nothing: the limit of %s in scope %s counts the same requests. "+
-				"Raise that one, or exempt these paths there.", p.RateLimit, scope, o.RateLimit, outer)
+				"Raise that one, or exempt these paths there, which also lifts its other guards.", p.RateLimit, scope, o.RateLimit, outer)
 		case opens && restrictions(o) != "":
-			n.add("%s %s in scope %s does not lift the %s of scope %s; to open the route, add it to exempt-paths there",
-				name, p.Values()[name], scope, restrictions(o), outer)
+			n.add("%s %s in scope %s does not lift the %s of scope %s. To open the route to everyone, %s.",
+				name, p.Values()[name], scope, restrictions(o), outer, exempting(o, scope.Route))
 		case name == "allow-countries" && len(refused) > 0:
 			n.add("allow-countries in scope %s cannot let in %v: scope %s refuses that first", scope, refused, outer)
 		case name == "preflight" && p.Preflight == policy.PreflightCheck && o.Preflight == policy.PreflightPass:
@@ -147,29 +185,37 @@ func (n *notes) onExemptions(state *policy.State, scope policy.Scope, p *policy.
 		}
 		for outer, o := range outerScopes(state, scope) {
 			if restrictions(o) != "" && !o.Exempts(path) {
-				n.add("exempting %s in scope %s does not lift the %s of scope %s; add it to exempt-paths there too", path, scope, restrictions(o), outer)
+				n.add("exempting %s in scope %s does not lift the %s of scope %s. To open it to everyone, %s.", path, scope, restrictions(o), outer, exempting(o, path))
 			}
 		}
 	}
 }
 
-// onAdmission says if an outer scope's policy holds back all that an allow or trust rule lets in.
+// onAdmission says if an outer scope's policy holds back what an allow or trust rule lets in.
 func (n *notes) onAdmission(state *policy.State, r *policy.Rule, now time.Time) {
+	// A wider prefix is in no one country, and trusting it would do away with a scope.
+	narrow := r.Prefix.Bits() >= 16
 	for outer, o := range outerScopes(state, r.Scope) {
-		var held string
-		country := state.Country(r.Prefix.Addr())
-		switch by := state.DecidingRule(outer, r.Prefix, now); {
-		case by != nil && by.Action == policy.Trust:
-			continue
-		case by == nil && o.Default == policy.Deny && !state.AdmitsWithin(outer, r.Prefix):
-			held = "allowlist"
-		case r.Prefix.Bits() >= 16 && !o.Admits(country): // a wider prefix is not in one country
-			held = "country list"
-		case r.Action == policy.Trust && r.Scope.Route != "" && o.RateLimit.Count > 0:
-			held = "rate limit"
-		default:
+		by, felt := state.DecidingRule(outer, r.Prefix, now), *o // what of o holds the prefix back
+		if by != nil {
+			felt.Default = policy.Allow
+		}
+		if narrow && o.Admits(state.Country(r.Prefix.Addr())) {
+			felt.AllowCountries, felt.BlockCountries = nil, nil
+		}
+		if r.Action != policy.Trust || r.Scope.Route == "" {
+			felt.RateLimit = policy.Rate{}
+		}
+		if restrictions(&felt) == "" || by != nil && by.Action == policy.Trust {
 			continue
 		}
-		n.add("%s %s in scope %s does not lift the %s of scope %s, which comes first. To change that, trust it there too.", r.Action, r.Prefix, r.Scope, held, outer)
+		advice := ""
+		if r.Scope.Route != "" && r.Scope.Route != "/*" {
+			advice = " To open the route to everyone, " + exempting(o, r.Scope.Route) + "."
+		}
+		if narrow {
+			advice += " Trusting the prefix there lets it past all of that scope."
+		}
+		n.add("%s %s in scope %s does not lift the %s of scope %s, which comes first.%s", r.Action, r.Prefix, r.Scope, restrictions(&felt), outer, advice)
 	}
 }

@@ -36,7 +36,8 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 			shown += " and more"
 		}
 		sum.Notes = []string{"many clients are named in forwarding headers from " + shown + ", and all are judged and banned as that address. " +
-			"If it is your own proxy or CDN, add it to --trusted-proxies on every node. If not, leave it out: anyone can send such headers."}
+			"If it is your own proxy or CDN, add it to --trusted-proxies on every node, and see that --client-ip reads its header. " +
+			"If not, leave it out: anyone can send such headers."}
 	}
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {

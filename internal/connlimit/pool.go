@@ -133,7 +133,7 @@ func (p *Pool) take(c *Conn) (victim *Conn, ok bool) {
 			"client", c.client.prefix, "limit", p.cfg.PerClient)
 		victim = c.client.idlest(c)
 	case p.places >= p.cfg.Max:
-		p.log.Warn("a listener is full, and closes the connections that are least in use", "limit", p.cfg.Max)
+		p.log.Warn("a listener is full, and closes connections to make room, idle ones first", "limit", p.cfg.Max)
 		victim = p.nextVictim(c)
 	default:
 		p.count(c, 1)

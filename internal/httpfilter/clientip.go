@@ -110,7 +110,7 @@ func (c *ClientIP) Find(peer netip.Addr, h Headers) (netip.Addr, error) {
 // otherNamed returns an address other than client's that a forwarding header
 // names, whether or not that is believed.
 func otherNamed(client netip.Addr, h Headers) (netip.Addr, bool) {
-	for _, name := range [...]string{headerForwardedFor, headerCloudflare, headerRealIP, headerForwarded} {
+	for _, name := range [...]string{headerForwardedFor, headerCloudflare, headerCloudFront, headerRealIP, headerForwarded} {
 		entry, _, _ := strings.Cut(first(h.Values(name)), ",")
 		if entry == "" {
 			continue

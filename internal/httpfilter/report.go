@@ -73,13 +73,13 @@ func (f *Filter) record(n *finding) {
 
 // noticeForwarder tells the operator of a client that looks like a proxy.
 func (f *Filter) noticeForwarder(h Headers, n *finding) {
-	if f.config.Stats == nil || f.config.ClientIP.Trusts(n.Client) {
+	if f.config.Stats == nil {
 		return
 	}
 	if named, ok := otherNamed(n.Client, h); ok && f.config.Stats.Forwarders.Record(n.Client, named, n.Time) {
 		if log, ok := f.forwarders.admit(n.Time); ok {
 			log("an address names many clients in forwarding headers, and all are judged as that address; "+
-				"if it is your own proxy or CDN, add it to --trusted-proxies", "address", n.Client.String())
+				"if it is your own proxy or CDN, add it to --trusted-proxies, and see that --client-ip reads its header", "address", n.Client.String())
 		}
 	}
 }

@@ -41,15 +41,3 @@ func (s *State) HasRules(scope Scope, action Action) bool {
 	found, ok := s.scopes.Get(scope.key())
 	return ok && slices.ContainsFunc(found.lists, func(l ruleList) bool { return l.action == action })
 }
-
-// AdmitsWithin reports whether a scope has an allow or trust rule for some part of p.
-func (s *State) AdmitsWithin(scope Scope, p netip.Prefix) bool {
-	for _, action := range []Action{Allow, Trust} {
-		for _, rules := range s.Lists(scope, action) {
-			for range rules.Within(p) {
-				return true
-			}
-		}
-	}
-	return false
-}

@@ -13,7 +13,8 @@ import (
 )
 
 // Binary returns the path of "ipf-node" or "ipfctl". The first call builds both,
-// with the race detector if the test has it.
+// the node with the race detector if the test has it. ipfctl starts three times as
+// fast without, and package cli has it in its own tests.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
 	dir, err := build()
@@ -37,7 +38,7 @@ var build = sync.OnceValues(func() (dir string, err error) {
 		return "", err
 	}
 	for name, pkg := range map[string]string{"ipf-node": "./cmd/node", "ipfctl": "./cmd/ipfctl"} {
-		cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", fmt.Sprint("-race=", hasRaceDetector()),
+		cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", fmt.Sprint("-race=", hasRaceDetector() && name == "ipf-node"),
 			"-o", filepath.Join(guard.dir, name), pkg)
 		cmd.Dir = root
 		var out output

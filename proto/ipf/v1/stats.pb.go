@@ -91,8 +91,8 @@ type GetStatsResponse struct {
 	Rules   []*TopRule   `protobuf:"bytes,7,rep,name=rules,proto3" json:"rules,omitempty"`
 	// The nodes that are missing because they did not answer.
 	Unanswered []string `protobuf:"bytes,8,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
-	// Addresses that are not in --trusted-proxies and have named many clients in
-	// forwarding headers, in the last hour; at most 100. Anyone can pose as one.
+	// Addresses that were judged as clients, and named many others in forwarding
+	// headers, in the last hour; at most 100. Anyone can pose as one.
 	UntrustedProxies []string `protobuf:"bytes,9,rep,name=untrusted_proxies,json=untrustedProxies,proto3" json:"untrusted_proxies,omitempty"`
 	// Advice for people.
 	Notes         []string `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
