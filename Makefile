@@ -41,7 +41,7 @@ demo: build ## Run three nodes and a sample backend on 127.0.0.1
 	@bin/ipf-demo
 
 test: ## Run the tests that need only Go
-	go test $(RACE) -timeout 20m ./...
+	go test $(RACE) -timeout 20m ./test ./... # the slowest first
 
 e2e: ## Run the tests that need other programs
 	go test -tags e2e -count=1 -timeout 20m ./test/e2e/...

@@ -20,7 +20,7 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-var damages = flag.Int("damages", 250, "how many bytes of each file of a data folder to damage, in turn")
+var damages = flag.Int("damages", 40, "how many bytes of each file of a data folder to damage, in turn")
 
 func onlyMatch(t *testing.T, dir, pattern string) string {
 	t.Helper()

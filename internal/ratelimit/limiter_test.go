@@ -73,9 +73,9 @@ func (w *world) set(scope policy.Scope, text string) {
 	w.edit(func(e *policy.Editor) error { return e.SetPolicy(scope, values) })
 }
 
-func (w *world) add(scope policy.Scope, action policy.Action, prefix string) {
+func (w *world) trust(scope policy.Scope, prefix string) {
 	w.edit(func(e *policy.Editor) error {
-		_, _, err := e.AddRules(policy.Addition{Scope: scope, Action: action, Source: policy.Manual}, []netip.Prefix{netip.MustParsePrefix(prefix)})
+		_, _, err := e.AddRules(policy.Addition{Scope: scope, Action: policy.Trust, Source: policy.Manual}, []netip.Prefix{netip.MustParsePrefix(prefix)})
 		return err
 	})
 }
@@ -243,15 +243,15 @@ func TestALateBanCannotUndoAPardon(t *testing.T) {
 
 func TestWhoIsNeverBanned(t *testing.T) {
 	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1"}, func(w *world) {
-		w.add(policy.Global, policy.Trust, "192.0.2.1/32")
+		w.trust(policy.Global, "192.0.2.1/32")
 		w.want("192.0.2.1", "/", ".LLL")
 		w.want("2001:db8:1::1", "/", ".LLL") // the proxy
 		w.want("2001:db8:1::2", "/", "LB")   // its neighbour
 		w.wantBans("2001:db8:1::2/128 in app shop for 10m: exceeded the rate limit of 1/m on shop")
 
-		w.add(policy.Global, policy.Trust, "2001:db8:1::2/128")
+		w.trust(policy.Global, "2001:db8:1::2/128")
 		w.want("2001:db8:1::2", "/", "L")
-		w.add(shop, policy.Trust, "192.0.2.1/32")
+		w.trust(shop, "192.0.2.1/32")
 		w.want("192.0.2.1", "/", "...")
 	})
 }
@@ -306,7 +306,7 @@ func TestTranslatedClientsAreBannedOneIPv4AddressAtATime(t *testing.T) {
 			w.want(tt.neighbour, "/", ".")
 			w.unban()
 			w.want(tt.offender, "/", ".LLB")
-			w.add(policy.Global, policy.Trust, tt.offender+"/128")
+			w.trust(policy.Global, tt.offender+"/128")
 			w.want(tt.offender, "/", "..")
 		})
 	}
