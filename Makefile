@@ -37,7 +37,7 @@ image: ## Build the container image IMAGE
 	deploy/package.sh image '$(IMAGE)' linux_$(shell go env GOARCH)
 
 demo: build ## Run three nodes and a sample backend on 127.0.0.1
-	$(BUILD) -o bin/ipf-demo ./cmd/demo
+	$(BUILD) -o bin/ipf-demo ./examples/demo
 	@bin/ipf-demo
 
 test: ## Run the tests that need only Go

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/format/geo/geotest"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/geo/geotest"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"

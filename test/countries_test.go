@@ -10,7 +10,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/geo/geotest"
+	"github.com/ipf-cluster/ipf/internal/format/geo/geotest"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )

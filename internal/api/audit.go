@@ -5,8 +5,8 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/export"
+	"github.com/ipf-cluster/ipf/internal/format/export"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

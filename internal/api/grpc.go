@@ -17,7 +17,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
-	"github.com/ipf-cluster/ipf/internal/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

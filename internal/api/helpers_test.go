@@ -16,9 +16,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -50,7 +50,7 @@ func serve(t *testing.T, expect int) *fixture {
 	if err := node.Start(new(policy.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)
 	}
-	limiter := ratelimit.New(ratelimit.Config{Proxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})
+	limiter := ban.New(ban.Config{Proxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})
 	server := NewGRPCServer(&Service{Node: node, Limiter: limiter, Log: slog.New(slog.DiscardHandler)}, health.NewServer(), nil)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()

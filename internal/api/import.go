@@ -15,8 +15,8 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

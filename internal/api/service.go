@@ -13,13 +13,13 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
+	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/guessing"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/stats"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -43,7 +43,7 @@ type Service struct {
 	ipfv1.UnimplementedManagementServiceServer
 
 	Node           *cluster.Node
-	Limiter        *ratelimit.Limiter
+	Limiter        *ban.Limiter
 	Audit          *audit.Store
 	Stats          *stats.Recorder
 	Log            *slog.Logger    // for what callers can cause at will, so it should be throttled

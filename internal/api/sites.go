@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/policyfile"
-	"github.com/ipf-cluster/ipf/internal/textfile"
-	"github.com/ipf-cluster/ipf/internal/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -28,7 +28,7 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	if err != nil {
 		return nil, policy.ErrInvalid.Errorf("%v", err)
 	}
-	file, warnings, err := policyfile.Parse(fmt.Sprintf("%.255s", cmp.Or(req.GetFileName(), "site file")), text)
+	file, warnings, err := sitefile.Parse(fmt.Sprintf("%.255s", cmp.Or(req.GetFileName(), "site file")), text)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +102,7 @@ func describeChanges(changes []policy.Change) *ipfv1.ApplySitesResponse {
 // DumpSites writes the cluster's applications and policies as a site file.
 func (s *Service) DumpSites(ctx context.Context, _ *ipfv1.DumpSitesRequest) (*ipfv1.DumpSitesResponse, error) {
 	state, stale := s.read(ctx)
-	text := policyfile.Format(state.SiteFile(), func(scope policy.Scope) string {
+	text := sitefile.Format(state.SiteFile(), func(scope policy.Scope) string {
 		if n := state.ScopeRuleCount(scope) - state.SourceRuleCount(scope, policy.File); n > 0 {
 			return fmt.Sprintf("Rules that came from no file, and are not shown: %d", n)
 		}

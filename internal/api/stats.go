@@ -8,7 +8,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/stats"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/policyfile"
-	"github.com/ipf-cluster/ipf/internal/textfile"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -71,7 +71,7 @@ func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
 		defer f.Close()
 		name, in = fmt.Sprintf("%.255s", escape(path)), f
 	}
-	const limit = 4 * policyfile.MaxSize // it may be UTF-32
+	const limit = 4 * sitefile.MaxSize // it may be UTF-32
 	data, err := io.ReadAll(io.LimitReader(in, limit+1))
 	if err != nil {
 		return "", "", err
@@ -81,15 +81,15 @@ func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
 			return "", "", fmt.Errorf("%s: %w", name, err)
 		}
 	}
-	if len(data) > limit || len(text) > policyfile.MaxSize {
-		return "", "", fmt.Errorf("%s is larger than %d MiB, the limit for a site file", name, policyfile.MaxSize>>20)
+	if len(data) > limit || len(text) > sitefile.MaxSize {
+		return "", "", fmt.Errorf("%s is larger than %d MiB, the limit for a site file", name, sitefile.MaxSize>>20)
 	}
 	return name, text, nil
 }
 
 // checkSiteFile prints a file's faults or warnings, one a line.
 func (p *program) checkSiteFile(name, text string) (warnings []string, err error) {
-	if _, warnings, err = policyfile.Parse(name, text); err != nil {
+	if _, warnings, err = sitefile.Parse(name, text); err != nil {
 		for fault := range strings.SplitSeq(err.Error(), "\n") {
 			p.tell(p.redact(fault))
 		}

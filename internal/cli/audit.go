@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )

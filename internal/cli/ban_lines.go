@@ -10,7 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
-	"github.com/ipf-cluster/ipf/internal/textfile"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 )
 
 // maxBanLine has room for an address, a TTL and the longest reason, and to spare.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ipf-cluster/ipf/internal/policyfile"
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -25,8 +25,8 @@ are left out. It holds password hashes, so it needs the writer role.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {
 				fmt.Fprint(p.stdout, resp.GetText())
-				if len(resp.GetText()) > policyfile.MaxSize {
-					p.tell(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", policyfile.MaxSize>>20))
+				if len(resp.GetText()) > sitefile.MaxSize {
+					p.tell(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", sitefile.MaxSize>>20))
 				}
 			})
 		},

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/export"
+	"github.com/ipf-cluster/ipf/internal/format/export"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )

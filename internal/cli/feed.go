@@ -12,8 +12,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ipf-cluster/ipf/internal/feed"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/textfile"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/textfile"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 )
 
 // Where the Debian package and the systemd unit keep a node's settings and data.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ipf-cluster/ipf/internal/stats"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/gossip"
+	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
 )
 
 const (

@@ -17,8 +17,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/ipf-cluster/ipf/internal/connlimit"
-	"github.com/ipf-cluster/ipf/internal/gossip"
+	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // One port carries two protocols, told apart in the TLS handshake.

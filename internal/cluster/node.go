@@ -14,11 +14,11 @@ import (
 	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
+	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/gossip"
-	"github.com/ipf-cluster/ipf/internal/lograte"
-	"github.com/ipf-cluster/ipf/internal/logstore"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/lograte"
 )
 
 // Defaults for [Config].

@@ -10,7 +10,7 @@ import (
 
 	"go4.org/netipx"
 
-	"github.com/ipf-cluster/ipf/internal/iplist"
+	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/wire"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"google.golang.org/protobuf/encoding/protodelim"
 
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
-	"github.com/ipf-cluster/ipf/internal/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

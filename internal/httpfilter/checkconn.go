@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // A checkConn is a caller's connection.

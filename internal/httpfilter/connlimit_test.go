@@ -5,10 +5,10 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/certfile"
-	"github.com/ipf-cluster/ipf/internal/certfile/certtest"
-	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/certfile"
+	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // heldUpstream answers nothing until the test ends, and reports each request.

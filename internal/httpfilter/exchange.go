@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // flushInterval is how long a response of known length may wait in a buffer.

@@ -10,12 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
-	"github.com/ipf-cluster/ipf/internal/basicauth"
+	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/guessing"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/basicauth"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/stats"
 )
 
 // DefaultUpstreamTimeout is the default for [Config.UpstreamTimeout].
@@ -28,7 +28,7 @@ type Config struct {
 	// ClientIP finds the client. If nil, it is always the socket's peer.
 	ClientIP *ClientIP
 	// Limiter applies the rate limits. If nil, there are none.
-	Limiter *ratelimit.Limiter
+	Limiter *ban.Limiter
 	// Audit takes every refusal, and Stats every request. Either may be nil.
 	Audit *audit.Store
 	Stats *stats.Recorder
@@ -241,7 +241,7 @@ func (f *Filter) observe(req policy.Request, step policy.Step, found finding) {
 
 // observeExcess does the same for a request over a limit. Bans have their own
 // allowance of lines, since the refusals before them use up theirs.
-func (f *Filter) observeExcess(req policy.Request, e ratelimit.Excess, found finding) {
+func (f *Filter) observeExcess(req policy.Request, e ban.Excess, found finding) {
 	action, lines, what := audit.WouldLimit, &f.observed, "observe mode: would limit"
 	if e.Bans {
 		action, lines, what = audit.WouldBan, &f.observedBans, "observe mode: would ban"

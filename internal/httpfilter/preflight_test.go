@@ -5,15 +5,15 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/tally"
 )
 
 func TestPreflightSkipsLimitsAndPasswords(t *testing.T) {
 	shop, api := policy.Scope{App: "shop"}, policy.Scope{App: "shop", Route: "/api/*"}
 	config := Config{
-		ClientIP: trusting("", "127.0.0.0/8"), Upstream: says(t, "backend"), Limiter: ratelimit.New(ratelimit.Config{Counter: tally.New(tally.Config{})}),
+		ClientIP: trusting("", "127.0.0.0/8"), Upstream: says(t, "backend"), Limiter: ban.New(ban.Config{Counter: counter.New(counter.Config{})}),
 		State: stateOf(
 			deny(policy.Global, "203.0.113.0/24", "scanner"), app("shop", "shop.example", ""), route(api, ""),
 			set(api, "preflight", "pass"), set(api, "rate-limit", "1/h"),

@@ -3,10 +3,10 @@ package httpfilter
 import (
 	"net/http"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
+	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/stats"
 )
 
 // The causes of refusals that are no scope's step.
@@ -27,7 +27,7 @@ func (n *finding) denied(action audit.Action, step policy.Step) {
 	}
 }
 
-func (n *finding) limited(action audit.Action, e ratelimit.Excess) {
+func (n *finding) limited(action audit.Action, e ban.Excess) {
 	n.Action, n.Scope, n.Cause, n.Rate = action, e.Scope, byRateLimit, e.Rate
 }
 

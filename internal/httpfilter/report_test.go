@@ -9,11 +9,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
+	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/ban/counter"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/stats"
-	"github.com/ipf-cluster/ipf/internal/tally"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -47,7 +47,7 @@ func TestFilter_RecordsOutcomes(t *testing.T) {
 		{"not ready", noState, "/", "unavailable  /  This node does not hold the rules yet", stats.Counts{stats.Rejected: 2}},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			limiter := ratelimit.New(ratelimit.Config{Counter: tally.New(tally.Config{MaxBytes: 1e6})})
+			limiter := ban.New(ban.Config{Counter: counter.New(counter.Config{MaxBytes: 1e6})})
 			config := recording(t, Config{State: tt.state, Limiter: limiter})
 			for range 2 {
 				New(config).Judge(request("203.0.113.5", "shop.example", tt.target))

@@ -5,8 +5,8 @@ import (
 	"net"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/certfile"
-	"github.com/ipf-cluster/ipf/internal/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/util/certfile"
+	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
 )
 
 // startTLS is start with TLS. It also returns a client's configuration.

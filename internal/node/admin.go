@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/api"
-	"github.com/ipf-cluster/ipf/internal/console"
-	"github.com/ipf-cluster/ipf/internal/rest"
+	"github.com/ipf-cluster/ipf/internal/api/console"
+	"github.com/ipf-cluster/ipf/internal/api/rest"
 )
 
 // newAdminServer serves the console, the REST API and the probes. ready says whether the node should be sent traffic.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/textfile"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

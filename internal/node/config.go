@@ -13,15 +13,15 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
-	"github.com/ipf-cluster/ipf/internal/certfile"
+	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
-	"github.com/ipf-cluster/ipf/internal/logstore"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/tally"
-	"github.com/ipf-cluster/ipf/internal/textfile"
+	"github.com/ipf-cluster/ipf/internal/util/certfile"
 )
 
 // config is the flags, checked and ready for use.
@@ -29,7 +29,7 @@ type config struct {
 	log     *slog.Logger
 	cluster cluster.Config
 	filter  httpfilter.Config
-	limiter ratelimit.Config
+	limiter ban.Config
 	audit   audit.Config
 
 	limiterMemory int64 // bytes
@@ -113,7 +113,7 @@ func (f *flags) resolveFilter(c *config) (err error) {
 		trusted = append(trusted, p)
 	}
 	c.limiterMemory = int64(f.limiterMemory) * megabyte
-	c.limiter = ratelimit.Config{Counter: tally.New(tally.Config{MaxBytes: c.limiterMemory}), Proxies: trusted, Log: c.log}
+	c.limiter = ban.Config{Counter: counter.New(counter.Config{MaxBytes: c.limiterMemory}), Proxies: trusted, Log: c.log}
 	if c.filter.ClientIP, err = httpfilter.NewClientIP(trusted, f.clientIP); err != nil {
 		return fmt.Errorf("--client-ip: %w", err)
 	}

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"syscall"
 
-	"github.com/ipf-cluster/ipf/internal/connlimit"
-	"github.com/ipf-cluster/ipf/internal/gossip"
+	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/ipf-cluster/ipf/internal/logstore"
+	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 )
 
 // convertFolder is "ipf-node convert".

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/ipf-cluster/ipf/internal/audit"
+	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/tally"
 )
 
 // flags holds the command line as it was typed.
@@ -76,7 +76,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringVar(&f.clientIP, "client-ip", "rightmost", "`MODE` of finding the client behind a trusted proxy: rightmost, leftmost, forwarded or header:NAME")
 	s.IntVar(&f.maxConnections, "max-connections", 0, "`N` connections to the proxy (default: a quarter of the limit on open files, up to 65536)")
 	s.IntVar(&f.maxClientConnections, "max-client-connections", defaultMaxClientConnections, "`N` connections to a listener from one IPv4 address or IPv6 /64, unless it is a trusted proxy; 0 for no limit")
-	s.IntVar(&f.limiterMemory, "limiter-memory-mb", tally.DefaultMaxBytes/megabyte, "`MEGABYTES` that request counts may take")
+	s.IntVar(&f.limiterMemory, "limiter-memory-mb", counter.DefaultMaxBytes/megabyte, "`MEGABYTES` that request counts may take")
 	s.BoolVar(&f.filterEnabled, "filter-enabled", true, "false lets all traffic through this node; also IP_FILTER_ENABLED")
 
 	s.StringSliceVar(&f.join, "join", nil, "other nodes' gossip `ADDRESSES` or DNS names")

@@ -4,15 +4,15 @@ import (
 	"context"
 	"sync"
 
+	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/wire"
 )
 
 // runLimiter shares request counts over gossip and sends bans to the log, until
 // stop is called. That is after the drain, during which requests still count.
-func (c *config) runLimiter(node *cluster.Node, limiter *ratelimit.Limiter) (stop func()) {
+func (c *config) runLimiter(node *cluster.Node, limiter *ban.Limiter) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	if pool := node.Gossip(); pool != nil {

@@ -8,8 +8,8 @@ import (
 	"sync"
 
 	"github.com/ipf-cluster/ipf/internal/api"
-	"github.com/ipf-cluster/ipf/internal/audit"
-	"github.com/ipf-cluster/ipf/internal/metrics"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/metrics"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 

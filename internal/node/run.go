@@ -14,11 +14,11 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/ipf-cluster/ipf/internal/api"
+	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/feed"
-	"github.com/ipf-cluster/ipf/internal/lograte"
-	"github.com/ipf-cluster/ipf/internal/ratelimit"
-	"github.com/ipf-cluster/ipf/internal/stats"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
@@ -41,7 +41,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
 	service := &api.Service{Node: node, Stats: stats.New(), Log: lograte.Limit(c.log, time.Minute), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
 	c.limiter.Forwards = service.Stats.Forwarders.Has
-	service.Limiter = ratelimit.New(c.limiter)
+	service.Limiter = ban.New(c.limiter)
 	defer c.keepRecords(service)()
 	servers := c.servers(service, probes, func() bool {
 		return ctx.Err() == nil && (node.Current() || (c.filter.Disabled && c.filter.Upstream != ""))

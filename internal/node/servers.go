@@ -12,10 +12,10 @@ import (
 	"google.golang.org/grpc/health"
 
 	"github.com/ipf-cluster/ipf/internal/api"
-	"github.com/ipf-cluster/ipf/internal/certfile"
-	"github.com/ipf-cluster/ipf/internal/connlimit"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/certfile"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // A server is what stands behind one listener.

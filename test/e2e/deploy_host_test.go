@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
 )
 
 // wantLinksToWork follows the links between the files of an installed manual.

@@ -16,7 +16,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/ipf-cluster/ipf/internal/logstore"
+	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ipf-cluster/ipf/internal/textfile"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 

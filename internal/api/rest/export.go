@@ -1,0 +1,100 @@
+package rest
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/ipf-cluster/ipf/internal/format/export"
+	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
+)
+
+const (
+	// maxExports is how many exports a node works on at once. More wait their turn.
+	maxExports = 8
+	// stallTimeout is how long a caller may take over each part of an export.
+	stallTimeout = 30 * time.Second
+)
+
+type exportQuery struct {
+	scope
+	Format  string `json:"format" doc:"plain (the default), nginx, haproxy, nft, ipset, csv or json."`
+	Source  string `json:"source" doc:"manual, auto, file or feed:NAME."`
+	SetName string `json:"set_name" doc:"For nft and ipset; ipf by default."`
+}
+
+// A download is the answer of an operation that writes its own.
+type download struct{}
+
+func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
+	options, err := export.Parse(&ipfv1.ExportRulesRequest{Scope: q.message(), Format: q.Format, Source: q.Source, SetName: q.SetName})
+	if err != nil {
+		return nil, err
+	}
+	select {
+	case c.exports <- struct{}{}:
+		defer func() { <-c.exports }()
+	case <-c.ctx.Done():
+		return nil, status.Errorf(codes.Unavailable, "the node is busy with %d other exports", maxExports)
+	}
+	// Any read brings the node's state up to date, or says that it could not.
+	read, err := c.service.GetPolicy(c.ctx, &ipfv1.GetPolicyRequest{Scope: q.message()})
+	if err != nil {
+		return nil, err
+	}
+	state := c.service.Node.State()
+	e, err := export.New(state.State, options, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	// Writing twice costs less than holding the bytes, and the length lets the
+	// caller tell a whole list from one that was cut short.
+	digest := sha256.New()
+	size, err := e.WriteTo(digest)
+	if err != nil {
+		return nil, err
+	}
+	etag := fmt.Sprintf(`"%x"`, digest.Sum(nil)[:16])
+
+	c.markStale(read)
+	header := c.w.Header()
+	header.Set("ETag", etag)
+	header.Set(headerIndex, strconv.FormatUint(state.Index, 10))
+	for _, note := range e.Notes() {
+		header.Add(headerNote, note)
+	}
+	if holdsETag(c.r.Header.Values("If-None-Match"), etag) {
+		c.w.WriteHeader(http.StatusNotModified)
+		return nil, nil
+	}
+	header.Set("Content-Type", e.ContentType())
+	header.Set("Content-Length", strconv.FormatInt(size, 10))
+	if c.r.Method != http.MethodHead {
+		_, _ = e.WriteTo(patientWriter{c.w}) // the caller has gone
+	}
+	return nil, nil
+}
+
+// holdsETag compares weakly, since a proxy that compresses weakens the tag.
+func holdsETag(lines []string, etag string) bool {
+	for tag := range strings.SplitSeq(strings.Join(lines, ","), ",") {
+		if tag = strings.TrimSpace(tag); tag == "*" || strings.TrimPrefix(tag, "W/") == etag {
+			return true
+		}
+	}
+	return false
+}
+
+// A patientWriter lets a response take as long as it keeps moving.
+type patientWriter struct{ http.ResponseWriter }
+
+func (w patientWriter) Write(data []byte) (int, error) {
+	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(stallTimeout)) // else the listener's holds
+	return w.ResponseWriter.Write(data)
+}

@@ -1,0 +1,207 @@
+// Package counter counts each client's requests in a sliding window, across the
+// cluster and within a fixed amount of memory.
+//
+// A node decides from what it knows and never waits for another. It tells its
+// peers about the clients that have used a fair part of their limit, the hot
+// ones. A report holds only the sender's own requests, in full and by age, and
+// replaces the sender's previous one. So reports may be lost, repeated or
+// reordered, and clocks need not agree.
+package counter
+
+import (
+	"cmp"
+	"encoding/binary"
+	"hash/maphash"
+	"math/rand/v2"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// Limits on [Config.MaxBytes].
+const (
+	DefaultMaxBytes = 64_000_000
+	MinMaxBytes     = 1 << 20
+)
+
+// A Key names one client under one limit.
+type Key struct {
+	Space  uint64 // a hash of the scope, equal on every node
+	Client netip.Prefix
+}
+
+// An id is a Key as it is stored and sent: space, IPv6 address, length.
+type id [8 + 16 + 1]byte
+
+func (k Key) id() (b id) {
+	addr, bits := k.Client.Masked().Addr(), k.Client.Bits()
+	if addr.Is4() {
+		bits += 96
+	}
+	binary.BigEndian.PutUint64(b[:], k.Space)
+	*(*[16]byte)(b[8:]) = addr.As16()
+	b[24] = byte(bits)
+	return b
+}
+
+// Config says how to make a [Counter].
+type Config struct {
+	// MaxBytes caps all of the counter's memory. Zero means DefaultMaxBytes,
+	// and less than MinMaxBytes is raised to that.
+	MaxBytes int64
+	// Now reads a monotonic clock. Nil means the real one.
+	Now func() time.Duration
+}
+
+// A Result is the answer to one request.
+type Result struct {
+	OK bool
+	// RetryAfter is how long a refused client must wait, in whole milliseconds.
+	RetryAfter time.Duration
+	// Refusals is how often a refused client has been refused within the
+	// window, on all nodes, this time included.
+	Refusals int
+}
+
+// Stats describes a [Counter].
+type Stats struct {
+	Clients   int    // held now; an idle one stays until its place is needed
+	Bytes     int64  // in use, of Config.MaxBytes
+	Evictions uint64 // times that counts were dropped early, for lack of room
+	Sent      uint64 // messages, each to all peers
+	Received  uint64 // messages understood
+	Dropped   uint64 // messages malformed or of another version
+}
+
+// A Counter counts requests. It is safe for concurrent use.
+type Counter struct {
+	now    func() time.Duration
+	seed   maphash.Seed // secret, so that nobody can aim addresses at one set
+	shards []shard
+
+	self     uint64 // names this counter to its peers; a restarted node is a new one
+	network  atomic.Pointer[Network]
+	outbox   outbox
+	sequence uint64 // of the last message; only Share uses it
+
+	sent, received, dropped atomic.Uint64
+}
+
+// New returns an empty counter. It takes memory as clients arrive.
+func New(cfg Config) *Counter {
+	c := &Counter{now: cfg.Now, seed: maphash.MakeSeed(), self: rand.Uint64()}
+	if c.now == nil {
+		start := time.Now()
+		c.now = func() time.Duration { return time.Since(start) }
+	}
+	c.outbox.wake = make(chan struct{}, 1)
+
+	maxBytes := max(cmp.Or(cfg.MaxBytes, DefaultMaxBytes), MinMaxBytes)
+	c.shards = make([]shard, min(maxBytes/MinMaxBytes, maxShards))
+	for i := range c.shards {
+		c.shards[i].init(maxBytes/int64(len(c.shards)), &c.outbox)
+	}
+	return c
+}
+
+// lock returns the locked shard that holds a client, and the client's hash.
+func (c *Counter) lock(client *id) (*shard, uint64) {
+	hash := maphash.Bytes(c.seed, client[:])
+	n := uint64(len(c.shards))
+	s := &c.shards[hash%n]
+	s.mu.Lock()
+	return s, hash / n
+}
+
+// Take counts a request if the rate admits it, and a refusal if not. The zero
+// rate admits everything. Counts carry over when a key's rate changes.
+//
+// Take allocates only for a new client, and once when a client becomes hot.
+func (c *Counter) Take(key Key, rate policy.Rate) Result {
+	if rate.Count <= 0 || rate.Window <= 0 {
+		return Result{OK: true}
+	}
+	nodes := c.nodes()
+	client := key.id()
+	s, hash := c.lock(&client)
+	defer s.mu.Unlock()
+	now := c.now()
+
+	e := s.find(hash, &client)
+	if e == nil {
+		e = s.insert(hash, &client, now)
+	}
+	e.rate = rate
+	used, limit := s.admitted(e, now), int64(rate.Count)
+
+	if used >= limit {
+		h := s.heat(e, now, always)
+		h.refused.add(now, rate.Window)
+		if nodes > 0 {
+			h.announce(queueRefused, now)
+		}
+		return Result{RetryAfter: s.retryAfter(e, now), Refusals: int(h.refusals(now))}
+	}
+
+	e.admitted.add(now, rate.Window)
+	used++
+	h := s.hotOf(e)
+	// What all nodes keep to themselves adds up to less than half the limit.
+	matters := 2*nodes*used >= limit
+	if h == nil && matters {
+		h = s.heat(e, now, s.weight(e, now))
+	}
+	switch {
+	case h == nil:
+	case matters:
+		h.announce(queueFor(used, limit), now)
+	default:
+		h.unsent = true
+	}
+	return Result{OK: true}
+}
+
+// RecentRefusals is like [Result.Refusals], but looks back no further than age.
+func (c *Counter) RecentRefusals(key Key, age time.Duration) int {
+	client := key.id()
+	s, hash := c.lock(&client)
+	defer s.mu.Unlock()
+	if e := s.find(hash, &client); e != nil && e.hot != 0 {
+		return int(s.hotOf(e).refusalsAfter(c.now() - min(age, e.rate.Window)))
+	}
+	return 0
+}
+
+// Refund undoes a Take that has just admitted a request.
+func (c *Counter) Refund(key Key, rate policy.Rate) {
+	if rate.Count <= 0 || rate.Window <= 0 {
+		return
+	}
+	client := key.id()
+	s, hash := c.lock(&client)
+	defer s.mu.Unlock()
+	e := s.find(hash, &client)
+	if e == nil {
+		return
+	}
+	e.admitted.removeNewest()
+	if h := s.hotOf(e); h != nil && c.network.Load() != nil {
+		h.announce(queueHeavy, c.now()) // peers may be refusing on its account
+	}
+}
+
+// Stats returns the counter's size and totals.
+func (c *Counter) Stats() Stats {
+	stats := Stats{Sent: c.sent.Load(), Received: c.received.Load(), Dropped: c.dropped.Load()}
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		stats.Clients += s.clients
+		stats.Bytes += s.tableBytes + s.hotBytes
+		stats.Evictions += s.evictions
+		s.mu.Unlock()
+	}
+	return stats
+}

@@ -1,0 +1,121 @@
+package counter
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// slots is the number of parts into which a window is cut. No run spans
+	// two, so no request is misplaced by as much as one.
+	slots = 8
+	// maxRuns allows a run for each of the slots+1 that a window touches, and
+	// some to spare, which keep bursts apart from their neighbours.
+	maxRuns = 12
+	// instants is the number of parts of a window too short to tell apart.
+	instants = 1024
+)
+
+// A run is n requests, taken to be evenly spread from first to last. That is
+// exact for one or two requests, for a burst and for a steady client.
+type run struct {
+	first, last time.Duration
+	n           int64
+}
+
+// countAfter returns how many requests came after the cutoff. The runs are in
+// order of time.
+func countAfter(runs []run, cutoff time.Duration) (n int64) {
+	for i := len(runs) - 1; i >= 0 && runs[i].last > cutoff; i-- {
+		r := &runs[i]
+		n += r.n
+		if r.first <= cutoff {
+			steps := float64(cutoff-r.first) / float64(r.last-r.first) * float64(r.n-1)
+			n -= min(1+int64(steps+0.5), r.n-1)
+		}
+	}
+	return n
+}
+
+// since returns the runs that reach past the cutoff.
+func since(runs []run, cutoff time.Duration) []run {
+	for len(runs) > 0 && runs[0].last <= cutoff {
+		runs = runs[1:]
+	}
+	return runs
+}
+
+// A history is the times of a client's requests, in a fixed space. It is exact
+// up to maxRuns requests in a window. Beyond that, neighbours are merged.
+type history struct {
+	len int
+	buf [maxRuns]run
+}
+
+func (h *history) runs() []run { return h.buf[:h.len] }
+
+// add records a request, and forgets those that have left the window.
+func (h *history) add(now, window time.Duration) {
+	if live := since(h.runs(), now-window); len(live) < h.len {
+		h.len = copy(h.buf[:], live)
+	}
+	if h.len == maxRuns {
+		slot := max(window/slots, 1)
+		newest := &h.buf[maxRuns-1]
+		if now-newest.first <= window/instants && newest.first >= slotStart(now, slot) {
+			newest.last = now
+			newest.n++
+			return
+		}
+		h.merge(slot)
+	}
+	h.buf[h.len] = run{first: now, last: now, n: 1}
+	h.len++
+}
+
+// merge joins the two neighbours that lose the least by it. They are in one
+// slot, unless the window has just been changed.
+func (h *history) merge(slot time.Duration) {
+	best, least := 0, math.Inf(1)
+	for i := range h.len - 1 {
+		a, b := &h.buf[i], &h.buf[i+1]
+		if loss := unevenness(a, b); loss < least && a.first >= slotStart(b.last, slot) {
+			best, least = i, loss
+		}
+	}
+	a, b := &h.buf[best], &h.buf[best+1]
+	a.last, a.n = b.last, a.n+b.n
+	copy(h.buf[best+1:], h.buf[best+2:])
+	h.len--
+}
+
+// unevenness is how far two neighbours are from making one evenly spread run:
+// the requests that it would misplace where they meet, times its span.
+func unevenness(a, b *run) float64 {
+	span, steps := float64(b.last-a.first), float64(a.n+b.n-1)
+	return max(
+		math.Abs(float64(a.last-a.first)*steps-float64(a.n-1)*span),
+		math.Abs(float64(b.first-a.first)*steps-float64(a.n)*span))
+}
+
+func (h *history) removeNewest() {
+	if h.len == 0 {
+		return
+	}
+	newest := &h.buf[h.len-1]
+	newest.n--
+	switch newest.n {
+	case 0:
+		h.len--
+	case 1:
+		newest.last = newest.first
+	}
+}
+
+func slotStart(t, slot time.Duration) time.Duration {
+	into := t % slot
+	if into < 0 {
+		into += slot
+	}
+	return t - into
+}

@@ -1,0 +1,205 @@
+package sitefile
+
+import (
+	"encoding/base64"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// A block is what the global block, a site or a handle has said so far.
+type block struct {
+	*report
+	policy.Declaration
+	name, pathPrefix, upstream string
+	users                      policy.Users
+	handles                    []*statement
+
+	lines      map[string]int // where each setting or single directive was first given
+	hasFilter  bool
+	firstAllow token
+	misnamed   bool // a fault hides its name or path prefix
+}
+
+// scope reads the block of s, except for its handles, and adds what is implied.
+func (p *parser) scope(s *statement, here place) *block {
+	b := &block{report: &p.report, lines: map[string]int{}}
+	b.Rules, b.Settings = map[policy.Action][]netip.Prefix{}, map[string]string{}
+	b.readAll(s.block, here)
+
+	for action, prefixes := range b.Rules {
+		slices.SortFunc(prefixes, netip.Prefix.Compare)
+		b.Rules[action] = slices.Compact(prefixes)
+	}
+	for name, value := range policy.ImpliedSettings() {
+		if b.Settings[name] == "" && (here != inGlobal || (name == "default" && b.hasFilter)) {
+			b.Settings[name] = value
+		}
+	}
+	_, err := new(policy.DefaultPolicy(policy.Global)).With(b.Settings)
+	b.check(s.start, err) // settings that are each valid may conflict
+	if len(b.Rules[policy.Allow]) > 0 && len(b.Rules[policy.Deny]) == 0 && b.Settings["default"] != string(policy.Deny) {
+		b.warnf(b.firstAllow, `these allow rules keep nobody out, since the default is allow; for an allowlist add "default deny"`)
+	}
+	return b
+}
+
+func (b *block) readFilter(s *statement) {
+	if args := s.args(); len(args) > 0 && !b.refuseMatcher(s) {
+		b.faultf(args[0], `unexpected %.120q: want "ip_filter {"`, args[0].text)
+	}
+	b.hasFilter = true
+	b.readAll(s.block, inFilter)
+}
+
+func (b *block) readRules(s *statement) {
+	action := policy.Action(s.name())
+	b.hasFilter = true
+	if action == policy.Allow && len(b.Rules[action]) == 0 {
+		b.firstAllow = s.start
+	}
+	for _, t := range s.args() {
+		p, masked, err := policy.ParseRulePrefix(t.text)
+		switch {
+		case isDirective(t):
+			b.faultf(t, "%q must start a line of its own, with no comma before it", t.text)
+			return
+		case t.text == "all":
+			b.faultf(t, `invalid prefix "all": write "default allow" or "default deny", or 0.0.0.0/0 and ::/0`)
+		case !b.check(t, err):
+		default:
+			if masked {
+				b.warnf(t, "%.60q has host bits set, so it was read as %s", t.text, p)
+			}
+			b.Rules[action] = append(b.Rules[action], p)
+		}
+	}
+}
+
+func (b *block) readSetting(setting policy.Setting, s *statement) {
+	var words []string
+	for _, t := range s.args() {
+		if t.broken {
+			return
+		}
+		words = append(words, t.text)
+	}
+	at := s.args()[0]
+	p, err := new(policy.DefaultPolicy(policy.Global)).With(map[string]string{setting.Name: strings.Join(words, " ")})
+	if err != nil {
+		b.faultf(at, "%s: %s", s.name(), strings.TrimPrefix(err.Error(), setting.Name+": "))
+		return
+	}
+	value := p.Values()[setting.Name]
+	if old, given := b.Settings[setting.Name]; !given {
+		b.Settings[setting.Name], b.lines[s.name()] = value, at.line
+	} else if old != value {
+		b.faultf(at, "%s is %.120q here, but %.120q on line %d", s.name(), value, old, b.lines[s.name()])
+	}
+}
+
+// single returns the one value of a directive that a block may have once.
+func (b *block) single(s *statement) (_ token, ok bool) {
+	args := s.args()
+	if line, given := b.lines[s.name()]; given {
+		b.faultf(s.start, "a second %q in this block; the first is on line %d", s.name(), line)
+		return args[0], false
+	}
+	b.lines[s.name()] = s.start.line
+	if len(args) > 1 {
+		extra := args[1].text
+		if _, host, found := strings.Cut(extra, "@"); found {
+			extra = "...@" + host[strings.LastIndexByte(host, '@')+1:] // less any password
+		}
+		b.faultf(args[1], "unexpected %.120q: %s takes one value", extra, s.name())
+	}
+	return args[0], len(args) == 1
+}
+
+// refuseMatcher reports a Caddy matcher, which would narrow s to some requests.
+func (b *block) refuseMatcher(s *statement) (found bool) {
+	t := s.args()[0]
+	if found = strings.IndexAny(t.text, "/@*") == 0; found {
+		b.faultf(t, `matchers such as %.120q are not supported; put %s inside "handle PATTERN { ... }"`, t.text, s.name())
+	}
+	return found
+}
+
+func (b *block) readEmail(s *statement) {
+	if _, ok := b.single(s); ok {
+		b.warnf(s.start, "email has no effect: certificates are not obtained automatically")
+	}
+}
+
+func (b *block) readName(s *statement) {
+	t, ok := b.single(s)
+	name, err := policy.ParseAppName(t.text)
+	if b.misnamed = b.misnamed || !ok || err != nil; ok && b.check(t, err) {
+		b.name = name
+	}
+}
+
+func (b *block) readPathPrefix(s *statement) {
+	t, ok := b.single(s)
+	trial, err := policy.App{Name: "*", Hosts: []string{"*"}, PathPrefix: t.text}.Canonical()
+	if b.misnamed = b.misnamed || !ok || err != nil; ok && b.check(t, err) {
+		b.pathPrefix = trial.PathPrefix
+	}
+}
+
+func (b *block) readUpstream(s *statement) {
+	if b.refuseMatcher(s) {
+		return
+	}
+	if t, ok := b.single(s); ok {
+		var err error
+		b.upstream, err = policy.ParseUpstream(t.text)
+		b.check(t, err)
+	}
+}
+
+func (b *block) readUsers(s *statement) {
+	if args := s.args(); len(args) > 0 && !b.refuseMatcher(s) && (len(args) > 1 || args[0].text != "bcrypt") {
+		b.faultf(args[0], `want "%s {": the algorithm is always bcrypt, and there is no realm to set`, s.name())
+	}
+	if len(s.block) == 0 {
+		b.faultf(s.start, "%q has no users; remove it to ask for no password", s.name())
+	}
+	if b.users == nil {
+		b.users = policy.Users{}
+	}
+	for i := range s.block {
+		b.readUser(&s.block[i])
+	}
+}
+
+func (b *block) readUser(s *statement) {
+	if len(s.words) != 2 || s.hasBlock || strings.Contains(s.name(), ":") {
+		b.faultf(s.start, "want a user's name with no colon, a space and a bcrypt hash")
+		return
+	}
+	name, at := s.name(), s.words[1]
+	hash := at.text
+	if decoded, err := base64.StdEncoding.DecodeString(hash); err == nil && strings.HasPrefix(string(decoded), "$2") {
+		hash = string(decoded) // as older versions of Caddy wrote it
+	}
+	switch err := policy.CheckPasswordHash(hash); {
+	case !b.check(s.start, policy.CheckUserName(name)):
+	case err != nil && policy.CheckPasswordHash(name) == nil:
+		b.faultf(s.start, "want the user's name first, and then the hash")
+	case err != nil:
+		b.faultf(at, `user %q: %v; make one with "ipfctl hash-password"`, name, err)
+	case b.users[name] != "":
+		b.faultf(s.start, "user %q is listed twice", name)
+	default:
+		if hash == policy.PlaceholderHash {
+			b.warnf(at, `%s is a placeholder, so nobody can log in as %q; make a hash with "ipfctl hash-password"`, hash, name)
+		}
+		if len(b.users) == policy.MaxUsers {
+			b.faultf(s.start, "user %q is one more than a block's limit of %d", name, policy.MaxUsers)
+		}
+		b.users[name] = hash
+	}
+}

@@ -1,0 +1,118 @@
+package sitefile
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// A place is a set of kinds of block.
+type place uint8
+
+const (
+	inGlobal place = 1 << iota
+	inSite
+	inHandle
+	inFilter
+	anywhere = inGlobal | inSite | inHandle | inFilter
+)
+
+var placeNames = map[place]string{
+	inGlobal:                     "the global block",
+	inSite:                       "a site's block",
+	inHandle:                     "a handle",
+	inFilter:                     "ip_filter",
+	inSite | inHandle:            "a site's block or a handle",
+	inGlobal | inSite | inHandle: "the global block, a site's block or a handle",
+}
+
+// A directive is one kind of statement within a block.
+type directive struct {
+	places   place
+	hasBlock bool
+	read     func(*block, *statement)
+}
+
+// directives is filled by init, since reading ip_filter refers back to it.
+var (
+	directives     map[string]directive
+	directiveNames []string
+)
+
+func init() {
+	directives = map[string]directive{
+		"email":         {inGlobal, false, (*block).readEmail},
+		"name":          {inSite, false, (*block).readName},
+		"path_prefix":   {inSite, false, (*block).readPathPrefix},
+		"handle":        {inSite, true, func(b *block, s *statement) { b.handles = append(b.handles, s) }},
+		"reverse_proxy": {inSite | inHandle, false, (*block).readUpstream},
+		"basic_auth":    {inSite | inHandle, true, (*block).readUsers},
+		"ip_filter":     {inGlobal | inSite | inHandle, true, (*block).readFilter},
+	}
+	for _, action := range policy.Actions {
+		directives[string(action)] = directive{anywhere, false, (*block).readRules}
+	}
+	for _, setting := range policy.Settings {
+		directives[directiveFor(setting)] = directive{anywhere, false, func(b *block, s *statement) { b.readSetting(setting, s) }}
+	}
+	directiveNames = slices.Sorted(maps.Keys(directives))
+	directives["basicauth"] = directives["basic_auth"] // as Caddy once spelt it
+}
+
+func directiveFor(s policy.Setting) string { return strings.ReplaceAll(s.Name, "-", "_") }
+
+// isDirective reports whether t is a directive's name. Quotes make it a plain word.
+func isDirective(t token) bool { return !t.quoted && directives[t.text].read != nil }
+
+func (b *block) readAll(statements []statement, here place) {
+	for i := range statements {
+		s := &statements[i]
+		d, known := directives[s.name()]
+		switch {
+		case len(s.words) == 0:
+			b.faultf(s.brace, `this "{" has no directive before it`)
+		case !known:
+			b.unknown(s.start, here)
+		case d.places&here == 0:
+			b.faultf(s.start, "%q cannot stand in %s; it belongs directly in %s", s.name(), placeNames[here], placeNames[d.places])
+		case d.hasBlock && !s.hasBlock:
+			b.faultf(s.start, `%q needs a block: "%s { ... }"`, s.name(), s.name())
+		case !d.hasBlock && s.hasBlock:
+			b.faultf(s.brace, `unexpected "{": %q takes no block`, s.name())
+		case !d.hasBlock && len(s.args()) == 0:
+			b.faultf(s.start, "%q needs a value", s.name())
+		case !d.hasBlock && slices.ContainsFunc(s.args(), isEmpty):
+			b.faultf(s.start, "%q has an empty value", s.name())
+		default:
+			d.read(b, s)
+		}
+	}
+}
+
+func isEmpty(t token) bool { return !t.broken && strings.TrimSpace(t.text) == "" }
+
+func (b *block) unknown(t token, here place) {
+	if b.faults.total >= maxRemarks {
+		b.faultf(t, "unknown directive") // only counted, so not worth a search
+		return
+	}
+	var advice string
+	_, _, notPrefix := policy.ParsePrefix(t.text)
+	switch near := nearest(t.text, directiveNames); {
+	case near != "":
+		advice = `did you mean "` + near + `"?`
+	case notPrefix == nil:
+		advice = "start the line with deny, allow or trust, or end the one before with a comma"
+	case strings.HasPrefix(t.text, "@"):
+		advice = `matchers are not supported; use "handle PATTERN { ... }"`
+	case strings.Contains(t.text, "$2"): // a line of an htpasswd file
+		b.faultf(t, "unknown directive: users belong in basic_auth")
+		return
+	default:
+		fitting := slices.DeleteFunc(slices.Clone(directiveNames), func(name string) bool { return directives[name].places&here == 0 })
+		advice = "want one of " + strings.Join(fitting, ", ")
+	}
+	b.faultf(t, "unknown directive %.120q: %s", t.text, advice)
+}

@@ -1,0 +1,152 @@
+package sitefile
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// lineWidth is where lists of prefixes wrap, not counting their indentation.
+const lineWidth = 88
+
+// Format returns f as text that [Parse] reads back, less what is implied. It
+// always writes a global block. Unless comment is nil, it gives a line for the
+// top of a scope's block, or "".
+func Format(f *policy.SiteFile, comment func(policy.Scope) string) string {
+	w := writer{comment: comment}
+	w.block("", func() {
+		w.remark(policy.Global)
+		if f.Global != nil {
+			w.declaration(*f.Global, nil)
+		}
+	})
+	for _, site := range f.Sites {
+		w.text.WriteByte('\n')
+		w.site(site)
+	}
+	return w.text.String()
+}
+
+type writer struct {
+	comment func(policy.Scope) string
+	text    strings.Builder
+	depth   int
+}
+
+func (w *writer) line(words ...string) {
+	w.text.WriteString(strings.Repeat("\t", w.depth))
+	w.text.WriteString(strings.Join(words, " "))
+	w.text.WriteByte('\n')
+}
+
+func (w *writer) block(header string, body func()) {
+	w.line(strings.TrimPrefix(header+" {", " "))
+	w.depth++
+	body()
+	w.depth--
+	w.line("}")
+}
+
+// value writes a directive, unless its value is empty.
+func (w *writer) value(directive, value string) {
+	if value != "" {
+		w.line(directive, quote(value))
+	}
+}
+
+func (w *writer) remark(scope policy.Scope) {
+	if w.comment == nil {
+		return
+	}
+	if words := strings.Fields(w.comment(scope)); len(words) > 0 {
+		w.line("#", strings.Join(words, " "))
+	}
+}
+
+func (w *writer) site(site policy.Site) {
+	app := site.App
+	hosts := slices.Clone(app.Hosts)
+	for i, host := range hosts {
+		if isDirective(token{text: host}) || host == "import" {
+			hosts[i] = `"` + host + `"`
+		}
+	}
+	w.block(strings.Join(hosts, ", "), func() {
+		start := w.text.Len()
+		w.remark(policy.Scope{App: app.Name})
+		if len(app.Hosts) == 0 || app.Name != app.Hosts[0] {
+			w.value("name", app.Name)
+		}
+		w.value("path_prefix", app.PathPrefix)
+		w.scope(site.Own, app.Users, app.Upstream)
+		for _, r := range app.Routes {
+			if w.text.Len() > start {
+				w.text.WriteByte('\n')
+			}
+			w.block("handle "+quote(r.Pattern), func() {
+				w.remark(policy.Scope{App: app.Name, Route: r.Pattern})
+				w.scope(site.OfRoutes[r.Pattern], r.Users, r.Upstream)
+			})
+		}
+	})
+}
+
+// scope writes what sites and handles have in common.
+func (w *writer) scope(d policy.Declaration, users policy.Users, upstream string) {
+	w.declaration(d, policy.ImpliedSettings())
+	if len(users) > 0 {
+		w.block("basic_auth", func() {
+			for _, name := range users.Names() {
+				w.line(quote(name), users[name])
+			}
+		})
+	}
+	w.value("reverse_proxy", upstream)
+}
+
+func (w *writer) declaration(d policy.Declaration, implied map[string]string) {
+	stated := func(name string) string {
+		if d.Settings[name] == implied[name] {
+			return ""
+		}
+		return d.Settings[name]
+	}
+	hasRules := slices.ContainsFunc(policy.Actions, func(a policy.Action) bool { return len(d.Rules[a]) > 0 })
+	if hasRules || stated("default") != "" {
+		w.block("ip_filter", func() {
+			for _, action := range policy.Actions {
+				w.rules(action, d.Rules[action])
+			}
+			w.value("default", stated("default"))
+		})
+	}
+	for _, setting := range policy.Settings {
+		if value := stated(setting.Name); value != "" && setting.Name != "default" {
+			words := []string{directiveFor(setting)}
+			for item := range strings.SplitSeq(value, ",") {
+				words = append(words, quote(item))
+			}
+			w.line(words...)
+		}
+	}
+}
+
+func (w *writer) rules(action policy.Action, prefixes []netip.Prefix) {
+	line := []byte(action)
+	for _, p := range prefixes {
+		text := p.String()
+		if p.IsSingleIP() {
+			text = p.Addr().String()
+		}
+		if len(line)+1+len(text) > lineWidth {
+			w.line(string(line))
+			line = line[:len(action)]
+		}
+		line = append(append(line, ' '), text...)
+	}
+	if len(prefixes) > 0 {
+		w.line(string(line))
+	}
+}

@@ -1,0 +1,136 @@
+package sitefile
+
+import (
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// A position counts lines and characters from 1.
+type position struct{ line, column int }
+
+// A token is a word or a piece of punctuation.
+type token struct {
+	position
+	kind   kind
+	text   string // of a word, without its quotes
+	quoted bool
+	broken bool // its fault is already reported
+}
+
+type kind uint8
+
+const (
+	end kind = iota
+	word
+	comma
+	newline
+	opening
+	closing
+)
+
+var punctuation = map[rune]kind{',': comma, '\n': newline, '{': opening, '}': closing}
+
+// otherQuotes would silently become a part of a user's name.
+const otherQuotes = "'`“”„‘’"
+
+// isBlank reports whether r is a space, an invisible mark that came along in a
+// paste, or the Ctrl-Z with which DOS tools end a file.
+func isBlank(r rune) bool {
+	return unicode.IsSpace(r) || r == '\x1a' || (r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r))
+}
+
+func endsWord(r rune) bool { return r == ',' || r == '{' || r == '}' || unicode.IsSpace(r) }
+
+// A lexer splits text into tokens. Its faults never quote text, which may be a password.
+type lexer struct {
+	*report
+	rest string
+	at   position
+}
+
+// next returns the next token, and [end] ever after the last.
+func (l *lexer) next() token {
+	l.takeUntil(func(r rune) bool { return r == '\n' || !isBlank(r) })
+	if strings.HasPrefix(l.rest, "#") {
+		l.takeUntil(func(r rune) bool { return r == '\n' })
+	}
+	t := token{position: l.at, kind: word}
+	r, _ := utf8.DecodeRuneInString(l.rest)
+	switch {
+	case l.rest == "":
+		t.kind = end
+	case r == '"':
+		l.quotedWord(&t)
+	case strings.HasPrefix(l.rest, "{$"):
+		l.takeUntil(unicode.IsSpace)
+		l.spoil(&t, "{$...} variables are not expanded; write the value")
+	case endsWord(r):
+		t.kind = punctuation[r]
+		l.take(1)
+		if r == '\n' {
+			l.at = position{line: t.line + 1, column: 1}
+		}
+	default:
+		// Cutting a path at a # would leave another valid path.
+		text := l.takeUntil(func(c rune) bool { return endsWord(c) || (c == '#' && r != '/') })
+		t.text = strings.TrimRightFunc(text, isBlank)
+		if strings.ContainsRune(otherQuotes, r) {
+			l.spoil(&t, "a word starts with "+string(r)+`; quote with plain double quotes (")`)
+		}
+	}
+	return t
+}
+
+// quotedWord reads a word in which \" and \\ stand for their second character.
+func (l *lexer) quotedWord(t *token) {
+	var text strings.Builder
+	i := 1
+	for ; i < len(l.rest) && l.rest[i] != '"' && l.rest[i] != '\n'; i++ {
+		if strings.HasPrefix(l.rest[i:], `\"`) || strings.HasPrefix(l.rest[i:], `\\`) {
+			i++
+		}
+		text.WriteByte(l.rest[i])
+	}
+	t.text, t.quoted = text.String(), true
+	if !strings.HasPrefix(l.rest[i:], `"`) {
+		l.takeUntil(endsWord) // so that a brace later on the line still counts
+		l.spoil(t, `this quote (") is not closed on its line`)
+		return
+	}
+	l.take(i + 1)
+	if tail := l.takeUntil(func(r rune) bool { return endsWord(r) || r == '#' }); strings.TrimFunc(tail, isBlank) != "" {
+		l.spoil(t, "want a space after the closing quote")
+	}
+}
+
+func (l *lexer) spoil(t *token, cause string) {
+	l.faultf(*t, "%s", cause)
+	t.broken = true
+}
+
+func (l *lexer) takeUntil(stop func(rune) bool) string {
+	if n := strings.IndexFunc(l.rest, stop); n >= 0 {
+		return l.take(n)
+	}
+	return l.take(len(l.rest))
+}
+
+func (l *lexer) take(n int) (text string) {
+	text, l.rest = l.rest[:n], l.rest[n:]
+	l.at.column += utf8.RuneCountInString(text)
+	return text
+}
+
+// quote returns text as one word.
+func quote(text string) string {
+	special := func(r rune) bool {
+		return endsWord(r) || isBlank(r) || strings.ContainsRune(`#"`+otherQuotes, r)
+	}
+	if text != "" && !strings.ContainsFunc(text, special) {
+		return text
+	}
+	return `"` + escaper.Replace(text) + `"`
+}
+
+var escaper = strings.NewReplacer(`"`, `\"`, `\`, `\\`)

@@ -1,0 +1,207 @@
+// Package sitefile reads and writes site files, which declare applications,
+// routes, rules and settings in a syntax like a Caddyfile's.
+//
+// Text becomes tokens (lex.go), a tree of statements (tree.go), and then a
+// [policy.SiteFile]. Each stage reports its faults and carries on. What might be
+// read in two ways is a fault, and no message repeats what may be a password.
+package sitefile
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// MaxSize is the most bytes in a file, as UTF-8.
+const MaxSize = 3 << 20
+
+// Parse reads decoded text, which messages call name. All values in f are
+// canonical. The error is a [policy.ErrInvalid] with one fault on each line.
+func Parse(name, text string) (f *policy.SiteFile, warnings []string, err error) {
+	name = strings.Trim(strconv.QuoteToGraphic(cmp.Or(name, "site file")), `"`)
+	name = strings.ReplaceAll(name, `\\`, `\`)
+	if len(text) > MaxSize {
+		return nil, nil, policy.ErrInvalid.Errorf("%s: larger than %d MiB, the limit for a site file", name, MaxSize>>20)
+	}
+	p := parser{names: map[string]int{}, served: map[string]int{}}
+	statements := readTree(&p.report, text)
+	if len(statements) == 0 && p.faults.total == 0 {
+		// With --prune, a file that lost its content would remove every site.
+		p.faultf(token{position: position{1, 1}}, `the file has no blocks; to declare nothing, write "{ }"`)
+	}
+	for i := range statements {
+		p.topLevel(&statements[i])
+	}
+	if err := p.err(name); err != nil {
+		return nil, nil, err
+	}
+	return &p.file, p.warnings.lines(name, "warnings"), nil
+}
+
+// A parser gives statements their meaning.
+type parser struct {
+	report
+	file   policy.SiteFile
+	names  map[string]int // the line of each site
+	served map[string]int // the line of each host with its path prefix
+	astray bool           // the last statement lay outside any block
+}
+
+func (p *parser) topLevel(s *statement) {
+	astray := p.astray
+	p.astray = !s.hasBlock || isDirective(s.start)
+	switch {
+	case p.astray && astray: // the same fault
+	case isDirective(s.start):
+		p.faultf(s.start, "%q must be inside a site's block or the global block", s.name())
+	case s.name() == "import" && !s.start.quoted, strings.HasPrefix(s.name(), "("):
+		p.faultf(s.start, "%.120q: snippets and imports are not supported", s.name())
+	case !s.hasBlock:
+		p.faultf(s.start, `want "{" after the site address %.120q, or a comma if more hosts follow`, s.name())
+	case len(s.words) > 0:
+		p.site(s)
+	default:
+		if p.file.Global != nil || len(p.file.Sites) > 0 {
+			p.faultf(s.brace, `this "{" has no host before it; the one global block must come first in the file`)
+			return
+		}
+		p.file.Global = &p.scope(s, inGlobal).Declaration
+	}
+}
+
+func (p *parser) site(s *statement) {
+	faults := p.faults.total
+	hosts := p.hosts(s.words)
+	addressed := p.faults.total == faults
+	b := p.scope(s, inSite)
+	site := policy.Site{
+		App:      policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
+		Own:      b.Declaration,
+		OfRoutes: map[string]policy.Declaration{},
+	}
+	for _, host := range hosts {
+		site.App.Hosts = append(site.App.Hosts, host.text)
+	}
+	if site.App.Name == "" && len(hosts) > 0 {
+		site.App.Name = hosts[0].text
+	}
+	if addressed && !b.misnamed {
+		p.claim(s.start, &site.App, hosts)
+	}
+	p.routes(&site, b.handles)
+	if len(p.file.Sites) == policy.MaxApps {
+		p.faultf(s.start, "site %.120q is one more than the limit of %d", s.name(), policy.MaxApps)
+	}
+	p.file.Sites = append(p.file.Sites, site)
+}
+
+// claim refuses a site whose name or requests an earlier one has.
+func (p *parser) claim(at token, app *policy.App, hosts []token) {
+	faults := p.faults.total
+	for _, host := range hosts {
+		key := host.text + app.PathPrefix
+		if line, taken := p.served[key]; taken {
+			p.faultf(host, "%q is already served by the site on line %d", key, line)
+		} else {
+			p.served[key] = host.line
+		}
+	}
+	if line, taken := p.names[app.Name]; !taken {
+		p.names[app.Name] = at.line
+	} else if p.faults.total == faults {
+		p.faultf(at, `the site on line %d is also called %q; give one of them another with "name NAME"`, line, app.Name)
+	}
+}
+
+// hosts returns a site's addresses as canonical hosts.
+func (p *parser) hosts(addresses []token) (hosts []token) {
+	written := map[string]bool{}
+	for _, t := range addresses {
+		host, ok := p.host(t)
+		switch {
+		case !ok:
+		case written[strings.ToLower(t.text)]:
+			p.faultf(t, "host %.120q is listed twice", t.text)
+		case slices.ContainsFunc(hosts, func(h token) bool { return h.text == host }): // with another scheme or port
+		case len(hosts) == policy.MaxHosts:
+			p.faultf(t, "host %.120q is one more than a site's limit of %d", t.text, policy.MaxHosts)
+			return hosts
+		default:
+			hosts = append(hosts, token{position: t.position, text: host})
+		}
+		written[strings.ToLower(t.text)] = true
+	}
+	return hosts
+}
+
+func (p *parser) host(t token) (host string, ok bool) {
+	scheme, address, hasScheme := strings.Cut(t.text, "://")
+	if !hasScheme {
+		address = t.text
+	}
+	address, path, _ := strings.Cut(address, "/")
+	hasPort := strings.Count(address, ":") == 1 || strings.Contains(address, "]:")
+	switch {
+	case t.broken:
+		return "", false
+	case isDirective(t):
+		p.faultf(t, "%q is a directive, not a host; if it is a host, quote it", t.text)
+		return "", false
+	case hasScheme && !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https"):
+		return "", p.check(t, policy.BadValue("site address", t.text, "the scheme must be http or https"))
+	case path != "":
+		return "", p.check(t, policy.BadValue("site address", t.text, `give a path with "path_prefix" or "handle" inside the block`))
+	case hasScheme && address == "", hasPort && address[0] == ':':
+		address = "*" + address
+	}
+	host, err := policy.ParseHost(address)
+	if err == nil && (hasScheme || hasPort) {
+		meaning := host
+		if host == "*" {
+			meaning = "any host"
+		}
+		p.warnf(t, "the scheme and port in %.120q are ignored: it stands for %s on every listener", t.text, meaning)
+	}
+	return host, p.check(t, err)
+}
+
+// routes reads a site's handle blocks, once its path prefix is known.
+func (p *parser) routes(site *policy.Site, handles []*statement) {
+	lines := map[string]int{}
+	for i, s := range handles {
+		b := p.scope(s, inHandle)
+		at, pattern, ok := p.pattern(s)
+		switch {
+		case i == policy.MaxRoutes:
+			p.faultf(at, "handle %.120q is one more than a site's limit of %d", pattern, policy.MaxRoutes)
+		case !ok, i > policy.MaxRoutes:
+		case lines[pattern] > 0:
+			p.faultf(at, "there is already a handle for %q on line %d", pattern, lines[pattern])
+		case p.check(at, site.App.CheckRoute(pattern)):
+			lines[pattern] = at.line
+			site.App.Routes = append(site.App.Routes, policy.Route{Pattern: pattern, Upstream: b.upstream, Users: b.users})
+			site.OfRoutes[pattern] = b.Declaration
+		}
+	}
+	slices.SortFunc(site.App.Routes, func(a, b policy.Route) int { return strings.Compare(a.Pattern, b.Pattern) })
+}
+
+// pattern returns a handle's canonical pattern and where it stands.
+func (p *parser) pattern(s *statement) (at token, pattern string, ok bool) {
+	args := s.args()
+	switch {
+	case len(args) > 1:
+		p.faultf(args[1], "unexpected %.120q: a handle takes one pattern", args[1].text)
+		return args[0], "", false
+	case len(args) == 0, args[0].text == "*":
+		return s.start, "/*", true
+	case strings.HasPrefix(args[0].text, "@"):
+		p.faultf(args[0], "named matchers such as %.120q are not supported; give a pattern such as /admin/*", args[0].text)
+		return args[0], "", false
+	}
+	pattern, err := policy.ParsePattern(args[0].text)
+	return args[0], pattern, p.check(args[0], err)
+}

@@ -1,0 +1,102 @@
+package sitefile
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// maxRemarks is how many faults, and how many warnings, are spelt out.
+const maxRemarks = 100
+
+// A report collects what is wrong or doubtful in one file.
+type report struct{ faults, warnings remarks }
+
+func (r *report) faultf(at token, format string, args ...any) { r.faults.add(at, format, args...) }
+
+func (r *report) warnf(at token, format string, args ...any) { r.warnings.add(at, format, args...) }
+
+// check reports err, if there is one, and returns whether there was none.
+func (r *report) check(at token, err error) bool {
+	if err != nil {
+		r.faultf(at, "%v", err)
+	}
+	return err == nil
+}
+
+func (r *report) err(file string) error {
+	if r.faults.total == 0 {
+		return nil
+	}
+	return policy.ErrInvalid.Errorf("%s", strings.Join(r.faults.lines(file, "errors"), "\n"))
+}
+
+type remarks struct {
+	first []remark
+	total int
+}
+
+type remark struct {
+	position
+	text string
+}
+
+func (r *remarks) add(at token, format string, args ...any) {
+	if at.broken {
+		return
+	}
+	if r.total++; r.total <= maxRemarks {
+		r.first = append(r.first, remark{at.position, fmt.Sprintf(format, args...)})
+	}
+}
+
+// lines returns the remarks in the file's order, as FILE:LINE:COLUMN: TEXT.
+func (r *remarks) lines(file, plural string) (lines []string) {
+	slices.SortStableFunc(r.first, func(a, b remark) int {
+		return cmp.Or(cmp.Compare(a.line, b.line), cmp.Compare(a.column, b.column))
+	})
+	for _, m := range r.first {
+		lines = append(lines, fmt.Sprintf("%s:%d:%d: %s", file, m.line, m.column, m.text))
+	}
+	if r.total > maxRemarks {
+		lines = append(lines, fmt.Sprintf("%s: only %d of the %d %s are shown", file, maxRemarks, r.total, plural))
+	}
+	return lines
+}
+
+// nearest returns the choice that text is a likely slip for, or "".
+func nearest(text string, choices []string) (best string) {
+	least := min(len(text)/3, 2) + 1
+	for _, c := range choices {
+		if len(text) < len(c)+least {
+			if d := editDistance(strings.ToLower(text), c); d < least {
+				best, least = c, d
+			}
+		}
+	}
+	return best
+}
+
+// editDistance counts insertions, deletions, replacements and swaps of neighbours.
+func editDistance(a, b string) int {
+	d := make([][]int, len(a)+1)
+	for i := range d {
+		d[i] = make([]int, len(b)+1)
+		for j := range d[i] {
+			switch {
+			case i == 0 || j == 0:
+				d[i][j] = i + j
+			case a[i-1] == b[j-1]:
+				d[i][j] = d[i-1][j-1]
+			case i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1]:
+				d[i][j] = 1 + min(d[i-1][j], d[i][j-1], d[i-2][j-2])
+			default:
+				d[i][j] = 1 + min(d[i-1][j], d[i][j-1], d[i-1][j-1])
+			}
+		}
+	}
+	return d[len(a)][len(b)]
+}

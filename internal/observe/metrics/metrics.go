@@ -1,0 +1,182 @@
+// Package metrics describes one node to Prometheus. It reads what other
+// packages count anyway, when it is scraped, and so costs a request nothing.
+//
+// Scraping needs no token. No label may hold an address, a secret or anything
+// that a client chooses.
+package metrics
+
+import (
+	"net/http"
+	"runtime"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/ban/counter"
+	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/version"
+)
+
+// maxScrapes is how many may be under way at once.
+const maxScrapes = 8
+
+// Sources are the parts of a node. It must have started before the first scrape.
+type Sources struct {
+	Node         *cluster.Node
+	Ready        func() bool // as for /readyz
+	Filtering    bool
+	Stats        *stats.Recorder
+	Audit        *audit.Store
+	Limiter      *ban.Limiter
+	Counter      *counter.Counter
+	CounterBytes int64 // what Counter may take
+	Pools        []*connlimit.Pool
+}
+
+// Handler serves the metrics.
+func Handler(s Sources) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})
+}
+
+type collector struct{ Sources }
+
+// Describe says nothing in advance, since which metrics there are depends on the state.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	out := scrape(ch)
+	out.gauge("ipf_build_info", "Always 1.", 1, "version", version.String(), "goversion", runtime.Version())
+	out.gauge("ipf_ready", "1 if the node holds the rules and has no reason to think them outdated.", oneIf(c.Ready()))
+	out.gauge("ipf_filter_enabled", "0 if the node lets all traffic through.", oneIf(c.Filtering))
+	for outcome, n := range c.Stats.Total() {
+		out.counter("ipf_decisions_total", "Requests judged.", n, "outcome", stats.Outcome(outcome).String())
+	}
+	out.audit(c.Audit.Usage())
+	out.raft(c.Node.Vitals())
+	c.limiter(out)
+	for _, pool := range c.Pools {
+		out.connections(pool.Usage())
+	}
+	if state := c.Node.State(); state != nil {
+		out.rules(state.State)
+		out.feeds(state)
+	}
+}
+
+func (c collector) limiter(out scrape) {
+	s := c.Counter.Stats()
+	out.gauge("ipf_limiter_clients", "Clients whose requests are being counted.", float64(s.Clients))
+	out.gauge("ipf_limiter_memory_bytes", "Memory that request counts take.", float64(s.Bytes))
+	out.gauge("ipf_limiter_memory_limit_bytes", "Memory that request counts may take.", float64(c.CounterBytes))
+	out.counter("ipf_limiter_evictions_total", "Times that request counts were dropped early, for lack of memory.", s.Evictions)
+	for result, n := range map[string]uint64{"sent": s.Sent, "received": s.Received, "dropped": s.Dropped} {
+		out.counter("ipf_limiter_messages_total", "Messages that share request counts between nodes.", n, "result", result)
+	}
+	out.gauge("ipf_limiter_held_bans", "Bans that this node enforces and the cluster does not have yet.", float64(c.Limiter.HeldCount()))
+}
+
+// A scrape takes the samples. Labels are given as name, value, name, value.
+type scrape chan<- prometheus.Metric
+
+func (out scrape) audit(u audit.Usage) {
+	for action, n := range u.Refusals {
+		out.counter("ipf_refusals_total", "Requests refused, or that observe mode would have refused.", n, "action", audit.Action(action).String())
+	}
+	for cause, n := range map[string]uint64{"flood": u.Flooded, "disk": u.Failed} {
+		out.counter("ipf_audit_dropped_total", "Refusals that are missing from the audit trail.", n, "cause", cause)
+	}
+	out.gauge("ipf_audit_size_bytes", "Disk that the record of refusals takes.", float64(u.Bytes))
+}
+
+func (out scrape) connections(u connlimit.Usage) {
+	out.gauge("ipf_connections", "Open connections, and HTTP/2 requests to the proxy.", float64(u.Places), "listener", u.Name)
+	out.gauge("ipf_connections_limit", "Connections that a listener may have.", float64(u.Max), "listener", u.Name)
+	out.counter("ipf_connections_shed_total", "Connections closed because a listener or a client had too many.", u.Closures, "listener", u.Name)
+}
+
+func (out scrape) raft(v cluster.Vitals) {
+	out.gauge("ipf_problem", "1 if the node cannot take part in the cluster, as when it was removed or its disk fails.", oneIf(v.Problem != ""))
+	out.gauge("ipf_raft_is_leader", "1 on the leader.", oneIf(v.Leading))
+	out.gauge("ipf_raft_has_leader", "1 if the node knows of a leader.", oneIf(v.HasLeader))
+	out.gauge("ipf_raft_is_voter", "1 if the node has a vote.", oneIf(v.Voter))
+	out.gauge("ipf_raft_members", "Members of the cluster, reachable or not.", float64(v.Members))
+	out.gauge("ipf_raft_voters", "Members that have a vote.", float64(v.Voters))
+	out.gauge("ipf_raft_term", "The current term.", float64(v.Term))
+	out.gauge("ipf_raft_last_index", "Index of the last entry in the node's log.", float64(v.LastIndex))
+	out.gauge("ipf_raft_commit_index", "Index of the last entry that the node knows to be committed.", float64(v.CommitIndex))
+	out.gauge("ipf_raft_applied_index", "Index of the last entry handed to the state machine.", float64(v.AppliedIndex))
+	out.gauge("ipf_raft_lag_entries", "Entries in the node's log that it has yet to apply.", max(0, float64(v.LastIndex)-float64(v.AppliedIndex)))
+	out.gauge("ipf_raft_leader_contact_age_seconds", "Time since the node heard from a leader, or else since it started.", time.Since(v.LastContact).Seconds())
+}
+
+func (out scrape) rules(state *policy.State) {
+	const feeds policy.Source = "feed"
+	apps := 0
+	for range state.Apps() {
+		apps++
+	}
+	for _, action := range []policy.Action{policy.Deny, policy.Allow, policy.Trust} {
+		bySource := map[policy.Source]int{policy.Manual: 0, policy.Auto: 0, policy.File: 0, feeds: 0}
+		for scope := range state.Scopes() {
+			for source, list := range state.Lists(scope, action) {
+				if _, known := bySource[source]; !known {
+					source = feeds
+				}
+				bySource[source] += list.Len()
+			}
+		}
+		for source, n := range bySource {
+			out.gauge("ipf_rules", "Rules in force.", float64(n), "action", string(action), "source", string(source))
+		}
+	}
+	out.gauge("ipf_apps", "Applications.", float64(apps))
+	out.gauge("ipf_country_prefixes", "Prefixes in the country table.", float64(state.Countries().Len()))
+}
+
+// feeds adds a few series for each of at most [fsm.MaxFeeds].
+func (out scrape) feeds(state *fsm.State) {
+	for _, stored := range state.Feeds {
+		name, status := stored.GetFeed().GetName(), stored.GetFeed().GetStatus()
+		out.gauge("ipf_feed_stale", "1 if the feed's last download failed or was refused.", oneIf(status.GetState() == "stale"), "feed", name)
+		out.gauge("ipf_feed_prefixes", "Prefixes in the feed's last good list.", float64(status.GetPrefixes()), "feed", name)
+		if at := status.GetSucceededAt(); at != nil {
+			out.gauge("ipf_feed_age_seconds", "Time since the feed's last good download.", time.Since(at.AsTime()).Seconds(), "feed", name)
+		}
+		if every, err := policy.ParseDuration(stored.GetFeed().GetEvery()); err == nil { // else it is "never"
+			out.gauge("ipf_feed_interval_seconds", "Time between the feed's downloads.", every.Seconds(), "feed", name)
+		}
+	}
+}
+
+func (out scrape) gauge(name, help string, value float64, labels ...string) {
+	out.sample(prometheus.GaugeValue, name, help, value, labels)
+}
+
+func (out scrape) counter(name, help string, value uint64, labels ...string) {
+	out.sample(prometheus.CounterValue, name, help, float64(value), labels)
+}
+
+func (out scrape) sample(kind prometheus.ValueType, name, help string, value float64, pairs []string) {
+	labels := prometheus.Labels{}
+	for ; len(pairs) > 0; pairs = pairs[2:] {
+		labels[pairs[0]] = pairs[1]
+	}
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, labels), kind, value)
+}
+
+func oneIf(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}

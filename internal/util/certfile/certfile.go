@@ -1,0 +1,112 @@
+// Package certfile serves TLS certificates from PEM files, and takes up new
+// ones when the files change.
+package certfile
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
+)
+
+const (
+	pollInterval = time.Second
+	maxFileSize  = 1 << 20
+)
+
+// A Pair is a certificate chain and its key. It is safe for concurrent use.
+type Pair struct {
+	certPath, keyPath string
+	current           atomic.Pointer[tls.Certificate]
+
+	seen []byte // both files as last read, for Watch alone
+}
+
+// Load reads a pair. The two may be one file.
+func Load(certPath, keyPath string) (*Pair, error) {
+	p := &Pair{certPath: certPath, keyPath: keyPath}
+	if _, err := p.reload(); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Watch reloads the pair as its files change, until ctx ends. While they are
+// unreadable or do not match, as in the middle of a renewal, the old pair stays.
+// It compares content, so it sees through renames and swapped links.
+func (p *Pair) Watch(ctx context.Context, log *slog.Logger) {
+	var lastFault string
+	for {
+		select {
+		case <-time.After(pollInterval):
+		case <-ctx.Done():
+			return
+		}
+		switch changed, err := p.reload(); {
+		case err != nil && err.Error() != lastFault:
+			lastFault = err.Error()
+			log.Warn("keeping the old certificate", "error", err)
+		case changed:
+			lastFault = ""
+			log.Info("certificate reloaded", "file", p.certPath, "expires", p.current.Load().Leaf.NotAfter)
+		}
+	}
+}
+
+func (p *Pair) reload() (changed bool, err error) {
+	cert, err := readPEM(p.certPath)
+	if err != nil {
+		return false, err
+	}
+	key, err := readPEM(p.keyPath)
+	if err != nil {
+		return false, err
+	}
+	both := bytes.Join([][]byte{cert, key}, nil)
+	if p.current.Load() != nil && bytes.Equal(both, p.seen) {
+		return false, nil
+	}
+	pair, err := tls.X509KeyPair(cert, key)
+	if err != nil {
+		return false, fmt.Errorf("%s with %s: %w", p.certPath, p.keyPath, err)
+	}
+	p.seen = both
+	p.current.Store(&pair)
+	return true, nil
+}
+
+func readPEM(path string) ([]byte, error) {
+	if info, err := os.Stat(path); err == nil && (info.Size() > maxFileSize || !info.Mode().IsRegular()) {
+		return nil, fmt.Errorf("%s is not a file of at most 1 MiB", path)
+	}
+	raw, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return []byte(text), nil
+}
+
+// ServerConfig serves the first of pairs that suits the client, else the first.
+func ServerConfig(pairs ...*Pair) *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			for _, p := range pairs {
+				if cert := p.current.Load(); hello.SupportsCertificate(cert) == nil {
+					return cert, nil
+				}
+			}
+			return pairs[0].current.Load(), nil
+		},
+	}
+}
