@@ -135,7 +135,7 @@ func listContent(s *fsm.State) string {
 		line("rule", r.ID, r.Action, r.Prefix, r.Scope.App, r.Scope.Route, r.Detached, r.Source, fmt.Sprintf("%.20q", r.Reason), r.Author, when(r.Created), when(r.Expires))
 	}
 	for o := range s.Offenders() {
-		line("offender", o.Prefix, o.Bans, o.Pardon, when(o.Last), when(o.Until))
+		line("offender", o.Prefix, o.Bans, o.UnbanEpoch, when(o.Last), when(o.Until))
 	}
 	for _, stored := range s.Feeds {
 		f := stored.GetFeed()
@@ -151,7 +151,7 @@ func listContent(s *fsm.State) string {
 // listAll adds to listContent what belongs to the cluster itself.
 func listAll(s *fsm.State) string {
 	lines := []string{fmt.Sprint("cluster ", s.ClusterID, " index ", s.Index, " last rule ", s.LastRuleID())}
-	for _, t := range s.Tokens() {
+	for _, t := range s.Tokens.All() {
 		lines = append(lines, fmt.Sprintf("token %s %s %x", t.Name, t.Role, t.Hash[:]))
 	}
 	for e := range s.History.All() {

@@ -12,10 +12,11 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -128,7 +129,7 @@ func damageFolder(t *testing.T, store string, patterns ...string) {
 			data[at] ^= 1 << random.IntN(8)
 			noError(t, os.WriteFile(path, data, 0o600))
 			switch state, err := openFolder(n.DataDir()); {
-			case errors.Is(err, fsm.ErrDamaged), errors.Is(err, fsm.ErrNewerFormat):
+			case errors.Is(err, errs.ErrDamaged), errors.Is(err, errs.ErrNewerFormat):
 				refused++
 			case err != nil:
 				t.Errorf("byte %d of %s: the error gives no advice: %v", at, path, err)
@@ -195,7 +196,7 @@ func TestDiskStaysBoundedUnderLargeEntries(t *testing.T) {
 		var err error
 		node, err = cluster.Open(cluster.Config{DataDir: n.DataDir(), Expect: 1, Log: slog.New(slog.DiscardHandler)})
 		noError(t, err)
-		noError(t, node.Start(new(policy.HashSecret(fixtureToken))))
+		noError(t, node.Start(new(auth.HashSecret(fixtureToken))))
 		harness.Receive(t, "the node", node.Ready())
 	}
 	start()

@@ -18,7 +18,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/auth"
 )
 
 const nodes = 3
@@ -50,7 +50,7 @@ func run(ctx context.Context) error {
 	defer backend.Close()
 	go func() { _ = http.Serve(backend, http.HandlerFunc(greet)) }() // ends when the listener closes
 
-	token := policy.NewSecret()
+	token := auth.NewSecret()
 	tokenFile := filepath.Join(dir, "admin.token")
 	if err := os.WriteFile(tokenFile, []byte(token+"\n"), 0o600); err != nil {
 		return err

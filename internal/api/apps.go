@@ -8,6 +8,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -32,7 +34,7 @@ func (s *Service) GetApp(ctx context.Context, req *ipfv1.GetAppRequest) (*ipfv1.
 	state, stale := s.read(ctx)
 	app := state.App(name)
 	if app == nil {
-		return nil, policy.ErrNotFound.Errorf("there is no application %q", name)
+		return nil, errs.NotFound.Errorf("there is no application %q", name)
 	}
 	return &ipfv1.GetAppResponse{App: describeApp(state, app), Stale: stale}, nil
 }
@@ -65,7 +67,7 @@ func (s *Service) ListApps(ctx context.Context, req *ipfv1.ListAppsRequest) (*ip
 func (s *Service) UpdateApp(ctx context.Context, req *ipfv1.UpdateAppRequest) (*ipfv1.UpdateAppResponse, error) {
 	fields := req.GetUpdateMask().GetPaths()
 	if len(fields) == 0 {
-		return nil, policy.ErrInvalid.Errorf("nothing to update; name hosts, path_prefix or upstream")
+		return nil, errs.Invalid.Errorf("nothing to update; name hosts, path_prefix or upstream")
 	}
 	// Check the named fields now, on an application whose others are valid.
 	app, err := wire.MergeApp(policy.App{Name: req.GetApp().GetName(), Hosts: []string{"*"}}, req.GetApp(), fields)
@@ -146,7 +148,7 @@ func parseRoute(r *ipfv1.Route) (*ipfv1.Route, error) {
 	if err != nil {
 		return nil, err
 	}
-	upstream, err := policy.ParseUpstream(r.GetUpstream())
+	upstream, err := netaddr.ParseUpstream(r.GetUpstream())
 	return &ipfv1.Route{App: scope.App, Pattern: scope.Route, Upstream: upstream}, err
 }
 

@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"fmt"
 	"net/netip"
 	"strings"
 	"time"
@@ -12,49 +11,49 @@ import (
 	"google.golang.org/grpc/reflection/grpc_reflection_v1alpha"
 	"google.golang.org/grpc/status"
 
-	"github.com/ipf-cluster/ipf/internal/cluster"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 // leastRole is the role that each method needs. One that is not listed needs admin.
-var leastRole = map[string]policy.Role{
-	ipfv1.ManagementService_ListRules_FullMethodName:        policy.Reader,
-	ipfv1.ManagementService_Check_FullMethodName:            policy.Reader,
-	ipfv1.ManagementService_GetPolicy_FullMethodName:        policy.Reader,
-	ipfv1.ManagementService_ExportRules_FullMethodName:      policy.Reader,
-	ipfv1.ManagementService_Watch_FullMethodName:            policy.Reader,
-	ipfv1.ManagementService_ListFeeds_FullMethodName:        policy.Reader,
-	ipfv1.ManagementService_GetGeoIP_FullMethodName:         policy.Reader,
-	ipfv1.ManagementService_ListAudit_FullMethodName:        policy.Reader,
-	ipfv1.ManagementService_GetStats_FullMethodName:         policy.Reader,
-	ipfv1.ManagementService_GetApp_FullMethodName:           policy.Reader,
-	ipfv1.ManagementService_ListApps_FullMethodName:         policy.Reader,
-	ipfv1.ManagementService_GetClusterStatus_FullMethodName: policy.Reader,
+var leastRole = map[string]auth.Role{
+	ipfv1.ManagementService_ListRules_FullMethodName:        auth.Reader,
+	ipfv1.ManagementService_Check_FullMethodName:            auth.Reader,
+	ipfv1.ManagementService_GetPolicy_FullMethodName:        auth.Reader,
+	ipfv1.ManagementService_ExportRules_FullMethodName:      auth.Reader,
+	ipfv1.ManagementService_Watch_FullMethodName:            auth.Reader,
+	ipfv1.ManagementService_ListFeeds_FullMethodName:        auth.Reader,
+	ipfv1.ManagementService_GetGeoIP_FullMethodName:         auth.Reader,
+	ipfv1.ManagementService_ListAudit_FullMethodName:        auth.Reader,
+	ipfv1.ManagementService_GetStats_FullMethodName:         auth.Reader,
+	ipfv1.ManagementService_GetApp_FullMethodName:           auth.Reader,
+	ipfv1.ManagementService_ListApps_FullMethodName:         auth.Reader,
+	ipfv1.ManagementService_GetClusterStatus_FullMethodName: auth.Reader,
 
-	grpc_reflection_v1.ServerReflection_ServerReflectionInfo_FullMethodName:      policy.Reader,
-	grpc_reflection_v1alpha.ServerReflection_ServerReflectionInfo_FullMethodName: policy.Reader,
+	grpc_reflection_v1.ServerReflection_ServerReflectionInfo_FullMethodName:      auth.Reader,
+	grpc_reflection_v1alpha.ServerReflection_ServerReflectionInfo_FullMethodName: auth.Reader,
 
-	ipfv1.ManagementService_AddRules_FullMethodName:    policy.Writer,
-	ipfv1.ManagementService_Ban_FullMethodName:         policy.Writer,
-	ipfv1.ManagementService_DeleteRules_FullMethodName: policy.Writer,
-	ipfv1.ManagementService_ImportRules_FullMethodName: policy.Writer,
-	ipfv1.ManagementService_RefreshFeed_FullMethodName: policy.Writer,
-	ipfv1.ManagementService_SetPolicy_FullMethodName:   policy.Writer,
-	ipfv1.ManagementService_ApplySites_FullMethodName:  policy.Writer,
-	ipfv1.ManagementService_DumpSites_FullMethodName:   policy.Writer, // it holds password hashes
-	ipfv1.ManagementService_CreateApp_FullMethodName:   policy.Writer,
-	ipfv1.ManagementService_UpdateApp_FullMethodName:   policy.Writer,
-	ipfv1.ManagementService_DeleteApp_FullMethodName:   policy.Writer,
-	ipfv1.ManagementService_CreateRoute_FullMethodName: policy.Writer,
-	ipfv1.ManagementService_UpdateRoute_FullMethodName: policy.Writer,
-	ipfv1.ManagementService_DeleteRoute_FullMethodName: policy.Writer,
+	ipfv1.ManagementService_AddRules_FullMethodName:    auth.Writer,
+	ipfv1.ManagementService_Ban_FullMethodName:         auth.Writer,
+	ipfv1.ManagementService_DeleteRules_FullMethodName: auth.Writer,
+	ipfv1.ManagementService_ImportRules_FullMethodName: auth.Writer,
+	ipfv1.ManagementService_RefreshFeed_FullMethodName: auth.Writer,
+	ipfv1.ManagementService_SetPolicy_FullMethodName:   auth.Writer,
+	ipfv1.ManagementService_ApplySites_FullMethodName:  auth.Writer,
+	ipfv1.ManagementService_DumpSites_FullMethodName:   auth.Writer, // it holds password hashes
+	ipfv1.ManagementService_CreateApp_FullMethodName:   auth.Writer,
+	ipfv1.ManagementService_UpdateApp_FullMethodName:   auth.Writer,
+	ipfv1.ManagementService_DeleteApp_FullMethodName:   auth.Writer,
+	ipfv1.ManagementService_CreateRoute_FullMethodName: auth.Writer,
+	ipfv1.ManagementService_UpdateRoute_FullMethodName: auth.Writer,
+	ipfv1.ManagementService_DeleteRoute_FullMethodName: auth.Writer,
 }
 
 var errBadToken = status.Error(codes.Unauthenticated, "the token is unknown or has been revoked")
 
 // ErrGuessing refuses to look at a token.
-var ErrGuessing = fmt.Errorf("too many wrong tokens have come from this address; try again shortly; %w", cluster.ErrNotApplied)
+var ErrGuessing = errs.NotApplied.Errorf("too many wrong tokens have come from this address; try again shortly")
 
 // maxTurnWait is within ipfctl's default timeout, and gRPC's for a request.
 const maxTurnWait = 8 * time.Second
@@ -68,7 +67,7 @@ func (s *Service) Turn(peer, header string) (time.Duration, error) {
 		return 0, nil
 	}
 	from, _ := netip.ParseAddrPort(peer) // all others share the zero address
-	_, right := state.Authenticate(secret)
+	_, right := state.Tokens.Authenticate(secret)
 	wait, ok := s.guesses.Wait(from.Addr(), secret, right, maxTurnWait)
 	if wait > 0 {
 		s.Log.Warn("slowing down a client that has tried many wrong tokens", "client", from.Addr())
@@ -110,13 +109,13 @@ func (s *Service) Authorize(ctx context.Context, header, method string) (context
 	if state == nil {
 		return nil, errNotReady
 	}
-	token, ok := state.Authenticate(secret)
+	token, ok := state.Tokens.Authenticate(secret)
 	if !ok {
 		return nil, errBadToken
 	}
 	need, listed := leastRole[method]
 	if !listed {
-		need = policy.Admin
+		need = auth.Admin
 	}
 	if !token.Role.Includes(need) {
 		return nil, status.Errorf(codes.PermissionDenied, "this needs the %s role, and token %q has the %s role", need, token.Name, token.Role)
@@ -125,13 +124,13 @@ func (s *Service) Authorize(ctx context.Context, header, method string) (context
 }
 
 // caller returns the token that Authorize accepted.
-func caller(ctx context.Context) policy.Token {
-	return ctx.Value(callerKey{}).(policy.Token)
+func caller(ctx context.Context) auth.Token {
+	return ctx.Value(callerKey{}).(auth.Token)
 }
 
 // stillAuthorized ends a stream whose token has been revoked.
 func (s *Service) stillAuthorized(ctx context.Context) error {
-	if t, ok := s.state().Token(caller(ctx).Name); !ok || t != caller(ctx) {
+	if t, ok := s.state().Tokens.Named(caller(ctx).Name); !ok || t != caller(ctx) {
 		return errBadToken
 	}
 	return nil

@@ -4,14 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"strings"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -25,7 +26,7 @@ const (
 	widestIPv6Ban = 16
 )
 
-var errBansNeedLeader = fmt.Errorf("the node cannot reach a leader; %w", cluster.ErrNotApplied)
+var errBansNeedLeader = errs.NotApplied.Errorf("the node cannot reach a leader")
 
 // Ban commits a stream's bans, as many at a time as have arrived.
 func (s *Service) Ban(stream ipfv1.ManagementService_BanServer) error {
@@ -121,18 +122,18 @@ func parseBan(state *policy.State, req *ipfv1.BanRequest) (ban policy.Ban, err e
 	if err != nil {
 		return ban, err
 	}
-	if ban.Prefix, _, err = policy.ParsePrefix(req.GetPrefix()); err != nil {
+	if ban.Prefix, _, err = netaddr.ParsePrefix(req.GetPrefix()); err != nil {
 		return ban, err
 	}
 	if bits := ban.Prefix.Bits(); bits < widestIPv4Ban || (ban.Prefix.Addr().Is6() && bits < widestIPv6Ban) {
-		return ban, policy.BadValue("prefix", req.GetPrefix(), "a ban may be no wider than /8, or /16 for IPv6")
+		return ban, errs.BadValue("prefix", req.GetPrefix(), "a ban may be no wider than /8, or /16 for IPv6")
 	}
-	ban.Pardon = state.Pardon(ban.Prefix)
+	ban.UnbanEpoch = state.UnbanEpoch(ban.Prefix)
 	switch ttl := req.GetTtl(); {
 	case ttl == "":
 		ban.Length, ban.Max = p.BanFor, p.BanMax
 	case !strings.EqualFold(ttl, "never"):
-		ban.Length, err = policy.ParseDuration(ttl)
+		ban.Length, err = parse.Duration(ttl)
 	}
 	return ban, err
 }

@@ -9,6 +9,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -18,15 +20,15 @@ const maxCheckLen = 64 << 10
 // Check judges a request as the proxy would, and says why.
 func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.CheckResponse, error) {
 	if n := len(req.GetHost()) + len(req.GetPath()); n > maxCheckLen {
-		return nil, policy.ErrInvalid.Errorf("the host and path have %d bytes, and the limit is %d", n, maxCheckLen)
+		return nil, errs.Invalid.Errorf("the host and path have %d bytes, and the limit is %d", n, maxCheckLen)
 	}
-	client, err := policy.ParseAddr(req.GetAddress())
+	client, err := netaddr.ParseAddr(req.GetAddress())
 	if err != nil {
 		return nil, err
 	}
 	if req.GetHost() != "" {
 		// A URL given as the host would match no application and seem allowed.
-		if _, err := policy.ParseHost(req.GetHost()); err != nil {
+		if _, err := netaddr.ParseHost(req.GetHost()); err != nil {
 			return nil, err
 		}
 	}
@@ -38,13 +40,13 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 	if err != nil {
 		return nil, err
 	}
-	held := s.Limiter.Held()
+	held := s.Limiter.Pending()
 	state, stale := s.read(ctx)
 	if _, err := state.Policy(scope); err != nil {
 		return nil, err
 	}
 
-	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Held: held}, nil)
+	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: held}, nil)
 	deciding := describeStep(state, verdict.Deciding())
 	resp := &ipfv1.CheckResponse{
 		Allowed: verdict.Allowed(), Address: client.String(), Country: state.Country(client).String(), Stale: stale,

@@ -2,32 +2,31 @@ package api
 
 import (
 	"errors"
-	"fmt"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-var errNotReady = fmt.Errorf("the node does not hold the rules yet, and its log says what it is waiting for; %w", cluster.ErrNotApplied)
+var errNotReady = errs.NotApplied.Errorf("the node does not hold the rules yet, and its log says what it is waiting for")
 
-var errStopping = fmt.Errorf("the node is stopping; %w", cluster.ErrNotApplied)
+var errStopping = errs.NotApplied.Errorf("the node is stopping")
 
 // errorCodes ties each kind of error to its gRPC code.
 var errorCodes = []struct {
 	kind error
 	code codes.Code
 }{
-	{policy.ErrInvalid, codes.InvalidArgument},
-	{policy.ErrNotFound, codes.NotFound},
-	{policy.ErrExists, codes.AlreadyExists},
-	{policy.ErrLimit, codes.ResourceExhausted},
+	{errs.Invalid, codes.InvalidArgument},
+	{errs.NotFound, codes.NotFound},
+	{errs.Exists, codes.AlreadyExists},
+	{errs.Limit, codes.ResourceExhausted},
 	{cluster.ErrTooOld, codes.FailedPrecondition},
-	{cluster.ErrNotApplied, codes.Unavailable},
-	{cluster.ErrUnknown, codes.Unavailable},
+	{errs.NotApplied, codes.Unavailable},
+	{errs.Unknown, codes.Unavailable},
 }
 
 // Status returns what a caller is told of an error from the service.
@@ -37,9 +36,9 @@ func Status(err error) *status.Status {
 			continue
 		}
 		s := status.New(e.code, err.Error())
-		if errors.Is(err, cluster.ErrNotApplied) {
+		if errors.Is(err, errs.NotApplied) {
 			// gRPC uses the same code for a broken connection, after which nothing is known.
-			s, _ = s.WithDetails(&errdetails.ErrorInfo{Reason: "NOT_APPLIED", Domain: "ipf"}) // fails only for OK
+			s, _ = s.WithDetails(&errdetails.ErrorInfo{Reason: "NOT_APPLIED", Domain: "ipf", Metadata: map[string]string{"cause": errs.Cause(err).Error()}}) // fails only for OK
 		}
 		return s
 	}

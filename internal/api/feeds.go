@@ -12,6 +12,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -47,7 +49,7 @@ func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 	if f.GetCountries() {
 		name = cmp.Or(name, fsm.CountryFeed)
 	}
-	if f.Name, err = policy.ParseName("feed name", name); err != nil {
+	if f.Name, err = parse.Name("feed name", name); err != nil {
 		return nil, err
 	}
 	terms, err := wire.ParseTerms(&ipfv1.Rule{Scope: in.GetScope(), Action: cmp.Or(in.GetAction(), string(policy.Deny)), Source: "feed:" + f.GetName()})
@@ -56,21 +58,21 @@ func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 	}
 	f.Scope, f.Action = wire.Scope(terms.Scope), string(terms.Action)
 	if text := cmp.Or(in.GetEvery(), "1h"); !strings.EqualFold(text, f.GetEvery()) {
-		every, err := policy.ParseDuration(text)
+		every, err := parse.Duration(text)
 		if err != nil {
 			return nil, err
 		}
 		if every < minFeedInterval {
-			return nil, policy.BadValue("interval", text, "must be at least "+minFeedInterval.String())
+			return nil, errs.BadValue("interval", text, "must be at least "+minFeedInterval.String())
 		}
-		f.Every = policy.FormatDuration(every)
+		f.Every = parse.FormatDuration(every)
 	}
 	return f, feed.CheckURL(f.GetUrl())
 }
 
 // RefreshFeed has the leader download a feed now, and waits for that.
 func (s *Service) RefreshFeed(ctx context.Context, req *ipfv1.RefreshFeedRequest) (*ipfv1.RefreshFeedResponse, error) {
-	name, err := policy.ParseName("feed name", req.GetName())
+	name, err := parse.Name("feed name", req.GetName())
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +121,7 @@ func (s *Service) ListFeeds(ctx context.Context, _ *ipfv1.ListFeedsRequest) (*ip
 
 // DeleteFeed removes a feed and its rules.
 func (s *Service) DeleteFeed(ctx context.Context, req *ipfv1.DeleteFeedRequest) (*ipfv1.DeleteFeedResponse, error) {
-	name, err := policy.ParseName("feed name", req.GetName())
+	name, err := parse.Name("feed name", req.GetName())
 	if err != nil {
 		return nil, err
 	}

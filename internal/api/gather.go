@@ -46,7 +46,7 @@ func gather[T proto.Message](node *cluster.Node, own func() (T, error), other fu
 		})
 	}
 	answer, err := own()
-	note(node.Vitals().Name, answer, err)
+	note(node.Health().Name, answer, err)
 	calls.Wait()
 	slices.Sort(unanswered)
 	return answers, unanswered

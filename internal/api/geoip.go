@@ -7,6 +7,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -21,7 +22,7 @@ func (s *Service) LoadGeoIP(stream ipfv1.ManagementService_LoadGeoIPServer) erro
 				return 0, err
 			}
 			for _, text := range group.GetPrefixes() {
-				p, _, err := policy.ParsePrefix(text)
+				p, _, err := netaddr.ParsePrefix(text)
 				if err != nil {
 					return 0, err
 				}

@@ -16,9 +16,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -47,7 +47,7 @@ func serve(t *testing.T, expect int) *fixture {
 	t.Parallel()
 	node := must(cluster.Open(cluster.Config{DataDir: t.TempDir(), Expect: expect, Log: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { _ = node.Close() })
-	if err := node.Start(new(policy.HashSecret(adminSecret))); err != nil {
+	if err := node.Start(new(auth.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)
 	}
 	limiter := ban.New(ban.Config{Proxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})

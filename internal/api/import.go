@@ -13,10 +13,11 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -38,7 +39,7 @@ type upload[Req writeRequest] interface {
 func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, next Req) (int, error)) (first Req, key []byte, err error) {
 	defer s.uploads.Add(-1)
 	if s.uploads.Add(1) > maxUploads {
-		return first, nil, fmt.Errorf("this node is receiving %d large changes already; %w", maxUploads, cluster.ErrNotApplied)
+		return first, nil, errs.NotApplied.Errorf("this node is receiving %d large changes already", maxUploads)
 	}
 	ctx, cancel := context.WithTimeout(stream.Context(), uploadTimeout)
 	defer cancel()
@@ -52,11 +53,11 @@ func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, 
 		case <-s.Stopping:
 			return first, nil, errStopping
 		case <-ctx.Done():
-			return first, nil, fmt.Errorf("the stream did not end within %s; %w", uploadTimeout, cluster.ErrNotApplied)
+			return first, nil, errs.NotApplied.Errorf("the stream did not end within %s", uploadTimeout)
 		}
 		switch {
 		case errors.Is(a.err, io.EOF) && count == 0:
-			return first, nil, policy.ErrInvalid.Errorf("the stream is empty")
+			return first, nil, errs.Invalid.Errorf("the stream is empty")
 		case errors.Is(a.err, io.EOF) && first.GetRequestId() == "":
 			return first, newKey(), s.stillAuthorized(ctx)
 		case errors.Is(a.err, io.EOF):
@@ -73,7 +74,7 @@ func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, 
 		digest.Write(part)
 		n, err := take(first, a.req)
 		if size += n; err == nil && size > fsm.MaxCommandSize {
-			err = policy.ErrLimit.Errorf("the change takes more than %d MiB; make it in several steps", fsm.MaxCommandSize>>20)
+			err = errs.Limit.Errorf("the change takes more than %d MiB; make it in several steps", fsm.MaxCommandSize>>20)
 		}
 		if err != nil {
 			return first, nil, err
@@ -111,7 +112,7 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 	cmd := &ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_ImportRules_{ImportRules: imp}}
 	var result *ipfv1.Result
 	if first.GetDryRun() {
-		result, err = fsm.Rehearse(state, cmd)
+		result, err = fsm.DryRun(state, cmd)
 	} else {
 		cmd.Time, stale = nil, false
 		result, err = s.commitWithin(ctx, uploadTimeout, cmd, key)
@@ -120,7 +121,7 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 		return err
 	}
 	var advice notes
-	imported := &policy.Terms{Scope: scope}
+	imported := &policy.RuleMeta{Scope: scope}
 	if slices.ContainsFunc(imp.GetRuns(), func(run *ipfv1.Command_AddRules) bool { return run.GetAction() == string(policy.Allow) }) {
 		imported.Action = policy.Allow
 	}
@@ -140,10 +141,10 @@ func parseRun(scope *ipfv1.Scope, run *ipfv1.RuleRun) (*ipfv1.Command_AddRules, 
 	}
 	add := addCommand(terms)
 	if add.CreatedAt = run.GetCreatedAt(); add.CreatedAt != nil && !add.CreatedAt.IsValid() {
-		return nil, policy.BadValue("creation time", add.CreatedAt.AsTime().String(), "out of range")
+		return nil, errs.BadValue("creation time", add.CreatedAt.AsTime().String(), "out of range")
 	}
 	if run.GetAuthor() != "" {
-		if add.Author, err = policy.ParseName("author", run.GetAuthor()); err != nil {
+		if add.Author, err = parse.Name("author", run.GetAuthor()); err != nil {
 			return nil, err
 		}
 	}

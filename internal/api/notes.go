@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -59,7 +60,7 @@ func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 
 // onSiteChanges says which of a file's routes escape a guard, and which of its settings
 // and new rules cannot take effect.
-func (n *notes) onSiteChanges(state *policy.State, file *policy.SiteFile, changes []policy.Change, now time.Time) {
+func (n *notes) onSiteChanges(state *policy.State, file *sitefile.File, changes []sitefile.Change, now time.Time) {
 	for _, site := range file.Sites {
 		n.onRoutes(state, policy.Scope{App: site.App.Name})
 	}
@@ -75,13 +76,13 @@ func (n *notes) onSiteChanges(state *policy.State, file *policy.SiteFile, change
 		}
 		action := policy.Action(c.What)
 		if p, err := netip.ParsePrefix(c.New); err == nil && slices.Contains(policy.Actions, action) {
-			n.onNewRule(state, &policy.Rule{Prefix: p, Terms: &policy.Terms{Scope: c.Scope, Action: action}}, now)
+			n.onNewRule(state, &policy.Rule{Prefix: p, RuleMeta: &policy.RuleMeta{Scope: c.Scope, Action: action}}, now)
 		}
 	}
 }
 
 // onAddition points out a policy under which rules with these terms do little.
-func (n *notes) onAddition(state *policy.State, t *policy.Terms) {
+func (n *notes) onAddition(state *policy.State, t *policy.RuleMeta) {
 	p, err := state.Policy(t.Scope)
 	if t.Action == policy.Deny && t.Scope.Route != "" {
 		n.onRoutes(state, t.Scope)

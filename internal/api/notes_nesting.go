@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -135,7 +136,7 @@ func exempting(outer *policy.Policy, path string) string {
 }
 
 // onDeclaration says which of a site file's settings for a scope cannot take effect.
-func (n *notes) onDeclaration(state *policy.State, scope policy.Scope, d policy.Declaration) {
+func (n *notes) onDeclaration(state *policy.State, scope policy.Scope, d sitefile.Declaration) {
 	for _, name := range slices.Sorted(maps.Keys(d.Settings)) {
 		if name != "default" { // every block has one, whether it says so or not
 			n.onSetting(state, scope, name)

@@ -6,15 +6,15 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -53,7 +53,7 @@ func (s *Service) TransferLeader(ctx context.Context, req *ipfv1.TransferLeaderR
 // final tells the caller not to try again what the leader has turned down.
 func final(err error) error {
 	if cluster.Refused(err) {
-		return status.Error(codes.FailedPrecondition, strings.TrimSuffix(err.Error(), "; "+cluster.ErrNotApplied.Error()))
+		return status.Error(codes.FailedPrecondition, errs.Cause(err).Error())
 	}
 	return err
 }
@@ -109,7 +109,7 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 		err = errors.New("it is of no cluster")
 	}
 	if err != nil {
-		return policy.ErrInvalid.Errorf("the backup cannot be read: %v", err)
+		return errs.Invalid.Errorf("the backup cannot be read: %v", err)
 	}
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: data}}
 	var advice notes
@@ -135,15 +135,15 @@ func (n *notes) onFormat(before *fsm.State, cmd *ipfv1.Command) {
 
 // onTokens names the backup's tokens that a restore adds, and those that it leaves out.
 func (n *notes) onTokens(now, backup *fsm.State) {
-	working := map[policy.TokenHash]bool{}
-	for _, t := range now.Tokens() {
+	working := map[auth.Hash]bool{}
+	for _, t := range now.Tokens.All() {
 		working[t.Hash] = true
 	}
 	for _, t := range fsm.TokensFromBackup(now, backup) {
 		working[t.Hash] = true
 		n.add("the backup is of another cluster, and brings its token %q with the %s role", t.Name, t.Role)
 	}
-	for _, t := range backup.Tokens() {
+	for _, t := range backup.Tokens.All() {
 		switch {
 		case working[t.Hash]:
 		case backup.ClusterID == now.ClusterID:

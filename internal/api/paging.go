@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"encoding/base64"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const (
@@ -32,5 +32,5 @@ func parsePage(req pageRequest) (size int, after string, err error) {
 func pageToken(lastKey string) string { return base64.RawURLEncoding.EncodeToString([]byte(lastKey)) }
 
 func badPageToken(req pageRequest) error {
-	return policy.BadValue("page token", req.GetPageToken(), "it is not from an earlier page")
+	return errs.BadValue("page token", req.GetPageToken(), "it is not from an earlier page")
 }

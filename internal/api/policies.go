@@ -7,6 +7,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -31,7 +32,7 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 		return nil, err
 	}
 	if len(req.GetSettings()) == 0 {
-		return nil, policy.ErrInvalid.Errorf("no setting given")
+		return nil, errs.Invalid.Errorf("no setting given")
 	}
 	defaults := policy.DefaultPolicy(scope)
 	asked, err := defaults.With(req.GetSettings())

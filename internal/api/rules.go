@@ -14,6 +14,8 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -46,7 +48,7 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 	for i, id := range result.GetRuleIds() {
 		rule := state.Rule(id)
 		if rule == nil { // gone again already
-			rule = &policy.Rule{ID: id, Prefix: prefixes[i], Terms: terms}
+			rule = &policy.Rule{ID: id, Prefix: prefixes[i], RuleMeta: terms}
 		} else {
 			advice.onNewRule(state.State, rule, now)
 		}
@@ -61,9 +63,9 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 func parsePrefixes(texts []string, advice *notes) ([]netip.Prefix, error) {
 	switch {
 	case len(texts) == 0:
-		return nil, policy.ErrInvalid.Errorf("no address or prefix given")
+		return nil, errs.Invalid.Errorf("no address or prefix given")
 	case len(texts) > policy.MaxBatch:
-		return nil, policy.ErrInvalid.Errorf("%d prefixes given, and the limit for one call is %d", len(texts), policy.MaxBatch)
+		return nil, errs.Invalid.Errorf("%d prefixes given, and the limit for one call is %d", len(texts), policy.MaxBatch)
 	}
 	prefixes := make([]netip.Prefix, 0, len(texts))
 	seen := make(map[netip.Prefix]bool, len(texts))
@@ -83,23 +85,23 @@ func parsePrefixes(texts []string, advice *notes) ([]netip.Prefix, error) {
 	return prefixes, nil
 }
 
-func addCommand(t *policy.Terms) *ipfv1.Command_AddRules {
+func addCommand(t *policy.RuleMeta) *ipfv1.Command_AddRules {
 	return &ipfv1.Command_AddRules{Scope: wire.Scope(t.Scope), Action: string(t.Action), Source: string(t.Source), Reason: t.Reason}
 }
 
 func setLifetime(add *ipfv1.Command_AddRules, ttl string, at *timestamppb.Timestamp) error {
 	switch {
 	case ttl != "" && at != nil:
-		return policy.ErrInvalid.Errorf("give either a ttl or an expiry, not both")
+		return errs.Invalid.Errorf("give either a ttl or an expiry, not both")
 	case at != nil:
 		if !at.IsValid() || at.AsTime().IsZero() {
-			return policy.BadValue("expiry", at.AsTime().String(), "out of range")
+			return errs.BadValue("expiry", at.AsTime().String(), "out of range")
 		}
 		add.Lifetime = &ipfv1.Command_AddRules_ExpiresAt{ExpiresAt: at}
 	case strings.EqualFold(ttl, "never"):
 		add.Lifetime = &ipfv1.Command_AddRules_Forever{Forever: true}
 	case ttl != "":
-		d, err := policy.ParseDuration(ttl)
+		d, err := parse.Duration(ttl)
 		if err != nil {
 			return err
 		}
@@ -118,17 +120,17 @@ func (s *Service) ListRules(ctx context.Context, req *ipfv1.ListRulesRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	window := policy.Window{NewestFirst: req.GetNewestFirst(), Skip: int(min(req.GetSkip(), policy.MaxRules)), Size: size}
+	window := ruleWindow{NewestFirst: req.GetNewestFirst(), Skip: int(min(req.GetSkip(), policy.MaxRules)), Size: size}
 	if key != "" {
 		if window.Skip != 0 {
-			return nil, policy.ErrInvalid.Errorf("give either skip or a page token, not both")
+			return nil, errs.Invalid.Errorf("give either skip or a page token, not both")
 		}
 		if window.After, err = strconv.ParseUint(key, 10, 64); err != nil || window.After == 0 {
 			return nil, badPageToken(req)
 		}
 	}
 	state, stale := s.read(ctx)
-	page, err := state.Page(filter, window, time.Now())
+	page, err := pageOfRules(state.State, filter, window, time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -150,13 +152,13 @@ func (s *Service) DeleteRules(ctx context.Context, req *ipfv1.DeleteRulesRequest
 		return nil, err
 	}
 	if filter.IsZero() {
-		return nil, policy.ErrInvalid.Errorf("the filter is empty; name the ids, prefixes, source or scope to delete")
+		return nil, errs.Invalid.Errorf("the filter is empty; name the ids, prefixes, source or scope to delete")
 	}
 	before := s.state()
 	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_DeleteRules_{DeleteRules: &ipfv1.Command_DeleteRules{
 		Filter: req.GetFilter(), IgnoreMissing: req.GetIgnoreMissing(),
 	}}})
-	if errors.Is(err, policy.ErrNotFound) && filter.Scope != nil && len(filter.Prefixes) == 1 {
+	if errors.Is(err, errs.NotFound) && filter.Scope != nil && len(filter.Prefixes) == 1 {
 		if by := s.state().DecidingRule(*filter.Scope, filter.Prefixes[0], time.Now()); by != nil {
 			return nil, fmt.Errorf("%w; it is covered by %s", err, by)
 		}

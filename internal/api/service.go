@@ -13,13 +13,13 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/guessing"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -51,7 +51,7 @@ type Service struct {
 	Stopping       <-chan struct{} // closed when streams should end
 
 	uploads atomic.Int32
-	guesses guessing.Brake
+	guesses auth.Brake
 }
 
 // read returns the state to answer a read from, and whether it may be stale.
@@ -93,16 +93,16 @@ func (s *Service) commitWithin(ctx context.Context, timeout time.Duration, cmd *
 
 // requestKey is equal for the retries of one request. It covers the caller and
 // the content, so an id that is reused by mistake cannot swallow another write.
-func requestKey(who policy.Token, req writeRequest) ([]byte, error) {
+func requestKey(who auth.Token, req writeRequest) ([]byte, error) {
 	if req.GetRequestId() == "" {
 		return newKey(), nil
 	}
 	return contentKey(who, req)
 }
 
-func contentKey(who policy.Token, req writeRequest) ([]byte, error) {
+func contentKey(who auth.Token, req writeRequest) ([]byte, error) {
 	if id := req.GetRequestId(); len(id) > maxRequestIDLen {
-		return nil, policy.BadValue("request id", id, fmt.Sprintf("longer than %d bytes", maxRequestIDLen))
+		return nil, errs.BadValue("request id", id, fmt.Sprintf("longer than %d bytes", maxRequestIDLen))
 	}
 	content := append(who.Hash[:], proto.MessageName(req)...)
 	content, err := proto.MarshalOptions{Deterministic: true}.MarshalAppend(content, req)

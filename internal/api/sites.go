@@ -12,6 +12,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -26,14 +27,14 @@ const maxChanges = 10_000
 func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) (*ipfv1.ApplySitesResponse, error) {
 	text, err := textfile.Decode([]byte(req.GetText()))
 	if err != nil {
-		return nil, policy.ErrInvalid.Errorf("%v", err)
+		return nil, errs.Invalid.Errorf("%v", err)
 	}
 	file, warnings, err := sitefile.Parse(fmt.Sprintf("%.255s", cmp.Or(req.GetFileName(), "site file")), text)
 	if err != nil {
 		return nil, err
 	}
 	before, stale := s.read(ctx)
-	after, changes, err := rehearse(before.State, file, req.GetPrune())
+	after, changes, err := dryRunSites(before.State, file, req.GetPrune())
 	if err != nil {
 		return nil, err
 	}
@@ -55,17 +56,17 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	return resp, err
 }
 
-// rehearse applies a file to a copy of the state.
-func rehearse(state *policy.State, file *policy.SiteFile, prune bool) (*policy.State, []policy.Change, error) {
+// dryRunSites applies a file to a copy of the state.
+func dryRunSites(state *policy.State, file *sitefile.File, prune bool) (*policy.State, []sitefile.Change, error) {
 	edit := state.Edit(time.Now())
-	changes, err := edit.ApplySites(file, prune, "")
+	changes, err := sitefile.Apply(edit, file, prune, "")
 	if err != nil {
 		return nil, nil, err
 	}
 	after, err := edit.Commit()
-	if errors.Is(err, policy.ErrExists) {
+	if errors.Is(err, errs.Exists) {
 		// Invalid, since a client takes "exists" for the state machine's own answer.
-		err = policy.ErrInvalid.Errorf("%v; give the site the other's name with the name directive, or remove the other", err)
+		err = errs.Invalid.Errorf("%v; give the site the other's name with the name directive, or remove the other", err)
 	}
 	return after, changes, err
 }
@@ -81,15 +82,15 @@ func sameOwnership(a, b *policy.State) bool {
 	return true
 }
 
-func describeChanges(changes []policy.Change) *ipfv1.ApplySitesResponse {
+func describeChanges(changes []sitefile.Change) *ipfv1.ApplySitesResponse {
 	resp := new(ipfv1.ApplySitesResponse)
 	for _, c := range changes {
 		switch c.Op {
-		case policy.Added:
+		case sitefile.Added:
 			resp.Added++
-		case policy.Updated:
+		case sitefile.Updated:
 			resp.Updated++
-		case policy.Removed:
+		case sitefile.Removed:
 			resp.Removed++
 		}
 		if len(resp.Changes) < maxChanges {
@@ -102,7 +103,7 @@ func describeChanges(changes []policy.Change) *ipfv1.ApplySitesResponse {
 // DumpSites writes the cluster's applications and policies as a site file.
 func (s *Service) DumpSites(ctx context.Context, _ *ipfv1.DumpSitesRequest) (*ipfv1.DumpSitesResponse, error) {
 	state, stale := s.read(ctx)
-	text := sitefile.Format(state.SiteFile(), func(scope policy.Scope) string {
+	text := sitefile.Format(sitefile.Dump(state.State), func(scope policy.Scope) string {
 		if n := state.ScopeRuleCount(scope) - state.SourceRuleCount(scope, policy.File); n > 0 {
 			return fmt.Sprintf("Rules that came from no file, and are not shown: %d", n)
 		}

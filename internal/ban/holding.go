@@ -11,13 +11,13 @@ import (
 	"github.com/ipf-cluster/ipf/internal/trie"
 )
 
-// MaxHeld is how many bans may wait for the log. Further offenders are still
+// MaxPending is how many bans may wait for the log. Further offenders are still
 // refused by their limits, and are banned when there is room.
-const MaxHeld = 100_000
+const MaxPending = 100_000
 
 // holding is the bans that this node has made and the log does not have yet.
 type holding struct {
-	enforced atomic.Pointer[policy.HeldBans] // each version is immutable
+	enforced atomic.Pointer[policy.PendingBans] // each version is immutable
 	added    chan struct{}
 
 	mu    sync.Mutex
@@ -34,10 +34,10 @@ func (h *holding) add(ban policy.Ban, state *policy.State, now time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	tables := h.tables()
-	if old, ok := tables[ban.Scope].Get(ban.Prefix); (ok && !old.Expired(now)) || len(h.queue) >= MaxHeld {
+	if old, ok := tables[ban.Scope].Get(ban.Prefix); (ok && !old.Expired(now)) || len(h.queue) >= MaxPending {
 		return
 	}
-	rule := &policy.Rule{Prefix: ban.Prefix, Terms: &policy.Terms{
+	rule := &policy.Rule{Prefix: ban.Prefix, RuleMeta: &policy.RuleMeta{
 		Scope: ban.Scope, Action: policy.Deny, Source: policy.Auto, Reason: ban.Reason,
 		Created: now.UTC(), Expires: now.UTC().Add(state.BanLength(ban, now)),
 	}}
@@ -92,7 +92,7 @@ func (h *holding) len() int {
 	return len(h.queue)
 }
 
-func (h *holding) tables() policy.HeldBans {
+func (h *holding) tables() policy.PendingBans {
 	if tables := h.enforced.Load(); tables != nil {
 		return *tables
 	}
@@ -100,8 +100,8 @@ func (h *holding) tables() policy.HeldBans {
 }
 
 // publish enforces a copy of old in which scope has these rules.
-func (h *holding) publish(old policy.HeldBans, scope policy.Scope, rules trie.Table[*policy.Rule]) {
-	next := policy.HeldBans{}
+func (h *holding) publish(old policy.PendingBans, scope policy.Scope, rules trie.Table[*policy.Rule]) {
+	next := policy.PendingBans{}
 	maps.Copy(next, old)
 	if next[scope] = rules; rules.Len() == 0 {
 		delete(next, scope)

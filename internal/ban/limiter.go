@@ -13,6 +13,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Config is what a [Limiter] needs.
@@ -101,7 +102,7 @@ func key(state *policy.State, step policy.Step, client netip.Addr) counter.Key {
 			space = (space ^ uint64(part[i])) * prime
 		}
 	}
-	space = (space ^ state.Pardon(host(policy.Untunnel(client)))) * prime
+	space = (space ^ state.UnbanEpoch(host(netaddr.Untunnel(client)))) * prime
 	return counter.Key{Space: space, Client: step.Policy.RateClient(client)}
 }
 
@@ -126,7 +127,7 @@ func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Add
 	if last, ok := state.LastBan(ban.Prefix); ok && l.counter.RecentRefusals(key(state, step, client), now.Sub(last)) < p.BanAfter {
 		return policy.Ban{}, false
 	}
-	ban.Pardon = state.Pardon(ban.Prefix)
+	ban.UnbanEpoch = state.UnbanEpoch(ban.Prefix)
 	return ban, true
 }
 
@@ -144,6 +145,6 @@ func (l *Limiter) reason(step policy.Step, client netip.Addr, now time.Time) str
 // CoversProxy reports whether a ban of p would hit a trusted proxy.
 func (l *Limiter) CoversProxy(p netip.Prefix) bool { return slices.ContainsFunc(l.proxies, p.Overlaps) }
 
-// Held returns the bans that this node enforces ahead of the log. Call it before
+// Pending returns the bans that this node enforces ahead of the log. Call it before
 // loading the state: a ban leaves it only once the state has it.
-func (l *Limiter) Held() policy.HeldBans { return l.held.tables() }
+func (l *Limiter) Pending() policy.PendingBans { return l.held.tables() }

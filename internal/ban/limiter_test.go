@@ -13,6 +13,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 var (
@@ -118,7 +119,7 @@ func (w *world) current() *policy.State {
 // denied; "l" and "b" are a limit and a ban that were only observed.
 func (w *world) ask(client, target string) string {
 	path, _ := policy.ParsePath(target)
-	req := policy.Request{Client: netip.MustParseAddr(client), Path: path, Time: time.Now(), Held: w.Held()}
+	req := policy.Request{Client: netip.MustParseAddr(client), Path: path, Time: time.Now(), Pending: w.Pending()}
 	state := w.current()
 	verdict := state.Decide(req, nil)
 	if !verdict.Allowed() {
@@ -155,7 +156,7 @@ func (w *world) wantBans(want string) {
 	var got []string
 	for r := range bans {
 		left := time.Until(r.Expires).Round(time.Minute)
-		got = append(got, r.Prefix.String()+" in "+r.Scope.String()+" for "+policy.FormatDuration(left)+": "+r.Reason)
+		got = append(got, r.Prefix.String()+" in "+r.Scope.String()+" for "+parse.FormatDuration(left)+": "+r.Reason)
 	}
 	if strings.Join(got, "\n") != want {
 		w.t.Errorf("bans: %q, want %q", got, want)
@@ -220,8 +221,8 @@ func TestABanHoldsWithoutQuorumAndLandsLater(t *testing.T) {
 
 		w.setQuorum(true)
 		w.wantBans("192.0.2.2/32 in global for 7m: exceeded the rate limit of 1/m on shop")
-		if w.HeldCount() != 0 || len(w.Held()) != 0 {
-			t.Errorf("still holding %d bans", w.HeldCount())
+		if w.PendingCount() != 0 || len(w.Pending()) != 0 {
+			t.Errorf("still holding %d bans", w.PendingCount())
 		}
 	})
 }

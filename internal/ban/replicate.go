@@ -53,5 +53,5 @@ func (l *Limiter) Run(ctx context.Context, commit func(context.Context, []policy
 	}
 }
 
-// HeldCount returns how many bans wait for the log.
-func (l *Limiter) HeldCount() int { return l.held.len() }
+// PendingCount returns how many bans wait for the log.
+func (l *Limiter) PendingCount() int { return l.held.len() }

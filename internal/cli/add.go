@@ -9,6 +9,9 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -82,7 +85,7 @@ func checkPrefixes(args []string) ([]string, error) {
 	}
 	prefixes, err := splitItems("prefix", args)
 	for _, text := range prefixes {
-		if _, _, err := policy.ParsePrefix(text); err != nil {
+		if _, _, err := netaddr.ParsePrefix(text); err != nil {
 			return nil, err
 		}
 	}
@@ -95,16 +98,16 @@ func checkLifetime(ttl, expires string) (*timestamppb.Timestamp, error) {
 	case ttl != "" && expires != "":
 		return nil, usagef("give --ttl or --expires, not both")
 	case expires != "":
-		t, err := policy.ParseTime(expires)
+		t, err := parse.Time(expires)
 		if err == nil && !t.After(time.Now()) {
-			err = policy.BadValue("date", expires, formatTime(timestamppb.New(t))+" is in the past")
+			err = errs.BadValue("date", expires, formatTime(timestamppb.New(t))+" is in the past")
 		}
 		if err != nil {
 			return nil, fmt.Errorf("--expires: %w", err)
 		}
 		return timestamppb.New(t), nil
 	case ttl != "" && !strings.EqualFold(ttl, "never"):
-		if _, err := policy.ParseDuration(ttl); err != nil {
+		if _, err := parse.Duration(ttl); err != nil {
 			return nil, fmt.Errorf("--ttl: %w", err)
 		}
 	}

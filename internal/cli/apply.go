@@ -11,7 +11,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -45,7 +45,7 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 			return usagef("missing -f FILE, or -f - for standard input")
 		}
 		if req.FileName, req.Text, err = readSiteFile(path, cmd.InOrStdin()); err != nil {
-			return policy.ErrInvalid.Errorf("%v", err)
+			return errs.Invalid.Errorf("%v", err)
 		}
 		warnings, err := p.checkSiteFile(req.FileName, req.Text)
 		if err != nil {
@@ -93,7 +93,7 @@ func (p *program) checkSiteFile(name, text string) (warnings []string, err error
 		for fault := range strings.SplitSeq(err.Error(), "\n") {
 			p.tell(p.redact(fault))
 		}
-		return nil, policy.ErrInvalid.Errorf("%s is not a valid site file, so nothing was changed", name)
+		return nil, errs.Invalid.Errorf("%s is not a valid site file, so nothing was changed", name)
 	}
 	for _, warning := range warnings {
 		p.tell("warning: " + warning)
@@ -137,13 +137,13 @@ func (p *program) showSiteChanges(resp *ipfv1.ApplySitesResponse, dryRun bool) {
 }
 
 func formatSiteChange(c *ipfv1.SiteChange) string {
-	op, what := policy.Op(c.GetOp()), c.GetWhat()
+	op, what := sitefile.Op(c.GetOp()), c.GetWhat()
 	switch {
 	case what == "other-rules":
 		return "- rules from no file: " + c.GetOld() + ` detached; see "ipfctl rule list --detached"`
-	case op == policy.Added:
+	case op == sitefile.Added:
 		return "+ " + what + " " + c.GetNew()
-	case op == policy.Removed:
+	case op == sitefile.Removed:
 		return "- " + what + " " + c.GetOld()
 	case what == "user":
 		return "~ user " + c.GetNew() + ": new password hash"

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -69,9 +70,9 @@ func splitItems(what string, args []string) ([]string, error) {
 	items := strings.FieldsFunc(strings.Join(args, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	switch {
 	case len(items) == 0 && len(args) > 0:
-		return nil, policy.BadValue(what, args[0], "it is empty")
+		return nil, errs.BadValue(what, args[0], "it is empty")
 	case len(items) > policy.MaxBatch:
-		return nil, policy.ErrLimit.Errorf("%d values given, and the limit for one call is %d", len(items), policy.MaxBatch)
+		return nil, errs.Limit.Errorf("%d values given, and the limit for one call is %d", len(items), policy.MaxBatch)
 	}
 	return items, nil
 }

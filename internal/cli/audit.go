@@ -11,7 +11,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -81,10 +82,10 @@ func parseMoment(flag, text string, now time.Time) (*timestamppb.Timestamp, erro
 	if text == "" {
 		return nil, nil
 	}
-	ago, err := policy.ParseDuration(text)
+	ago, err := parse.Duration(text)
 	at := now.Add(-ago)
 	if err != nil && strings.ContainsAny(text, "-/:") {
-		at, err = policy.ParseTime(strings.TrimSuffix(text, " UTC")) // as the table shows it
+		at, err = parse.Time(strings.TrimSuffix(text, " UTC")) // as the table shows it
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", flag, err)
@@ -96,7 +97,7 @@ func parseMoment(flag, text string, now time.Time) (*timestamppb.Timestamp, erro
 func parseBetween(flag, text string, least, most uint64) (uint32, error) {
 	n, err := strconv.ParseUint(text, 10, 32)
 	if text != "" && (err != nil || n < least || n > most) {
-		return 0, policy.BadValue(flag, text, fmt.Sprintf("want a number from %d to %d", least, most))
+		return 0, errs.BadValue(flag, text, fmt.Sprintf("want a number from %d to %d", least, most))
 	}
 	return uint32(n), nil
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -62,10 +62,10 @@ func privateSpoolBeside(path string) (s *spool, err error) {
 		s.target = resolved
 	}
 	if old, err := os.Lstat(s.target); path == "" || (err == nil && !old.Mode().IsRegular()) {
-		return nil, policy.BadValue("file", path, "want a regular file, or - for standard output")
+		return nil, errs.BadValue("file", path, "want a regular file, or - for standard output")
 	}
 	if s.file, err = os.CreateTemp(filepath.Dir(s.target), ".ipfctl-*.tmp"); err != nil {
-		return nil, policy.BadValue("file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
+		return nil, errs.BadValue("file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
 	}
 	return s, nil
 }
@@ -121,7 +121,7 @@ func (p *program) fetchBackup(ctx context.Context, s *spool) (head *ipfv1.Backup
 		return nil, err
 	}
 	switch _, err := fsm.Restore(s.contents()); {
-	case errors.Is(err, fsm.ErrNewerFormat):
+	case errors.Is(err, errs.ErrNewerFormat):
 		return nil, errors.New("the node's backup is too new for this ipfctl to check; upgrade ipfctl")
 	case err != nil:
 		return nil, fmt.Errorf("the backup did not arrive whole (%w); nothing was written", err)

@@ -15,6 +15,9 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -147,19 +150,19 @@ var meantAsTTL = regexp.MustCompile(`(?i)^([-+.]*\pN|ttl[=:]|(forever|permanent)
 func (d banDefaults) parse(line string) (*ipfv1.BanRequest, error) {
 	address, rest := cutWord(line)
 	req := &ipfv1.BanRequest{Scope: d.scope, Prefix: address, Ttl: d.ttl}
-	if _, _, err := policy.ParsePrefix(address); err != nil {
+	if _, _, err := netaddr.ParsePrefix(address); err != nil {
 		return req, err
 	}
 
 	word, afterWord := cutWord(rest)
-	_, _, notAddress := policy.ParsePrefix(word)
-	switch _, notDuration := policy.ParseDuration(word); {
+	_, _, notAddress := netaddr.ParsePrefix(word)
+	switch _, notDuration := parse.Duration(word); {
 	case word == "-":
 		rest = afterWord
 	case notDuration == nil || strings.EqualFold(word, "never"):
 		req.Ttl, rest = word, afterWord
 	case notAddress == nil:
-		return req, policy.BadValue("TTL", word, "it is an address, and each needs a line of its own")
+		return req, errs.BadValue("TTL", word, "it is an address, and each needs a line of its own")
 	case meantAsTTL.MatchString(word):
 		return req, fmt.Errorf("%w (write \"never\" for no end; a reason that starts like this needs a TTL or - before it)", notDuration)
 	}

@@ -8,7 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -35,7 +35,7 @@ func (p *program) connect() (*client.Client, error) {
 	}
 	cfg, err := p.clientConfig()
 	if err != nil {
-		return nil, policy.ErrInvalid.Errorf("%v", err)
+		return nil, errs.Invalid.Errorf("%v", err)
 	}
 	p.client, err = client.New(cfg)
 	return p.client, err

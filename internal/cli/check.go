@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -44,8 +45,8 @@ The exit code is 0 if it is allowed and 1 if it is denied.`,
 }
 
 func checkRequest(req *ipfv1.CheckRequest) error {
-	_, badAddress := policy.ParseAddr(req.Address)
-	_, badHost := policy.ParseHost(cmp.Or(req.Host, "*"))
+	_, badAddress := netaddr.ParseAddr(req.Address)
+	_, badHost := netaddr.ParseHost(cmp.Or(req.Host, "*"))
 	_, badPath := policy.ParsePath(cmp.Or(req.Path, "/"))
 	_, badApp := policy.ParseScope(req.App, "")
 	return cmp.Or(badAddress, badHost, badPath, badApp)

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -67,7 +67,7 @@ stop it.`,
 		Args:    exactly("the member's name, id or address"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			m, unlisted := p.chooseMember(cmd, args)
-			if errors.Is(unlisted, policy.ErrNotFound) {
+			if errors.Is(unlisted, errs.NotFound) {
 				m = &ipfv1.Member{Id: args[0]} // the status leaves out nodes that have been replaced
 			} else if unlisted != nil {
 				return unlisted
@@ -125,11 +125,11 @@ func (p *program) chooseMember(cmd *cobra.Command, args []string) (*ipfv1.Member
 	}
 	switch len(ids) {
 	case 0:
-		return nil, policy.ErrNotFound.Errorf(`no member has the name, id or address %.120q; see "ipfctl cluster status"`, args[0])
+		return nil, errs.NotFound.Errorf(`no member has the name, id or address %.120q; see "ipfctl cluster status"`, args[0])
 	case 1:
 		return found, nil
 	}
-	return nil, policy.BadValue("member", args[0], "several go by that; name one by its id: "+strings.Join(ids, ", "))
+	return nil, errs.BadValue("member", args[0], "several go by that; name one by its id: "+strings.Join(ids, ", "))
 }
 
 func nextLeader(status *ipfv1.GetClusterStatusResponse) (best *ipfv1.Member, _ error) {

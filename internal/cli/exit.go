@@ -9,8 +9,9 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // The exit codes. Scripts depend on them.
@@ -41,7 +42,7 @@ type failedDownload struct{ error }
 func exitCode(err error, wrote bool) int {
 	call, isCall := errors.AsType[*client.Error](err)
 	_, isUsage := errors.AsType[usageError](err)
-	_, isInput := errors.AsType[*policy.Error](err)
+	_, isInput := errors.AsType[*errs.Error](err)
 	_, isSkipped := errors.AsType[skippedInput](err)
 	_, isDownload := errors.AsType[failedDownload](err)
 	switch {
@@ -122,13 +123,13 @@ func howToLook(cmd *cobra.Command) string {
 	return ""
 }
 
-// madeSecret matches what [policy.NewSecret] returns.
+// madeSecret matches what [auth.NewSecret] returns.
 var madeSecret = regexp.MustCompile(`ipf_[a-z2-7]{26,}`)
 
 // redact hides a token that was typed where an error repeats it, as in place of
 // a token's name or of a file's.
 func (p *program) redact(text string) string {
-	if len(p.token) >= policy.MinSecretLen {
+	if len(p.token) >= auth.MinSecretLen {
 		text = strings.ReplaceAll(text, p.token, "[token]")
 	}
 	return madeSecret.ReplaceAllString(text, "[token]")

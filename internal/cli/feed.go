@@ -14,6 +14,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/feed"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -78,7 +80,7 @@ func parseFeedName(text string) (string, error) {
 	if strings.Contains(text, "://") {
 		return "", usagef("want the feed's name where the URL is")
 	}
-	return policy.ParseName("feed name", text)
+	return parse.Name("feed name", text)
 }
 
 // sourceFlags say how to download a URL.
@@ -106,7 +108,7 @@ func (s *sourceFlags) add(ctx context.Context, p *program, f *ipfv1.Feed, url st
 	if err := feed.CheckURL(f.Url); err != nil {
 		return nil, err
 	}
-	if _, err := policy.ParseDuration(f.Every); err != nil && !strings.EqualFold(f.Every, "never") {
+	if _, err := parse.Duration(f.Every); err != nil && !strings.EqualFold(f.Every, "never") {
 		return nil, fmt.Errorf("--every: %w", err)
 	}
 	if req.AuthHeader, err = s.authHeader(p.flags.Changed("auth-header")); err != nil {
@@ -123,7 +125,7 @@ func (s *sourceFlags) authHeader(given bool) (header string, err error) {
 		return "", usagef("--auth-header is empty")
 	case s.headerFileName != "":
 		if header, err = textfile.ReadSecret(s.headerFileName); err != nil {
-			return "", policy.ErrInvalid.Errorf("--auth-header-file: %v", err)
+			return "", errs.Invalid.Errorf("--auth-header-file: %v", err)
 		}
 	}
 	return header, feed.CheckAuthHeader(header)

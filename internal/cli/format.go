@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -75,5 +76,5 @@ func roughly(d time.Duration) string {
 	case d >= time.Hour:
 		unit = time.Minute
 	}
-	return policy.FormatDuration(d.Round(unit))
+	return parse.FormatDuration(d.Round(unit))
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -70,14 +71,14 @@ func readDatabase(cmd *cobra.Command, path string) (*geo.Database, error) {
 	if path != "-" {
 		f, err := os.Open(path)
 		if err != nil {
-			return nil, policy.ErrInvalid.Errorf("%v", err)
+			return nil, errs.Invalid.Errorf("%v", err)
 		}
 		defer f.Close()
 		in = f
 	}
 	db, err := geo.Read(cmd.Context(), in)
 	if err != nil && cmd.Context().Err() == nil {
-		return nil, policy.ErrInvalid.Errorf("%s: %v", path, err)
+		return nil, errs.Invalid.Errorf("%s: %v", path, err)
 	}
 	return db, err
 }

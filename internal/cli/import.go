@@ -20,6 +20,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -116,7 +118,7 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 			return nil, usagef("import takes a file: pipe a download to it, or add the URL as a feed")
 		}
 		if err != nil {
-			return nil, policy.ErrInvalid.Errorf("%v", err)
+			return nil, errs.Invalid.Errorf("%v", err)
 		}
 		defer f.Close()
 		if info, err := f.Stat(); err == nil {
@@ -144,7 +146,7 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 		return nil, errors.New("interrupted, and nothing was changed")
 	case err := <-done:
 		if err != nil {
-			return nil, policy.ErrInvalid.Errorf("%s: %v", im.name, err)
+			return nil, errs.Invalid.Errorf("%s: %v", im.name, err)
 		}
 		return list, nil
 	}
@@ -158,7 +160,7 @@ func (im *importer) send(ctx context.Context, first *ipfv1.ImportRulesRequest, r
 	}
 	// Unless it is set, the timeout grows by a second for each 10,000 prefixes.
 	if _, origin := im.lookup("timeout", im.timeout); origin == "--timeout" && !im.flags.Changed("timeout") {
-		im.timeout = policy.FormatDuration(time.Duration(10+total/10_000) * time.Second)
+		im.timeout = parse.FormatDuration(time.Duration(10+total/10_000) * time.Second)
 	}
 	c, err := im.connect()
 	if err != nil {
@@ -242,5 +244,5 @@ func (im *importer) ruleRun(run iplist.Run) *ipfv1.RuleRun {
 }
 
 func (im *importer) refuse(format string, args ...any) error {
-	return policy.ErrInvalid.Errorf("%s %s", im.name, fmt.Sprintf(format, args...))
+	return errs.Invalid.Errorf("%s %s", im.name, fmt.Sprintf(format, args...))
 }

@@ -18,7 +18,8 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // maxCAFile is several times the size of a system's whole bundle.
@@ -62,7 +63,7 @@ func (o *options) load(flags *pflag.FlagSet) error {
 	format, origin := o.lookup("output", o.output)
 	o.json = strings.EqualFold(format, "json")
 	if !o.json && !strings.EqualFold(format, "table") {
-		return policy.BadValue(origin, format, "want table or json")
+		return errs.BadValue(origin, format, "want table or json")
 	}
 	return nil
 }
@@ -89,7 +90,7 @@ func (o *options) clientConfig() (cfg client.Config, err error) {
 		return cfg, fmt.Errorf("%s: %w", origin, err)
 	}
 	timeout, origin := o.lookup("timeout", o.timeout)
-	if cfg.Timeout, err = policy.ParseDuration(timeout); err != nil {
+	if cfg.Timeout, err = parse.Duration(timeout); err != nil {
 		return cfg, fmt.Errorf("%s: %w", origin, err)
 	}
 	if cfg.TLS, err = o.tlsConfig(); err != nil {
@@ -158,7 +159,7 @@ func (o *options) tlsConfig() (*tls.Config, error) {
 	text, origin := o.lookup("tls", strconv.FormatBool(o.tls))
 	on, err := strconv.ParseBool(text)
 	if err != nil {
-		return nil, policy.BadValue(origin, text, "want true or false")
+		return nil, errs.BadValue(origin, text, "want true or false")
 	}
 	cfg := &tls.Config{MinVersion: tls.VersionTLS12}
 	path, origin := o.lookup("ca-file", o.caFile)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // maxPasswordLen is how many bytes bcrypt reads.
@@ -36,18 +37,18 @@ otherwise reads one line from standard input. It needs no node.`,
 	cost := cmd.Flags().Int("cost", bcrypt.DefaultCost, "the bcrypt cost `N`, "+costs+"; each step doubles a node's work for a login")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *cost < bcrypt.MinCost || *cost > policy.MaxBcryptCost {
-			return policy.BadValue("--cost", formatNumber(*cost), "want a number "+costs)
+			return errs.BadValue("--cost", formatNumber(*cost), "want a number "+costs)
 		}
 		password, err := p.readPassword(cmd.Context(), cmd.InOrStdin())
 		switch {
 		case err != nil:
-			return policy.ErrInvalid.Errorf("cannot read the password: %v", err)
+			return errs.Invalid.Errorf("cannot read the password: %v", err)
 		case password == "":
-			return policy.ErrInvalid.Errorf("the password is empty")
+			return errs.Invalid.Errorf("the password is empty")
 		case strings.Contains(password, "\n"):
-			return policy.ErrInvalid.Errorf("the input has several lines: want one, with only the password")
+			return errs.Invalid.Errorf("the input has several lines: want one, with only the password")
 		case len(password) > maxPasswordLen:
-			return policy.ErrInvalid.Errorf("the password is longer than %d bytes, the most that bcrypt reads", maxPasswordLen)
+			return errs.Invalid.Errorf("the password is longer than %d bytes, the most that bcrypt reads", maxPasswordLen)
 		case strings.TrimSpace(password) != password:
 			p.tell("warning: the password starts or ends with a space, which is a part of it")
 		}
@@ -72,7 +73,7 @@ func (p *program) readPassword(ctx context.Context, stdin io.Reader) (string, er
 		}
 		again, err := p.promptHidden(ctx, int(f.Fd()), "Again: ")
 		if err == nil && again != password {
-			err = policy.ErrInvalid.Errorf("the two entries differ")
+			err = errs.Invalid.Errorf("the two entries differ")
 		}
 		return password, err
 	}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -68,7 +68,7 @@ brings its tokens, but for those whose names are taken.`,
 		for _, note := range resp.GetNotes() {
 			p.tell("note: " + note)
 		}
-		return policy.ErrInvalid.Errorf("this %s; add --yes to go ahead", plan)
+		return errs.Invalid.Errorf("this %s; add --yes to go ahead", plan)
 	}
 	return cmd
 }
@@ -77,7 +77,7 @@ func readBackup(in io.Reader, path string) ([]byte, error) {
 	if path != "-" {
 		f, err := os.Open(path)
 		if err != nil {
-			return nil, policy.BadValue("file", path, errors.Unwrap(err).Error())
+			return nil, errs.BadValue("file", path, errors.Unwrap(err).Error())
 		}
 		defer f.Close()
 		in = f
@@ -85,13 +85,13 @@ func readBackup(in io.Reader, path string) ([]byte, error) {
 	data, err := io.ReadAll(io.LimitReader(in, fsm.MaxCommandSize))
 	switch {
 	case err != nil:
-		return nil, policy.BadValue("file", path, err.Error())
+		return nil, errs.BadValue("file", path, err.Error())
 	case len(data) == 0:
-		return nil, policy.BadValue("file", path, "it is empty")
+		return nil, errs.BadValue("file", path, "it is empty")
 	case len(data) == fsm.MaxCommandSize:
-		return nil, policy.BadValue("file", path, fmt.Sprintf("a backup must be smaller than %d MiB", fsm.MaxCommandSize>>20))
+		return nil, errs.BadValue("file", path, fmt.Sprintf("a backup must be smaller than %d MiB", fsm.MaxCommandSize>>20))
 	case bytes.HasPrefix(data, []byte("\x1f\x8b")):
-		return nil, policy.BadValue("file", path, "it is compressed; unpack it with gunzip")
+		return nil, errs.BadValue("file", path, "it is compressed; unpack it with gunzip")
 	}
 	return data, nil
 }

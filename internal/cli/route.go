@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -144,7 +145,7 @@ func parseRoute(flags *scopeFlags, args []string, upstream string) (*ipfv1.Route
 	if err != nil {
 		return nil, err
 	}
-	upstream, err = policy.ParseUpstream(upstream)
+	upstream, err = netaddr.ParseUpstream(upstream)
 	return &ipfv1.Route{App: scope.App, Pattern: scope.Route, Upstream: upstream}, err
 }
 

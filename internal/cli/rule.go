@@ -8,6 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -73,7 +75,7 @@ func parseIDsAndPrefixes(args []string) (ids []uint64, prefixes []string, _ erro
 	}
 	for _, item := range items {
 		if strings.ContainsAny(item, ".:/") {
-			if _, _, err := policy.ParsePrefix(item); err != nil {
+			if _, _, err := netaddr.ParsePrefix(item); err != nil {
 				return nil, nil, err
 			}
 			prefixes = append(prefixes, item)
@@ -81,7 +83,7 @@ func parseIDsAndPrefixes(args []string) (ids []uint64, prefixes []string, _ erro
 		}
 		id, err := strconv.ParseUint(item, 10, 64)
 		if err != nil || id == 0 {
-			return nil, nil, policy.BadValue("rule id or prefix", item, "want a number from 1, an address or a prefix")
+			return nil, nil, errs.BadValue("rule id or prefix", item, "want a number from 1, an address or a prefix")
 		}
 		ids = append(ids, id)
 	}

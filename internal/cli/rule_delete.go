@@ -8,7 +8,8 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -95,8 +96,8 @@ func (p *program) placePrefixes(ctx context.Context, req *ipfv1.DeleteRulesReque
 		return errors.New("the node cannot reach a leader, so nothing was deleted")
 	}
 	for _, text := range f.Prefixes {
-		if prefix, _, _ := policy.ParsePrefix(text); !found[prefix.String()] && !req.IgnoreMissing {
-			return policy.ErrNotFound.Errorf("no matching rule is for exactly %s", prefix)
+		if prefix, _, _ := netaddr.ParsePrefix(text); !found[prefix.String()] && !req.IgnoreMissing {
+			return errs.NotFound.Errorf("no matching rule is for exactly %s", prefix)
 		}
 	}
 	slices.Sort(f.Ids)

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -35,7 +35,7 @@ An address or prefix selects the rules that cover it or lie inside it.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		limit, err := strconv.Atoi(limitText)
 		if limitText != "" && (err != nil || limit < 0) {
-			return policy.BadValue("--limit", limitText, "want a number of rules, or 0 for all")
+			return errs.BadValue("--limit", limitText, "want a number of rules, or 0 for all")
 		}
 		f, err := selector.filter(args)
 		switch {

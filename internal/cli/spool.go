@@ -12,7 +12,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // spoolMemory is enough for a million IPv4 prefixes in any list of addresses.
@@ -35,12 +35,12 @@ func spoolBeside(path string) (*spool, error) {
 	}
 	old, err := os.Lstat(s.target)
 	if err == nil && !old.Mode().IsRegular() {
-		return nil, policy.BadValue("--file", path, "it is not a regular file")
+		return nil, errs.BadValue("--file", path, "it is not a regular file")
 	}
 	// The name is one that "include *.conf" does not match.
 	name := filepath.Join(filepath.Dir(s.target), ".ipfctl-"+rand.Text()+".tmp")
 	if s.file, err = os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
-		return nil, policy.BadValue("--file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
+		return nil, errs.BadValue("--file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
 	}
 	if old != nil {
 		if err := s.file.Chmod(old.Mode() & fs.ModePerm); err != nil {

@@ -7,8 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -37,19 +38,19 @@ Roles:
 	}
 	req := &ipfv1.CreateTokenRequest{}
 	singleFlag(cmd, &req.Role, "role", "the `ROLE`: reader, writer, admin or bypass")
-	completeFlag(cmd, "role", oneOf(string(policy.Reader), string(policy.Writer), string(policy.Admin), string(policy.Bypass)))
+	completeFlag(cmd, "role", oneOf(string(auth.Reader), string(auth.Writer), string(auth.Admin), string(auth.Bypass)))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if req.Name, err = policy.ParseName("token name", args[0]); err != nil {
+		if req.Name, err = parse.Name("token name", args[0]); err != nil {
 			return err
 		}
 		if req.Role == "" {
 			return usagef("missing --role: want reader, writer, admin or bypass")
 		}
-		if _, err := policy.ParseRole(req.Role); err != nil {
+		if _, err := auth.ParseRole(req.Role); err != nil {
 			return err
 		}
-		req.Secret = policy.NewSecret() // made here, so that a lost response does not lose it
+		req.Secret = auth.NewSecret() // made here, so that a lost response does not lose it
 		resp, err := call(cmd.Context(), p, api.CreateToken, req)
 		if e, ok := errors.AsType[*client.Error](err); ok && e.MaybeApplied {
 			return fmt.Errorf("%w; if token %s now exists, nobody has its secret, so revoke it", err, req.Name)
@@ -101,7 +102,7 @@ func (p *program) tokenRevoke() *cobra.Command {
 		Args:              exactly(tokenNameArg),
 		ValidArgsFunction: firstArg(p.completeTokens),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			name, err := policy.ParseName("token name", args[0])
+			name, err := parse.Name("token name", args[0])
 			if err != nil {
 				return err
 			}

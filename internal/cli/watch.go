@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ipf-cluster/ipf/internal/client"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -35,7 +35,7 @@ with no change lost or repeated. An index means the same on every node.`,
 		if from != "" {
 			index, err := strconv.ParseUint(from, 10, 64)
 			if err != nil {
-				return policy.BadValue("--from", from, "want the index of a change or of an export")
+				return errs.BadValue("--from", from, "want the index of a change or of an export")
 			}
 			w.After = &index
 		}

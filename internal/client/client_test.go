@@ -31,7 +31,7 @@ func fail(code codes.Code) answer {
 }
 
 func noLeader(context.Context, *server) error {
-	st, _ := status.New(codes.Unavailable, "no leader; nothing was changed").WithDetails(&errdetails.ErrorInfo{Reason: "NOT_APPLIED"})
+	st, _ := status.New(codes.Unavailable, "no leader; nothing was changed").WithDetails(&errdetails.ErrorInfo{Reason: "NOT_APPLIED", Metadata: map[string]string{"cause": "no leader"}})
 	return st.Err()
 }
 

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"strings"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
@@ -38,14 +39,14 @@ func settles(code codes.Code) bool {
 	return code == codes.NotFound || code == codes.AlreadyExists
 }
 
-// saysNotApplied reports whether a node vouches that an attempt changed nothing.
-func saysNotApplied(st *status.Status) bool {
+// causeOf returns why an attempt failed, and whether its node vouches that it changed nothing.
+func causeOf(st *status.Status) (cause string, notApplied bool) {
 	for _, detail := range st.Details() {
 		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == "NOT_APPLIED" {
-			return true
+			return cmp.Or(info.GetMetadata()["cause"], st.Message()), true // older nodes send none
 		}
 	}
-	return false
+	return st.Message(), false
 }
 
 // dialFault words gRPC's account of a failed connection for people. Nothing but

@@ -17,7 +17,9 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // DefaultPort is where a node serves the management API.
@@ -40,31 +42,31 @@ func ParseAddrs(text string) ([]string, error) {
 		}
 	}
 	if len(addrs) == 0 {
-		return nil, policy.BadValue("node address", text, "want HOST or HOST:PORT")
+		return nil, errs.BadValue("node address", text, "want HOST or HOST:PORT")
 	}
 	return addrs, nil
 }
 
 func parseAddr(text string) (string, error) {
 	if strings.Contains(text, "@") {
-		return "", policy.ErrInvalid.Errorf("invalid node address: it must not hold a user name or password")
+		return "", errs.Invalid.Errorf("invalid node address: it must not hold a user name or password")
 	}
 	if strings.Contains(text, "/") {
-		return "", policy.BadValue("node address", text, "want HOST or HOST:PORT, with no scheme or path")
+		return "", errs.BadValue("node address", text, "want HOST or HOST:PORT, with no scheme or path")
 	}
 	host, port, err := net.SplitHostPort(text)
 	if err != nil {
 		host, port = strings.TrimSuffix(strings.TrimPrefix(text, "["), "]"), DefaultPort
 	}
 	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
-		return "", policy.BadValue("node address", text, "the port must be from 1 to 65535")
+		return "", errs.BadValue("node address", text, "the port must be from 1 to 65535")
 	}
 	if host == "" && strings.HasPrefix(text, ":") {
 		host = "127.0.0.1"
 	}
 	if _, err := netip.ParseAddr(host); err != nil {
-		if _, err := policy.ParseName("host", host); err != nil || strings.Trim(host, "0123456789.") == "" {
-			return "", policy.BadValue("node address", text, "want HOST or HOST:PORT, where HOST is a name or an IP address")
+		if _, err := parse.Name("host", host); err != nil || strings.Trim(host, "0123456789.") == "" {
+			return "", errs.BadValue("node address", text, "want HOST or HOST:PORT, where HOST is a name or an IP address")
 		}
 	}
 	return net.JoinHostPort(host, port), nil
@@ -133,5 +135,5 @@ func isLocal(addr string) bool {
 	if ip, err := netip.ParseAddr(host); err == nil {
 		return ip.IsLoopback() || ip.IsUnspecified()
 	}
-	return strings.HasSuffix("."+policy.CanonicalHost(host), ".localhost")
+	return strings.HasSuffix("."+netaddr.CanonicalHost(host), ".localhost")
 }

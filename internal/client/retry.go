@@ -109,6 +109,7 @@ func (k *call) attempt(ctx context.Context, conn *grpc.ClientConn) (done bool, _
 	}
 	var to peer.Peer
 	st := status.Convert(k.send(ctx, conn, grpc.Peer(&to)))
+	cause, notApplied := causeOf(st)
 	sent := to.Addr != nil
 	k.reached = k.reached || sent
 
@@ -117,9 +118,9 @@ func (k *call) attempt(ctx context.Context, conn *grpc.ClientConn) (done bool, _
 		return true, nil
 	case isRefusal(st.Code()):
 		return true, &Error{Code: st.Code(), Message: st.Message(), MaybeApplied: k.uncertain && !settles(st.Code())}
-	case saysNotApplied(st):
+	case notApplied:
 		// The node speaks for this attempt only; the Error speaks for them all.
-		k.faults[k.next] = fault{text: strings.TrimSuffix(st.Message(), "; nothing was changed")}
+		k.faults[k.next] = fault{text: cause}
 		return false, nil
 	case !sent:
 		k.faults[k.next] = fault{text: dialFault(st.Message()), absent: true}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -71,7 +70,8 @@ func (c *Client) Stream(ctx context.Context, write bool, attempt func(context.Co
 		case isRefusal(st.Code()):
 			return &Error{Code: st.Code(), Message: st.Message(), MaybeApplied: uncertain}
 		}
-		uncertain = uncertain || (write && !saysNotApplied(st))
+		cause, notApplied := causeOf(st)
+		uncertain = uncertain || (write && !notApplied)
 		addr := c.moveOn()
 
 		select {
@@ -80,10 +80,9 @@ func (c *Client) Stream(ctx context.Context, write bool, attempt func(context.Co
 			return &Error{Code: codes.Canceled, Message: "interrupted", MaybeApplied: uncertain}
 		}
 		if time.Now().After(giveUp) {
-			fault := strings.TrimSuffix(st.Message(), "; nothing was changed")
 			return &Error{
 				Code: codes.Unavailable, MaybeApplied: uncertain,
-				Message: fmt.Sprintf("no success within %s, last at %s (%s)", c.cfg.Timeout, addr, fault),
+				Message: fmt.Sprintf("no success within %s, last at %s (%s)", c.cfg.Timeout, addr, cause),
 			}
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // An applier is the [raft.BatchingFSM] around the machine. It publishes each
@@ -139,7 +140,7 @@ func (a *applier) Snapshot() (raft.FSMSnapshot, error) {
 
 func (a *applier) Restore(data io.ReadCloser) error {
 	machine, err := fsm.Restore(data)
-	if errors.Is(err, fsm.ErrNewerFormat) {
+	if errors.Is(err, errs.ErrNewerFormat) {
 		a.halt(fmt.Errorf("the leader's snapshot: %w", err))
 	}
 	if err != nil || a.isHalted() {

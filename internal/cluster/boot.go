@@ -10,6 +10,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // What a data folder holds.
@@ -24,7 +25,7 @@ const (
 // index. So there is one machine, and it never passes through an older state.
 func (n *Node) openDataDir() (err error) {
 	defer func() {
-		if errors.Is(err, fsm.ErrDamaged) {
+		if errors.Is(err, errs.ErrDamaged) {
 			err = fmt.Errorf("%w; move the folder aside and start the node empty, to copy the rules from the others, or if it was alone to restore a backup", err)
 		}
 	}()
@@ -80,7 +81,7 @@ func (n *Node) rebuild(upTo uint64) (*fsm.Machine, error) {
 	for index := max(from, machine.State().Index) + 1; index <= upTo; index++ {
 		var entry raft.Log
 		if err := n.store.GetLog(index, &entry); err != nil {
-			return nil, fmt.Errorf("log entry %d: %w: %w", index, fsm.ErrDamaged, err)
+			return nil, fmt.Errorf("log entry %d: %w: %w", index, errs.ErrDamaged, err)
 		}
 		n.store.count(&entry) // or a node that restarts often would never trim its log
 		if entry.Type != raft.LogCommand {
@@ -101,7 +102,7 @@ func (n *Node) newestSnapshot() (*fsm.Machine, uint64, error) {
 	}
 	meta, data, err := n.snapshots.Open(list[0].ID)
 	if err != nil {
-		return nil, 0, fmt.Errorf("snapshot %s: %w: %w", list[0].ID, fsm.ErrDamaged, err)
+		return nil, 0, fmt.Errorf("snapshot %s: %w: %w", list[0].ID, errs.ErrDamaged, err)
 	}
 	defer data.Close()
 	machine, err := fsm.Restore(data)

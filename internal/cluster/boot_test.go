@@ -15,6 +15,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // plant closes the node and puts denials at the end of its log, in the last term there.
@@ -66,7 +67,7 @@ func TestDamagedEntryHaltsTheNode(t *testing.T) {
 	if !n.denies("203.0.113.1") || n.State().RuleCount() != 1 || !strings.Contains(n.Problem(), "damaged") {
 		t.Errorf("%d rules, problem %q", n.State().RuleCount(), n.Problem())
 	}
-	if _, err := n.Propose(t.Context(), denial("192.0.2.0/24")); !errors.Is(err, ErrNotApplied) || !strings.Contains(err.Error(), "damaged") {
+	if _, err := n.Propose(t.Context(), denial("192.0.2.0/24")); !errors.Is(err, errs.NotApplied) || !strings.Contains(err.Error(), "damaged") {
 		t.Errorf("a write to the halted node: %v", err)
 	}
 }
@@ -79,7 +80,7 @@ func TestDamageBeyondTheWatermarkStopsTheStart(t *testing.T) {
 	data, err := os.ReadFile(path)
 	must(t, err)
 	must(t, os.WriteFile(path, bytes.ReplaceAll(data, []byte("manual"), []byte("manuel")), 0o600))
-	if _, err := Open(n.config); !errors.Is(err, fsm.ErrDamaged) || !strings.Contains(err.Error(), "move the folder aside") {
+	if _, err := Open(n.config); !errors.Is(err, errs.ErrDamaged) || !strings.Contains(err.Error(), "move the folder aside") {
 		t.Errorf("Open = %v, want damage and what to do", err)
 	}
 }

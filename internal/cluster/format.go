@@ -36,7 +36,7 @@ func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	// Even a command that fails would raise the format, and so end the way back.
 	trial := proto.CloneOf(cmd)
 	trial.Time = timestamppb.Now()
-	if _, err := fsm.Rehearse(n.applier.latest().State(), trial); err != nil {
+	if _, err := fsm.DryRun(n.applier.latest().State(), trial); err != nil {
 		return 0, err
 	}
 	return need.Format, n.checkReaders(ctx, need)

@@ -7,7 +7,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -22,7 +22,7 @@ func TestFormatRisesOnlyWithEveryMembersWord(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3, func(c *Config) { c.ElectionTimeout *= 3 })
 	leader, others := roles(t, nodes...)
-	_ = others[0].wantRefusal(exemption("missing"), policy.ErrInvalid)
+	_ = others[0].wantRefusal(exemption("missing"), errs.Invalid)
 	absent := others[1]
 	absent.crash()
 	if err := others[0].wantRefusal(exemption(""), ErrTooOld); !strings.Contains(err.Error(), absent.self.addr) {

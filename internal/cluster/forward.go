@@ -4,20 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
-)
-
-// The ways in which [Node.Propose] fails, other than by a command's own failure.
-var (
-	ErrNotApplied = errors.New("nothing was changed")
-	ErrUnknown    = errors.New("the change may or may not take effect")
 )
 
 var (
@@ -33,7 +27,7 @@ const leaderWait = 3 * time.Second
 // this node has applied it too. It tries again through an election, so cmd must
 // have a key or be safe to apply twice. A large command goes in parts.
 //
-// The error is the command's failure, or wraps [ErrTooOld], [ErrNotApplied] or [ErrUnknown].
+// The error is the command's failure, or wraps [ErrTooOld], [errs.NotApplied] or [errs.Unknown].
 func (n *Node) Propose(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, error) {
 	format, err := n.FormatFor(ctx, cmd)
 	if err != nil {
@@ -46,13 +40,12 @@ func (n *Node) Propose(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, 
 	for _, part := range parts {
 		if _, err := n.proposeEntry(ctx, part, 1); err != nil {
 			// Whatever became of the part, it changes nothing by itself.
-			cause, _, _ := strings.Cut(err.Error(), "; ")
-			return nil, fmt.Errorf("sending the change: %s; %w", cause, ErrNotApplied)
+			return nil, errs.NotApplied.Errorf("sending the change: %s", errs.Cause(err).Error())
 		}
 	}
 	result, err := n.proposeEntry(ctx, last, format)
 	if errors.Is(err, fsm.ErrUnstaged) {
-		return nil, fmt.Errorf("%w; %w", err, ErrNotApplied)
+		return nil, errs.NotApplied.Errorf("%w", err)
 	}
 	return result, err
 }
@@ -66,15 +59,15 @@ func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int)
 		return nil, err
 	}
 	if err := n.applier.await(ctx, result.GetIndex(), n.ctx.Done()); err != nil && result.GetFailure() == nil {
-		return nil, fmt.Errorf("committed, but this node has not applied it yet (%w); %w", err, ErrUnknown)
+		return nil, errs.Unknown.Errorf("committed, but this node has not applied it yet (%w)", err)
 	}
 	return result, fsm.Failure(result)
 }
 
 // throughElections repeats a request to the leader until one takes or refuses
-// it, or time is up. An error wraps [ErrNotApplied] or [ErrUnknown].
+// it, or time is up. An error wraps [errs.NotApplied] or [errs.Unknown].
 func (n *Node) throughElections(ctx context.Context, try func() error) error {
-	outcome := ErrNotApplied
+	outcome := errs.NotApplied
 	giveUp := time.Now().Add(leaderWait)
 	for {
 		newLeader := n.newLeader.next()
@@ -84,18 +77,18 @@ func (n *Node) throughElections(ctx context.Context, try func() error) error {
 		}
 		_, refused := errors.AsType[refusal](err)
 		if !refused && !errors.Is(err, errNotLeader) && !errors.Is(err, errNoLeader) && !errors.Is(err, errUnlisted) {
-			outcome = ErrUnknown
+			outcome = errs.Unknown
 		}
 		if refused || time.Now().After(giveUp) {
-			return fmt.Errorf("%w; %w", err, outcome)
+			return outcome.Errorf("%w", err)
 		}
 		select {
 		case <-newLeader:
 		case <-time.After(50 * time.Millisecond):
 		case <-ctx.Done():
-			return fmt.Errorf("%w; %w", err, outcome)
+			return outcome.Errorf("%w", err)
 		case <-n.ctx.Done():
-			return fmt.Errorf("%w; %w", errStopping, outcome)
+			return outcome.Errorf("%w", errStopping)
 		}
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -36,7 +36,7 @@ func TestAnyNodeTakesWrites(t *testing.T) {
 		invalid, huge := denial("10.0.0.0/8"), denial("10.0.0.0/8")
 		invalid.GetAddRules().Action = "dney"
 		huge.GetAddRules().Prefixes = append(make([]byte, fsm.MaxEntrySize), 0xff) // its last part is read too
-		for cmd, want := range map[*ipfv1.Command]error{invalid: policy.ErrInvalid, huge: policy.ErrInvalid, {}: ErrNotApplied} {
+		for cmd, want := range map[*ipfv1.Command]error{invalid: errs.Invalid, huge: errs.Invalid, {}: errs.NotApplied} {
 			_ = n.wantRefusal(cmd, want)
 		}
 	}
@@ -69,7 +69,7 @@ func TestOutcomeIsUnknownOnceTheLeaderHasTheWrite(t *testing.T) {
 		eventually(t, "the leader to try its disk", func() bool { return leader.Problem() != "" })
 		cancel()
 		err := <-outcome
-		if leader.faults.offered(cmd) && err != nil && (!errors.Is(err, ErrUnknown) || errors.Is(err, ErrNotApplied)) {
+		if leader.faults.offered(cmd) && err != nil && (!errors.Is(err, errs.Unknown) || errors.Is(err, errs.NotApplied)) {
 			t.Errorf("forwarded %t: %v", forwarded, err)
 		}
 		leader.faults.failing.Store(false)
@@ -85,8 +85,8 @@ func TestNoQuorumChangesNothing(t *testing.T) {
 	survivor := others[0]
 	leader.crash()
 	eventually(t, "the leader to be missed", func() bool { return errors.Is(survivor.Sync(t.Context()), errNoLeader) })
-	if _, err := survivor.Propose(t.Context(), denial("203.0.113.0/24")); !errors.Is(err, ErrNotApplied) {
-		t.Errorf("got %v, want %v", err, ErrNotApplied)
+	if _, err := survivor.Propose(t.Context(), denial("203.0.113.0/24")); !errors.Is(err, errs.NotApplied) {
+		t.Errorf("got %v, want %v", err, errs.NotApplied)
 	}
 	leader.via(survivor).start().write(denial("198.51.100.0/24"))
 	converge(t, nodes...)

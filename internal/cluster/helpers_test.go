@@ -20,6 +20,7 @@ import (
 	"github.com/hashicorp/raft"
 	"go.uber.org/goleak"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -144,7 +145,7 @@ func (n *testNode) start() *testNode {
 	if n.Node == nil || n.ctx.Err() != nil {
 		n.open()
 	}
-	must(n.t, n.Start(new(policy.HashSecret("the first admin token"))))
+	must(n.t, n.Start(new(auth.HashSecret("the first admin token"))))
 	return n
 }
 

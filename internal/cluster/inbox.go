@@ -12,6 +12,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // An inbox stands between the transport and Raft, and passes on what other
@@ -82,7 +83,7 @@ func (in *inbox) install(ctx context.Context, req *raft.InstallSnapshotRequest, 
 		return resp, nil
 	}
 	if err := fsm.CheckSnapshot(data); err != nil { // once stored, it would keep the node from starting
-		if errors.Is(err, fsm.ErrNewerFormat) {
+		if errors.Is(err, errs.ErrNewerFormat) {
 			in.halt(fmt.Errorf("the leader's snapshot: %w", err))
 		}
 		return resp, err

@@ -39,7 +39,7 @@ func (n *Node) keepMembership() {
 		} else if err != nil && n.State() == nil && time.Since(n.started) > time.Second {
 			n.quiet.Info("not ready; answering 503", "waiting_for", err)
 		}
-		if silence := time.Since(n.Vitals().LastContact); silence > cutOffAfter && n.State() != nil {
+		if silence := time.Since(n.Health().LastContact); silence > cutOffAfter && n.State() != nil {
 			n.quiet.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
 		}
 		interval := 100 * time.Millisecond

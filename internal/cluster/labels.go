@@ -10,7 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // inspectLabels compares each snapshot's label with its folder's name. Raft would
@@ -34,7 +34,7 @@ func inspectLabels(dir string) error {
 		var label raft.SnapshotMeta
 		if json.Unmarshal(data, &label) != nil || label.ID != name || label.Version != raft.SnapshotVersionMax ||
 			!strings.HasPrefix(name, fmt.Sprintf("%d-%d-", label.Term, label.Index)) || !plausible(label.Configuration) {
-			return fmt.Errorf("snapshot %s: %w: its meta.json is wrong", name, fsm.ErrDamaged)
+			return fmt.Errorf("snapshot %s: %w: its meta.json is wrong", name, errs.ErrDamaged)
 		}
 	}
 	return err

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -160,7 +161,7 @@ func TestRemovedNodeSaysSo(t *testing.T) {
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()
-	if _, err := removed.Propose(ctx, denial("198.51.100.0/24")); !errors.Is(err, ErrNotApplied) {
+	if _, err := removed.Propose(ctx, denial("198.51.100.0/24")); !errors.Is(err, errs.NotApplied) {
 		t.Errorf("a write to the removed node: %v", err)
 	}
 	if members := len(leader.servers()); members != 2 {

@@ -14,10 +14,10 @@ import (
 	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/lograte"
 )
 
@@ -69,7 +69,7 @@ type Node struct {
 
 	// Set by Start.
 	self       member
-	firstToken *policy.TokenHash
+	firstToken *auth.Hash
 	started    time.Time
 	network    *network
 	pool       *gossip.Pool // nil without a secret
@@ -117,7 +117,7 @@ func Open(cfg Config) (*Node, error) {
 
 // Start begins to take part in the cluster. If this node founds one, firstToken
 // becomes its admin token; it may be nil if Config.Expect is 0.
-func (n *Node) Start(firstToken *policy.TokenHash) error {
+func (n *Node) Start(firstToken *auth.Hash) error {
 	n.firstToken, n.started = firstToken, time.Now()
 	if err := n.startNetwork(); err != nil {
 		return err

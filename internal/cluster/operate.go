@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -30,11 +30,11 @@ func (n *Node) FindMember(ctx context.Context, text string) (string, error) {
 	}
 	switch len(ids) {
 	case 0:
-		return "", policy.ErrNotFound.Errorf("no member has the id, name or address %.120q", text)
+		return "", errs.NotFound.Errorf("no member has the id, name or address %.120q", text)
 	case 1:
 		return ids[0], nil
 	}
-	return "", policy.BadValue("member", text, "several go by that; name one by its id: "+strings.Join(ids, ", "))
+	return "", errs.BadValue("member", text, "several go by that; name one by its id: "+strings.Join(ids, ", "))
 }
 
 // confirmLeader shows that the leader which this node knows of still leads, and
@@ -112,7 +112,7 @@ func (n *Node) TransferLeader(ctx context.Context, id string) (string, error) {
 		return cmp.Or(err, errNoLeader) // go round until this node has heard of the new one
 	})
 	if err != nil && moved {
-		return "", fmt.Errorf("the leader stepped down, but the member asked for has not taken over; %w", ErrUnknown)
+		return "", errs.Unknown.Errorf("the leader stepped down, but the member asked for has not taken over")
 	}
 	return id, err
 }

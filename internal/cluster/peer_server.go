@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -45,7 +46,7 @@ func (r refusal) Error() string { return string(r) }
 // Refused reports whether the leader turned a request down, and it changed nothing.
 func Refused(err error) bool {
 	_, refused := errors.AsType[refusal](err)
-	return refused && errors.Is(err, ErrNotApplied)
+	return refused && errors.Is(err, errs.NotApplied)
 }
 
 func toPeerError(err error) error {

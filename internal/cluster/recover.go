@@ -15,9 +15,9 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A Survivor describes the data folder of a node whose cluster has lost its
+// A RecoveryInfo describes the data folder of a node whose cluster has lost its
 // quorum. The one with the highest term, and then index, has the most.
-type Survivor struct {
+type RecoveryInfo struct {
 	Term, Index uint64 // of the last entry of its log
 	Rules       int    // with the whole log applied
 }
@@ -28,7 +28,7 @@ type Survivor struct {
 //
 // The node and the cluster get new ids, so former members that return can
 // neither outvote it nor be taken for part of it. If it is cut short, run it again.
-func Recover(cfg Config, rewrite bool) (s Survivor, err error) {
+func Recover(cfg Config, rewrite bool) (s RecoveryInfo, err error) {
 	if found, err := logstore.Find(cfg.DataDir); found == "" {
 		return s, fmt.Errorf("%s is not a data folder: %w", cfg.DataDir, cmp.Or(err, errors.New("it has no log")))
 	}

@@ -76,8 +76,8 @@ func (n *Node) describeAll(ctx context.Context, members []member) []description 
 	return all
 }
 
-// Vitals is what a node knows of itself without asking any other.
-type Vitals struct {
+// Health is what a node knows of itself without asking any other.
+type Health struct {
 	Name            string
 	Leading, Voter  bool
 	HasLeader       bool
@@ -90,10 +90,10 @@ type Vitals struct {
 	Problem         string
 }
 
-// Vitals is cheap enough for every scrape of the metrics.
-func (n *Node) Vitals() Vitals {
+// Health is cheap enough for every scrape of the metrics.
+func (n *Node) Health() Health {
 	listed, isListed := n.server(n.self.id)
-	v := Vitals{
+	v := Health{
 		Name: n.cfg.Name, Leading: n.Leading(), Voter: isListed && listed.Suffrage == raft.Voter, HasLeader: n.HasLeader(),
 		Term: n.raft.CurrentTerm(), LastIndex: n.raft.LastIndex(), CommitIndex: n.raft.CommitIndex(), AppliedIndex: n.raft.AppliedIndex(),
 		LastContact: cmp.Or(n.raft.LastContact(), n.started), Members: len(n.servers()), Voters: n.voters(), Problem: n.Problem(),

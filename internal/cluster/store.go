@@ -16,7 +16,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // Our keys in Raft's stable store. The id lives beside the votes and the log
@@ -100,7 +100,7 @@ func (s *store) identify() error {
 	s.nodeID = string(id)
 	format, err := s.GetUint64(keyFormat)
 	if err == nil && format > folderFormat {
-		return fmt.Errorf("format %d, %w", format, fsm.ErrNewerFormat)
+		return fmt.Errorf("format %d, %w", format, errs.ErrNewerFormat)
 	}
 	return err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -83,7 +84,7 @@ func (t *try) command() *ipfv1.Command_Refresh {
 func (t *try) schedule(c *ipfv1.Command_Refresh, retryAfter time.Duration) {
 	now := time.Now()
 	c.Status.TriedAt = wire.Timestamp(now)
-	if every, err := policy.ParseDuration(t.stored.GetFeed().GetEvery()); err == nil { // or else "never"
+	if every, err := parse.Duration(t.stored.GetFeed().GetEvery()); err == nil { // or else "never"
 		c.Status.NextAt = wire.Timestamp(now.Add(delay(every, c.GetFailures(), t.answered, retryAfter)))
 	}
 }
@@ -93,7 +94,7 @@ func (t *try) pause() time.Duration {
 	if !t.answered {
 		return unrecordedPause
 	}
-	every, _ := policy.ParseDuration(t.stored.GetFeed().GetEvery()) // 0 for "never"
+	every, _ := parse.Duration(t.stored.GetFeed().GetEvery()) // 0 for "never"
 	return max(min(cmp.Or(every, politeRetry), politeRetry), unrecordedPause)
 }
 

@@ -12,7 +12,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Limits in bytes on what describes a feed.
@@ -24,15 +25,15 @@ const (
 // CheckURL refuses a URL that a feed may not have. The error holds no secret.
 func CheckURL(text string) error {
 	if len(text) > MaxURLLen {
-		return policy.ErrInvalid.Errorf("invalid URL: longer than %d bytes", MaxURLLen)
+		return errs.Invalid.Errorf("invalid URL: longer than %d bytes", MaxURLLen)
 	}
 	u, err := url.Parse(text)
 	if err != nil || u.Host == "" {
 		// There is no telling which part of it is secret.
-		return policy.ErrInvalid.Errorf("invalid URL: want http://HOST/PATH or https://HOST/PATH, with special characters percent-encoded")
+		return errs.Invalid.Errorf("invalid URL: want http://HOST/PATH or https://HOST/PATH, with special characters percent-encoded")
 	}
 	if err := checkTarget(u); err != nil {
-		return policy.BadValue("URL", Redact(text), err.Error())
+		return errs.BadValue("URL", Redact(text), err.Error())
 	}
 	return nil
 }
@@ -70,7 +71,7 @@ var nat64 = netip.MustParsePrefix("64:ff9b::/96")
 // checkAddr refuses an address that no download may connect to. Private and
 // loopback ones pass: lists are often published inside a network.
 func checkAddr(addr netip.Addr) error {
-	addr = policy.Canonical(addr)
+	addr = netaddr.Canonical(addr)
 	if octets := addr.As16(); nat64.Contains(addr) {
 		addr = netip.AddrFrom4([4]byte(octets[12:]))
 	}
@@ -107,7 +108,7 @@ func CheckAuthHeader(text string) error {
 	default:
 		return nil
 	}
-	return policy.ErrInvalid.Errorf("invalid auth header: %s", cause)
+	return errs.Invalid.Errorf("invalid auth header: %s", cause)
 }
 
 func splitHeader(text string) (name, value string) {

@@ -8,7 +8,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // Backup returns s as a snapshot without what only its own log gives meaning to.
@@ -19,17 +20,17 @@ func (s *State) Backup() *Snapshot { return &Snapshot{state: s, backup: true} }
 // restoreBackup puts a backup's content in place of the state's.
 func (x *execution) restoreBackup(data []byte) error {
 	m, err := Restore(bytes.NewReader(data))
-	if errors.Is(err, ErrDamaged) {
-		return policy.ErrInvalid.Errorf("the backup cannot be read: %v", err)
+	if errors.Is(err, errs.ErrDamaged) {
+		return errs.Invalid.Errorf("the backup cannot be read: %v", err)
 	} else if err != nil {
 		return err
 	}
 	now, backup := x.state, m.State()
 	x.Editor = backup.Edit(x.cmd.GetTime().AsTime())
 	x.ReserveRuleIDs(now.LastRuleID())
-	x.ReplaceTokens(now.Tokens())
+	*x.Tokens() = now.Tokens
 	for _, t := range TokensFromBackup(&now, backup) {
-		if err := x.CreateToken(t); err != nil {
+		if err := x.Tokens().Create(t); err != nil {
 			return err
 		}
 	}
@@ -50,13 +51,13 @@ func (x *execution) restoreBackup(data []byte) error {
 // TokensFromBackup returns the tokens that restoring a backup adds. A cluster
 // keeps its own, so the operator is never locked out, and takes none from its own
 // past, where they would be ones that it has revoked.
-func TokensFromBackup(now, backup *State) []policy.Token {
+func TokensFromBackup(now, backup *State) []auth.Token {
 	if backup.ClusterID == now.ClusterID {
 		return nil
 	}
-	own := now.Tokens()
-	return slices.DeleteFunc(backup.Tokens(), func(t policy.Token) bool {
-		return slices.ContainsFunc(own, func(o policy.Token) bool { return o.Name == t.Name || o.Hash == t.Hash })
+	own := now.Tokens.All()
+	return slices.DeleteFunc(backup.Tokens.All(), func(t auth.Token) bool {
+		return slices.ContainsFunc(own, func(o auth.Token) bool { return o.Name == t.Name || o.Hash == t.Hash })
 	})
 }
 

@@ -2,23 +2,17 @@ package fsm
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash/crc32"
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 // MaxEntrySize is the most bytes that one log entry may have.
 const MaxEntrySize = 512 << 10
-
-// Reasons why an entry or a snapshot cannot be read.
-var (
-	ErrDamaged     = errors.New("the data is damaged")
-	ErrNewerFormat = errors.New("written by a newer version of ipf; upgrade this node")
-)
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -44,21 +38,21 @@ func Encode(cmd *ipfv1.Command, format int) ([]byte, error) {
 
 func decode(entry []byte) (_ *ipfv1.Command, format int, _ error) {
 	if len(entry) < entryHeaderSize || binary.BigEndian.Uint32(entry) != crc32.Checksum(entry[checksumSize:], castagnoli) {
-		return nil, 0, fmt.Errorf("%w: wrong checksum", ErrDamaged)
+		return nil, 0, fmt.Errorf("%w: wrong checksum", errs.ErrDamaged)
 	}
 	if err := checkFormat(entry[checksumSize]); err != nil {
 		return nil, 0, err
 	}
 	cmd := new(ipfv1.Command)
 	if err := proto.Unmarshal(entry[entryHeaderSize:], cmd); err != nil {
-		return nil, 0, fmt.Errorf("%w: %w", ErrDamaged, err)
+		return nil, 0, fmt.Errorf("%w: %w", errs.ErrDamaged, err)
 	}
 	return cmd, int(entry[checksumSize]), nil
 }
 
 func checkFormat(format byte) error {
 	if format > Format {
-		return fmt.Errorf("format %d, %w", format, ErrNewerFormat)
+		return fmt.Errorf("format %d, %w", format, errs.ErrNewerFormat)
 	}
 	return nil
 }

@@ -3,8 +3,10 @@ package fsm
 import (
 	"fmt"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -38,8 +40,8 @@ func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1
 	return nil
 }
 
-// Rehearse returns the result that cmd would have on s now, and changes nothing.
-func Rehearse(s *State, cmd *ipfv1.Command) (*ipfv1.Result, error) {
+// DryRun returns the result that cmd would have on s now, and changes nothing.
+func DryRun(s *State, cmd *ipfv1.Command) (*ipfv1.Result, error) {
 	x := execution{Editor: s.Edit(cmd.GetTime().AsTime()), state: *s, cmd: cmd, result: new(ipfv1.Result)}
 	return x.result, x.run()
 }
@@ -107,12 +109,12 @@ func (x *execution) run() error {
 		return x.createToken(c.CreateToken)
 	case *ipfv1.Command_RevokeToken:
 		x.tell("token_revoked", nil, c.RevokeToken)
-		return x.RevokeToken(c.RevokeToken)
+		return x.Tokens().Revoke(c.RevokeToken)
 	case *ipfv1.Command_ResetAdminToken:
-		x.tell("token_reset", nil, policy.FirstTokenName)
+		x.tell("token_reset", nil, auth.FirstTokenName)
 		return x.setFirstToken(c.ResetAdminToken)
 	}
-	return fmt.Errorf("unknown command, %w", ErrNewerFormat)
+	return fmt.Errorf("unknown command, %w", errs.ErrNewerFormat)
 }
 
 // tell describes the command for the history, should it succeed.
@@ -137,7 +139,7 @@ func (x *execution) createToken(stored *ipfv1.StoredToken) error {
 	}
 	t.Author, t.Created = x.cmd.GetAuthor(), x.cmd.GetTime().AsTime()
 	x.tell("token_created", nil, fmt.Sprintf("%s, with the %s role", t.Name, t.Role))
-	return x.CreateToken(t)
+	return x.Tokens().Create(t)
 }
 
 func (x *execution) setFirstToken(b []byte) error {
@@ -145,6 +147,6 @@ func (x *execution) setFirstToken(b []byte) error {
 	if err != nil {
 		return err
 	}
-	x.SetFirstToken(hash, x.cmd.GetAuthor())
+	x.Tokens().SetFirst(hash, x.cmd.GetAuthor(), x.cmd.GetTime().AsTime())
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -69,7 +70,7 @@ func feedAddition(f *ipfv1.Feed) policy.Addition {
 func (x *execution) editFeed(name string) (*ipfv1.StoredFeed, error) {
 	f := x.state.Feed(name)
 	if f == nil {
-		return nil, policy.ErrNotFound.Errorf("there is no feed %q", name)
+		return nil, errs.NotFound.Errorf("there is no feed %q", name)
 	}
 	return proto.CloneOf(f), nil
 }
@@ -85,11 +86,11 @@ func (x *execution) addFeed(stored *ipfv1.StoredFeed) error {
 	}
 	switch exists := x.state.Feed(f.GetName()) != nil; {
 	case f.GetCountries() != (f.GetName() == CountryFeed):
-		return policy.BadValue("feed name", f.GetName(), "the name "+CountryFeed+" belongs to the country table")
+		return errs.BadValue("feed name", f.GetName(), "the name "+CountryFeed+" belongs to the country table")
 	case exists && !f.GetCountries():
-		return policy.ErrExists.Errorf("feed %q already exists", f.GetName())
+		return errs.Exists.Errorf("feed %q already exists", f.GetName())
 	case !exists && len(x.state.Feeds) >= MaxFeeds:
-		return policy.ErrLimit.Errorf("there are %d feeds, which is the limit", MaxFeeds)
+		return errs.Limit.Errorf("there are %d feeds, which is the limit", MaxFeeds)
 	}
 	f.Scope, f.Action, f.Status = wire.Scope(t.Scope), string(t.Action), &ipfv1.FeedStatus{State: "pending"}
 	x.state.putFeed(&ipfv1.StoredFeed{Feed: f, AuthHeader: stored.GetAuthHeader(), Revision: x.state.Index, Requested: x.state.Index})
@@ -116,7 +117,7 @@ func (x *execution) refresh(c *ipfv1.Command_Refresh) error {
 		return err
 	}
 	if f.GetRevision() != c.GetRevision() { // an earlier leader's download came in between
-		return policy.ErrExists.Errorf("feed %q has changed since the download began", c.GetName())
+		return errs.Exists.Errorf("feed %q has changed since the download began", c.GetName())
 	}
 	f.Revision, f.Served, f.Force = x.state.Index, c.GetRequested(), f.GetForce() && f.GetRequested() > c.GetRequested()
 	f.Feed.Status, f.Etag, f.LastModified, f.Failures = c.GetStatus(), c.GetEtag(), c.GetLastModified(), c.GetFailures()

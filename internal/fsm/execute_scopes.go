@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -83,7 +84,7 @@ func (x *execution) applySites(c *ipfv1.Command_ApplySites) error {
 	if err != nil {
 		return err
 	}
-	changes, err := x.ApplySites(file, c.GetPrune(), x.cmd.GetAuthor())
+	changes, err := sitefile.Apply(x.Editor, file, c.GetPrune(), x.cmd.GetAuthor())
 	var scopes []string
 	for _, change := range changes {
 		if name := cmp.Or(change.Scope.App, "the global scope"); len(scopes) < 20 && !slices.Contains(scopes, name) {

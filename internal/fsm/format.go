@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -42,7 +43,7 @@ type Need struct {
 func Needs(cmd *ipfv1.Command) (Need, error) {
 	in := inspect(cmd, 0)
 	if in.unknown != "" {
-		return in.Need, policy.ErrInvalid.Errorf("this node's version of ipf does not know %s", in.unknown)
+		return in.Need, errs.Invalid.Errorf("this node's version of ipf does not know %s", in.unknown)
 	}
 	return in.Need, nil
 }
@@ -55,9 +56,9 @@ func Needs(cmd *ipfv1.Command) (Need, error) {
 func conform(m proto.Message, format int) error {
 	switch in := inspect(m, format); {
 	case format > 1 && (in.Format > format || in.unknown != "" || in.dropped != ""):
-		return fmt.Errorf("it has %s, %w", cmp.Or(in.unknown, in.dropped, in.Cause), ErrNewerFormat)
+		return fmt.Errorf("it has %s, %w", cmp.Or(in.unknown, in.dropped, in.Cause), errs.ErrNewerFormat)
 	case in.Format > format:
-		return policy.ErrInvalid.Errorf("%s needs format %d", in.Cause, in.Format)
+		return errs.Invalid.Errorf("%s needs format %d", in.Cause, in.Format)
 	}
 	return nil
 }

@@ -13,7 +13,9 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -42,7 +44,7 @@ func vocabulary() map[string]bool {
 	for _, a := range policy.Actions {
 		all["action "+string(a)] = true
 	}
-	for _, r := range policy.Roles {
+	for _, r := range auth.Roles {
 		all["role "+string(r)] = true
 	}
 	return all
@@ -121,13 +123,13 @@ func TestWhatIsUnknownIsNeverProposedOrSkipped(t *testing.T) {
 		`action "tickle"`:                  site(&ipfv1.Command_Declaration{Rules: map[string][]byte{"tickle": nil}}),
 		"field of ipf.v1.Command.Declarat": site(withUnknownField(new(ipfv1.Command_Declaration))),
 	} {
-		if _, err := Needs(cmd); !errors.Is(err, policy.ErrInvalid) || !strings.Contains(err.Error(), name) {
+		if _, err := Needs(cmd); !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), name) {
 			t.Errorf("Needs, with a %s: %v", name, err)
 		}
 		m := New()
 		entry, err := Encode(cmd, Format)
 		must(t, err)
-		if _, err := m.Apply(1, entry); !errors.Is(err, ErrNewerFormat) || !strings.Contains(err.Error(), name) || m.State().Index != 0 {
+		if _, err := m.Apply(1, entry); !errors.Is(err, errs.ErrNewerFormat) || !strings.Contains(err.Error(), name) || m.State().Index != 0 {
 			t.Errorf("Apply, with a %s: %v", name, err)
 		}
 	}
@@ -137,7 +139,7 @@ func TestWhatIsUnknownIsNeverProposedOrSkipped(t *testing.T) {
 		_, err := protodelim.MarshalTo(snapshot, r)
 		must(t, err)
 	}
-	if _, err := Restore(bytes.NewReader(withChecksum(snapshot.Bytes()))); !errors.Is(err, ErrNewerFormat) {
+	if _, err := Restore(bytes.NewReader(withChecksum(snapshot.Bytes()))); !errors.Is(err, errs.ErrNewerFormat) {
 		t.Errorf("a snapshot with an unknown record: %v", err)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -67,7 +68,7 @@ func (m *Machine) prepare(cmd *ipfv1.Command) {
 		m.additions = m.state.Edit(cmd.GetTime().AsTime())
 	}
 	// A packed prefix takes a byte at least.
-	if add == nil || m.additions.RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
+	if add == nil || m.additions.View().RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
 		m.settle()
 	}
 }
@@ -129,7 +130,7 @@ func (m *Machine) apply(next *State, cmd *ipfv1.Command, format int) (result *ip
 
 // answer turns an error that refuses a command into its result.
 func answer(result *ipfv1.Result, err error) (*ipfv1.Result, error) {
-	if refusal, ok := errors.AsType[*policy.Error](err); ok {
+	if refusal, ok := errors.AsType[*errs.Error](err); ok {
 		return &ipfv1.Result{Index: result.GetIndex(), Failure: &ipfv1.Result_Failure{Kind: string(refusal.Kind), Message: refusal.Message}}, nil
 	}
 	return result, err
@@ -141,5 +142,5 @@ func Failure(result *ipfv1.Result) error {
 	if f == nil {
 		return nil
 	}
-	return &policy.Error{Kind: policy.Kind(f.GetKind()), Message: f.GetMessage()}
+	return &errs.Error{Kind: errs.Kind(f.GetKind()), Message: f.GetMessage()}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -24,7 +25,7 @@ import (
 func CheckSnapshot(in *bufio.Reader) error {
 	head, err := in.Peek(len(snapshotMagic) + 1)
 	if err != nil || !bytes.HasPrefix(head, []byte(snapshotMagic)) {
-		return fmt.Errorf("%w: not an ipf snapshot", ErrDamaged)
+		return fmt.Errorf("%w: not an ipf snapshot", errs.ErrDamaged)
 	}
 	return checkFormat(head[len(snapshotMagic)])
 }
@@ -38,11 +39,11 @@ func Restore(in io.Reader) (*Machine, error) {
 	head := make([]byte, len(snapshotMagic)+1)
 	_, _ = r.Read(head) // it is in the buffer
 	m, err := readRecords(r, int(head[len(snapshotMagic)]))
-	if err != nil && !errors.Is(err, ErrNewerFormat) {
-		return nil, fmt.Errorf("%w: %s", ErrDamaged, err.Error()) // its cause is no fault of the caller's input
+	if err != nil && !errors.Is(err, errs.ErrNewerFormat) {
+		return nil, fmt.Errorf("%w: %s", errs.ErrDamaged, err.Error()) // its cause is no fault of the caller's input
 	}
 	if rest, err := io.ReadAll(io.LimitReader(r.in, checksumSize+1)); err != nil || !bytes.Equal(rest, r.crc.Sum(nil)) {
-		return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
+		return nil, fmt.Errorf("%w: wrong checksum", errs.ErrDamaged)
 	}
 	return m, err
 }
@@ -98,7 +99,7 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 		if err != nil {
 			return err
 		}
-		return x.CreateToken(t)
+		return x.Tokens().Create(t)
 	case *ipfv1.SnapshotRecord_App:
 		return x.createApp(r.App)
 	case *ipfv1.SnapshotRecord_Route:
@@ -147,7 +148,7 @@ func (x *restoration) restoreFiled(f *ipfv1.SnapshotRecord_Filed) error {
 	if err != nil {
 		return err
 	}
-	return x.RestoreOwnership(scope, policy.Ownership{Made: f.GetMade(), Settings: f.GetSettings()})
+	return x.SetOwnership(scope, policy.Ownership{Made: f.GetMade(), Settings: f.GetSettings()})
 }
 
 func (x *restoration) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {

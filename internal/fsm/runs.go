@@ -18,22 +18,22 @@ func packRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rule
 	return func(yield func(*ipfv1.SnapshotRecord_Rules) bool) {
 		var (
 			run    *ipfv1.SnapshotRecord_Rules
-			terms  *policy.Terms
+			terms  *policy.RuleMeta
 			lastID uint64
 		)
 		for r := range rules {
-			if run != nil && (len(run.IdSteps) == maxRunLength || (r.Terms != terms && *r.Terms != *terms)) {
+			if run != nil && (len(run.IdSteps) == maxRunLength || (r.RuleMeta != terms && *r.RuleMeta != *terms)) {
 				if !yield(run) {
 					return
 				}
 				run = nil
 			}
 			if run == nil {
-				run = &ipfv1.SnapshotRecord_Rules{Terms: wire.Terms(r.Terms)}
+				run = &ipfv1.SnapshotRecord_Rules{Terms: wire.Terms(r.RuleMeta)}
 			}
 			run.IdSteps = append(run.IdSteps, r.ID-lastID)
 			run.Prefixes = wire.AppendPrefix(run.Prefixes, r.Prefix)
-			terms, lastID = r.Terms, r.ID
+			terms, lastID = r.RuleMeta, r.ID
 		}
 		if run != nil {
 			yield(run)
@@ -57,7 +57,7 @@ func unpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*p
 		}
 		for i, step := range run.GetIdSteps() {
 			lastID += step
-			rules = append(rules, &policy.Rule{ID: lastID, Prefix: prefixes[i], Terms: terms})
+			rules = append(rules, &policy.Rule{ID: lastID, Prefix: prefixes[i], RuleMeta: terms})
 		}
 	}
 	return rules, nil

@@ -85,7 +85,7 @@ func (s *Snapshot) records(take func(*ipfv1.SnapshotRecord) error) error {
 	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Header_{Header: &ipfv1.SnapshotRecord_Header{
 		ClusterId: s.state.ClusterID, Index: s.state.Index, LastRuleId: s.state.LastRuleID(),
 	}}})
-	for _, t := range s.state.Tokens() {
+	for _, t := range s.state.Tokens.All() {
 		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Token{Token: wire.StoredToken(t)}})
 	}
 	w.writeCountries(s.state)

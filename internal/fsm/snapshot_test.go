@@ -11,6 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -40,7 +41,7 @@ func TestDamagedEntryIsRefused(t *testing.T) {
 	must(t, err)
 	m := New()
 	eachDamage(entry, func(at int, damaged []byte) {
-		if _, err := m.Apply(1, damaged); !errors.Is(err, ErrDamaged) || m.State().Index != 0 {
+		if _, err := m.Apply(1, damaged); !errors.Is(err, errs.ErrDamaged) || m.State().Index != 0 {
 			t.Fatalf("damage at byte %d: %v", at, err)
 		}
 	})
@@ -49,7 +50,7 @@ func TestDamagedEntryIsRefused(t *testing.T) {
 func TestDamagedSnapshotIsRefused(t *testing.T) {
 	eachDamage(exampleSnapshot(t, 1), func(at int, damaged []byte) {
 		_, err := Restore(bytes.NewReader(damaged))
-		if newer := at == len(snapshotMagic) && errors.Is(err, ErrNewerFormat); !newer && !errors.Is(err, ErrDamaged) {
+		if newer := at == len(snapshotMagic) && errors.Is(err, errs.ErrNewerFormat); !newer && !errors.Is(err, errs.ErrDamaged) {
 			t.Fatalf("damage at byte %d: %v", at, err)
 		}
 	})
@@ -66,12 +67,12 @@ func TestNewerFormatIsRefusedAsSuch(t *testing.T) {
 	must(t, err)
 	m := New()
 	for _, entry := range [][]byte{newer, unknown} {
-		if _, err := m.Apply(1, entry); !errors.Is(err, ErrNewerFormat) || errors.Is(err, ErrDamaged) || m.State().Index != 0 {
+		if _, err := m.Apply(1, entry); !errors.Is(err, errs.ErrNewerFormat) || errors.Is(err, errs.ErrDamaged) || m.State().Index != 0 {
 			t.Errorf("entry %x: %v", entry, err)
 		}
 	}
 	snapshot := withChecksum(append([]byte(snapshotMagic), Format+1))
-	if _, err := Restore(bytes.NewReader(snapshot)); !errors.Is(err, ErrNewerFormat) || errors.Is(err, ErrDamaged) {
+	if _, err := Restore(bytes.NewReader(snapshot)); !errors.Is(err, errs.ErrNewerFormat) || errors.Is(err, errs.ErrDamaged) {
 		t.Errorf("snapshot: %v", err)
 	}
 }
@@ -93,7 +94,7 @@ func FuzzRestore(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		m, err := Restore(bytes.NewReader(withChecksum(body)))
-		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrNewerFormat) {
+		if errors.Is(err, errs.ErrDamaged) || errors.Is(err, errs.ErrNewerFormat) {
 			return
 		}
 		must(t, err)

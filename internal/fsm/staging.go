@@ -9,7 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -26,7 +26,7 @@ const (
 
 // ErrUnstaged is the kind of failure of a part or an activation whose earlier
 // parts are not there. The whole command may be sent again.
-const ErrUnstaged policy.Kind = "unstaged"
+const ErrUnstaged errs.Kind = "unstaged"
 
 // Split returns the commands that stage cmd, and the one that activates it. A
 // command that fits in an entry needs no parts and is returned itself. The parts
@@ -36,7 +36,7 @@ func Split(cmd *ipfv1.Command) (parts []*ipfv1.Command, last *ipfv1.Command, err
 	case size <= partSize:
 		return nil, cmd, nil
 	case size > MaxCommandSize:
-		return nil, nil, policy.ErrLimit.Errorf("the change takes %d MiB, and the limit is %d; make it in several steps", size>>20, MaxCommandSize>>20)
+		return nil, nil, errs.Limit.Errorf("the change takes %d MiB, and the limit is %d; make it in several steps", size>>20, MaxCommandSize>>20)
 	}
 	whole, err := proto.MarshalOptions{Deterministic: true}.Marshal(cmd)
 	if err != nil {
@@ -122,7 +122,7 @@ func (s staging) assemble(activation *ipfv1.Command) (*ipfv1.Command, error) {
 	}
 	cmd := new(ipfv1.Command)
 	if err := proto.Unmarshal(whole, cmd); err != nil {
-		return nil, fmt.Errorf("%w: staged command: %w", ErrDamaged, err)
+		return nil, fmt.Errorf("%w: staged command: %w", errs.ErrDamaged, err)
 	}
 	cmd.Time = activation.GetTime()
 	return cmd, nil

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A checkConn is a caller's connection.
@@ -36,7 +36,7 @@ type tcpConn interface {
 }
 
 func newCheckConn(s *CheckServer, conn tcpConn) *checkConn {
-	caller := policy.Canonical(addrPort(conn.RemoteAddr().String()).Addr())
+	caller := netaddr.Canonical(addrPort(conn.RemoteAddr().String()).Addr())
 	return &checkConn{server: s, conn: conn, place: connlimit.From(conn.LocalAddr()), caller: caller}
 }
 

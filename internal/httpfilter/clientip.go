@@ -11,7 +11,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Header names, in the form that [textproto.CanonicalMIMEHeaderKey] gives.
@@ -49,7 +50,7 @@ type ClientIP struct {
 func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 	c := &ClientIP{}
 	for _, p := range trusted {
-		p, _, err := policy.ParsePrefix(p.String()) // unmaps it
+		p, _, err := netaddr.ParsePrefix(p.String()) // unmaps it
 		if err != nil {
 			return nil, fmt.Errorf("trusted proxies: %w", err)
 		}
@@ -57,7 +58,7 @@ func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 	}
 
 	bad := func(cause string) (*ClientIP, error) {
-		return nil, policy.BadValue("client address mode", mode, cause)
+		return nil, errs.BadValue("client address mode", mode, cause)
 	}
 	word := strings.ToLower(strings.TrimSpace(mode))
 	name, isHeader := strings.CutPrefix(word, "header:")
@@ -88,7 +89,7 @@ func NewClientIP(trusted []netip.Prefix, mode string) (*ClientIP, error) {
 // Find returns the client behind a socket's peer, in canonical form. It fails
 // rather than guess if a trusted proxy names the client unclearly.
 func (c *ClientIP) Find(peer netip.Addr, h Headers) (netip.Addr, error) {
-	peer = policy.Canonical(peer)
+	peer = netaddr.Canonical(peer)
 	if !c.Trusts(peer) {
 		return peer, nil
 	}
@@ -185,9 +186,9 @@ func parseEntry(header, entry string) (netip.Addr, error) {
 	addr, err := netip.ParseAddr(host)
 	// A zone may be any text, so it could swallow the rest of a list.
 	if !ok || err != nil || strings.ContainsAny(addr.Zone(), ", \t\"") {
-		return netip.Addr{}, policy.BadValue(header+" entry", entry, "not an IP address")
+		return netip.Addr{}, errs.BadValue(header+" entry", entry, "not an IP address")
 	}
-	return policy.Canonical(addr), nil
+	return netaddr.Canonical(addr), nil
 }
 
 // cutPort returns s without its port and brackets, and whether those are well

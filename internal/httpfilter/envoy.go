@@ -18,8 +18,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Limits on Envoy's calls.
@@ -62,7 +62,7 @@ type envoyService struct {
 func (s envoyService) Check(ctx context.Context, call *authv3.CheckRequest) (*authv3.CheckResponse, error) {
 	var caller netip.Addr
 	if p, ok := peer.FromContext(ctx); ok {
-		caller = policy.Canonical(addrPort(p.Addr.String()).Addr())
+		caller = netaddr.Canonical(addrPort(p.Addr.String()).Addr())
 		place := connlimit.From(p.LocalAddr)
 		place.Begin()
 		defer place.End()

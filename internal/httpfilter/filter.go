@@ -10,12 +10,15 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
-	"github.com/ipf-cluster/ipf/internal/guessing"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/basicauth"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // DefaultUpstreamTimeout is the default for [Config.UpstreamTimeout].
@@ -32,7 +35,7 @@ type Config struct {
 	// Audit takes every refusal, and Stats every request. Either may be nil.
 	Audit *audit.Store
 	Stats *stats.Recorder
-	// Upstream, as from [policy.ParseUpstream], takes the requests whose route
+	// Upstream, as from [netaddr.ParseUpstream], takes the requests whose route
 	// and application have none.
 	Upstream string
 	// Disabled routes requests and asks for credentials, but filters none.
@@ -47,7 +50,7 @@ type Config struct {
 type Filter struct {
 	config       Config
 	passwords    *basicauth.Checker
-	guesses      guessing.Brake
+	guesses      auth.Brake
 	forwarders   throttledLog
 	observed     throttledLog
 	observedBans throttledLog
@@ -106,16 +109,16 @@ var stepBuffers = sync.Pool{New: func() any { return new([3]policy.Step) }}
 // credentials, and records the outcome. With a well-formed request, a canonical
 // host and path, and no password to check, it allocates nothing.
 func (f *Filter) Judge(req Request) Outcome {
-	found := finding{audit.Refusal{Time: time.Now(), Client: policy.Canonical(req.Peer), Host: req.Host, Target: req.Target}}
+	found := finding{audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}}
 	outcome := f.judge(&req, &found)
 	f.report(&found, outcome.Refusal)
 	return outcome
 }
 
 func (f *Filter) judge(req *Request, found *finding) Outcome {
-	var held policy.HeldBans
+	var held policy.PendingBans
 	if f.config.Limiter != nil {
-		held = f.config.Limiter.Held()
+		held = f.config.Limiter.Pending()
 	}
 	state := f.config.State()
 	if state == nil && (!f.config.Disabled || f.config.Upstream == "") {
@@ -126,7 +129,7 @@ func (f *Filter) judge(req *Request, found *finding) Outcome {
 	case !req.Peer.IsValid():
 		return Outcome{Refusal: noPeer}
 	case err != nil && f.config.Disabled:
-		client = policy.Canonical(req.Peer)
+		client = netaddr.Canonical(req.Peer)
 	case err != nil:
 		return Outcome{Refusal: found.malformed("the header that names the client is malformed", err)}
 	}
@@ -145,10 +148,10 @@ func (f *Filter) judge(req *Request, found *finding) Outcome {
 		return Outcome{Client: client, Upstream: f.config.Upstream}
 	}
 
-	asked := policy.Request{Client: client, Host: req.Host, Path: path, Time: found.Time, Held: held, Preflight: req.Preflight}
+	asked := policy.Request{Client: client, Host: req.Host, Path: path, Time: found.Time, Pending: held, Preflight: req.Preflight}
 	if token := first(req.Headers.Values(headerToken)); token != "" {
 		// A refused client could otherwise try admin tokens here as fast as it liked.
-		_, right := state.Authenticate(token)
+		_, right := state.Tokens.Authenticate(token)
 		if _, ok := f.guesses.Wait(client, token, right, 0); ok {
 			asked.Token = token
 		}
@@ -267,10 +270,10 @@ func checkHost(text string) error {
 		addr, err := netip.ParseAddr(host)
 		ok = ok && err == nil && addr.Is6() && addr.Zone() == ""
 	} else {
-		ok = ok && len(host) <= policy.MaxNameLen+len(".") && !strings.ContainsFunc(host, notInHostName)
+		ok = ok && len(host) <= parse.MaxNameLen+len(".") && !strings.ContainsFunc(host, notInHostName)
 	}
 	if !ok {
-		return policy.BadValue("host", text, "want a name or an address, with an optional port")
+		return errs.BadValue("host", text, "want a name or an address, with an optional port")
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -37,7 +38,7 @@ func TestFilter_Judge(t *testing.T) {
 		app("shop", host, "http://app"), route(shopAdmin, "http://route"), deny(shopAdmin, "192.0.2.9/32", ""),
 		app("bare", "bare.example", ""),
 		func(e *policy.Editor) error {
-			return e.CreateToken(policy.Token{Name: "probe", Role: policy.Bypass, Hash: policy.HashSecret(secret)})
+			return e.Tokens().Create(auth.Token{Name: "probe", Role: auth.Bypass, Hash: auth.HashSecret(secret)})
 		},
 	)
 	on := Config{State: state, Upstream: node, ClientIP: trusting("", "10.0.0.0/8")}
@@ -195,7 +196,7 @@ func TestJudge_IgnoresTheTokensOfAGuesser(t *testing.T) {
 	const secret = "chosen-by-the-operator"
 	synctest.Test(t, func(t *testing.T) {
 		f := New(Config{State: stateOf(deny(policy.Global, "203.0.113.0/24", ""), func(e *policy.Editor) error {
-			return e.CreateToken(policy.Token{Name: "admin", Role: policy.Admin, Hash: policy.HashSecret(secret)})
+			return e.Tokens().Create(auth.Token{Name: "admin", Role: auth.Admin, Hash: auth.HashSecret(secret)})
 		})})
 		try := func(token string) bool {
 			return f.Judge(Request{Peer: netip.MustParseAddr("203.0.113.7"), Host: "a", Target: "/", Headers: headers("X-IPF-Token: " + token)}).Allowed()

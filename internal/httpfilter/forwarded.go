@@ -5,7 +5,7 @@ import (
 	"net/textproto"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // cutLastQuoted cuts s at the last sep outside a quoted string. It reads from the
@@ -27,7 +27,7 @@ func cutLastQuoted(s string, sep byte) (before, last string, found bool) {
 // for="[2001:db8::1]:4711";proto=https.
 func parseForwarded(element string) (netip.Addr, error) {
 	bad := func(cause string) (netip.Addr, error) {
-		return netip.Addr{}, policy.BadValue("Forwarded element", textproto.TrimString(element), cause)
+		return netip.Addr{}, errs.BadValue("Forwarded element", textproto.TrimString(element), cause)
 	}
 	var node string
 	found := 0

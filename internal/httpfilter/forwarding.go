@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // ownHeaders are never passed on as they came. Forwarded is among them because
@@ -28,7 +28,7 @@ var proxyHeaders = []string{
 // setForwarding makes out, a copy of the headers that came in, tell an upstream
 // the client and host that were judged.
 func (c *ClientIP) setForwarding(out, in http.Header, peer, client netip.Addr, proto, host string) {
-	peer = policy.Canonical(peer)
+	peer = netaddr.Canonical(peer)
 	trusted := c.Trusts(peer)
 	for name := range out {
 		if c.mustDrop(name, trusted) {
@@ -96,7 +96,7 @@ var dashes = strings.NewReplacer("_", "-", ".", "-")
 func withDashes(name string) string { return http.CanonicalHeaderKey(dashes.Replace(name)) }
 
 func isSameHost(claimed, judged string) bool {
-	return claimed != "" && checkHost(claimed) == nil && policy.CanonicalHost(claimed) == policy.CanonicalHost(judged)
+	return claimed != "" && checkHost(claimed) == nil && netaddr.CanonicalHost(claimed) == netaddr.CanonicalHost(judged)
 }
 
 // hops returns how many ipf proxies a request has passed. A client that lies

@@ -14,8 +14,8 @@ import (
 	"github.com/pires/go-proxyproto"
 	"github.com/pires/go-proxyproto/tlvparse"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 const maxProxyLine = 107 // bytes of a version 1 header
@@ -93,7 +93,7 @@ func (c *greetedConn) Read(p []byte) (int, error) {
 // greet amends o by the PROXY header, if one is due. It returns io.EOF for a
 // peer that only opened the connection, as health checks and browsers do.
 func (p *Proxy) greet(in *bufio.Reader, o *origin) error {
-	peer := policy.Canonical(addrPort(o.remote.String()).Addr())
+	peer := netaddr.Canonical(addrPort(o.remote.String()).Addr())
 	fromProxy := p.options.ProxyProtocol && p.filter.config.ClientIP.Trusts(peer)
 	if fromProxy {
 		if _, err := in.Peek(1); err != nil {

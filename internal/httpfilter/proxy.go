@@ -17,7 +17,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Limits on clients. None limits the length of a healthy exchange.
@@ -203,7 +203,7 @@ func (x *exchange) serve() {
 	}
 	x.outcome = p.filter.Judge(req)
 	status := x.outcome.Refusal.Status
-	x.place.SetRefused((status == http.StatusForbidden || status == http.StatusTooManyRequests) && !p.filter.config.ClientIP.Trusts(policy.Canonical(x.peer)))
+	x.place.SetRefused((status == http.StatusForbidden || status == http.StatusTooManyRequests) && !p.filter.config.ClientIP.Trusts(netaddr.Canonical(x.peer)))
 	switch {
 	case !x.outcome.Allowed():
 		x.refuse(x.outcome.Refusal)

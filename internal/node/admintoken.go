@@ -9,9 +9,10 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -22,13 +23,13 @@ func (c *config) tokenPath() string { return filepath.Join(c.cluster.DataDir, to
 
 // firstToken returns the hash of the admin token that this node brings, or nil.
 // A lone node that was given none makes one.
-func (c *config) firstToken(initialized bool) (*policy.TokenHash, error) {
+func (c *config) firstToken(initialized bool) (*auth.Hash, error) {
 	secret := c.adminToken
 	founding := !initialized && c.cluster.Expect > 0
 	switch {
 	case secret != "":
 	case founding && c.cluster.Expect > 1:
-		return nil, policy.ErrInvalid.Errorf("founding a cluster needs IPF_ADMIN_TOKEN or --admin-token-file, of %d characters or more", policy.MinSecretLen)
+		return nil, errs.Invalid.Errorf("founding a cluster needs IPF_ADMIN_TOKEN or --admin-token-file, of %d characters or more", auth.MinSecretLen)
 	case founding || c.resetAdminToken:
 		var err error
 		if secret, err = loadOrMakeToken(c.tokenPath()); err != nil {
@@ -37,7 +38,7 @@ func (c *config) firstToken(initialized bool) (*policy.TokenHash, error) {
 	default:
 		return nil, nil
 	}
-	return new(policy.HashSecret(secret)), nil
+	return new(auth.HashSecret(secret)), nil
 }
 
 func loadOrMakeToken(path string) (string, error) {
@@ -46,13 +47,13 @@ func loadOrMakeToken(path string) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		if err := policy.CheckSecret(secret); err != nil {
+		if err := auth.CheckSecret(secret); err != nil {
 			return "", fmt.Errorf("%s: %w", path, err)
 		}
 		return secret, nil
 	}
 	// Whole and on disk before the cluster depends on it.
-	secret := policy.NewSecret()
+	secret := auth.NewSecret()
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return "", err
@@ -67,9 +68,9 @@ func loadOrMakeToken(path string) (string, error) {
 // reconcileToken runs once the node is ready. A token that was given but that
 // the cluster does not know is put in place only on request: otherwise every
 // restart would bring back one that had been revoked.
-func (c *config) reconcileToken(ctx context.Context, node *cluster.Node, hash *policy.TokenHash) {
+func (c *config) reconcileToken(ctx context.Context, node *cluster.Node, hash *auth.Hash) {
 	if !c.resetAdminToken {
-		if _, known := node.State().Authenticate(c.adminToken); c.adminToken != "" && !known {
+		if _, known := node.State().Tokens.Authenticate(c.adminToken); c.adminToken != "" && !known {
 			c.log.Warn("ignoring the admin token given: it only sets a new cluster's first token; " +
 				"to replace a lost one, start once with --reset-admin-token")
 		}

@@ -13,6 +13,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
@@ -20,8 +21,10 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/certfile"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // config is the flags, checked and ready for use.
@@ -76,7 +79,7 @@ func (f *flags) resolve(getenv func(string) string, logTo io.Writer) (c *config,
 func (f *flags) logger(out io.Writer) (*slog.Logger, error) {
 	var level slog.Level
 	if level.UnmarshalText([]byte(f.logLevel)) != nil {
-		return nil, policy.BadValue("--log-level", f.logLevel, "want debug, info, warn or error")
+		return nil, errs.BadValue("--log-level", f.logLevel, "want debug, info, warn or error")
 	}
 	options := &slog.HandlerOptions{Level: level}
 	switch f.logFormat {
@@ -85,20 +88,20 @@ func (f *flags) logger(out io.Writer) (*slog.Logger, error) {
 	case "json":
 		return slog.New(slog.NewJSONHandler(out, options)), nil
 	}
-	return nil, policy.BadValue("--log-format", f.logFormat, "want text or json")
+	return nil, errs.BadValue("--log-format", f.logFormat, "want text or json")
 }
 
 func (f *flags) resolveFilter(c *config) (err error) {
 	c.filter = httpfilter.Config{Disabled: !f.filterEnabled, UpstreamTimeout: f.upstreamTimeout, Log: c.log}
 	switch {
 	case f.upstreamTimeout <= 0:
-		return policy.BadValue("--upstream-timeout", f.upstreamTimeout.String(), "must be more than zero")
+		return errs.BadValue("--upstream-timeout", f.upstreamTimeout.String(), "must be more than zero")
 	case f.limiterMemory < 1 || f.limiterMemory > 1<<16:
-		return policy.BadValue("--limiter-memory-mb", fmt.Sprint(f.limiterMemory), "want 1 to 65536")
+		return errs.BadValue("--limiter-memory-mb", fmt.Sprint(f.limiterMemory), "want 1 to 65536")
 	case f.drainTimeout < 0:
-		return policy.BadValue("--drain-timeout", f.drainTimeout.String(), "must not be negative")
+		return errs.BadValue("--drain-timeout", f.drainTimeout.String(), "must not be negative")
 	}
-	if c.filter.Upstream, err = policy.ParseUpstream(f.upstream); err != nil {
+	if c.filter.Upstream, err = netaddr.ParseUpstream(f.upstream); err != nil {
 		return fmt.Errorf("--upstream: %w", err)
 	}
 	var trusted []netip.Prefix
@@ -106,7 +109,7 @@ func (f *flags) resolveFilter(c *config) (err error) {
 		if text == "none" {
 			continue
 		}
-		p, _, err := policy.ParsePrefix(text)
+		p, _, err := netaddr.ParsePrefix(text)
 		if err != nil {
 			return fmt.Errorf("--trusted-proxies: %w", err)
 		}
@@ -173,7 +176,7 @@ func (f *flags) resolveManagement(c *config, getenv func(string) string) (err er
 	if c.adminToken, err = readSecret("IPF_ADMIN_TOKEN", getenv, "--admin-token-file", f.adminTokenFile); err != nil || c.adminToken == "" {
 		return err
 	}
-	if err := policy.CheckSecret(c.adminToken); err != nil {
+	if err := auth.CheckSecret(c.adminToken); err != nil {
 		return fmt.Errorf("IPF_ADMIN_TOKEN: %w", err)
 	}
 	return nil
@@ -197,14 +200,14 @@ func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error
 	switch {
 	case cc.DataDir == "":
 		return errors.New("--data-dir is empty")
-	case len(cc.Name) > policy.MaxNameLen:
-		return policy.BadValue("--name", cc.Name, fmt.Sprintf("longer than %d bytes", policy.MaxNameLen))
+	case len(cc.Name) > parse.MaxNameLen:
+		return errs.BadValue("--name", cc.Name, fmt.Sprintf("longer than %d bytes", parse.MaxNameLen))
 	case cc.ElectionTimeout < minElectionTimeout:
-		return policy.BadValue("--election-timeout", cc.ElectionTimeout.String(), "must be at least "+minElectionTimeout.String())
+		return errs.BadValue("--election-timeout", cc.ElectionTimeout.String(), "must be at least "+minElectionTimeout.String())
 	case cc.SnapshotEvery == 0:
-		return policy.BadValue("--snapshot-every", "0", "must be at least 1")
+		return errs.BadValue("--snapshot-every", "0", "must be at least 1")
 	case cc.Expect < 0 || cc.Expect > cluster.MaxVoters:
-		return policy.BadValue("--bootstrap-expect", fmt.Sprint(cc.Expect), fmt.Sprintf("want 1 to %d voters; further nodes join without it", cluster.MaxVoters))
+		return errs.BadValue("--bootstrap-expect", fmt.Sprint(cc.Expect), fmt.Sprintf("want 1 to %d voters; further nodes join without it", cluster.MaxVoters))
 	case cc.NonVoter && cc.Expect > 0:
 		return errors.New("--non-voter and --bootstrap-expect exclude each other: only voters found a cluster")
 	case cc.Secret == "" && (len(cc.Seeds) > 0 || cc.Expect > 1 || cc.NonVoter):
@@ -214,7 +217,7 @@ func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error
 	}
 	for _, seed := range cc.Seeds {
 		if _, _, err := splitAddress(seed); err != nil {
-			return policy.BadValue("--join", seed, err.Error())
+			return errs.BadValue("--join", seed, err.Error())
 		}
 	}
 	if cc.Expect == 0 && len(cc.Seeds) == 0 && !cc.NonVoter {
@@ -227,7 +230,7 @@ func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error
 func (f *flags) storeKind() (logstore.Kind, error) {
 	kind := logstore.Kind(strings.ToLower(f.logStore))
 	if kind != "" && !slices.Contains(logstore.Kinds, kind) {
-		return "", policy.BadValue("--log-store", f.logStore, "want bolt or wal")
+		return "", errs.BadValue("--log-store", f.logStore, "want bolt or wal")
 	}
 	return kind, nil
 }

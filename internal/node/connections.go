@@ -6,8 +6,8 @@ import (
 	"syscall"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const (
@@ -34,10 +34,10 @@ func (f *flags) resolveConnections(c *config) error {
 	share := func(part, most int) int { return min(max(files/part, 2), most) }
 	switch {
 	case f.maxConnections < 0 || f.maxConnections > files/4:
-		return policy.BadValue("--max-connections", fmt.Sprint(f.maxConnections),
+		return errs.BadValue("--max-connections", fmt.Sprint(f.maxConnections),
 			fmt.Sprintf("want 1 to %d, a quarter of the %d files that this process may open", files/4, files))
 	case f.maxClientConnections < 0:
-		return policy.BadValue("--max-client-connections", fmt.Sprint(f.maxClientConnections), "must not be negative")
+		return errs.BadValue("--max-client-connections", fmt.Sprint(f.maxClientConnections), "must not be negative")
 	}
 	pool := func(name string, places int, onlyTrusted bool) *connlimit.Pool {
 		cfg := connlimit.Config{Name: name, Max: places, PerClient: f.maxClientConnections, Trusted: c.filter.ClientIP.Trusts, OnlyTrusted: onlyTrusted, Log: c.log}

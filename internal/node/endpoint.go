@@ -12,7 +12,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // An endpoint is where one listener binds.
@@ -38,7 +39,7 @@ func parseEndpoint(flag, text, bind string, defaultPort uint16) (endpoint, error
 		return endpoint{flag: flag}, nil
 	}
 	if _, port, err := splitAddress(bind); err != nil || port != "" {
-		return endpoint{}, policy.BadValue("--bind", bind, "want a host with no port")
+		return endpoint{}, errs.BadValue("--bind", bind, "want a host with no port")
 	}
 	full := text
 	if strings.Trim(text, "0123456789") == "" {
@@ -46,7 +47,7 @@ func parseEndpoint(flag, text, bind string, defaultPort uint16) (endpoint, error
 	}
 	host, portText, err := splitAddress(full)
 	if err != nil {
-		return endpoint{}, policy.BadValue(flag, text, err.Error())
+		return endpoint{}, errs.BadValue(flag, text, err.Error())
 	}
 	port := uint64(defaultPort)
 	if portText != "" {
@@ -55,7 +56,7 @@ func parseEndpoint(flag, text, bind string, defaultPort uint16) (endpoint, error
 	host = cmp.Or(host, "0.0.0.0")
 	ip, err := lookUp(host)
 	if err != nil {
-		return endpoint{}, policy.BadValue(flag, full, err.Error())
+		return endpoint{}, errs.BadValue(flag, full, err.Error())
 	}
 	return endpoint{flag: flag, host: host, addr: netip.AddrPortFrom(ip, uint16(port)), byBind: full != text}, nil
 }
@@ -83,7 +84,7 @@ func splitAddress(text string) (host, port string, err error) {
 	if _, err := netip.ParseAddr(host); err == nil || host == "" {
 		return host, port, nil
 	}
-	if _, err := policy.ParseHost(host); err != nil || strings.ContainsAny(host, "*:") {
+	if _, err := netaddr.ParseHost(host); err != nil || strings.ContainsAny(host, "*:") {
 		return "", "", errors.New("want HOST or HOST:PORT")
 	}
 	return host, port, nil
@@ -105,7 +106,7 @@ func advertisedHost(given string, bound endpoint) (string, error) {
 	if given != "" {
 		host, port, err := splitAddress(given)
 		if addr, _ := netip.ParseAddr(host); err != nil || port != "" || host == "" || addr.IsUnspecified() {
-			return "", policy.BadValue("--advertise", given, "want a name or address that other nodes can reach, with no port")
+			return "", errs.BadValue("--advertise", given, "want a name or address that other nodes can reach, with no port")
 		}
 		return host, nil
 	}

@@ -12,7 +12,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // flags holds the command line as it was typed.
@@ -94,7 +95,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.BoolVar(&f.insecureManagement, "insecure-management", false, "serve management without TLS even off loopback")
 
 	s.IntVar(&f.auditSize, "audit-size-mb", audit.DefaultMaxBytes/megabyte, "`MEGABYTES` of disk that the record of refused requests may take")
-	s.StringVar(&f.auditAge, "audit-age", policy.FormatDuration(audit.DefaultMaxAge), "`DURATION` for which refused requests are kept")
+	s.StringVar(&f.auditAge, "audit-age", parse.FormatDuration(audit.DefaultMaxAge), "`DURATION` for which refused requests are kept")
 
 	s.StringVar(&f.logLevel, "log-level", "info", "`LEVEL`: debug, info, warn or error")
 	s.StringVar(&f.logFormat, "log-format", "text", "`FORMAT`: text or json")
@@ -120,7 +121,7 @@ func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) str
 				value = spellBool(value)
 			}
 			if set.Set(flag.Name, value) != nil {
-				err = policy.BadValue(name, value, "want "+describeType(flag.Value.Type()))
+				err = errs.BadValue(name, value, "want "+describeType(flag.Value.Type()))
 			}
 		}
 	})

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
@@ -86,7 +86,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	if err := run(ctx, cfg, stdout); err != nil {
 		fmt.Fprintf(stderr, "ipf-node: %v\n", err)
-		if errors.Is(err, policy.ErrInvalid) {
+		if errors.Is(err, errs.Invalid) {
 			return exitInvalid
 		}
 		return exitFailed

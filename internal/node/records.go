@@ -10,7 +10,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/metrics"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 const megabyte = 1e6
@@ -19,9 +20,9 @@ const megabyte = 1e6
 func (f *flags) resolveAudit(c *config) error {
 	const least, most int = audit.LeastMaxBytes / megabyte, audit.MostMaxBytes / megabyte
 	if f.auditSize < least || f.auditSize > most {
-		return policy.BadValue("--audit-size-mb", fmt.Sprint(f.auditSize), fmt.Sprintf("want %d to %d", least, most))
+		return errs.BadValue("--audit-size-mb", fmt.Sprint(f.auditSize), fmt.Sprintf("want %d to %d", least, most))
 	}
-	age, err := policy.ParseDuration(f.auditAge)
+	age, err := parse.Duration(f.auditAge)
 	if err != nil {
 		return fmt.Errorf("--audit-age: %w", err)
 	}

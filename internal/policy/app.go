@@ -1,10 +1,11 @@
 package policy
 
 import (
-	"net/url"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // An App is an application: the scope for some hosts, or a part of their paths.
@@ -69,16 +70,16 @@ func (a App) Canonical() (App, error) {
 	if a.Name, err = ParseAppName(a.Name); err != nil {
 		return App{}, err
 	}
-	if a.Hosts, err = parseList("hosts", a.Hosts, MaxHosts, ParseHost); err != nil {
+	if a.Hosts, err = parseList("hosts", a.Hosts, MaxHosts, netaddr.ParseHost); err != nil {
 		return App{}, err
 	}
 	if len(a.Hosts) == 0 {
-		return App{}, ErrInvalid.Errorf("application %q needs at least one host", a.Name)
+		return App{}, errs.Invalid.Errorf("application %q needs at least one host", a.Name)
 	}
 	if a.PathPrefix, err = parsePathPrefix(a.PathPrefix); err != nil {
 		return App{}, err
 	}
-	if a.Upstream, err = ParseUpstream(a.Upstream); err != nil {
+	if a.Upstream, err = netaddr.ParseUpstream(a.Upstream); err != nil {
 		return App{}, err
 	}
 	return a, nil
@@ -91,44 +92,15 @@ func (a *App) checkRoutes() error {
 		base, subtree := patternBase(r.Pattern), strings.HasSuffix(r.Pattern, "*")
 		coversPrefix := subtree && isUnder(a.PathPrefix, base)
 		if !coversPrefix && !isUnder(base, a.PathPrefix) {
-			return ErrInvalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
+			return errs.Invalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
 				r.Pattern, a.PathPrefix, a.Name)
 		}
 	}
 	return nil
 }
 
-// ParseUpstream checks a backend's address and returns it as scheme://host,
-// with the port if one was given. Empty stays empty.
-func ParseUpstream(text string) (string, error) {
-	full := strings.TrimSpace(text)
-	if full == "" {
-		return "", nil
-	}
-	if strings.Contains(full, "@") {
-		return "", ErrInvalid.Errorf("invalid upstream: it must not hold a user name or password")
-	}
-	if !strings.Contains(full, "://") {
-		full = "http://" + full
-	}
-	u, err := url.Parse(full)
-	switch {
-	case err != nil || u.Hostname() == "" || len(u.Hostname()) > MaxNameLen || strings.HasSuffix(u.Host, ":") || strings.Contains(u.Host, "%"):
-		return "", BadValue("upstream", text, "want HOST:PORT, http://HOST:PORT or https://HOST:PORT")
-	case u.Scheme != "http" && u.Scheme != "https":
-		return "", BadValue("upstream", text, "the scheme must be http or https")
-	case u.Port() != "" && !isPort(u.Port()):
-		return "", BadValue("upstream", text, "the port must be from 1 to 65535")
-	case (u.Path != "" && u.Path != "/") || u.RawQuery != "" || u.Fragment != "":
-		return "", BadValue("upstream", text, "must have no path or query, since requests keep their own")
-	}
-	if host, err := ParseHost(u.Host); err != nil || strings.Contains(host, "*") || strings.Trim(host, "0123456789") == "" {
-		return "", BadValue("upstream", text, "its host is neither a name nor an address")
-	}
-	return u.Scheme + "://" + strings.ToLower(u.Host), nil
-}
-
-func isPort(text string) bool {
-	n, err := strconv.ParseUint(text, 10, 16)
-	return err == nil && n > 0
+// CheckRoute refuses a canonical pattern that lies outside a's path prefix.
+func (a App) CheckRoute(pattern string) error {
+	a.Routes = []Route{{Pattern: pattern}}
+	return a.checkRoutes()
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A backend is what a server does to a path before it picks a handler. These are
@@ -123,7 +125,7 @@ func TestNoBackendReachesAHandlerThatRefuses(t *testing.T) {
 				continue
 			}
 			allowed++
-			req.Client = must(ParseAddr("10.6.6.6"))
+			req.Client = must(netaddr.ParseAddr("10.6.6.6"))
 			exempt := s.Decide(req, nil).Allowed()
 			for i, b := range models {
 				seen := b.read(sent)

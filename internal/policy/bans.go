@@ -21,8 +21,8 @@ type Ban struct {
 	Length, Max time.Duration
 	// Served is how long one node has enforced the ban already.
 	Served time.Duration
-	// Pardon is [State.Pardon] when the ban was earned. A later pardon voids it.
-	Pardon uint64
+	// UnbanEpoch is [State.UnbanEpoch] when the ban was earned. A later pardon voids it.
+	UnbanEpoch uint64
 }
 
 // A BanOutcome is what became of a [Ban].
@@ -37,17 +37,17 @@ const (
 	BanVoid     BanOutcome = "void"    // pardoned or served, or its scope is gone
 )
 
-// HeldBans are the bans that one node enforces before they are in the log.
+// PendingBans are the bans that one node enforces before they are in the log.
 // Their rules have no id.
-type HeldBans map[Scope]trie.Table[*Rule]
+type PendingBans map[Scope]trie.Table[*Rule]
 
 // An Offender is the history of a prefix that has been banned, in any scope.
 type Offender struct {
-	Prefix netip.Prefix
-	Bans   int       // since the last pardon
-	Last   time.Time // when the last of those was made
-	Pardon uint64    // the highest id of a ban of it that was deleted
-	Until  time.Time // when it may be forgotten
+	Prefix     netip.Prefix
+	Bans       int       // since the last pardon
+	Last       time.Time // when the last of those was made
+	UnbanEpoch uint64    // the highest id of a ban of it that was deleted
+	Until      time.Time // when it may be forgotten
 }
 
 // MaxOffenders bounds the history. Those due to be forgotten soonest go first.
@@ -60,17 +60,17 @@ func offenderLess(a, b *Offender) bool {
 // Offenders yields the history, in the order in which it will be forgotten.
 func (s *State) Offenders() iter.Seq[*Offender] { return s.offendersByAge.Scan }
 
-// Pardon returns a number that rises whenever a ban that covers p is deleted.
+// UnbanEpoch returns a number that rises whenever a ban that covers p is deleted.
 // Request counts are kept under it, so a delete clears them on every node at
 // the moment that it lifts the ban there.
-func (s *State) Pardon(p netip.Prefix) uint64 { return pardon(s.offenders, p) }
+func (s *State) UnbanEpoch(p netip.Prefix) uint64 { return unbanEpoch(s.offenders, p) }
 
-func pardon(offenders trie.Table[*Offender], p netip.Prefix) (highest uint64) {
+func unbanEpoch(offenders trie.Table[*Offender], p netip.Prefix) (highest uint64) {
 	if _, known := offenders.Lookup(p.Addr()); !known {
 		return 0
 	}
 	for _, o := range offenders.Covering(p) {
-		highest = max(highest, o.Pardon)
+		highest = max(highest, o.UnbanEpoch)
 	}
 	return highest
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A Country is an ISO 3166-1 code in capitals. The zero value is unknown
@@ -48,9 +49,9 @@ func ParseCountry(text string) (Country, error) {
 		return Country([]byte(code)), nil
 	}
 	if hint, ok := usualMistakes[code]; ok {
-		return Country{}, BadValue("country", text, hint)
+		return Country{}, errs.BadValue("country", text, hint)
 	}
-	return Country{}, BadValue("country", text, "want a two-letter ISO 3166 code such as DE, or ZZ for no country")
+	return Country{}, errs.BadValue("country", text, "want a two-letter ISO 3166 code such as DE, or ZZ for no country")
 }
 
 // Country returns where the table puts an address. It is zero if there is no table.
@@ -68,7 +69,7 @@ func (s *State) Countries() trie.Table[Country] { return s.countries }
 // country list into all or nothing, so it is refused.
 func (e *Editor) SetCountries(table trie.Table[Country]) error {
 	if table.Len() == 0 {
-		return ErrInvalid.Errorf("the database holds no countries")
+		return errs.Invalid.Errorf("the database holds no countries")
 	}
 	e.next.countries = table
 	return nil

@@ -5,17 +5,20 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A Request is all that the decision looks at.
 type Request struct {
-	Client netip.Addr // must be valid
-	Host   string     // as sent
-	Path   Path
-	App    *App   // from the same state; if set, the host is ignored
-	Token  string // the secret in X-IPF-Token, if any
-	Time   time.Time
-	Held   HeldBans // may be nil
+	Client  netip.Addr // must be valid
+	Host    string     // as sent
+	Path    Path
+	App     *App   // from the same state; if set, the host is ignored
+	Token   string // the secret in X-IPF-Token, if any
+	Time    time.Time
+	Pending PendingBans // may be nil
 
 	Preflight bool // it is a CORS preflight
 }
@@ -26,7 +29,7 @@ type Request struct {
 // The verdict's steps are written over buf, which may be nil. With room for
 // three and a canonical host and path, Decide allocates only for a login.
 func (s *State) Decide(req Request, buf []Step) Verdict {
-	req.Client = Canonical(req.Client)
+	req.Client = netaddr.Canonical(req.Client)
 	global := s.globalStep(&req)
 	steps := append(buf[:0], global)
 	if global.Refuses() {
@@ -34,7 +37,7 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 	}
 
 	var destination Destination
-	host := CanonicalHost(req.Host)
+	host := netaddr.CanonicalHost(req.Host)
 	for i, path := range req.Path.readings {
 		app, route := s.resolve(req.App, host, path)
 		if app == nil {
@@ -57,7 +60,7 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 
 func (s *State) globalStep(req *Request) Step {
 	if req.Token != "" {
-		if t, ok := s.Authenticate(req.Token); ok && t.Role.Includes(Bypass) {
+		if t, ok := s.Tokens.Authenticate(req.Token); ok && t.Role.Includes(auth.Bypass) {
 			return Step{Scope: Global, Policy: &s.global.policy, Cause: ByToken}
 		}
 	}
@@ -93,7 +96,7 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		step.Cause = ByExemptPath
 	default:
 		client := netip.PrefixFrom(req.Client, req.Client.BitLen())
-		q := query{prefix: client, now: req.Time, held: req.Held[scope.scope]}
+		q := query{prefix: client, now: req.Time, pending: req.Pending[scope.scope]}
 		step.Rule = s.decidingRule(scope, q)
 		step.Rule = cmp.Or(s.tunnelBan(scope, q, step.Rule), step.Rule)
 		switch {

@@ -2,10 +2,13 @@ package policy
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
 )
 
 // explain writes a verdict as "OUTCOME: SCOPE CAUSE [PREFIX], ...", with "!"
@@ -76,12 +79,12 @@ func TestState_Decide(t *testing.T) {
 		{name: "an application inherits no exemption", changes: changes{shop, set("shop", "default", "deny")}, path: "/health", want: "refuse: global exempt-path, shop default!"},
 		{name: "an application's exemption needs every reading", changes: changes{shop, set("shop", "default", "deny"), set("shop", "exempt-paths", "/a/b")}, path: "/a%2Fb", want: "refuse: global default, shop default!"},
 
-		{name: "admin token", changes: changes{denyAll, token("t", Admin)}, token: "t", want: "pass: global token"},
-		{name: "bypass token", changes: changes{denyAll, token("t", Bypass)}, token: "t", want: "pass: global token"},
-		{name: "writer token", changes: changes{denyAll, token("t", Writer)}, token: "t", want: "refuse: global rule 0.0.0.0/0!"},
-		{name: "reader token", changes: changes{denyAll, token("t", Reader)}, token: "t", want: "refuse: global rule 0.0.0.0/0!"},
-		{name: "unknown token", changes: changes{denyAll, token("t", Admin)}, token: "T", want: "refuse: global rule 0.0.0.0/0!"},
-		{name: "a token opens no application", changes: changes{token("t", Admin), shop, set("shop", "default", "deny")}, token: "t", want: "refuse: global token, shop default!"},
+		{name: "admin token", changes: changes{denyAll, token("t", auth.Admin)}, token: "t", want: "pass: global token"},
+		{name: "bypass token", changes: changes{denyAll, token("t", auth.Bypass)}, token: "t", want: "pass: global token"},
+		{name: "writer token", changes: changes{denyAll, token("t", auth.Writer)}, token: "t", want: "refuse: global rule 0.0.0.0/0!"},
+		{name: "reader token", changes: changes{denyAll, token("t", auth.Reader)}, token: "t", want: "refuse: global rule 0.0.0.0/0!"},
+		{name: "unknown token", changes: changes{denyAll, token("t", auth.Admin)}, token: "T", want: "refuse: global rule 0.0.0.0/0!"},
+		{name: "a token opens no application", changes: changes{token("t", auth.Admin), shop, set("shop", "default", "deny")}, token: "t", want: "refuse: global token, shop default!"},
 
 		{name: "just before expiry", changes: changes{ban}, after: time.Hour - 1, want: "refuse: global rule 10.1.1.1/32!"},
 		{name: "at expiry", changes: changes{ban}, after: time.Hour, want: "pass: global default"},
@@ -162,8 +165,8 @@ func TestState_DecideFindsScope(t *testing.T) {
 }
 
 func TestState_DecideAllocatesNothing(t *testing.T) {
-	secret := NewSecret()
-	s := build(app("shop", "", "*.example.com", "2001:db8::1"), route("shop/admin/*"), token(secret, Reader),
+	secret := auth.NewSecret()
+	s := build(app("shop", "", "*.example.com", "2001:db8::1"), route("shop/admin/*"), token(secret, auth.Reader),
 		rule("", Allow, "10.0.0.0/8"), rule("shop/admin/*", Deny, "10.1.0.0/16"),
 		add(Addition{Action: Deny, Source: Auto, Expires: t0.Add(time.Second)}, hostRoutes(0x10100, 20)...))
 	buf := make([]Step, 3)
@@ -225,6 +228,32 @@ func TestState_Shadowing(t *testing.T) {
 		}
 		if got := NewState().Shadowing(r, t0); got != nil {
 			t.Errorf("%s: got %v from a state without the rule's scope", tt.name, got)
+		}
+	}
+}
+
+func TestDestination(t *testing.T) {
+	hash, own, admin := "$2a$04$"+strings.Repeat("a", 53), scopeOf("a"), scopeOf("a/admin/*")
+	s := build(func(e *Editor) error {
+		return errors.Join(e.CreateApp(App{Name: "a", Hosts: []string{"a"}, Upstream: "app:1"}), e.SetUsers(own, Users{"ann": hash}),
+			e.CreateRoute(admin, "admin:1"), e.SetUsers(admin, Users{"root": hash}))
+	}, route("a/plain/*"), set("a", "mode", "off"))
+	for target, want := range map[string]string{
+		"b/":                "",
+		"A.:80/":            "http://app:1 a[ann]",
+		"a/plain/x":         "http://app:1 a[ann]",
+		"a/Admin/x/..": "http://admin:1 a/admin/*[root]",
+		"a/admin;x/y":       "http://app:1 a[ann] a/admin/*[root]",
+		"a/admin/..%2Fopen": "http://app:1 a[ann] a/admin/*[root]",
+	} {
+		at := scopeOf(target)
+		d := s.Destination(request("::1", at.App, at.Route))
+		got := d.Upstream
+		for _, l := range d.Logins {
+			got += fmt.Sprintf(" %s%v", l.Scope.key(), l.Users.Names())
+		}
+		if got != want {
+			t.Errorf("%s leads to %q, want %q", target, got, want)
 		}
 	}
 }

@@ -1,6 +1,10 @@
 package policy
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+)
 
 // A Destination is what lies behind the filter for one request. It holds
 // whatever the scopes' modes, exemptions and trust rules say.
@@ -25,7 +29,7 @@ type Login struct {
 // Destination returns where a request leads when nothing is filtered. It looks
 // at the request's host, path, application and kind alone.
 func (s *State) Destination(req Request) (d Destination) {
-	host := CanonicalHost(req.Host)
+	host := netaddr.CanonicalHost(req.Host)
 	d.PassesPreflight = req.Preflight
 	for i, path := range req.Path.readings {
 		app, route := s.resolve(req.App, host, path)
@@ -52,7 +56,7 @@ func (s *State) AppFor(req *Request) *App {
 	if req.App != nil || len(s.hosts) == 0 {
 		return req.App
 	}
-	return s.hosts.find(CanonicalHost(req.Host), req.Path.String())
+	return s.hosts.find(netaddr.CanonicalHost(req.Host), req.Path.String())
 }
 
 // resolve returns the application, unless one is given, and the route for a

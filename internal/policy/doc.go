@@ -1,4 +1,4 @@
-// Package policy is the model of scopes, rules and tokens, and the decision
+// Package policy is the model of scopes and rules, and the decision
 // that is made from them.
 //
 // A [State] never changes, so any number of goroutines may use it without a

@@ -3,13 +3,16 @@ package policy
 import (
 	"cmp"
 	"slices"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // App returns the application as edited so far.
 func (e *Editor) App(name string) (App, error) {
 	app := e.next.App(name)
 	if app == nil {
-		return App{}, ErrNotFound.Errorf("there is no application %q", name)
+		return App{}, errs.NotFound.Errorf("there is no application %q", name)
 	}
 	return *app, nil
 }
@@ -21,9 +24,9 @@ func (e *Editor) CreateApp(app App) error {
 	case err != nil:
 		return err
 	case e.next.App(app.Name) != nil:
-		return ErrExists.Errorf("application %q already exists", app.Name)
+		return errs.Exists.Errorf("application %q already exists", app.Name)
 	case e.next.apps.Len() >= MaxApps:
-		return ErrLimit.Errorf("there are %d applications, which is the limit", MaxApps)
+		return errs.Limit.Errorf("there are %d applications, which is the limit", MaxApps)
 	}
 	app.Routes, app.Users = nil, nil
 	e.createScope(Scope{App: app.Name})
@@ -53,16 +56,16 @@ func (e *Editor) CreateRoute(scope Scope, upstream string) error {
 	i, exists := app.routeIndex(scope.Route)
 	switch {
 	case scope.Route == "":
-		return ErrInvalid.Errorf("the route pattern is missing")
+		return errs.Invalid.Errorf("the route pattern is missing")
 	case exists:
-		return ErrExists.Errorf("application %q already has the route %s", app.Name, scope.Route)
+		return errs.Exists.Errorf("application %q already has the route %s", app.Name, scope.Route)
 	case len(app.Routes) >= MaxRoutes:
-		return ErrLimit.Errorf("application %q has %d routes, which is the limit", app.Name, MaxRoutes)
+		return errs.Limit.Errorf("application %q has %d routes, which is the limit", app.Name, MaxRoutes)
 	}
 	if pattern, err := ParsePattern(scope.Route); err != nil || pattern != scope.Route {
-		return cmp.Or(err, BadValue("route pattern", scope.Route, "not in canonical form, so no path would match it"))
+		return cmp.Or(err, errs.BadValue("route pattern", scope.Route, "not in canonical form, so no path would match it"))
 	}
-	if upstream, err = ParseUpstream(upstream); err != nil {
+	if upstream, err = netaddr.ParseUpstream(upstream); err != nil {
 		return err
 	}
 	app.Routes = slices.Insert(slices.Clone(app.Routes), i, Route{Pattern: scope.Route, Upstream: upstream, key: scope.key()})
@@ -76,7 +79,7 @@ func (e *Editor) UpdateRoute(scope Scope, upstream string) error {
 	if err != nil {
 		return err
 	}
-	if app.Routes[i].Upstream, err = ParseUpstream(upstream); err != nil {
+	if app.Routes[i].Upstream, err = netaddr.ParseUpstream(upstream); err != nil {
 		return err
 	}
 	return e.putApp(app)
@@ -117,7 +120,7 @@ func (e *Editor) findRoute(scope Scope) (App, int, error) {
 	}
 	i, ok := app.routeIndex(scope.Route)
 	if !ok {
-		return App{}, 0, ErrNotFound.Errorf("application %q has no route %q", app.Name, scope.Route)
+		return App{}, 0, errs.NotFound.Errorf("application %q has no route %q", app.Name, scope.Route)
 	}
 	app.Routes = slices.Clone(app.Routes)
 	return app, i, nil
@@ -136,10 +139,10 @@ func (e *Editor) createScope(scope Scope) {
 func (e *Editor) dropScope(scope Scope, keepRules bool) (n int) {
 	e.closeLists()
 	s, _ := e.next.scopes.Get(scope.key())
-	detached := map[*Terms]*Terms{}
+	detached := map[*RuleMeta]*RuleMeta{}
 	for i := range s.lists {
 		for _, r := range s.lists[i].rules.All() {
-			e.remove(r)
+			e.Remove(r)
 			if r.Expired(e.now) {
 				continue
 			}
@@ -147,15 +150,36 @@ func (e *Editor) dropScope(scope Scope, keepRules bool) (n int) {
 			if !keepRules {
 				continue
 			}
-			if detached[r.Terms] == nil {
-				t := *r.Terms
+			if detached[r.RuleMeta] == nil {
+				t := *r.RuleMeta
 				t.Detached = true
-				detached[r.Terms] = &t
+				detached[r.RuleMeta] = &t
 			}
-			e.insert(&Rule{ID: r.ID, Prefix: r.Prefix, Terms: detached[r.Terms]})
+			e.insert(&Rule{ID: r.ID, Prefix: r.Prefix, RuleMeta: detached[r.RuleMeta]})
 		}
 	}
 	delete(e.open, scope)
 	e.next.scopes.Delete(scope.key())
 	return n
+}
+
+// SetUsers replaces the users of an application or route.
+func (e *Editor) SetUsers(scope Scope, users Users) error {
+	if err := users.check(); err != nil {
+		return err
+	}
+	if scope.Route == "" {
+		app, err := e.App(scope.App)
+		if err != nil {
+			return err
+		}
+		app.Users = users
+		return e.putApp(app)
+	}
+	app, i, err := e.findRoute(scope)
+	if err != nil {
+		return err
+	}
+	app.Routes[i].Users = users
+	return e.putApp(app)
 }

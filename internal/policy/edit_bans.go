@@ -14,7 +14,7 @@ func (e *Editor) AddBans(bans []Ban, author string) ([]BanOutcome, error) {
 	outcomes := make([]BanOutcome, len(bans))
 	for i, b := range bans {
 		switch _, gone := before.scope(b.Scope); {
-		case gone != nil || before.Pardon(b.Prefix) > b.Pardon:
+		case gone != nil || before.UnbanEpoch(b.Prefix) > b.UnbanEpoch:
 			outcomes[i] = BanVoid
 		case before.Trusted(b.Prefix, e.now):
 			outcomes[i] = BanTrusted
@@ -38,7 +38,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	}
 
 	outcome := Banned
-	if old, ok := e.list(&Terms{Scope: b.Scope, Action: Deny, Source: Auto}).Get(b.Prefix); ok && !old.Expired(e.now) {
+	if old, ok := e.list(&RuleMeta{Scope: b.Scope, Action: Deny, Source: Auto}).Get(b.Prefix); ok && !old.Expired(e.now) {
 		outlasts := !old.Expires.IsZero() && (a.Expires.IsZero() || a.Expires.After(old.Expires))
 		if b.Max > 0 || !outlasts {
 			return BanInForce, nil
@@ -55,10 +55,10 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	return outcome, nil
 }
 
-// pardon clears the history of a ban that was deleted.
-func (e *Editor) pardon(r *Rule) {
+// recordUnban clears the history of a ban that was deleted.
+func (e *Editor) recordUnban(r *Rule) {
 	history := e.offender(r.Prefix)
-	history.Bans, history.Pardon = 0, max(history.Pardon, r.ID)
+	history.Bans, history.UnbanEpoch = 0, max(history.UnbanEpoch, r.ID)
 	e.rememberOffender(history, e.now.Add(2*MaxRateWindow)) // outlasts the counts that it hides
 }
 
@@ -68,7 +68,7 @@ func (e *Editor) offender(p netip.Prefix) Offender {
 	if !ok {
 		return Offender{Prefix: p}
 	}
-	return Offender{Prefix: p, Bans: old.bansAt(e.now), Last: old.Last, Pardon: old.Pardon, Until: old.Until}
+	return Offender{Prefix: p, Bans: old.bansAt(e.now), Last: old.Last, UnbanEpoch: old.UnbanEpoch, Until: old.Until}
 }
 
 func (e *Editor) rememberOffender(o Offender, until time.Time) {

@@ -5,6 +5,9 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // An Addition is what a caller asks of the rules that it adds.
@@ -19,10 +22,10 @@ type Addition struct {
 	Forever bool      // no retention
 }
 
-// AddRules gives each prefix, as from [ParsePrefix], a rule. One that exists
+// AddRules gives each prefix, as from [netaddr.ParsePrefix], a rule. One that exists
 // keeps its id, author and creation time, and takes the new reason and expiry.
 // It returns the rules in the order of the prefixes, and how many are new.
-// An error other than [ErrLimit] leaves the editor as it was.
+// An error other than [errs.Limit] leaves the editor as it was.
 func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, added int, err error) {
 	terms, err := e.termsFor(a)
 	if err != nil {
@@ -34,40 +37,40 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 		}
 	}
 	list := e.list(terms)
-	updated := map[*Terms]*Terms{} // so that rules which shared terms still do
+	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared terms still do
 	rules = make([]*Rule, len(prefixes))
 	for i, p := range prefixes {
 		old, exists := list.Get(p)
 		if exists && old.Expired(e.now) {
-			e.remove(old)
+			e.Remove(old)
 			exists = false
 		}
 		switch {
 		case !exists:
 			e.next.lastRuleID++
-			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, Terms: terms}
+			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: terms}
 			e.insert(rules[i])
 			added++
 		case old.Reason == terms.Reason && old.Expires.Equal(terms.Expires):
 			rules[i] = old
 		default:
-			if updated[old.Terms] == nil {
-				t := *old.Terms
+			if updated[old.RuleMeta] == nil {
+				t := *old.RuleMeta
 				t.Reason, t.Expires = terms.Reason, terms.Expires
-				updated[old.Terms] = &t
+				updated[old.RuleMeta] = &t
 			}
-			rules[i] = &Rule{ID: old.ID, Prefix: p, Terms: updated[old.Terms]}
+			rules[i] = &Rule{ID: old.ID, Prefix: p, RuleMeta: updated[old.RuleMeta]}
 			e.unlink(old)
 			e.insert(rules[i])
 		}
 	}
 	if e.next.RuleCount() > MaxRules {
-		return nil, 0, ErrLimit.Errorf("the cluster would hold %d rules, and the limit is %d", e.next.RuleCount(), MaxRules)
+		return nil, 0, errs.Limit.Errorf("the cluster would hold %d rules, and the limit is %d", e.next.RuleCount(), MaxRules)
 	}
 	return rules, added, nil
 }
 
-func (e *Editor) termsFor(a Addition) (*Terms, error) {
+func (e *Editor) termsFor(a Addition) (*RuleMeta, error) {
 	s, err := e.next.scope(a.Scope)
 	if err != nil {
 		return nil, err
@@ -75,16 +78,16 @@ func (e *Editor) termsFor(a Addition) (*Terms, error) {
 	if err := CheckReason(a.Reason); err != nil {
 		return nil, err
 	}
-	t := &Terms{Scope: a.Scope, Action: a.Action, Source: a.Source, Reason: a.Reason, Author: a.Author, Created: cmp.Or(a.Created.UTC(), e.now)}
+	t := &RuleMeta{Scope: a.Scope, Action: a.Action, Source: a.Source, Reason: a.Reason, Author: a.Author, Created: cmp.Or(a.Created.UTC(), e.now)}
 	switch {
 	case a.Expires.IsZero():
 		if !a.Forever && a.Action == Deny && a.Source == Manual && s.policy.Retention > 0 {
 			t.Expires = e.now.Add(s.policy.Retention)
 		}
 	case !a.Expires.After(e.now):
-		return nil, BadValue("expiry", a.Expires.UTC().Format(time.RFC3339), "it is in the past")
-	case a.Expires.Sub(e.now) > MaxDuration:
-		return nil, BadValue("expiry", a.Expires.UTC().Format(time.RFC3339), "more than 100 years away; use a ttl of never")
+		return nil, errs.BadValue("expiry", a.Expires.UTC().Format(time.RFC3339), "it is in the past")
+	case a.Expires.Sub(e.now) > parse.MaxDuration:
+		return nil, errs.BadValue("expiry", a.Expires.UTC().Format(time.RFC3339), "more than 100 years away; use a ttl of never")
 	default:
 		t.Expires = a.Expires.UTC()
 	}
@@ -107,9 +110,9 @@ func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 		}
 	}
 	for _, r := range rules {
-		e.remove(r)
+		e.Remove(r)
 		if r.Source == Auto && !r.Detached {
-			e.pardon(r)
+			e.recordUnban(r)
 		}
 	}
 	return rules, nil
@@ -120,10 +123,10 @@ func (e *Editor) RemoveRules(scope Scope, action Action, source Source, prefixes
 	if _, err := e.next.scope(scope); err != nil {
 		return
 	}
-	list := e.list(&Terms{Scope: scope, Action: action, Source: source})
+	list := e.list(&RuleMeta{Scope: scope, Action: action, Source: source})
 	for _, p := range prefixes {
 		if r, ok := list.Get(p); ok {
-			e.remove(r)
+			e.Remove(r)
 		}
 	}
 }
@@ -135,7 +138,7 @@ func (e *Editor) ExpireRules(limit int) (n int) {
 		if !ok || !r.Expired(e.now) {
 			break
 		}
-		e.remove(r)
+		e.Remove(r)
 	}
 	return n
 }
@@ -144,7 +147,7 @@ func (e *Editor) ExpireRules(limit int) (n int) {
 // order of id.
 func (e *Editor) RestoreRule(r *Rule) error {
 	if r.ID <= e.next.lastRuleID {
-		return ErrInvalid.Errorf("rule %d is out of order", r.ID)
+		return errs.Invalid.Errorf("rule %d is out of order", r.ID)
 	}
 	if !r.Detached && e.open[r.Scope] == nil {
 		if _, err := e.next.scope(r.Scope); err != nil {
@@ -172,11 +175,12 @@ func (e *Editor) insert(r *Rule) {
 	if r.Detached {
 		e.next.detached.Set(r)
 	} else {
-		e.list(r.Terms).Set(r.Prefix, r)
+		e.list(r.RuleMeta).Set(r.Prefix, r)
 	}
 }
 
-func (e *Editor) remove(r *Rule) {
+// Remove deletes a rule that the state has.
+func (e *Editor) Remove(r *Rule) {
 	if e.delta.RemovedCount++; e.delta.RemovedCount <= MaxBatch {
 		e.delta.Removed = append(e.delta.Removed, r)
 	}
@@ -192,6 +196,6 @@ func (e *Editor) unlink(r *Rule) {
 	if r.Detached {
 		e.next.detached.Delete(r)
 	} else {
-		e.list(r.Terms).Delete(r.Prefix)
+		e.list(r.RuleMeta).Delete(r.Prefix)
 	}
 }

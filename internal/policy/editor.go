@@ -4,7 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // An Editor makes the next [State] from an earlier one, which it leaves alone.
@@ -37,8 +39,17 @@ func (s *State) Edit(now time.Time) *Editor {
 // of those so far. What they have copied already is not copied again.
 func (e *Editor) Continue(now time.Time) { e.now, e.delta = now.UTC(), Delta{} }
 
-// RuleCount is [State.RuleCount] with the changes so far.
-func (e *Editor) RuleCount() int { return e.next.RuleCount() }
+// View returns the state as edited so far, for reading its applications, policies,
+// ownership and count of rules. For the rules themselves use [Editor.List].
+func (e *Editor) View() *State { return &e.next }
+
+// List is [State.List] with the changes so far. The scope must exist.
+func (e *Editor) List(scope Scope, action Action, source Source) trie.Table[*Rule] {
+	return e.list(&RuleMeta{Scope: scope, Action: action, Source: source}).Table()
+}
+
+// Tokens returns the next state's tokens, to be changed in place.
+func (e *Editor) Tokens() *auth.Tokens { return &e.next.Tokens }
 
 // Commit returns the new state. The editor must not be used afterwards.
 func (e *Editor) Commit() (*State, error) {
@@ -69,7 +80,7 @@ func (e *Editor) SetPolicy(scope Scope, values map[string]string) error {
 		return err
 	}
 	if policy.HasCountries() && e.next.countries.Len() == 0 {
-		return ErrInvalid.Errorf("a country list needs a country table, and none is loaded; see ipfctl geoip load")
+		return errs.Invalid.Errorf("a country list needs a country table, and none is loaded; see ipfctl geoip load")
 	}
 	e.changeScope(scope, func(s *scopeState) {
 		s.policy = policy
@@ -90,7 +101,7 @@ func (e *Editor) changeScope(scope Scope, change func(*scopeState)) {
 }
 
 // list opens the list that rules with these terms belong in. Its scope exists.
-func (e *Editor) list(t *Terms) *trie.Editor[*Rule] {
+func (e *Editor) list(t *RuleMeta) *trie.Editor[*Rule] {
 	name := listName{t.Action, t.Source}
 	for _, l := range e.open[t.Scope] {
 		if l.listName == name {

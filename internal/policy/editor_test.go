@@ -7,6 +7,10 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
 func TestEditor_Retention(t *testing.T) {
@@ -37,9 +41,9 @@ func TestEditor_AddAgain(t *testing.T) {
 		add(Addition{Action: Deny, Source: "feed:x"}, ps...),
 		remove(Filter{Source: "feed:x", Prefixes: ps[:1]})))
 	same(t, "rules", flatten(slices.Collect(s.Rules(0))), []flatRule{
-		{1, ps[0], Terms{Action: Deny, Source: Manual, Reason: "new", Author: "ann", Created: t0}},
-		{2, ps[1], Terms{Action: Deny, Source: Manual, Reason: "old", Author: "ann", Created: t0, Expires: t0.Add(day)}},
-		{4, ps[1], Terms{Action: Deny, Source: "feed:x", Created: later}},
+		{1, ps[0], RuleMeta{Action: Deny, Source: Manual, Reason: "new", Author: "ann", Created: t0}},
+		{2, ps[1], RuleMeta{Action: Deny, Source: Manual, Reason: "old", Author: "ann", Created: t0, Expires: t0.Add(day)}},
+		{4, ps[1], RuleMeta{Action: Deny, Source: "feed:x", Created: later}},
 	})
 }
 
@@ -58,51 +62,51 @@ func TestEditor_DeleteScope(t *testing.T) {
 }
 
 func TestEditor_Refuses(t *testing.T) {
-	base := build(app("shop", "/shop", "shop"), route("shop/shop/a"), rule("", Deny, "10.0.0.0/8"), token("root", Admin))
+	base := build(app("shop", "/shop", "shop"), route("shop/shop/a"), rule("", Deny, "10.0.0.0/8"), token("root", auth.Admin))
 	deny := func(a Addition, p string) change {
 		a.Action, a.Source = Deny, Manual
 		return add(a, netip.MustParsePrefix(p))
 	}
 	for _, tt := range []struct {
 		change change
-		kind   Kind
+		kind   errs.Kind
 		want   string
 	}{
-		{rule("blog", Deny, "::1"), ErrInvalid, `"blog": there is no application`},
-		{rule("shop/b", Deny, "::1"), ErrInvalid, `"/b": application shop has no such route`},
-		{deny(Addition{Scope: Scope{App: "shop/shop/a"}}, "::/0"), ErrInvalid, "there is no application"},
-		{deny(Addition{Expires: t0}, "::/0"), ErrInvalid, `"2030-01-01T00:00:00Z": it is in the past`},
-		{deny(Addition{Expires: t0.AddDate(500, 0, 0)}, "::/0"), ErrInvalid, "more than 100 years"},
-		{deny(Addition{Reason: strings.Repeat("x", MaxReasonLen+1)}, "::/0"), ErrInvalid, "1025 bytes long, and the limit is 1024"},
-		{deny(Addition{Reason: "\xff"}, "::/0"), ErrInvalid, `"\xff": not valid UTF-8`},
-		{deny(Addition{}, "10.0.0.1/8"), ErrInvalid, `"10.0.0.1/8": not in canonical form`},
-		{deny(Addition{}, "::ffff:10.0.0.0/104"), ErrInvalid, "not in canonical form"},
-		{remove(Filter{IDs: []uint64{1, 9}}), ErrNotFound, "the id 9"},
-		{remove(Filter{Scope: &Global, Prefixes: prefixes("10.0.0.0/9")}), ErrNotFound, "exactly 10.0.0.0/9 in scope global"},
-		{set("", "mod", "off"), ErrInvalid, `"mod": want one of allow-countries,`},
-		{set("", "mode", "on"), ErrInvalid, `mode: invalid value "on": want enforce, observe or off`},
-		{set("", "default", "trust"), ErrInvalid, `"trust": want allow or deny`},
-		{set("", "retention", "30"), ErrInvalid, `retention: invalid duration "30"`},
-		{set("", "exempt-paths", "/a,/b*"), ErrInvalid, `"/b*": "*" may stand only at the end`},
-		{set("", "exempt-paths", "/*"), ErrInvalid, "set the mode to off"},
-		{set("", "exempt-paths", strings.Repeat("/a,", MaxExemptPaths+1)), ErrInvalid, "the limit is 64"},
-		{app("SHOP", "", "x"), ErrExists, `"shop" already exists`},
-		{app("blog", "/Shop/", "SHOP."), ErrExists, `"blog" and "shop" cannot both serve shop/shop`},
-		{app("blog", ""), ErrInvalid, "at least one host"},
-		{app("blog", "blog/", "x"), ErrInvalid, `path prefix "blog/": must start with a slash`},
-		{app("blog", "", make([]string, MaxHosts+1)...), ErrInvalid, "the limit is 256"},
-		{route("shop/shop/a"), ErrExists, "already has the route /shop/a"},
-		{route("shop/a"), ErrInvalid, "/a lies outside /shop"},
-		{route("shop/shop/Admin"), ErrInvalid, `"/shop/Admin": not in canonical form`},
-		{route("shop"), ErrInvalid, "pattern is missing"},
-		{drop("shop/b", false), ErrNotFound, `no route "/b"`},
-		{drop("blog", false), ErrNotFound, `no application "blog"`},
-		{token("root", Reader), ErrExists, `"root" already exists`},
-		{func(e *Editor) error { return e.RevokeToken("root") }, ErrInvalid, "last admin token"},
-		{func(e *Editor) error { return e.RestoreRule(base.Rule(1)) }, ErrInvalid, "rule 1 is out of order"},
+		{rule("blog", Deny, "::1"), errs.Invalid, `"blog": there is no application`},
+		{rule("shop/b", Deny, "::1"), errs.Invalid, `"/b": application shop has no such route`},
+		{deny(Addition{Scope: Scope{App: "shop/shop/a"}}, "::/0"), errs.Invalid, "there is no application"},
+		{deny(Addition{Expires: t0}, "::/0"), errs.Invalid, `"2030-01-01T00:00:00Z": it is in the past`},
+		{deny(Addition{Expires: t0.AddDate(500, 0, 0)}, "::/0"), errs.Invalid, "more than 100 years"},
+		{deny(Addition{Reason: strings.Repeat("x", MaxReasonLen+1)}, "::/0"), errs.Invalid, "1025 bytes long, and the limit is 1024"},
+		{deny(Addition{Reason: "\xff"}, "::/0"), errs.Invalid, `"\xff": not valid UTF-8`},
+		{deny(Addition{}, "10.0.0.1/8"), errs.Invalid, `"10.0.0.1/8": not in canonical form`},
+		{deny(Addition{}, "::ffff:10.0.0.0/104"), errs.Invalid, "not in canonical form"},
+		{remove(Filter{IDs: []uint64{1, 9}}), errs.NotFound, "the id 9"},
+		{remove(Filter{Scope: &Global, Prefixes: prefixes("10.0.0.0/9")}), errs.NotFound, "exactly 10.0.0.0/9 in scope global"},
+		{set("", "mod", "off"), errs.Invalid, `"mod": want one of allow-countries,`},
+		{set("", "mode", "on"), errs.Invalid, `mode: invalid value "on": want enforce, observe or off`},
+		{set("", "default", "trust"), errs.Invalid, `"trust": want allow or deny`},
+		{set("", "retention", "30"), errs.Invalid, `retention: invalid duration "30"`},
+		{set("", "exempt-paths", "/a,/b*"), errs.Invalid, `"/b*": "*" may stand only at the end`},
+		{set("", "exempt-paths", "/*"), errs.Invalid, "set the mode to off"},
+		{set("", "exempt-paths", strings.Repeat("/a,", MaxExemptPaths+1)), errs.Invalid, "the limit is 64"},
+		{app("SHOP", "", "x"), errs.Exists, `"shop" already exists`},
+		{app("blog", "/Shop/", "SHOP."), errs.Exists, `"blog" and "shop" cannot both serve shop/shop`},
+		{app("blog", ""), errs.Invalid, "at least one host"},
+		{app("blog", "blog/", "x"), errs.Invalid, `path prefix "blog/": must start with a slash`},
+		{app("blog", "", make([]string, MaxHosts+1)...), errs.Invalid, "the limit is 256"},
+		{route("shop/shop/a"), errs.Exists, "already has the route /shop/a"},
+		{route("shop/a"), errs.Invalid, "/a lies outside /shop"},
+		{route("shop/shop/Admin"), errs.Invalid, `"/shop/Admin": not in canonical form`},
+		{route("shop"), errs.Invalid, "pattern is missing"},
+		{drop("shop/b", false), errs.NotFound, `no route "/b"`},
+		{drop("blog", false), errs.NotFound, `no application "blog"`},
+		{token("root", auth.Reader), errs.Exists, `"root" already exists`},
+		{func(e *Editor) error { return e.Tokens().Revoke("root") }, errs.Invalid, "last admin token"},
+		{func(e *Editor) error { return e.RestoreRule(base.Rule(1)) }, errs.Invalid, "rule 1 is out of order"},
 	} {
 		_, err := tryEdit(base, t0, tt.change)
-		wantError(t, err, tt.kind, tt.want)
+		testutil.WantError(t, err, tt.kind, tt.want)
 	}
 }
 
@@ -113,7 +117,7 @@ func TestEditor_Limits(t *testing.T) {
 	}{
 		{MaxApps - 1, func(n string) change { return app(n, "", n) }},
 		{MaxRoutes, func(n string) change { return route("shop/" + n) }},
-		{MaxTokens - 1, func(n string) change { return token(n, Reader) }},
+		{auth.MaxTokens - 1, func(n string) change { return token(n, auth.Reader) }},
 	} {
 		changes := []change{app("shop", "", "shop")}
 		for i := range tt.limit {
@@ -121,13 +125,13 @@ func TestEditor_Limits(t *testing.T) {
 		}
 		full := build(changes...)
 		_, err := tryEdit(full, t0, tt.nth("extra"))
-		wantError(t, err, ErrLimit, "limit")
+		testutil.WantError(t, err, errs.Limit, "limit")
 
 		// A full state still takes its first token, and comes back from a snapshot.
 		full = must(tryEdit(full, t0, func(e *Editor) error {
-			e.SetFirstToken(HashSecret("secret"), "")
+			e.Tokens().SetFirst(auth.HashSecret("secret"), "", t0)
 			return nil
 		}))
-		same(t, "tokens", rebuild(full).Tokens(), full.Tokens())
+		same(t, "tokens", rebuild(full).Tokens.All(), full.Tokens.All())
 	}
 }

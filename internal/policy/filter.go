@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A Filter selects the unexpired rules that meet every field that is set.
@@ -38,11 +40,11 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 	f.Text = strings.ToLower(f.Text)
 
 	return func(yield func(*Rule) bool) {
-		var terms *Terms // neighbours mostly share them, so judge each run once
+		var terms *RuleMeta // neighbours mostly share them, so judge each run once
 		var termsMatch bool
 		for r := range candidates {
-			if r.Terms != terms {
-				terms, termsMatch = r.Terms, f.matchesTerms(r.Terms) && !r.Expired(now)
+			if r.RuleMeta != terms {
+				terms, termsMatch = r.RuleMeta, f.matchesTerms(r.RuleMeta) && !r.Expired(now)
 			}
 			selected := termsMatch && r.ID > after &&
 				(len(prefixes) == 0 || prefixes[r.Prefix]) &&
@@ -54,7 +56,7 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 	}, nil
 }
 
-func (f *Filter) matchesTerms(t *Terms) bool {
+func (f *Filter) matchesTerms(t *RuleMeta) bool {
 	return (f.Scope == nil || (*f.Scope == t.Scope && f.Detached == t.Detached)) &&
 		(!f.Detached || t.Detached) &&
 		f.matchesList(listName{t.Action, t.Source}) &&
@@ -80,12 +82,12 @@ func (f *Filter) checkAllFound(rules []*Rule) error {
 	}
 	for _, id := range f.IDs {
 		if !ids[id] {
-			return ErrNotFound.Errorf("no matching rule has the id %d%s", id, where)
+			return errs.NotFound.Errorf("no matching rule has the id %d%s", id, where)
 		}
 	}
 	for _, p := range f.Prefixes {
 		if !prefixes[p] {
-			return ErrNotFound.Errorf("no matching rule is for exactly %s%s", p, where)
+			return errs.NotFound.Errorf("no matching rule is for exactly %s%s", p, where)
 		}
 	}
 	return nil

@@ -110,7 +110,7 @@ func drawAddition(t *rapid.T, m *model, now time.Time) (Addition, []netip.Prefix
 
 // drawFilter sets a few fields, mostly so that they fit one rule.
 func drawFilter(t *rapid.T, m *model) (f Filter) {
-	like := flatRule{m.lastID + 1, somePrefixes[0], Terms{Scope: drawScope(t, m), Action: Deny, Source: Manual}}
+	like := flatRule{m.lastID + 1, somePrefixes[0], RuleMeta{Scope: drawScope(t, m), Action: Deny, Source: Manual}}
 	if len(m.rules) > 0 && !oneIn(t, 8, "unlike any rule") {
 		like = pick(t, "rule", m.rules...)
 	}

@@ -1,13 +1,15 @@
 package policy
 
 import (
-	"errors"
 	"flag"
 	"net/netip"
 	"os"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // TestMain fixes rapid's seed. Pass -rapid.seed=0 for a random one.
@@ -31,7 +33,7 @@ func must[T any](v T, err error) T {
 
 func prefixes(texts ...string) (ps []netip.Prefix) {
 	for _, text := range texts {
-		p, _, err := ParsePrefix(text)
+		p, _, err := netaddr.ParsePrefix(text)
 		ps = append(ps, must(p, err))
 	}
 	return ps
@@ -91,8 +93,10 @@ func drop(scope string, keepRules bool) change {
 }
 
 // token makes a token whose secret is its name.
-func token(name string, role Role) change {
-	return func(e *Editor) error { return e.CreateToken(Token{Name: name, Role: role, Hash: HashSecret(name)}) }
+func token(name string, role auth.Role) change {
+	return func(e *Editor) error {
+		return e.Tokens().Create(auth.Token{Name: name, Role: role, Hash: auth.HashSecret(name)})
+	}
 }
 
 func request(client, host, path string) Request {
@@ -101,23 +105,9 @@ func request(client, host, path string) Request {
 
 func flatten(rules []*Rule) (flat []flatRule) {
 	for _, r := range rules {
-		flat = append(flat, flatRule{r.ID, r.Prefix, *r.Terms})
+		flat = append(flat, flatRule{r.ID, r.Prefix, *r.RuleMeta})
 	}
 	return flat
-}
-
-// wantError checks an error's kind, and that its message holds each part.
-func wantError(t *testing.T, err error, kind Kind, parts ...string) {
-	t.Helper()
-	if !errors.Is(err, kind) {
-		t.Errorf("got error %v, want kind %q with %q", err, kind, parts)
-		return
-	}
-	for _, part := range parts {
-		if !strings.Contains(err.Error(), part) {
-			t.Errorf("error %q lacks %q", err, part)
-		}
-	}
 }
 
 // readings returns every reading, the usual one first.

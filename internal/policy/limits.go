@@ -1,7 +1,5 @@
 package policy
 
-import "time"
-
 // Limits on what a state holds. The state machine applies them to logged
 // commands, so changing one changes the log format.
 const (
@@ -10,13 +8,9 @@ const (
 	MaxRoutes      = 256 // of one application
 	MaxHosts       = 256 // of one application
 	MaxExemptPaths = 64  // of one scope
-	MaxTokens      = 1_000
 
 	MaxReasonLen  = 1024 // bytes
-	MaxNameLen    = 253  // bytes in a name or host
 	MaxPatternLen = 512  // bytes in a route pattern, path prefix or exempt path
-
-	MaxDuration = 100 * 365 * 24 * time.Hour
 )
 
 // MaxBatch is the most prefixes or ids that one call may name.

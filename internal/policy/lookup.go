@@ -9,10 +9,10 @@ import (
 
 // A query asks for the rules that cover all of a prefix at one time.
 type query struct {
-	prefix netip.Prefix
-	now    time.Time
-	held   trie.Table[*Rule] // further bans
-	noBans bool
+	prefix  netip.Prefix
+	now     time.Time
+	pending trie.Table[*Rule] // further bans
+	noBans  bool
 }
 
 // decidingRule returns the rule that prevails in a scope, or nil. No ban holds
@@ -52,7 +52,7 @@ func (s *scopeState) longest(action Action, q query) (best *Rule) {
 		}
 	}
 	if action == Deny && !noBans {
-		if r := q.longestIn(q.held); r != nil && r.outranks(best) {
+		if r := q.longestIn(q.pending); r != nil && r.outranks(best) {
 			best = r
 		}
 	}

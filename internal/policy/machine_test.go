@@ -9,6 +9,9 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A version is a state with the model that it must equal for ever.
@@ -109,7 +112,7 @@ func randomOperation(t *rapid.T, e *Editor, m *model, now time.Time) (got, want 
 		scope := drawScope(t, m)
 		p := m.policies[scope]
 		name, value := drawSetting(t, &p)
-		if want = ErrInvalid; m.has(scope) {
+		if want = errs.Invalid; m.has(scope) {
 			m.policies[scope], want = p, nil
 		}
 		return e.SetPolicy(scope, map[string]string{name: value}), want
@@ -159,12 +162,12 @@ func randomTokenOperation(t *rapid.T, e *Editor, m *model) (got, want error) {
 	name, secret := pick(t, "name", "ci", "probe", "admin"), pick(t, "secret", someSecrets...)
 	switch pick(t, "call", "create", "create", "revoke", "first") {
 	case "create":
-		role := pick(t, "role", Bypass, Writer, Admin, Reader)
-		return e.CreateToken(Token{Name: name, Role: role, Hash: HashSecret(secret)}), m.createToken(name, modelToken{role, secret})
+		role := pick(t, "role", auth.Bypass, auth.Writer, auth.Admin, auth.Reader)
+		return e.Tokens().Create(auth.Token{Name: name, Role: role, Hash: auth.HashSecret(secret)}), m.createToken(name, modelToken{role, secret})
 	case "revoke":
-		return e.RevokeToken(name), m.revokeToken(name)
+		return e.Tokens().Revoke(name), m.revokeToken(name)
 	}
-	e.SetFirstToken(HashSecret(secret), "")
+	e.Tokens().SetFirst(auth.HashSecret(secret), "", t0)
 	m.setFirstToken(secret)
 	return nil, nil
 }
@@ -188,8 +191,8 @@ func rebuild(s *State) *State {
 	for r := range s.Rules(0) {
 		changes = append(changes, func(e *Editor) error { return e.RestoreRule(r) })
 	}
-	for _, t := range s.Tokens() {
-		changes = append(changes, func(e *Editor) error { return e.CreateToken(t) })
+	for _, t := range s.Tokens.All() {
+		changes = append(changes, func(e *Editor) error { return e.Tokens().Create(t) })
 	}
 	return build(append(changes, func(e *Editor) error {
 		e.ReserveRuleIDs(s.LastRuleID())
@@ -229,9 +232,9 @@ func (v version) checkContents(t *rapid.T) {
 	}
 
 	var names []string
-	for _, tok := range s.Tokens() {
+	for _, tok := range s.Tokens.All() {
 		names = append(names, tok.Name)
-		found, _ := s.Authenticate(m.tokens[tok.Name].secret)
+		found, _ := s.Tokens.Authenticate(m.tokens[tok.Name].secret)
 		same(t, "token", found, tok)
 		same(t, "role", tok.Role, m.tokens[tok.Name].role)
 	}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A Path is a request's path in every way that a backend might read it. A
@@ -61,14 +63,14 @@ var (
 func ParsePath(target string) (Path, error) {
 	raw, _, _ := strings.Cut(target, "?")
 	if len(raw) > MaxPathLen {
-		return Path{}, BadValue("path", raw, fmt.Sprintf("longer than %d bytes", MaxPathLen))
+		return Path{}, errs.BadValue("path", raw, fmt.Sprintf("longer than %d bytes", MaxPathLen))
 	}
 	if isCanonical(raw) {
 		return Path{usual: raw}, nil
 	}
 	p, fault := readPath(raw, 0)
 	if fault != "" {
-		return Path{}, BadValue("path", raw, fault)
+		return Path{}, errs.BadValue("path", raw, fault)
 	}
 	return p, nil
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // parseExemption returns the canonical form of an exact path or a subtree.
@@ -13,7 +15,7 @@ func parseExemption(text string) (string, error) {
 	}
 	pattern, err := parsePattern("path", text)
 	if pattern == "/*" {
-		return "", BadValue("path", text, "that is every path; set the mode to off instead")
+		return "", errs.BadValue("path", text, "that is every path; set the mode to off instead")
 	}
 	return pattern, err
 }
@@ -27,7 +29,7 @@ func ParsePattern(text string) (string, error) {
 func parsePattern(what, text string) (string, error) {
 	base, subtree := strings.CutSuffix(strings.TrimSpace(text), "/*")
 	if strings.Contains(base, "*") {
-		return "", BadValue(what, text, `"*" may stand only at the end, after a slash, as in /admin/*`)
+		return "", errs.BadValue(what, text, `"*" may stand only at the end, after a slash, as in /admin/*`)
 	}
 	if subtree {
 		base += "/"
@@ -58,7 +60,7 @@ func parseConfiguredPath(what, text, raw string) (string, error) {
 		fault = fmt.Sprintf("longer than %d bytes", MaxPatternLen)
 	}
 	if fault != "" {
-		return "", BadValue(what, text, fault)
+		return "", errs.BadValue(what, text, fault)
 	}
 	return p.usual, nil
 }

@@ -4,6 +4,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // A Rate is how many requests one client may make in any window of time. The
@@ -12,6 +15,8 @@ type Rate struct {
 	Count  int
 	Window time.Duration
 }
+
+const day = 24 * time.Hour
 
 // Limits on a rate.
 const (
@@ -30,14 +35,14 @@ func ParseRate(text string) (Rate, error) {
 		per = "1" + per
 	}
 	n, countErr := strconv.Atoi(strings.TrimSpace(count))
-	window, windowErr := ParseDuration(per)
+	window, windowErr := parse.Duration(per)
 	switch {
 	case countErr != nil || windowErr != nil:
-		return Rate{}, BadValue("rate", text, "want a count and a time, such as 500/s, 100/m or 1000/10m, or none")
+		return Rate{}, errs.BadValue("rate", text, "want a count and a time, such as 500/s, 100/m or 1000/10m, or none")
 	case n < 1 || n > MaxRateCount:
-		return Rate{}, BadValue("rate", text, "the count must be from 1 to 1000000000")
+		return Rate{}, errs.BadValue("rate", text, "the count must be from 1 to 1000000000")
 	case window < MinRateWindow || window > MaxRateWindow:
-		return Rate{}, BadValue("rate", text, "the time must be from one second to one day")
+		return Rate{}, errs.BadValue("rate", text, "the time must be from one second to one day")
 	}
 	return Rate{Count: n, Window: window}, nil
 }
@@ -47,7 +52,7 @@ func (r Rate) String() string {
 	if r.Count == 0 {
 		return none
 	}
-	per := FormatDuration(r.Window)
+	per := parse.FormatDuration(r.Window)
 	if len(per) == 2 {
 		per = strings.TrimPrefix(per, "1")
 	}

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A model is the reference for State and Editor: plain lists, searched from end
@@ -24,7 +27,7 @@ type model struct {
 type flatRule struct {
 	ID     uint64
 	Prefix netip.Prefix
-	Terms
+	RuleMeta
 }
 
 func (r flatRule) liveAt(now time.Time) bool { return r.Expires.IsZero() || r.Expires.After(now) }
@@ -35,7 +38,7 @@ type modelApp struct {
 }
 
 type modelToken struct {
-	role   Role
+	role   auth.Role
 	secret string
 }
 
@@ -63,7 +66,7 @@ func (m *model) has(scope Scope) bool {
 
 func (m *model) addRules(a Addition, prefixes []netip.Prefix, now time.Time) (rules []flatRule, added int, err error) {
 	if !m.has(a.Scope) || (!a.Expires.IsZero() && !a.Expires.After(now)) {
-		return nil, 0, ErrInvalid
+		return nil, 0, errs.Invalid
 	}
 	expires := a.Expires.UTC()
 	if keep := m.policies[a.Scope].Retention; expires.IsZero() && keep != 0 && !a.Forever && a.Action == "deny" && a.Source == "manual" {
@@ -77,7 +80,7 @@ func (m *model) addRules(a Addition, prefixes []netip.Prefix, now time.Time) (ru
 		if !slices.ContainsFunc(m.rules, same) {
 			m.lastID++
 			added++
-			m.rules = append(m.rules, flatRule{m.lastID, p, Terms{Scope: a.Scope, Action: a.Action, Source: a.Source, Author: a.Author, Created: now}})
+			m.rules = append(m.rules, flatRule{m.lastID, p, RuleMeta{Scope: a.Scope, Action: a.Action, Source: a.Source, Author: a.Author, Created: now}})
 		}
 		r := &m.rules[slices.IndexFunc(m.rules, same)]
 		r.Reason, r.Expires = a.Reason, expires
@@ -88,7 +91,7 @@ func (m *model) addRules(a Addition, prefixes []netip.Prefix, now time.Time) (ru
 
 func (m *model) selectRules(f Filter, after uint64, now time.Time) (rules []flatRule, err error) {
 	if f.Scope != nil && !f.Detached && !m.has(*f.Scope) {
-		return nil, ErrInvalid
+		return nil, errs.Invalid
 	}
 	for _, r := range m.rules {
 		switch {
@@ -115,7 +118,7 @@ func (m *model) deleteRules(f Filter, ignoreMissing bool, now time.Time) ([]flat
 		prefixes = slices.DeleteFunc(prefixes, func(p netip.Prefix) bool { return p == r.Prefix })
 	}
 	if err == nil && !ignoreMissing && len(ids)+len(prefixes) > 0 {
-		return nil, ErrNotFound
+		return nil, errs.NotFound
 	}
 	m.remove(rules)
 	return rules, err
@@ -143,14 +146,14 @@ func (m *model) expireRules(limit int, now time.Time) int {
 func (m *model) open(scope Scope, create bool) error {
 	switch {
 	case create && m.has(scope):
-		return ErrExists
+		return errs.Exists
 	case create:
 		m.policies[scope] = Policy{
 			Default: "allow", Precedence: "longest-prefix", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
 		}
 	case !m.has(scope):
-		return ErrNotFound
+		return errs.NotFound
 	}
 	return nil
 }
@@ -165,7 +168,7 @@ func (m *model) putApp(name string, app modelApp, create bool) error {
 
 func (m *model) putRoute(scope Scope, upstream string, create bool) error {
 	if !m.has(Scope{App: scope.App}) {
-		return ErrNotFound
+		return errs.NotFound
 	}
 	if err := m.open(scope, create); err != nil {
 		return err
@@ -179,7 +182,7 @@ func (m *model) checkRoutes() error {
 	for route := range m.routes {
 		prefix := m.apps[route.App].prefix
 		if !modelMatch(route.Route, prefix+"/") && !modelMatch(prefix+"/*", strings.TrimSuffix(route.Route, "*")) {
-			return ErrInvalid
+			return errs.Invalid
 		}
 	}
 	return nil
@@ -187,7 +190,7 @@ func (m *model) checkRoutes() error {
 
 func (m *model) deleteScope(scope Scope, keepRules bool, now time.Time) (n int, err error) {
 	if scope.App == "" || !m.has(scope) {
-		return 0, ErrNotFound
+		return 0, errs.NotFound
 	}
 	goes := func(s Scope) bool { return s == scope || (scope.Route == "" && s.App == scope.App) }
 	var kept []flatRule
@@ -212,7 +215,7 @@ func (m *model) deleteScope(scope Scope, keepRules bool, now time.Time) (n int, 
 func (m *model) createToken(name string, t modelToken) error {
 	for otherName, other := range m.tokens {
 		if otherName == name || other.secret == t.secret {
-			return ErrExists
+			return errs.Exists
 		}
 	}
 	m.tokens[name] = t
@@ -222,11 +225,11 @@ func (m *model) createToken(name string, t modelToken) error {
 func (m *model) revokeToken(name string) error {
 	t, ok := m.tokens[name]
 	if !ok {
-		return ErrNotFound
+		return errs.NotFound
 	}
 	delete(m.tokens, name)
 	if t.role == "admin" && !slices.ContainsFunc(slices.Collect(maps.Values(m.tokens)), func(t modelToken) bool { return t.role == "admin" }) {
-		return ErrInvalid
+		return errs.Invalid
 	}
 	return nil
 }
@@ -242,7 +245,7 @@ func (m *model) commit() error {
 	for _, app := range m.apps {
 		for _, host := range app.hosts {
 			if claimed[host+app.prefix] {
-				return ErrExists
+				return errs.Exists
 			}
 			claimed[host+app.prefix] = true
 		}

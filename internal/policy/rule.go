@@ -6,22 +6,11 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
-
-// An Action is what a rule does to the addresses that it covers.
-type Action string
-
-// The actions.
-const (
-	Deny  Action = "deny"
-	Allow Action = "allow"
-	Trust Action = "trust" // skip the scope altogether
-)
-
-// ParseAction reads an action.
-func ParseAction(text string) (Action, error) {
-	return parseWord("action", text, Actions...)
-}
 
 // A Source is where a rule came from. Sources never overwrite each other.
 type Source string
@@ -36,10 +25,10 @@ const (
 // ParseSource reads a source.
 func ParseSource(text string) (Source, error) {
 	if feed, ok := strings.CutPrefix(strings.ToLower(text), "feed:"); ok {
-		name, err := ParseName("feed name", feed)
+		name, err := parse.Name("feed name", feed)
 		return Source("feed:" + name), err
 	}
-	return parseWord("source", text, Manual, Auto, File, "feed:NAME")
+	return parse.Word("source", text, Manual, Auto, File, "feed:NAME")
 }
 
 // A Rule applies an action to a prefix. Scope, prefix, action and source
@@ -47,12 +36,12 @@ func ParseSource(text string) (Source, error) {
 type Rule struct {
 	ID     uint64
 	Prefix netip.Prefix
-	*Terms
+	*RuleMeta
 }
 
-// Terms is all of a rule but its id and prefix. Rules that were added together
+// RuleMeta is all of a rule but its id and prefix. Rules that were added together
 // share one, which keeps large lists small.
-type Terms struct {
+type RuleMeta struct {
 	Scope    Scope
 	Action   Action
 	Source   Source
@@ -64,7 +53,7 @@ type Terms struct {
 }
 
 // Expired reports whether the terms have ended by now.
-func (t *Terms) Expired(now time.Time) bool {
+func (t *RuleMeta) Expired(now time.Time) bool {
 	return !t.Expires.IsZero() && !now.Before(t.Expires)
 }
 
@@ -91,9 +80,27 @@ func (r *Rule) outranks(other *Rule) bool {
 func CheckReason(reason string) error {
 	switch {
 	case len(reason) > MaxReasonLen:
-		return BadValue("reason", reason, fmt.Sprintf("%d bytes long, and the limit is %d", len(reason), MaxReasonLen))
+		return errs.BadValue("reason", reason, fmt.Sprintf("%d bytes long, and the limit is %d", len(reason), MaxReasonLen))
 	case !utf8.ValidString(reason):
-		return BadValue("reason", reason, "not valid UTF-8")
+		return errs.BadValue("reason", reason, "not valid UTF-8")
 	}
 	return nil
+}
+
+// checkPrefix refuses a prefix that [netaddr.ParsePrefix] would not have returned.
+func checkPrefix(p netip.Prefix) error {
+	if !p.IsValid() || p != p.Masked() || p.Addr().Is4In6() {
+		return errs.BadValue("prefix", p.String(), "not in canonical form")
+	}
+	return nil
+}
+
+// ParseRulePrefix is [netaddr.ParsePrefix] for a new rule. It refuses a prefix that covers
+// a whole family by accident: 192.0.2.1/0 is a slip, and bogon lists hold ::ffff:0:0/96.
+func ParseRulePrefix(text string) (p netip.Prefix, masked bool, err error) {
+	p, masked, err = netaddr.ParsePrefix(text)
+	if err == nil && p.Bits() == 0 && (masked || !strings.HasSuffix(strings.TrimSpace(text), "/0")) {
+		err = errs.BadValue("prefix", text, "it covers every address of its family; if that is meant, write "+p.String())
+	}
+	return p, masked, err
 }

@@ -1,9 +1,11 @@
 package policy
 
 import (
-	"fmt"
-	"slices"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // A Scope names where rules and a policy apply: everywhere (the zero value), in
@@ -22,7 +24,7 @@ func ParseScope(app, route string) (Scope, error) {
 	case app == "" && route == "":
 		return Global, nil
 	case app == "":
-		return Scope{}, BadValue("scope", route, "a route needs its application")
+		return Scope{}, errs.BadValue("scope", route, "a route needs its application")
 	}
 	app, err := ParseAppName(app)
 	if err == nil && route != "" {
@@ -55,43 +57,32 @@ func (s Scope) key() string { return s.App + s.Route }
 // ParseAppName checks an application's name and returns it in lower case. Any
 // host will do too, since a site is named after its first.
 func ParseAppName(text string) (string, error) {
-	if host, err := ParseHost(text); err == nil && host == strings.ToLower(text) {
+	if host, err := netaddr.ParseHost(text); err == nil && host == strings.ToLower(text) {
 		return host, nil
 	}
-	return ParseName("application name", text)
+	return parse.Name("application name", text)
 }
 
-// ParseName checks the name of a token or feed and returns it in
-// lower case. Errors call it what.
-func ParseName(what, text string) (string, error) {
-	name := strings.ToLower(text)
-	switch {
-	case name == "":
-		return "", ErrInvalid.Errorf("the %s is missing", what)
-	case len(name) > MaxNameLen:
-		return "", BadValue(what, text, fmt.Sprintf("longer than %d characters", MaxNameLen))
-	case name[0] == '.' || name[0] == '-' || name[0] == '_' || strings.ContainsFunc(text, notNameRune):
-		return "", BadValue(what, text, `use letters, digits, ".", "-" and "_", and start with a letter or digit`)
-	}
-	return name, nil
+// Ownership is what a site file may take away again from a scope, beside the
+// rules whose source is [File].
+type Ownership struct {
+	Made     bool     // a file created the scope
+	Settings []string // a file was the last to set these; sorted
 }
 
-func notNameRune(r rune) bool {
-	letter := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z'
-	digit := '0' <= r && r <= '9'
-	return !letter && !digit && r != '.' && r != '-' && r != '_'
+// Ownership returns what files own of a scope.
+func (s *State) Ownership(scope Scope) Ownership {
+	if found, err := s.scope(scope); err == nil {
+		return found.owned
+	}
+	return Ownership{}
 }
 
-// parseWord returns the choice that text spells, in any letter case.
-func parseWord[W ~string](what, text string, choices ...W) (W, error) {
-	word := W(strings.ToLower(strings.TrimSpace(text)))
-	if slices.Contains(choices, word) {
-		return word, nil
+// SetOwnership records what files own of a scope.
+func (e *Editor) SetOwnership(scope Scope, owned Ownership) error {
+	if _, err := e.next.scope(scope); err != nil {
+		return err
 	}
-	names := make([]string, len(choices))
-	for i, c := range choices {
-		names[i] = string(c)
-	}
-	last := len(names) - 1
-	return "", BadValue(what, text, "want "+strings.Join(names[:last], ", ")+" or "+names[last])
+	e.changeScope(scope, func(s *scopeState) { s.owned = owned })
+	return nil
 }

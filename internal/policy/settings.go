@@ -7,6 +7,9 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // A Setting is one field of a [Policy] as people write it. Flags, the API and
@@ -78,6 +81,16 @@ var Settings = []Setting{
 		func(p *Policy) *BanScope { return &p.BanScope }, BanInOwnScope, BanGlobally),
 }
 
+// Value returns the setting as p has it.
+func (s Setting) Value(p *Policy) string { return s.get(p) }
+
+// Parse checks a value and returns its canonical form.
+func (s Setting) Parse(text string) (string, error) {
+	var p Policy
+	err := s.set(&p, text)
+	return s.get(&p), err
+}
+
 // Values returns every setting by name. [Policy.With] reads them back.
 func (p *Policy) Values() map[string]string {
 	values := make(map[string]string, len(Settings))
@@ -94,14 +107,14 @@ func (p *Policy) With(values map[string]string) (Policy, error) {
 		i := slices.IndexFunc(Settings, func(s Setting) bool { return s.Name == name })
 		if i < 0 {
 			known := slices.Sorted(maps.Keys(p.Values()))
-			return Policy{}, BadValue("setting", name, "want one of "+strings.Join(known, ", "))
+			return Policy{}, errs.BadValue("setting", name, "want one of "+strings.Join(known, ", "))
 		}
 		if err := Settings[i].set(&next, values[name]); err != nil {
-			return Policy{}, ErrInvalid.Errorf("%s: %v", name, err)
+			return Policy{}, errs.Invalid.Errorf("%s: %v", name, err)
 		}
 	}
 	if len(next.BlockCountries) > 0 && len(next.AllowCountries) > 0 {
-		return Policy{}, ErrInvalid.Errorf("a scope has either block-countries or allow-countries; set the other to none")
+		return Policy{}, errs.Invalid.Errorf("a scope has either block-countries or allow-countries; set the other to none")
 	}
 	return next, nil
 }
@@ -112,7 +125,7 @@ func wordSetting[W ~string](name, usage string, field func(*Policy) *W, choices 
 		Usage: usage,
 		get:   func(p *Policy) string { return string(*field(p)) },
 		set: func(p *Policy, text string) (err error) {
-			*field(p), err = parseWord("value", text, choices...)
+			*field(p), err = parse.Word("value", text, choices...)
 			return err
 		},
 	}
@@ -136,7 +149,7 @@ func numberSetting(name, usage string, field func(*Policy) *int, least, most int
 		set: func(p *Policy, text string) error {
 			n, err := strconv.Atoi(strings.TrimPrefix(strings.TrimSpace(text), "/"))
 			if (err != nil && !isNone(text)) || n < least || n > most {
-				return BadValue("value", text, "want a number from "+strconv.Itoa(least)+" to "+strconv.Itoa(most))
+				return errs.BadValue("value", text, "want a number from "+strconv.Itoa(least)+" to "+strconv.Itoa(most))
 			}
 			*field(p) = n
 			return nil
@@ -148,9 +161,9 @@ func durationSetting(name, usage string, field func(*Policy) *time.Duration) Set
 	return Setting{
 		Name:  name,
 		Usage: usage,
-		get:   func(p *Policy) string { return FormatDuration(*field(p)) },
+		get:   func(p *Policy) string { return parse.FormatDuration(*field(p)) },
 		set: func(p *Policy, text string) (err error) {
-			*field(p), err = ParseDuration(text)
+			*field(p), err = parse.Duration(text)
 			return err
 		},
 	}
@@ -165,14 +178,14 @@ func parseOptionalDuration(text string) (time.Duration, error) {
 	if isNone(text) || strings.EqualFold(strings.TrimSpace(text), "never") {
 		return 0, nil
 	}
-	return ParseDuration(text)
+	return parse.Duration(text)
 }
 
 func formatOptionalDuration(d time.Duration) string {
 	if d == 0 {
 		return none
 	}
-	return FormatDuration(d)
+	return parse.FormatDuration(d)
 }
 
 func splitList(text string) []string {
@@ -192,7 +205,7 @@ func formatList(items []string) string {
 // parseList parses each of at most limit texts and drops repeats.
 func parseList(what string, texts []string, limit int, parse func(string) (string, error)) ([]string, error) {
 	if len(texts) > limit {
-		return nil, ErrInvalid.Errorf("%d %s given, and the limit is %d", len(texts), what, limit)
+		return nil, errs.Invalid.Errorf("%d %s given, and the limit is %d", len(texts), what, limit)
 	}
 	var items []string
 	for _, text := range texts {

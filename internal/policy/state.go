@@ -3,14 +3,13 @@ package policy
 import (
 	"cmp"
 	"iter"
-	"maps"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/tidwall/btree"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A State is every scope, rule and token at one moment. It never changes.
@@ -29,7 +28,9 @@ type State struct {
 	offendersByAge *btree.BTreeG[*Offender]
 
 	countries trie.Table[Country]
-	tokens    map[TokenHash]Token
+
+	// Tokens matter to the decision, since some skip the global scope.
+	Tokens auth.Tokens
 }
 
 // scopeState is one scope's policy and enforced rules.
@@ -67,7 +68,6 @@ func NewState() *State {
 			return cmp.Or(a.Prefix.Compare(b.Prefix), cmp.Compare(a.ID, b.ID)) < 0
 		}, unlocked),
 		offendersByAge: btree.NewBTreeGOptions(offenderLess, unlocked),
-		tokens:         map[TokenHash]Token{},
 	}
 	s.scopes.Set(Global.key(), s.global)
 	return s
@@ -78,9 +78,9 @@ func (s *State) scope(scope Scope) (*scopeState, error) {
 		return found, nil
 	}
 	if s.App(scope.App) == nil {
-		return nil, BadValue("scope", scope.App, "there is no application of that name")
+		return nil, errs.BadValue("scope", scope.App, "there is no application of that name")
 	}
-	return nil, BadValue("scope", scope.Route, "application "+scope.App+" has no such route")
+	return nil, errs.BadValue("scope", scope.Route, "application "+scope.App+" has no such route")
 }
 
 // Policy returns a scope's policy, which must not be changed.
@@ -120,6 +120,23 @@ func (s *State) Rules(after uint64) iter.Seq[*Rule] {
 	}
 }
 
+// RuleAt returns the rule at a position in order of id, from 0 to [State.RuleCount].
+func (s *State) RuleAt(i int) *Rule {
+	r, _ := s.byID.GetAt(i)
+	return r
+}
+
+// Expired returns the ids of the rules that have expired and await removal.
+func (s *State) Expired(now time.Time) (ids []uint64) {
+	for r := range s.byExpiry.Scan {
+		if !r.Expired(now) {
+			break
+		}
+		ids = append(ids, r.ID)
+	}
+	return ids
+}
+
 // RuleCount counts every rule, with those that are expired but not yet removed.
 func (s *State) RuleCount() int { return s.byID.Len() }
 
@@ -143,6 +160,21 @@ func (s *State) List(scope Scope, action Action, source Source) trie.Table[*Rule
 		}
 	}
 	return trie.Table[*Rule]{}
+}
+
+// Lists yields each [State.List] that a scope has for an action, with its source.
+func (s *State) Lists(scope Scope, action Action) iter.Seq2[Source, trie.Table[*Rule]] {
+	return func(yield func(Source, trie.Table[*Rule]) bool) {
+		found, err := s.scope(scope)
+		if err != nil {
+			return
+		}
+		for _, l := range found.lists {
+			if l.action == action && !yield(l.source, l.rules) {
+				return
+			}
+		}
+	}
 }
 
 // SourceRuleCount is like [State.ScopeRuleCount] for one source.
@@ -173,25 +205,4 @@ func (s *State) NextExpiry() (time.Time, bool) {
 		return r.Expires, true
 	}
 	return time.Time{}, false
-}
-
-// Authenticate returns the token that has this secret.
-func (s *State) Authenticate(secret string) (Token, bool) {
-	t, ok := s.tokens[HashSecret(secret)]
-	return t, ok
-}
-
-// Token returns the token with the given name.
-func (s *State) Token(name string) (Token, bool) {
-	for _, t := range s.tokens {
-		if t.Name == name {
-			return t, true
-		}
-	}
-	return Token{}, false
-}
-
-// Tokens returns every token, in order of name.
-func (s *State) Tokens() []Token {
-	return slices.SortedFunc(maps.Values(s.tokens), func(a, b Token) int { return strings.Compare(a.Name, b.Name) })
 }

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/auth"
 )
 
 // hostRoutes returns n consecutive addresses from 10.0.0.0 plus first.
@@ -28,7 +30,7 @@ func remove(f Filter) change {
 
 // describe renders enough of a state to show a change to any part of it.
 func describe(s *State) string {
-	text := fmt.Appendln(nil, s.Tokens(), *must(s.Policy(Global)))
+	text := fmt.Appendln(nil, s.Tokens.All(), *must(s.Policy(Global)))
 	for a := range s.Apps() {
 		text = fmt.Appendln(text, *a, *must(s.Policy(Scope{App: a.Name})))
 	}
@@ -43,7 +45,7 @@ func describe(s *State) string {
 func TestState_NeverChanges(t *testing.T) {
 	// Enough of everything for the trees to have inner nodes to share.
 	expiring := Addition{Action: Deny, Source: Auto, Expires: t0.Add(time.Hour)}
-	changes := []change{app("shop", "", "shop"), route("shop/admin/*"), token("root", Admin), add(expiring, hostRoutes(0, 400)...)}
+	changes := []change{app("shop", "", "shop"), route("shop/admin/*"), token("root", auth.Admin), add(expiring, hostRoutes(0, 400)...)}
 	for i := range 100 {
 		name := fmt.Sprint("app", i)
 		changes = append(changes, app(name, "", name), rule(name, Allow, "10.0.0.0/8"), rule(name, Deny, "10.0.0.0/9"))
@@ -63,7 +65,7 @@ func TestState_NeverChanges(t *testing.T) {
 			func(e *Editor) error { return e.UpdateRoute(scopeOf("shop/admin/*"), fmt.Sprint("backend", n)) },
 			route(fmt.Sprint("shop/", n)),
 			set("", "exempt-paths", fmt.Sprint("/", n)),
-			token(fmt.Sprint("token", n), Reader))))
+			token(fmt.Sprint("token", n), auth.Reader))))
 	}
 	alone := []string{fork(0), fork(1)}
 
@@ -101,7 +103,7 @@ func TestState_SelectAroundSortLimit(t *testing.T) {
 		s = must(tryEdit(s, t0, add(a, ps...)))
 		for _, p := range ps {
 			m.lastID++
-			m.rules = append(m.rules, flatRule{m.lastID, p, Terms{Scope: a.Scope, Action: a.Action, Source: a.Source, Created: t0}})
+			m.rules = append(m.rules, flatRule{m.lastID, p, RuleMeta{Scope: a.Scope, Action: a.Action, Source: a.Source, Created: t0}})
 		}
 	}
 	check := func(stage string, filters ...Filter) {

@@ -9,6 +9,9 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // Users are those who may pass a scope's basic authentication: a bcrypt hash for
@@ -30,8 +33,8 @@ var bcryptHash = regexp.MustCompile(`^\$2[aby]\$(\d\d)\$[./A-Za-z0-9]{53}$`)
 // CheckUserName refuses a name that basic authentication cannot carry.
 func CheckUserName(name string) error {
 	bad := func(r rune) bool { return r == ':' || unicode.IsControl(r) || r == utf8.RuneError }
-	if name == "" || len(name) > MaxNameLen || strings.ContainsFunc(name, bad) {
-		return BadValue("user name", name, fmt.Sprintf("want 1 to %d bytes of text with no colon", MaxNameLen))
+	if name == "" || len(name) > parse.MaxNameLen || strings.ContainsFunc(name, bad) {
+		return errs.BadValue("user name", name, fmt.Sprintf("want 1 to %d bytes of text with no colon", parse.MaxNameLen))
 	}
 	return nil
 }
@@ -44,10 +47,10 @@ func CheckPasswordHash(hash string) error {
 	}
 	match := bcryptHash.FindStringSubmatch(hash)
 	if match == nil {
-		return ErrInvalid.Errorf("not a bcrypt hash, which has 60 characters and starts with $2a$, $2b$ or $2y$")
+		return errs.Invalid.Errorf("not a bcrypt hash, which has 60 characters and starts with $2a$, $2b$ or $2y$")
 	}
 	if cost, _ := strconv.Atoi(match[1]); cost < 4 || cost > MaxBcryptCost {
-		return ErrInvalid.Errorf("the bcrypt cost is %d, and must be from 4 to %d", cost, MaxBcryptCost)
+		return errs.Invalid.Errorf("the bcrypt cost is %d, and must be from 4 to %d", cost, MaxBcryptCost)
 	}
 	return nil
 }
@@ -57,14 +60,14 @@ func (u Users) Names() []string { return slices.Sorted(maps.Keys(u)) }
 
 func (u Users) check() error {
 	if len(u) > MaxUsers {
-		return ErrInvalid.Errorf("%d users given, and the limit for one scope is %d", len(u), MaxUsers)
+		return errs.Invalid.Errorf("%d users given, and the limit for one scope is %d", len(u), MaxUsers)
 	}
 	for _, name := range u.Names() {
 		if err := CheckUserName(name); err != nil {
 			return err
 		}
 		if err := CheckPasswordHash(u[name]); err != nil {
-			return ErrInvalid.Errorf("user %q: %v", name, err)
+			return errs.Invalid.Errorf("user %q: %v", name, err)
 		}
 	}
 	return nil

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ipf-cluster/ipf/internal/api"
-	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 func (c *call) writeAnswer(answer any) error {
@@ -94,10 +94,10 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	case 0:
 		status = http.StatusServiceUnavailable
 		outcome := "unknown"
-		if r.Method == http.MethodGet || r.Method == http.MethodHead || errors.Is(err, cluster.ErrNotApplied) {
+		if r.Method == http.MethodGet || r.Method == http.MethodHead || errors.Is(err, errs.NotApplied) {
 			outcome = "unchanged"
-		} else if !errors.Is(err, cluster.ErrUnknown) {
-			detail += "; " + cluster.ErrUnknown.Error()
+		} else if !errors.Is(err, errs.Unknown) {
+			detail += "; " + errs.Unknown.Error()
 		}
 		w.Header().Set(headerOutcome, outcome)
 		w.Header().Set("Retry-After", "1")

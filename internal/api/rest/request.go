@@ -19,7 +19,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // Limits on a request's body, in bytes.
@@ -59,7 +59,7 @@ func (c *call) readParams(into any) error {
 	}
 	query, err := url.ParseQuery(c.r.URL.RawQuery) // URL.Query would drop what it cannot read
 	if err != nil {
-		return policy.BadValue("query", c.r.URL.RawQuery, err.Error())
+		return errs.BadValue("query", c.r.URL.RawQuery, err.Error())
 	}
 	params := reflect.ValueOf(into).Elem()
 	var known []string
@@ -68,16 +68,16 @@ func (c *call) readParams(into any) error {
 		if !c.route.hasInPath(f.name) {
 			known, text = append(known, f.name), query.Get(f.name)
 			if len(query[f.name]) > 1 {
-				return policy.ErrInvalid.Errorf("the query parameter %q is given more than once", f.name)
+				return errs.Invalid.Errorf("the query parameter %q is given more than once", f.name)
 			}
 		}
 		value := params.FieldByIndex(f.Index)
 		if text == "" && query.Has(f.name) && value.Kind() == reflect.Bool {
 			// Read as false, a bare ?keep_rules would delete the rules.
-			return policy.BadValue(f.name, text, "want true or false")
+			return errs.BadValue(f.name, text, "want true or false")
 		}
 		if text != "" && !setParam(value, text) {
-			return policy.BadValue(f.name, text, "want "+expected(f.Type))
+			return errs.BadValue(f.name, text, "want "+expected(f.Type))
 		}
 	}
 	return refuseUnknown("query parameter", query, known)
@@ -122,9 +122,9 @@ func refuseUnknown[V any](what string, given map[string]V, known []string) error
 	for _, name := range slices.Sorted(maps.Keys(given)) {
 		switch {
 		case len(known) == 0:
-			return policy.ErrInvalid.Errorf("unknown %s %.60q; this route takes none", what, name)
+			return errs.Invalid.Errorf("unknown %s %.60q; this route takes none", what, name)
 		case !slices.Contains(known, name):
-			return policy.ErrInvalid.Errorf("unknown %s %.60q; this route takes %s", what, name, strings.Join(known, ", "))
+			return errs.Invalid.Errorf("unknown %s %.60q; this route takes %s", what, name, strings.Join(known, ", "))
 		}
 	}
 	return nil
@@ -141,7 +141,7 @@ func (c *call) readBody(into any) error {
 	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		return &httpError{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than the limit of %d bytes", limit)}
 	} else if err != nil {
-		return policy.ErrInvalid.Errorf("the body did not arrive whole: %v", err)
+		return errs.Invalid.Errorf("the body did not arrive whole: %v", err)
 	}
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff")))
 	if _, ok := into.(*none); ok && len(data) == 0 {
@@ -160,13 +160,13 @@ type object map[string]json.RawMessage
 // keeps the last of two members of one name and replaces broken UTF-8.
 func parseObject(data []byte) (object, error) {
 	if !utf8.Valid(data) {
-		return nil, policy.ErrInvalid.Errorf("the body must be a JSON object in UTF-8")
+		return nil, errs.Invalid.Errorf("the body must be a JSON object in UTF-8")
 	}
 	if !bytes.HasPrefix(data, []byte("{")) {
-		return nil, policy.ErrInvalid.Errorf("the body must be a JSON object")
+		return nil, errs.Invalid.Errorf("the body must be a JSON object")
 	}
 	if err := json.Unmarshal(data, new(json.RawMessage)); err != nil {
-		return nil, policy.ErrInvalid.Errorf("the body is not valid JSON: %v", err)
+		return nil, errs.Invalid.Errorf("the body is not valid JSON: %v", err)
 	}
 	members := object{}
 	decoder := json.NewDecoder(bytes.NewReader(data))
@@ -177,7 +177,7 @@ func parseObject(data []byte) (object, error) {
 		_ = decoder.Decode(&value)
 		name, _ := key.(string)
 		if members.has(name) {
-			return nil, policy.ErrInvalid.Errorf("the field %.60q is given more than once", name)
+			return nil, errs.Invalid.Errorf("the field %.60q is given more than once", name)
 		}
 		members[name] = value
 	}
@@ -223,10 +223,10 @@ func (o object) decode(into any) error {
 	for _, f := range fields {
 		value := reflect.ValueOf(into).Elem().FieldByIndex(f.Index)
 		if o.has(f.name) && json.Unmarshal(o[f.name], value.Addr().Interface()) != nil {
-			return policy.ErrInvalid.Errorf("invalid field %q: want %s", f.name, expected(f.Type)) // the value may be a secret
+			return errs.Invalid.Errorf("invalid field %q: want %s", f.name, expected(f.Type)) // the value may be a secret
 		}
 		if f.required() && value.IsZero() {
-			return policy.ErrInvalid.Errorf("the field %q is missing", f.name)
+			return errs.Invalid.Errorf("the field %q is missing", f.name)
 		}
 		delete(others, f.name)
 	}
@@ -238,7 +238,7 @@ func (o object) decode(into any) error {
 		err = protojson.Unmarshal(data, message)
 	}
 	if err != nil {
-		return policy.ErrInvalid.Errorf("invalid body: %.200s", protoPreamble.ReplaceAllString(err.Error(), ""))
+		return errs.Invalid.Errorf("invalid body: %.200s", protoPreamble.ReplaceAllString(err.Error(), ""))
 	}
 	return nil
 }

@@ -3,22 +3,22 @@ package rest
 import (
 	"context"
 	"crypto/tls"
-	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 func TestSessionsAreBoundedAndExpire(t *testing.T) {
 	now := time.Now()
 	editor := policy.NewState().Edit(now)
 	for _, name := range []string{"ann", "bob"} {
-		if err := editor.CreateToken(policy.Token{Name: name, Role: policy.Admin, Hash: policy.HashSecret(name)}); err != nil {
+		if err := editor.Tokens().Create(auth.Token{Name: name, Role: auth.Admin, Hash: auth.HashSecret(name)}); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -28,7 +28,7 @@ func TestSessionsAreBoundedAndExpire(t *testing.T) {
 	}
 	var all sessions
 	start := func(name string) sessionKey {
-		token, _ := state.Token(name)
+		token, _ := state.Tokens.Named(name)
 		now = now.Add(time.Second)
 		return keyOf(all.start(token, name, now))
 	}
@@ -71,8 +71,8 @@ func TestUnavailableSaysWhetherAnythingChanged(t *testing.T) {
 		err             error
 		outcome, detail string
 	}{
-		{http.MethodPost, fmt.Errorf("no leader; %w", cluster.ErrNotApplied), "unchanged", "no leader; nothing was changed"},
-		{http.MethodPost, fmt.Errorf("leader lost; %w", cluster.ErrUnknown), "unknown", "leader lost; the change may or may not take effect"},
+		{http.MethodPost, errs.NotApplied.Errorf("no leader"), "unchanged", "no leader; nothing was changed"},
+		{http.MethodPost, errs.Unknown.Errorf("leader lost"), "unknown", "leader lost; the change may or may not take effect"},
 		{http.MethodDelete, context.Canceled, "unknown", "context canceled; the change may or may not take effect"},
 		{http.MethodGet, context.Canceled, "unchanged", "context canceled"},
 	} {

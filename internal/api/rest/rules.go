@@ -10,6 +10,9 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -55,19 +58,19 @@ func parseRuleType(text string) (string, error) {
 	}
 	action, err := policy.ParseAction(text)
 	if err != nil {
-		return "", policy.BadValue("rule_type", text, "want block, allow or trust")
+		return "", errs.BadValue("rule_type", text, "want block, allow or trust")
 	}
 	return string(action), nil
 }
 
-// parseTime is [policy.ParseTime], and also takes the offset that strftime's %z writes.
+// parseTime is [parse.Time], and also takes the offset that strftime's %z writes.
 func parseTime(name, text string) (*timestamppb.Timestamp, error) {
 	if t, err := time.Parse("2006-01-02T15:04:05-0700", text); err == nil {
 		text = t.Format(time.RFC3339Nano)
 	}
-	t, err := policy.ParseTime(text)
+	t, err := parse.Time(text)
 	if err != nil {
-		return nil, policy.ErrInvalid.Errorf("%s: %v", name, err)
+		return nil, errs.Invalid.Errorf("%s: %v", name, err)
 	}
 	return timestamppb.New(t), nil
 }
@@ -93,14 +96,14 @@ func (f ruleFilter) parse() (out *ipfv1.RuleFilter, err error) {
 	out = &ipfv1.RuleFilter{Source: f.Source, Detached: f.Detached}
 	switch named := f.scope != (scope{}); {
 	case f.Global && named:
-		return nil, policy.ErrInvalid.Errorf("give either global or an app, not both")
+		return nil, errs.Invalid.Errorf("give either global or an app, not both")
 	case f.Global || named:
 		out.Scope = f.message()
 	}
 	if f.CIDR != "" {
 		out.Prefixes = []string{f.CIDR}
 	}
-	if _, _, err := policy.ParsePrefix(f.Q); err == nil {
+	if _, _, err := netaddr.ParsePrefix(f.Q); err == nil {
 		out.Overlaps = f.Q
 	} else {
 		out.Text = strings.TrimSpace(f.Q)
@@ -123,7 +126,7 @@ func (w window) size() (uint32, error) {
 		return 0, nil
 	}
 	if n := int(*w.Limit); n < 1 || n > maxLimit {
-		return 0, policy.BadValue("limit", strconv.FormatUint(uint64(*w.Limit), 10), "want 1 to "+strconv.Itoa(maxLimit))
+		return 0, errs.BadValue("limit", strconv.FormatUint(uint64(*w.Limit), 10), "want 1 to "+strconv.Itoa(maxLimit))
 	}
 	return *w.Limit, nil
 }
@@ -142,7 +145,7 @@ type ruleList struct {
 func listRules(c *call, q *ruleQuery, _ *none) (_ *ruleList, err error) {
 	req := &ipfv1.ListRulesRequest{Skip: q.Skip, NewestFirst: strings.EqualFold(q.Order, "desc")}
 	if q.Order != "" && !req.NewestFirst && !strings.EqualFold(q.Order, "asc") {
-		return nil, policy.BadValue("order", q.Order, "want asc or desc")
+		return nil, errs.BadValue("order", q.Order, "want asc or desc")
 	}
 	if req.Filter, err = q.parse(); err != nil {
 		return nil, err
@@ -178,7 +181,7 @@ func getRule(c *call, id *ruleID, _ *none) (*rule, error) {
 		return nil, err
 	}
 	if len(list.Items) == 0 {
-		return nil, policy.ErrNotFound.Errorf("no rule has the id %d", id.ID)
+		return nil, errs.NotFound.Errorf("no rule has the id %d", id.ID)
 	}
 	return &list.Items[0], nil
 }
@@ -236,7 +239,7 @@ func deleteRules(c *call, _ *none, in *ruleSelection) (*deletion, error) {
 	// Read as absent, an empty field would widen the delete.
 	for _, name := range slices.Sorted(maps.Keys(c.members)) {
 		if c.members.blank(name) {
-			return nil, policy.ErrInvalid.Errorf("the field %q is empty; give it a value or leave it out", name)
+			return nil, errs.Invalid.Errorf("the field %q is empty; give it a value or leave it out", name)
 		}
 	}
 	filter, err := in.parse()

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -24,7 +25,7 @@ func setPolicy(c *call, s *scope, in *policyChange) (*ipfv1.SetPolicyResponse, e
 	req := &ipfv1.SetPolicyRequest{RequestId: c.requestID, Scope: s.message(), Settings: map[string]string{}}
 	for _, name := range slices.Sorted(maps.Keys(in.Settings)) {
 		if in.Settings[name] == nil {
-			return nil, policy.ErrInvalid.Errorf(`the setting %.60q is null; leave it out to keep it, or say "none" to switch it off`, name)
+			return nil, errs.Invalid.Errorf(`the setting %.60q is null; leave it out to keep it, or say "none" to switch it off`, name)
 		}
 		req.Settings[name] = *in.Settings[name]
 	}
@@ -109,7 +110,7 @@ func updateRoute(c *call, p *struct {
 		return nil, err
 	}
 	if !c.members.has("upstream") {
-		return nil, policy.ErrInvalid.Errorf(`nothing to update; give an upstream, or "" for the application's`)
+		return nil, errs.Invalid.Errorf(`nothing to update; give an upstream, or "" for the application's`)
 	}
 	return c.service.UpdateRoute(c.ctx, &ipfv1.UpdateRouteRequest{RequestId: c.requestID, Route: in})
 }
@@ -125,9 +126,9 @@ func deleteRoute(c *call, p *struct {
 func (c *call) refuseOutputOnly() error {
 	switch {
 	case !c.members.blank("routes"):
-		return policy.ErrInvalid.Errorf(`the field "routes" cannot be set; add each with POST %s/apps/NAME/routes`, Prefix)
+		return errs.Invalid.Errorf(`the field "routes" cannot be set; add each with POST %s/apps/NAME/routes`, Prefix)
 	case !c.members.blank("users"):
-		return policy.ErrInvalid.Errorf(`the field "users" cannot be set; users come from a site file`)
+		return errs.Invalid.Errorf(`the field "users" cannot be set; users come from a site file`)
 	}
 	return nil
 }
@@ -135,7 +136,7 @@ func (c *call) refuseOutputOnly() error {
 // takeFromURL sets a field of the body to what the URL says, unless they disagree.
 func takeFromURL(name string, field *string, value string) error {
 	if *field != "" && value != "" && !strings.EqualFold(*field, value) {
-		return policy.ErrInvalid.Errorf("the body's %s is %.120q and the URL's is %.120q; it cannot be changed", name, *field, value)
+		return errs.Invalid.Errorf("the body's %s is %.120q and the URL's is %.120q; it cannot be changed", name, *field, value)
 	}
 	*field = cmp.Or(value, *field)
 	return nil

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/api"
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -35,7 +36,7 @@ type sessionKey [sha256.Size]byte
 func keyOf(cookie, csrf string) sessionKey { return sha256.Sum256([]byte(cookie + ";" + csrf)) }
 
 type session struct {
-	token   policy.Token
+	token   auth.Token
 	secret  string
 	expires time.Time
 }
@@ -47,7 +48,7 @@ type sessions struct {
 }
 
 // start adds a session, and ends its token's oldest if that has too many.
-func (s *sessions) start(token policy.Token, secret string, now time.Time) (cookie, csrf string) {
+func (s *sessions) start(token auth.Token, secret string, now time.Time) (cookie, csrf string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.byKey == nil {
@@ -73,7 +74,7 @@ func (s *sessions) start(token policy.Token, secret string, now time.Time) (cook
 // live reports whether the session has neither expired nor lost its token. A
 // token made again with the same secret is another one.
 func (s session) live(state *policy.State, now time.Time) bool {
-	token, ok := state.Authenticate(s.secret)
+	token, ok := state.Tokens.Authenticate(s.secret)
 	return ok && token == s.token && now.Before(s.expires)
 }
 
@@ -166,7 +167,7 @@ func signIn(c *call, _ *none, in *credential) (*newSession, error) {
 		return nil, err
 	}
 	state, now := c.service.Node.State().State, time.Now()
-	token, ok := state.Authenticate(secret)
+	token, ok := state.Tokens.Authenticate(secret)
 	if !ok { // revoked just now
 		return nil, errNoSession
 	}
@@ -178,7 +179,7 @@ func signIn(c *call, _ *none, in *credential) (*newSession, error) {
 
 func getSession(c *call, _, _ *none) (*identity, error) {
 	_, secret, _ := strings.Cut(c.authorization, " ")
-	token, ok := c.service.Node.State().Authenticate(strings.TrimSpace(secret))
+	token, ok := c.service.Node.State().Tokens.Authenticate(strings.TrimSpace(secret))
 	if !ok { // revoked just now
 		return nil, errNoSession
 	}

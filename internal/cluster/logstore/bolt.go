@@ -18,7 +18,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/wal"
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // lockTimeout is how long to wait for a process that is about to end.
@@ -118,7 +118,7 @@ func openBolt(path string) (b boltStore, _ error) {
 }
 
 func damaged(path string, how error) error {
-	return fmt.Errorf("%s: %w: %w", path, fsm.ErrDamaged, how)
+	return fmt.Errorf("%s: %w: %w", path, errs.ErrDamaged, how)
 }
 
 // inspectFile checks a file's pages and values before Bolt writes to it.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 func other(kind Kind) Kind { return map[Kind]Kind{Bolt: WAL, WAL: Bolt}[kind] }
@@ -42,7 +42,7 @@ func TestANewFolderGetsBolt(t *testing.T) {
 func TestConvertThereAndBack(t *testing.T) {
 	onBoth(t, func(t *testing.T, kind Kind) {
 		dir, m := filledFolder(t, kind)
-		if _, err := Open(dir, other(kind)); !errors.Is(err, policy.ErrInvalid) || !strings.Contains(err.Error(), "ipf-node convert") {
+		if _, err := Open(dir, other(kind)); !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), "ipf-node convert") {
 			t.Errorf("a flag that contradicts the folder: %v", err)
 		}
 		for _, to := range []Kind{other(kind), other(kind), kind} {

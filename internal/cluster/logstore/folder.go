@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/wal"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A Kind names one of the stores, as --log-store does.
@@ -78,14 +78,14 @@ func Find(dir string) (found Kind, _ error) {
 // Open locks the store in the data folder dir and checks all of it. If there is
 // none it makes one of the kind wanted. With want "", any kind will do.
 //
-// The error may wrap [ErrLocked], fsm.ErrDamaged or fsm.ErrNewerFormat.
+// The error may wrap [ErrLocked], errs.ErrDamaged or errs.ErrNewerFormat.
 func Open(dir string, want Kind) (*Store, error) {
 	found, err := Find(dir)
 	if err != nil {
 		return nil, err
 	}
 	if found != "" && want != "" && want != found {
-		return nil, policy.ErrInvalid.Errorf("its log store is %s, but --log-store or IPF_LOG_STORE says %s; leave that out, or switch the folder with: "+
+		return nil, errs.Invalid.Errorf("its log store is %s, but --log-store or IPF_LOG_STORE says %s; leave that out, or switch the folder with: "+
 			"ipf-node convert --data-dir %s --log-store %[2]s", found, want, dir)
 	}
 	kind := cmp.Or(found, want, Bolt)

@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/wal"
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // Errors that both stores give.
@@ -104,7 +104,7 @@ func (s *Store) GetUint64(key []byte) (uint64, error) {
 		return 0, err
 	}
 	if len(value) != 8 {
-		return 0, fmt.Errorf("%w: the value of %q is no number", fsm.ErrDamaged, key)
+		return 0, fmt.Errorf("%w: the value of %q is no number", errs.ErrDamaged, key)
 	}
 	return binary.BigEndian.Uint64(value), nil
 }

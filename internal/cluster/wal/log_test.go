@@ -15,7 +15,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const (
@@ -303,7 +303,7 @@ func TestDamageIsRefusedOrHarmless(t *testing.T) {
 					t.Fatalf("byte %d of %s: it opens as another log", at, name)
 				}
 				must(t, l.Close())
-			} else if !errors.Is(err, fsm.ErrDamaged) && (at != len(magic) || !errors.Is(err, fsm.ErrNewerFormat)) {
+			} else if !errors.Is(err, errs.ErrDamaged) && (at != len(magic) || !errors.Is(err, errs.ErrNewerFormat)) {
 				t.Fatalf("byte %d of %s: %v", at, name, err)
 			}
 		}
@@ -328,7 +328,7 @@ func TestLostAndSwappedFilesAreRefused(t *testing.T) {
 			"swapped": whole.with(name, whole[other]).with(other, data),
 		} {
 			dir := d.put(t, t.TempDir())
-			if _, err := Open(dir); !errors.Is(err, fsm.ErrDamaged) {
+			if _, err := Open(dir); !errors.Is(err, errs.ErrDamaged) {
 				t.Errorf("%s %s: %v", name, how, err)
 			}
 			if !maps.EqualFunc(readDisk(t, dir), d, bytes.Equal) {

@@ -10,7 +10,7 @@ import (
 )
 
 // Open locks the log in dir, which it makes if need be, and checks all of it. The
-// error may wrap [ErrLocked], fsm.ErrDamaged or fsm.ErrNewerFormat.
+// error may wrap [ErrLocked], errs.ErrDamaged or errs.ErrNewerFormat.
 func Open(dir string) (*Log, error) { return open(dir, segmentSize) }
 
 func open(dir string, segmentSize int) (*Log, error) {

@@ -10,7 +10,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // A segment's header is magic, a version byte, its number, its size and a salt.
@@ -87,7 +87,7 @@ func openSegment(dir string, number uint64) (*segment, []byte, error) {
 	case len(image) < headerSize || !bytes.HasPrefix(image, []byte(magic)):
 		return nil, nil, damaged(path, "it has no header")
 	case image[len(magic)] > version:
-		return nil, nil, fmt.Errorf("%s: %w", path, fsm.ErrNewerFormat)
+		return nil, nil, fmt.Errorf("%s: %w", path, errs.ErrNewerFormat)
 	case !bytes.HasPrefix(image, appendLabel(nil, number, len(image))):
 		return nil, nil, damaged(path, "its name or size is not the one in its header")
 	}
@@ -96,7 +96,7 @@ func openSegment(dir string, number uint64) (*segment, []byte, error) {
 	return s, image, err
 }
 
-func damaged(path, how string) error { return fmt.Errorf("%s: %w: %s", path, fsm.ErrDamaged, how) }
+func damaged(path, how string) error { return fmt.Errorf("%s: %w: %s", path, errs.ErrDamaged, how) }
 
 func (s *segment) unreadable() error {
 	return damaged(s.file.Name(), fmt.Sprintf("it cannot be read beyond byte %d", s.end))

@@ -40,7 +40,7 @@ func newDenied(state *policy.State, o Options, precedence policy.Precedence, now
 	}
 	// Short lists go first, so that the long ones are copied least.
 	slices.SortFunc(lists, func(a, b trie.Table[*policy.Rule]) int { return a.Len() - b.Len() })
-	rules := []*policy.Rule{{Prefix: mapped, Terms: &policy.Terms{Scope: o.Scope, Action: policy.Trust}}}
+	rules := []*policy.Rule{{Prefix: mapped, RuleMeta: &policy.RuleMeta{Scope: o.Scope, Action: policy.Trust}}}
 	for _, list := range lists {
 		rules = merge(rules, list, now)
 	}

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -64,7 +64,7 @@ type Options struct {
 
 // Parse checks a request and returns its options, with the defaults filled in.
 func Parse(req *ipfv1.ExportRulesRequest) (o Options, err error) {
-	if o.Scope, err = wire.ParseScope(req.GetScope()); err != nil {
+	if o.Scope, err = policy.ParseScope(req.GetScope().GetApp(), req.GetScope().GetRoute()); err != nil {
 		return Options{}, err
 	}
 	if req.GetSource() != "" {
@@ -88,16 +88,16 @@ func (o *Options) complete() (format, error) {
 		o.Format = f.name
 		if !f.hasSets {
 			if o.SetName != "" {
-				return f, policy.BadValue("set name", o.SetName, "only the formats nft and ipset have sets")
+				return f, errs.BadValue("set name", o.SetName, "only the formats nft and ipset have sets")
 			}
 			return f, nil
 		}
 		if o.SetName = cmp.Or(o.SetName, defaultSetName); len(o.SetName) > maxSetName || !setName.MatchString(o.SetName) {
-			return f, policy.BadValue("set name", o.SetName, fmt.Sprintf("want up to %d letters, digits, - and _, starting with a letter", maxSetName))
+			return f, errs.BadValue("set name", o.SetName, fmt.Sprintf("want up to %d letters, digits, - and _, starting with a letter", maxSetName))
 		}
 		return f, nil
 	}
-	return format{}, policy.BadValue("format", o.Format, "want one of "+strings.Join(Formats(), ", "))
+	return format{}, errs.BadValue("format", o.Format, "want one of "+strings.Join(Formats(), ", "))
 }
 
 // An Export is one scope at one moment. Any number of goroutines may use it.

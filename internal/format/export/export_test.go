@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -165,7 +166,7 @@ func TestRefusesBadOptions(t *testing.T) {
 		if err == nil {
 			_, err = New(denying(""), o, t0)
 		}
-		if !errors.Is(err, policy.ErrInvalid) || !strings.Contains(err.Error(), want) {
+		if !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: got %v, want %s", req, err, want)
 		}
 	}

@@ -31,10 +31,10 @@ func (e *Export) writeCSV(w *bufio.Writer) {
 	if out.Write(row) != nil {
 		return
 	}
-	var terms *policy.Terms // neighbours mostly share them, so format each run once
+	var terms *policy.RuleMeta // neighbours mostly share them, so format each run once
 	for r := range e.rules {
-		if r.Terms != terms {
-			terms = r.Terms
+		if r.RuleMeta != terms {
+			terms = r.RuleMeta
 			row = append(row[:0], "", defuse(r.Scope.String()), "", string(r.Action), string(r.Source),
 				defuse(r.Reason), defuse(r.Author), formatTime(r.Created), formatTime(r.Expires), "")
 		}
@@ -57,16 +57,16 @@ func defuse(cell string) string {
 // writeJSON writes a rule a line.
 func (e *Export) writeJSON(w *bufio.Writer) {
 	fmt.Fprint(w, `{"format":"ipf-rules","version":1,"rules":[`)
-	var terms *policy.Terms
+	var terms *policy.RuleMeta
 	var scope, rest string
 	separator := "\n"
 	for r := range e.rules {
-		if r.Terms != terms {
+		if r.RuleMeta != terms {
 			expires := "null"
 			if !r.Expires.IsZero() {
 				expires = quote(formatTime(r.Expires))
 			}
-			terms, scope = r.Terms, quote(r.Scope.String())
+			terms, scope = r.RuleMeta, quote(r.Scope.String())
 			rest = fmt.Sprintf(`"action":%s,"source":%s,"reason":%s,"author":%s,"created_at":%s,"expires_at":%s`,
 				quote(string(r.Action)), quote(string(r.Source)), quote(r.Reason), quote(r.Author), quote(formatTime(r.Created)), expires)
 		}

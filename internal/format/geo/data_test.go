@@ -13,6 +13,7 @@ import (
 	"go4.org/netipx"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 func published(t *testing.T, name string) []byte {
@@ -38,7 +39,7 @@ func wantCountry(t *testing.T, db *Database, addr netip.Addr, want string) {
 // wantNetwork checks both ends of a network, which is a prefix or one address.
 func wantNetwork(t *testing.T, db *Database, network, want string) {
 	t.Helper()
-	p, _, err := policy.ParsePrefix(network)
+	p, _, err := netaddr.ParsePrefix(network)
 	if err != nil {
 		t.Fatal(err)
 	}

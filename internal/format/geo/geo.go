@@ -14,6 +14,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // Limits on a database.
@@ -37,7 +38,7 @@ type Database struct {
 
 // Read reduces a country or city database from MaxMind, DB-IP, IPinfo or
 // ip-location-db. It may be gzipped, or in a tar archive. A fault of the file is
-// a [*policy.Error].
+// a [*errs.Error].
 func Read(ctx context.Context, r io.Reader) (*Database, error) {
 	data, err := unpack(r, MaxSize)
 	if err != nil {
@@ -60,7 +61,7 @@ func Read(ctx context.Context, r io.Reader) (*Database, error) {
 		return nil, err
 	}
 	if db.Table.Len() == 0 {
-		return nil, policy.ErrInvalid.Errorf("the database (of type %q) holds no countries: want a country or city database", db.Type)
+		return nil, errs.Invalid.Errorf("the database (of type %q) holds no countries: want a country or city database", db.Type)
 	}
 	return db, nil
 }
@@ -69,7 +70,7 @@ func Read(ctx context.Context, r io.Reader) (*Database, error) {
 const maxTypeLen = 60
 
 func damaged(cause error) error {
-	return policy.ErrInvalid.Errorf("the database is damaged: %.200s", cause)
+	return errs.Invalid.Errorf("the database is damaged: %.200s", cause)
 }
 
 // reduce walks the networks in order of address. The reader leaves out the IPv6
@@ -85,7 +86,7 @@ func reduce(ctx context.Context, reader *maxminddb.Reader) (table trie.Table[pol
 		case walked > maxNetworks:
 			return table, damaged(errors.New("its search tree does not end"))
 		case len(merged) > MaxPrefixes:
-			return table, policy.ErrLimit.Errorf("the database makes a table of more than %d prefixes", MaxPrefixes)
+			return table, errs.Limit.Errorf("the database makes a table of more than %d prefixes", MaxPrefixes)
 		case walked%4096 == 0 && ctx.Err() != nil:
 			return table, ctx.Err()
 		case !network.Found():

@@ -17,6 +17,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/format/geo/geotest"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 func mustRead(t *testing.T, data []byte) *Database {
@@ -123,7 +124,7 @@ func TestArchives(t *testing.T) {
 	for _, data := range [][]byte{gzipped(db), archive, gzipped(archive)} {
 		wantTable(t, data, "192.0.2.0/24 DE")
 	}
-	if _, err := unpack(bytes.NewReader(gzipped(make([]byte, 2<<20))), 1<<20); !errors.Is(err, policy.ErrLimit) {
+	if _, err := unpack(bytes.NewReader(gzipped(make([]byte, 2<<20))), 1<<20); !errors.Is(err, errs.Limit) {
 		t.Errorf("an archive that unpacks to more than the limit: got %v", err)
 	}
 }
@@ -145,7 +146,7 @@ func TestRefusals(t *testing.T) {
 		"no .mmdb file":                      tarred(t, map[string][]byte{"a.csv": db}),
 		"holds both":                         tarred(t, map[string][]byte{"ipv4.mmdb": db, "ipv6.mmdb": db}),
 	} {
-		if _, err := Read(t.Context(), bytes.NewReader(data)); !errors.Is(err, policy.ErrInvalid) || !strings.Contains(err.Error(), want) {
+		if _, err := Read(t.Context(), bytes.NewReader(data)); !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -155,7 +156,7 @@ func FuzzRead(f *testing.F) {
 	f.Add(geotest.Countries(f, map[string]string{"192.0.2.0/24": "DE", "2001:db8::/32": "JP"}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		db, err := Read(t.Context(), bytes.NewReader(data))
-		if _, refused := errors.AsType[*policy.Error](err); !refused && (err != nil || db.Table.Len() == 0) {
+		if _, refused := errors.AsType[*errs.Error](err); !refused && (err != nil || db.Table.Len() == 0) {
 			t.Errorf("got %v and %v, want a table or a refusal", db, err)
 		}
 	})

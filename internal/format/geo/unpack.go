@@ -10,7 +10,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const (
@@ -43,7 +43,7 @@ func unpack(r io.Reader, limit int64) ([]byte, error) {
 func readAtMost(r io.Reader, limit int64) ([]byte, error) {
 	data, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if int64(len(data)) > limit {
-		return nil, policy.ErrLimit.Errorf("the database is larger than %d MiB", limit>>20)
+		return nil, errs.Limit.Errorf("the database is larger than %d MiB", limit>>20)
 	}
 	return data, err
 }
@@ -53,7 +53,7 @@ func gunzip(packed []byte, limit int64) (data []byte, _ error) {
 	if err == nil {
 		data, err = readAtMost(r, limit)
 	}
-	if err != nil && !errors.Is(err, policy.ErrLimit) {
+	if err != nil && !errors.Is(err, errs.Limit) {
 		return nil, badArchive(err)
 	}
 	return data, err
@@ -66,7 +66,7 @@ func untar(archive []byte) (data []byte, _ error) {
 		h, err := r.Next()
 		switch {
 		case errors.Is(err, io.EOF) && found == "":
-			return nil, policy.ErrInvalid.Errorf("the archive holds no .mmdb file")
+			return nil, errs.Invalid.Errorf("the archive holds no .mmdb file")
 		case errors.Is(err, io.EOF):
 			return data, nil
 		case err != nil:
@@ -78,7 +78,7 @@ func untar(archive []byte) (data []byte, _ error) {
 			continue
 		}
 		if found != "" {
-			return nil, policy.ErrInvalid.Errorf("the archive holds both %.80q and %.80q: unpack it and load one", found, name)
+			return nil, errs.Invalid.Errorf("the archive holds both %.80q and %.80q: unpack it and load one", found, name)
 		}
 		found = name
 		if data, err = readAtMost(r, int64(len(archive))); err != nil {
@@ -88,7 +88,7 @@ func untar(archive []byte) (data []byte, _ error) {
 }
 
 func badArchive(cause error) error {
-	return policy.ErrInvalid.Errorf("the archive is damaged or cut off: %v", cause)
+	return errs.Invalid.Errorf("the archive is damaged or cut off: %v", cause)
 }
 
 // checkKind says what data is, if it is not a database.
@@ -108,5 +108,5 @@ func checkKind(data []byte) error {
 	default:
 		what = "it is cut off, or of another format"
 	}
-	return policy.ErrInvalid.Errorf("not a .mmdb database: %s", what)
+	return errs.Invalid.Errorf("not a .mmdb database: %s", what)
 }

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 var (
@@ -37,14 +37,14 @@ func parseDate(text string) (time.Time, error) {
 		if month > 12 {
 			month, day = day, month
 		} else if day <= 12 && day != month {
-			return time.Time{}, policy.BadValue("date", text, "ambiguous, since the day or the month may come first; write YYYY-MM-DD")
+			return time.Time{}, errs.BadValue("date", text, "ambiguous, since the day or the month may come first; write YYYY-MM-DD")
 		}
 	} else {
-		return time.Time{}, policy.BadValue("date", text, "want YYYY-MM-DD, with HH:MM if need be, or RFC 3339")
+		return time.Time{}, errs.BadValue("date", text, "want YYYY-MM-DD, with HH:MM if need be, or RFC 3339")
 	}
 	t, ok := atClock(fmt.Sprintf("%04d-%02d-%02d", year, month, day), clock)
 	if !ok || t.Unix() <= 0 || t.Year() > 9999 {
-		return time.Time{}, policy.BadValue("date", text, "not a day and time after 1970-01-01, in UTC or with an offset such as +01:00")
+		return time.Time{}, errs.BadValue("date", text, "not a day and time after 1970-01-01, in UTC or with an offset such as +01:00")
 	}
 	return t, nil
 }

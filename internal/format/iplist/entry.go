@@ -11,7 +11,7 @@ import (
 
 	"go4.org/netipx"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // An entry is a prefix, or else a range.
@@ -82,7 +82,7 @@ func parseAddr(s string) (netip.Addr, error) {
 	if strings.Count(s, ":") < 2 {
 		return parseIPv4(s)
 	}
-	addr, err := policy.ParseAddr(s)
+	addr, err := netaddr.ParseAddr(s)
 	if err != nil {
 		return addr, errors.New("not a valid IPv6 address")
 	}
@@ -125,7 +125,7 @@ func parsePrefix(host, length string) (entry, error) {
 		return entry{}, err
 	}
 	if addr.Is4() && strings.Contains(host, ":") {
-		p, masked, err := policy.ParsePrefix(host + "/" + length)
+		p, masked, err := netaddr.ParsePrefix(host + "/" + length)
 		if err != nil {
 			return entry{}, errors.New("an IPv4-mapped prefix needs a length from 97 to 128; write it as IPv4 instead")
 		}

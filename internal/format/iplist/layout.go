@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // exportHeader is that of ipf's own CSV.
@@ -303,6 +303,6 @@ func (t *table) ambiguous(columns []int) error {
 	if t.names != nil {
 		a, b = fmt.Sprintf("%.40q", t.names[columns[0]]), fmt.Sprintf("%.40q", t.names[columns[1]])
 	}
-	return policy.ErrInvalid.Errorf(`the columns %s and %s both hold addresses, which is ambiguous: `+
+	return errs.Invalid.Errorf(`the columns %s and %s both hold addresses, which is ambiguous: `+
 		`in a header, call only the one to import "ip", or the ends of a range "start" and "end"`, a, b)
 }

@@ -10,6 +10,8 @@ import (
 	"unicode"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // actionWord returns the action that a word stands for, if any.
@@ -216,7 +218,7 @@ func (r *record) suggest(a policy.Action) {
 func (c *collector) termsOf(r *record, own bool) (t terms, err error) {
 	if text := trim(r.values[roleAction]); text != "" {
 		if t.action = actionWord(text); t.action == "" {
-			return t, policy.BadValue("action", text, "want deny, allow or trust")
+			return t, errs.BadValue("action", text, "want deny, allow or trust")
 		}
 	} else if t.action = r.hint; r.doubt != nil {
 		return t, r.doubt
@@ -235,7 +237,7 @@ func (c *collector) termsOf(r *record, own bool) (t terms, err error) {
 		t.expires, err = parseDate(expiry)
 	case ttl != "":
 		var d time.Duration
-		d, err = policy.ParseDuration(ttl)
+		d, err = parse.Duration(ttl)
 		t.expires = c.now.Add(d)
 	}
 	if err != nil || !own {

@@ -7,12 +7,13 @@ import (
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A block is what the global block, a site or a handle has said so far.
 type block struct {
 	*report
-	policy.Declaration
+	Declaration
 	name, pathPrefix, upstream string
 	users                      policy.Users
 	handles                    []*statement
@@ -33,7 +34,7 @@ func (p *parser) scope(s *statement, here place) *block {
 		slices.SortFunc(prefixes, netip.Prefix.Compare)
 		b.Rules[action] = slices.Compact(prefixes)
 	}
-	for name, value := range policy.ImpliedSettings() {
+	for name, value := range ImpliedSettings() {
 		if b.Settings[name] == "" && (here != inGlobal || (name == "default" && b.hasFilter)) {
 			b.Settings[name] = value
 		}
@@ -87,12 +88,11 @@ func (b *block) readSetting(setting policy.Setting, s *statement) {
 		words = append(words, t.text)
 	}
 	at := s.args()[0]
-	p, err := new(policy.DefaultPolicy(policy.Global)).With(map[string]string{setting.Name: strings.Join(words, " ")})
+	value, err := setting.Parse(strings.Join(words, " "))
 	if err != nil {
-		b.faultf(at, "%s: %s", s.name(), strings.TrimPrefix(err.Error(), setting.Name+": "))
+		b.faultf(at, "%s: %v", s.name(), err)
 		return
 	}
-	value := p.Values()[setting.Name]
 	if old, given := b.Settings[setting.Name]; !given {
 		b.Settings[setting.Name], b.lines[s.name()] = value, at.line
 	} else if old != value {
@@ -155,7 +155,7 @@ func (b *block) readUpstream(s *statement) {
 	}
 	if t, ok := b.single(s); ok {
 		var err error
-		b.upstream, err = policy.ParseUpstream(t.text)
+		b.upstream, err = netaddr.ParseUpstream(t.text)
 		b.check(t, err)
 	}
 }

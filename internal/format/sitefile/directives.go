@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A place is a set of kinds of block.
@@ -99,7 +100,7 @@ func (b *block) unknown(t token, here place) {
 		return
 	}
 	var advice string
-	_, _, notPrefix := policy.ParsePrefix(t.text)
+	_, _, notPrefix := netaddr.ParsePrefix(t.text)
 	switch near := nearest(t.text, directiveNames); {
 	case near != "":
 		advice = `did you mean "` + near + `"?`

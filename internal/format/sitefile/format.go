@@ -14,7 +14,7 @@ const lineWidth = 88
 // Format returns f as text that [Parse] reads back, less what is implied. It
 // always writes a global block. Unless comment is nil, it gives a line for the
 // top of a scope's block, or "".
-func Format(f *policy.SiteFile, comment func(policy.Scope) string) string {
+func Format(f *File, comment func(policy.Scope) string) string {
 	w := writer{comment: comment}
 	w.block("", func() {
 		w.remark(policy.Global)
@@ -65,7 +65,7 @@ func (w *writer) remark(scope policy.Scope) {
 	}
 }
 
-func (w *writer) site(site policy.Site) {
+func (w *writer) site(site Site) {
 	app := site.App
 	hosts := slices.Clone(app.Hosts)
 	for i, host := range hosts {
@@ -94,8 +94,8 @@ func (w *writer) site(site policy.Site) {
 }
 
 // scope writes what sites and handles have in common.
-func (w *writer) scope(d policy.Declaration, users policy.Users, upstream string) {
-	w.declaration(d, policy.ImpliedSettings())
+func (w *writer) scope(d Declaration, users policy.Users, upstream string) {
+	w.declaration(d, ImpliedSettings())
 	if len(users) > 0 {
 		w.block("basic_auth", func() {
 			for _, name := range users.Names() {
@@ -106,7 +106,7 @@ func (w *writer) scope(d policy.Declaration, users policy.Users, upstream string
 	w.value("reverse_proxy", upstream)
 }
 
-func (w *writer) declaration(d policy.Declaration, implied map[string]string) {
+func (w *writer) declaration(d Declaration, implied map[string]string) {
 	stated := func(name string) string {
 		if d.Settings[name] == implied[name] {
 			return ""

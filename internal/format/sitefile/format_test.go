@@ -22,10 +22,10 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func apply(t fataler, s *policy.State, f *policy.SiteFile) (*policy.State, []policy.Change) {
+func apply(t fataler, s *policy.State, f *File) (*policy.State, []Change) {
 	t.Helper()
 	e := s.Edit(time.Now())
-	changes, err := e.ApplySites(f, true, "test")
+	changes, err := Apply(e, f, true, "test")
 	if err == nil {
 		s, err = e.Commit()
 	}
@@ -107,7 +107,7 @@ func randomEdit(t *rapid.T, s *policy.State, e *policy.Editor) error {
 		return e.SetUsers(scope, policy.Users{odd.Draw(t, "user"): someHash, "deny": policy.PlaceholderHash})
 	}
 	f, _ := mustParse(t, pick(example, "{ ip_filter { deny ::1 }\nexempt_paths none }", "a.example { name shop\nmode enforce }"))
-	_, err := e.ApplySites(f, false, "test")
+	_, err := Apply(e, f, false, "test")
 	return err
 }
 
@@ -121,14 +121,14 @@ func TestDumpAppliesBack(t *testing.T) {
 				}
 			}
 		}
-		text := Format(s.SiteFile(), policy.Scope.String)
+		text := Format(Dump(s), policy.Scope.String)
 		f, _ := mustParse(t, text)
 		if _, changes := apply(t, s, f); len(changes) > 0 {
 			t.Fatalf("the dump changes %+v:\n%s", changes, text)
 		}
 		// It also rebuilds the same scopes from nothing.
 		rebuilt, _ := apply(t, policy.NewState(), f)
-		if again, _ := mustParse(t, Format(rebuilt.SiteFile(), nil)); Format(again, nil) != Format(f, nil) {
+		if again, _ := mustParse(t, Format(Dump(rebuilt), nil)); Format(again, nil) != Format(f, nil) {
 			t.Fatalf("%s\nwas rebuilt as\n%s", text, Format(again, nil))
 		}
 	})

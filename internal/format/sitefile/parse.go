@@ -2,7 +2,7 @@
 // routes, rules and settings in a syntax like a Caddyfile's.
 //
 // Text becomes tokens (lex.go), a tree of statements (tree.go), and then a
-// [policy.SiteFile]. Each stage reports its faults and carries on. What might be
+// [File]. Each stage reports its faults and carries on. What might be
 // read in two ways is a fault, and no message repeats what may be a password.
 package sitefile
 
@@ -13,18 +13,20 @@ import (
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // MaxSize is the most bytes in a file, as UTF-8.
 const MaxSize = 3 << 20
 
 // Parse reads decoded text, which messages call name. All values in f are
-// canonical. The error is a [policy.ErrInvalid] with one fault on each line.
-func Parse(name, text string) (f *policy.SiteFile, warnings []string, err error) {
+// canonical. The error is a [errs.Invalid] with one fault on each line.
+func Parse(name, text string) (f *File, warnings []string, err error) {
 	name = strings.Trim(strconv.QuoteToGraphic(cmp.Or(name, "site file")), `"`)
 	name = strings.ReplaceAll(name, `\\`, `\`)
 	if len(text) > MaxSize {
-		return nil, nil, policy.ErrInvalid.Errorf("%s: larger than %d MiB, the limit for a site file", name, MaxSize>>20)
+		return nil, nil, errs.Invalid.Errorf("%s: larger than %d MiB, the limit for a site file", name, MaxSize>>20)
 	}
 	p := parser{names: map[string]int{}, served: map[string]int{}}
 	statements := readTree(&p.report, text)
@@ -44,7 +46,7 @@ func Parse(name, text string) (f *policy.SiteFile, warnings []string, err error)
 // A parser gives statements their meaning.
 type parser struct {
 	report
-	file   policy.SiteFile
+	file   File
 	names  map[string]int // the line of each site
 	served map[string]int // the line of each host with its path prefix
 	astray bool           // the last statement lay outside any block
@@ -77,10 +79,10 @@ func (p *parser) site(s *statement) {
 	hosts := p.hosts(s.words)
 	addressed := p.faults.total == faults
 	b := p.scope(s, inSite)
-	site := policy.Site{
+	site := Site{
 		App:      policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
 		Own:      b.Declaration,
-		OfRoutes: map[string]policy.Declaration{},
+		OfRoutes: map[string]Declaration{},
 	}
 	for _, host := range hosts {
 		site.App.Hosts = append(site.App.Hosts, host.text)
@@ -151,13 +153,13 @@ func (p *parser) host(t token) (host string, ok bool) {
 		p.faultf(t, "%q is a directive, not a host; if it is a host, quote it", t.text)
 		return "", false
 	case hasScheme && !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https"):
-		return "", p.check(t, policy.BadValue("site address", t.text, "the scheme must be http or https"))
+		return "", p.check(t, errs.BadValue("site address", t.text, "the scheme must be http or https"))
 	case path != "":
-		return "", p.check(t, policy.BadValue("site address", t.text, `give a path with "path_prefix" or "handle" inside the block`))
+		return "", p.check(t, errs.BadValue("site address", t.text, `give a path with "path_prefix" or "handle" inside the block`))
 	case hasScheme && address == "", hasPort && address[0] == ':':
 		address = "*" + address
 	}
-	host, err := policy.ParseHost(address)
+	host, err := netaddr.ParseHost(address)
 	if err == nil && (hasScheme || hasPort) {
 		meaning := host
 		if host == "*" {
@@ -169,7 +171,7 @@ func (p *parser) host(t token) (host string, ok bool) {
 }
 
 // routes reads a site's handle blocks, once its path prefix is known.
-func (p *parser) routes(site *policy.Site, handles []*statement) {
+func (p *parser) routes(site *Site, handles []*statement) {
 	lines := map[string]int{}
 	for i, s := range handles {
 		b := p.scope(s, inHandle)

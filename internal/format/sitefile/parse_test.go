@@ -12,6 +12,9 @@ import (
 	"testing"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
 //go:embed testdata/example.ipf
@@ -25,7 +28,7 @@ type fataler interface {
 	Fatalf(format string, args ...any)
 }
 
-func mustParse(t fataler, text string) (*policy.SiteFile, []string) {
+func mustParse(t fataler, text string) (*File, []string) {
 	t.Helper()
 	f, warnings, err := Parse("f", text)
 	if err != nil {
@@ -36,25 +39,26 @@ func mustParse(t fataler, text string) (*policy.SiteFile, []string) {
 
 func prefixes(texts ...string) (ps []netip.Prefix) {
 	for _, text := range texts {
-		ps = append(ps, netip.MustParsePrefix(text))
+		p, _, err := netaddr.ParsePrefix(text)
+		ps = append(ps, testutil.Must(p, err))
 	}
 	return ps
 }
 
 func TestExampleHoweverItIsSpaced(t *testing.T) {
 	type rules = map[policy.Action][]netip.Prefix
-	want := &policy.SiteFile{
-		Global: &policy.Declaration{Rules: rules{}, Settings: map[string]string{}},
-		Sites: []policy.Site{{
+	want := &File{
+		Global: &Declaration{Rules: rules{}, Settings: map[string]string{}},
+		Sites: []Site{{
 			App: policy.App{
 				Name: "shop.example.com", Hosts: []string{"shop.example.com", "www.example.com"}, Upstream: "http://localhost:3000",
 				Routes: []policy.Route{{Pattern: "/admin/*", Upstream: "http://localhost:9000", Users: policy.Users{"admin": "BCRYPT-HASH"}}},
 			},
-			Own: policy.Declaration{
+			Own: Declaration{
 				Rules:    rules{policy.Deny: prefixes("198.51.100.7/32", "203.0.113.0/24")},
 				Settings: map[string]string{"default": "allow", "deny-body": "empty", "rate-limit": "500/s"},
 			},
-			OfRoutes: map[string]policy.Declaration{"/admin/*": {
+			OfRoutes: map[string]Declaration{"/admin/*": {
 				Rules:    rules{policy.Allow: prefixes("10.0.0.0/8", "2001:db8:5::/48")},
 				Settings: map[string]string{"default": "deny", "deny-body": "empty", "rate-limit": "10/s"},
 			}},
@@ -108,7 +112,7 @@ func TestEverySettingIsADirective(t *testing.T) {
 		for _, body := range []string{"%s %s", "ip_filter { %s %s }"} {
 			body = fmt.Sprintf(body, directiveFor(s), values[s.Name])
 			f, _ := mustParse(t, fmt.Sprintf("{ %s }\na { %[1]s\nhandle { %[1]s } }", body))
-			for _, d := range []policy.Declaration{*f.Global, f.Sites[0].Own, f.Sites[0].OfRoutes["/*"]} {
+			for _, d := range []Declaration{*f.Global, f.Sites[0].Own, f.Sites[0].OfRoutes["/*"]} {
 				if d.Settings[s.Name] != values[s.Name] {
 					t.Errorf("%q gave %v", body, d.Settings)
 				}
@@ -219,7 +223,7 @@ var faulty = map[string][]string{
 func wantFaults(t *testing.T, text string, want ...string) {
 	t.Helper()
 	f, _, err := Parse("f", text)
-	if f != nil || !errors.Is(err, policy.ErrInvalid) || strings.Contains(err.Error(), "hunter2") {
+	if f != nil || !errors.Is(err, errs.Invalid) || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("%.200q: got %v, %v", text, f, err)
 		return
 	}
@@ -256,7 +260,7 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		file, _, err := Parse("f", text)
 		if err != nil {
-			if !errors.Is(err, policy.ErrInvalid) || strings.Count(err.Error(), "\n") > maxRemarks || strings.Count("\n"+err.Error(), "\nf:") != strings.Count(err.Error(), "\n")+1 {
+			if !errors.Is(err, errs.Invalid) || strings.Count(err.Error(), "\n") > maxRemarks || strings.Count("\n"+err.Error(), "\nf:") != strings.Count(err.Error(), "\n")+1 {
 				t.Fatalf("a malformed error: %q", err)
 			}
 			return

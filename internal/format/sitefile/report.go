@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // maxRemarks is how many faults, and how many warnings, are spelt out.
@@ -31,7 +31,7 @@ func (r *report) err(file string) error {
 	if r.faults.total == 0 {
 		return nil
 	}
-	return policy.ErrInvalid.Errorf("%s", strings.Join(r.faults.lines(file, "errors"), "\n"))
+	return errs.Invalid.Errorf("%s", strings.Join(r.faults.lines(file, "errors"), "\n"))
 }
 
 type remarks struct {

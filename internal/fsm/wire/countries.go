@@ -5,6 +5,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -30,7 +31,7 @@ func ParseCountries(in *ipfv1.Countries, into *trie.Editor[policy.Country]) erro
 	}
 	codes := in.GetCodes()
 	if len(codes) != 2*len(prefixes) {
-		return policy.ErrInvalid.Errorf("%d bytes of country codes for %d prefixes", len(codes), len(prefixes))
+		return errs.Invalid.Errorf("%d bytes of country codes for %d prefixes", len(codes), len(prefixes))
 	}
 	for i, p := range prefixes {
 		if _, err := policy.ParseCountry(string(codes[2*i : 2*i+2])); err != nil {

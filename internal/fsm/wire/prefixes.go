@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // firstIPv6Tag is the tag of ::/0. Smaller tags are the lengths of IPv4 prefixes.
@@ -32,7 +32,7 @@ func PackPrefixes(prefixes []netip.Prefix) (b []byte) {
 func ParsePrefix(b []byte) (netip.Prefix, error) {
 	prefixes, err := ParsePrefixes(b)
 	if err != nil || len(prefixes) != 1 {
-		return netip.Prefix{}, policy.ErrInvalid.Errorf("want one packed prefix")
+		return netip.Prefix{}, errs.Invalid.Errorf("want one packed prefix")
 	}
 	return prefixes[0], nil
 }
@@ -50,7 +50,7 @@ func ParsePrefixes(b []byte) (prefixes []netip.Prefix, err error) {
 	for len(b) > 0 {
 		bits, is6, size := parseTag(b[0])
 		if bits > 128 || len(b) < 1+size {
-			return nil, policy.ErrInvalid.Errorf("packed prefix %d is malformed", len(prefixes)+1)
+			return nil, errs.Invalid.Errorf("packed prefix %d is malformed", len(prefixes)+1)
 		}
 		var octets [16]byte
 		copy(octets[:], b[1:1+size])
@@ -60,7 +60,7 @@ func ParsePrefixes(b []byte) (prefixes []netip.Prefix, err error) {
 		}
 		p := netip.PrefixFrom(addr, bits)
 		if p != p.Masked() || addr.Is4In6() {
-			return nil, policy.ErrInvalid.Errorf("packed prefix %s is not canonical", p)
+			return nil, errs.Invalid.Errorf("packed prefix %s is not canonical", p)
 		}
 		prefixes = append(prefixes, p)
 		b = b[1+size:]

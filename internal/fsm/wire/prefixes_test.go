@@ -6,7 +6,8 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Logs and snapshots hold these bytes, so they must never change.
@@ -35,7 +36,7 @@ func TestPackedPrefixes(t *testing.T) {
 		"too long":  append([]byte{firstIPv6Tag + 129}, make([]byte, 17)...),
 		"mapped":    AppendPrefix(nil, netip.MustParsePrefix("::ffff:10.0.0.0/104")),
 	} {
-		if got, err := ParsePrefixes(packed); !errors.Is(err, policy.ErrInvalid) {
+		if got, err := ParsePrefixes(packed); !errors.Is(err, errs.Invalid) {
 			t.Errorf("%s: got %v, %v", name, got, err)
 		}
 	}
@@ -54,7 +55,7 @@ func FuzzParsePrefixes(f *testing.F) {
 			t.Fatalf("%x packs again as %x", packed, again)
 		}
 		for _, p := range prefixes {
-			if parsed, _, err := policy.ParsePrefix(p.String()); err != nil || parsed != p {
+			if parsed, _, err := netaddr.ParsePrefix(p.String()); err != nil || parsed != p {
 				t.Fatalf("%s is not canonical: it reads as %s, %v", p, parsed, err)
 			}
 		}

@@ -3,12 +3,14 @@ package wire
 import (
 	"net/netip"
 
+	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 // SiteFile converts a site file to the command that applies it.
-func SiteFile(f *policy.SiteFile, prune bool) *ipfv1.Command_ApplySites {
+func SiteFile(f *sitefile.File, prune bool) *ipfv1.Command_ApplySites {
 	out := &ipfv1.Command_ApplySites{Prune: prune}
 	if f.Global != nil {
 		out.Global = declaration(*f.Global, nil)
@@ -24,7 +26,7 @@ func SiteFile(f *policy.SiteFile, prune bool) *ipfv1.Command_ApplySites {
 	return out
 }
 
-func declaration(d policy.Declaration, users policy.Users) *ipfv1.Command_Declaration {
+func declaration(d sitefile.Declaration, users policy.Users) *ipfv1.Command_Declaration {
 	out := &ipfv1.Command_Declaration{Rules: map[string][]byte{}, Settings: d.Settings, Users: users}
 	for action, prefixes := range d.Rules {
 		out.Rules[string(action)] = PackPrefixes(prefixes)
@@ -33,8 +35,8 @@ func declaration(d policy.Declaration, users policy.Users) *ipfv1.Command_Declar
 }
 
 // ParseSiteFile is the inverse of [SiteFile].
-func ParseSiteFile(in *ipfv1.Command_ApplySites) (*policy.SiteFile, error) {
-	f := new(policy.SiteFile)
+func ParseSiteFile(in *ipfv1.Command_ApplySites) (*sitefile.File, error) {
+	f := new(sitefile.File)
 	if in.GetGlobal() != nil {
 		global, err := parseDeclaration(in.GetGlobal())
 		if err != nil {
@@ -52,7 +54,7 @@ func ParseSiteFile(in *ipfv1.Command_ApplySites) (*policy.SiteFile, error) {
 	return f, nil
 }
 
-func parseSite(in *ipfv1.Command_Site) (site policy.Site, err error) {
+func parseSite(in *ipfv1.Command_Site) (site sitefile.Site, err error) {
 	if site.App, err = ParseApp(in.GetApp()); err != nil {
 		return site, err
 	}
@@ -60,9 +62,9 @@ func parseSite(in *ipfv1.Command_Site) (site policy.Site, err error) {
 		return site, err
 	}
 	if len(in.GetOfRoutes()) != len(in.GetApp().GetRoutes()) {
-		return site, policy.ErrInvalid.Errorf("site %q does not declare each of its routes", site.App.Name)
+		return site, errs.Invalid.Errorf("site %q does not declare each of its routes", site.App.Name)
 	}
-	site.App.Users, site.OfRoutes = in.GetOwn().GetUsers(), map[string]policy.Declaration{}
+	site.App.Users, site.OfRoutes = in.GetOwn().GetUsers(), map[string]sitefile.Declaration{}
 	for i, r := range in.GetApp().GetRoutes() {
 		d := in.GetOfRoutes()[i]
 		site.App.Routes = append(site.App.Routes, policy.Route{Pattern: r.GetPattern(), Upstream: r.GetUpstream(), Users: d.GetUsers()})
@@ -73,8 +75,8 @@ func parseSite(in *ipfv1.Command_Site) (site policy.Site, err error) {
 	return site, nil
 }
 
-func parseDeclaration(in *ipfv1.Command_Declaration) (d policy.Declaration, err error) {
-	d = policy.Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: in.GetSettings()}
+func parseDeclaration(in *ipfv1.Command_Declaration) (d sitefile.Declaration, err error) {
+	d = sitefile.Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: in.GetSettings()}
 	for _, action := range policy.Actions {
 		if d.Rules[action], err = ParsePrefixes(in.GetRules()[string(action)]); err != nil {
 			return d, err

@@ -8,7 +8,11 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -43,13 +47,13 @@ func Rule(r *policy.Rule) *ipfv1.Rule {
 	if r == nil {
 		return nil
 	}
-	rule := Terms(r.Terms)
+	rule := Terms(r.RuleMeta)
 	rule.Id, rule.Prefix = r.ID, r.Prefix.String()
 	return rule
 }
 
 // Terms converts terms to a rule with no id or prefix.
-func Terms(t *policy.Terms) *ipfv1.Rule {
+func Terms(t *policy.RuleMeta) *ipfv1.Rule {
 	return &ipfv1.Rule{
 		Scope:     Scope(t.Scope),
 		Action:    string(t.Action),
@@ -63,8 +67,8 @@ func Terms(t *policy.Terms) *ipfv1.Rule {
 }
 
 // ParseTerms reads all of a rule but its id and prefix.
-func ParseTerms(r *ipfv1.Rule) (*policy.Terms, error) {
-	t := &policy.Terms{
+func ParseTerms(r *ipfv1.Rule) (*policy.RuleMeta, error) {
+	t := &policy.RuleMeta{
 		Reason:   r.GetReason(),
 		Author:   r.GetAuthor(),
 		Created:  Time(r.GetCreatedAt()),
@@ -87,11 +91,11 @@ func ParseTerms(r *ipfv1.Rule) (*policy.Terms, error) {
 // ParseFilter reads a filter. Nil selects every rule.
 func ParseFilter(in *ipfv1.RuleFilter) (f policy.Filter, err error) {
 	if n := max(len(in.GetIds()), len(in.GetPrefixes())); n > policy.MaxBatch {
-		return f, policy.ErrInvalid.Errorf("%d ids or prefixes given, and the limit for one call is %d", n, policy.MaxBatch)
+		return f, errs.Invalid.Errorf("%d ids or prefixes given, and the limit for one call is %d", n, policy.MaxBatch)
 	}
 	f = policy.Filter{IDs: in.GetIds(), Text: in.GetText(), Detached: in.GetDetached()}
 	if len(f.Text) > policy.MaxReasonLen {
-		return f, policy.BadValue("search text", f.Text, "longer than any reason")
+		return f, errs.BadValue("search text", f.Text, "longer than any reason")
 	}
 	if in.GetScope() != nil {
 		f.Scope = new(policy.Scope)
@@ -101,12 +105,12 @@ func ParseFilter(in *ipfv1.RuleFilter) (f policy.Filter, err error) {
 	}
 	f.Prefixes = make([]netip.Prefix, len(in.GetPrefixes()))
 	for i, text := range in.GetPrefixes() {
-		if f.Prefixes[i], _, err = policy.ParsePrefix(text); err != nil {
+		if f.Prefixes[i], _, err = netaddr.ParsePrefix(text); err != nil {
 			return f, err
 		}
 	}
 	if in.GetOverlaps() != "" {
-		if f.Overlaps, _, err = policy.ParsePrefix(in.GetOverlaps()); err != nil {
+		if f.Overlaps, _, err = netaddr.ParsePrefix(in.GetOverlaps()); err != nil {
 			return f, err
 		}
 	}
@@ -147,7 +151,7 @@ func MergeApp(app policy.App, changes *ipfv1.App, fields []string) (policy.App, 
 		case "upstream":
 			app.Upstream = changes.GetUpstream()
 		default:
-			return policy.App{}, policy.BadValue("field", field, "want hosts, path_prefix or upstream")
+			return policy.App{}, errs.BadValue("field", field, "want hosts, path_prefix or upstream")
 		}
 	}
 	return app.Canonical()
@@ -161,28 +165,28 @@ func Route(app string, r *policy.Route) *ipfv1.Route {
 // ParseRouteScope reads the scope of a route, which needs both its parts.
 func ParseRouteScope(app, pattern string) (policy.Scope, error) {
 	if pattern == "" {
-		return policy.Scope{}, policy.ErrInvalid.Errorf("the route pattern is missing")
+		return policy.Scope{}, errs.Invalid.Errorf("the route pattern is missing")
 	}
 	return policy.ParseScope(app, pattern)
 }
 
 // Token converts a token, without its hash.
-func Token(t policy.Token) *ipfv1.Token {
+func Token(t auth.Token) *ipfv1.Token {
 	return &ipfv1.Token{Name: t.Name, Role: string(t.Role), Author: t.Author, CreatedAt: Timestamp(t.Created)}
 }
 
 // StoredToken converts a token with its hash.
-func StoredToken(t policy.Token) *ipfv1.StoredToken {
+func StoredToken(t auth.Token) *ipfv1.StoredToken {
 	return &ipfv1.StoredToken{Token: Token(t), Hash: t.Hash[:]}
 }
 
 // ParseStoredToken reads a token with its hash.
-func ParseStoredToken(in *ipfv1.StoredToken) (t policy.Token, err error) {
+func ParseStoredToken(in *ipfv1.StoredToken) (t auth.Token, err error) {
 	t.Author, t.Created = in.GetToken().GetAuthor(), Time(in.GetToken().GetCreatedAt())
-	if t.Name, err = policy.ParseName("token name", in.GetToken().GetName()); err != nil {
+	if t.Name, err = parse.Name("token name", in.GetToken().GetName()); err != nil {
 		return t, err
 	}
-	if t.Role, err = policy.ParseRole(in.GetToken().GetRole()); err != nil {
+	if t.Role, err = auth.ParseRole(in.GetToken().GetRole()); err != nil {
 		return t, err
 	}
 	t.Hash, err = ParseTokenHash(in.GetHash())
@@ -190,9 +194,9 @@ func ParseStoredToken(in *ipfv1.StoredToken) (t policy.Token, err error) {
 }
 
 // ParseTokenHash reads the hash of a secret.
-func ParseTokenHash(b []byte) (hash policy.TokenHash, err error) {
+func ParseTokenHash(b []byte) (hash auth.Hash, err error) {
 	if len(b) != len(hash) {
-		return hash, policy.ErrInvalid.Errorf("a token's hash has %d bytes, not %d", len(hash), len(b))
+		return hash, errs.Invalid.Errorf("a token's hash has %d bytes, not %d", len(hash), len(b))
 	}
-	return policy.TokenHash(b), nil
+	return auth.Hash(b), nil
 }

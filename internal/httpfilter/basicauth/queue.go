@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Limits on hashes that wait or run.
@@ -39,7 +39,7 @@ func newQueue(cores int) *queue {
 
 // enter takes a place for one job, if there is room. The caller must then call run.
 func (q *queue) enter(addr netip.Addr) (_ *lane, ok bool) {
-	client := policy.ClientOf(addr)
+	client := netaddr.ClientOf(addr)
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	l := q.lanes[client]

@@ -13,6 +13,8 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -49,14 +51,14 @@ func ParseQuery(req *ipfv1.ListAuditRequest) (q Query, err error) {
 	}
 	switch {
 	case q.kind != "" && q.kind != Change && q.kind != Security:
-		return q, policy.BadValue("event type", req.GetEventType(), "want change or security")
+		return q, errs.BadValue("event type", req.GetEventType(), "want change or security")
 	case req.GetSkip() > MaxSkip:
-		return q, policy.BadValue("skip", fmt.Sprint(req.GetSkip()), fmt.Sprintf("the limit is %d; to look further back, set until", MaxSkip))
+		return q, errs.BadValue("skip", fmt.Sprint(req.GetSkip()), fmt.Sprintf("the limit is %d; to look further back, set until", MaxSkip))
 	case q.since > q.until:
-		return q, policy.BadValue("since", req.GetSince().AsTime().Format(time.RFC3339), "it is later than until")
+		return q, errs.BadValue("since", req.GetSince().AsTime().Format(time.RFC3339), "it is later than until")
 	}
 	if req.GetPrefix() != "" {
-		if q.prefix, _, err = policy.ParsePrefix(req.GetPrefix()); err != nil {
+		if q.prefix, _, err = netaddr.ParsePrefix(req.GetPrefix()); err != nil {
 			return q, err
 		}
 	}

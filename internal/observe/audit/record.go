@@ -15,6 +15,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -88,8 +89,8 @@ func appendBrief(b []byte, r *Refusal) []byte {
 	var header [atKey]byte
 	b = append(append(b, header[:]...), byte(r.Action), r.Country[0], r.Country[1])
 	b = appendAddr(b, r.Client)
-	b = appendText(b, r.App, policy.MaxNameLen)
-	b = appendText(b, r.Scope.App, policy.MaxNameLen)
+	b = appendText(b, r.App, parse.MaxNameLen)
+	b = appendText(b, r.Scope.App, parse.MaxNameLen)
 	b = appendText(b, r.Scope.Route, policy.MaxPatternLen)
 	b = appendText(b, r.Cause, maxText)
 	b = appendText(b, r.Reason, policy.MaxReasonLen)

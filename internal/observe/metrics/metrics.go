@@ -22,6 +22,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
@@ -62,7 +63,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		out.counter("ipf_decisions_total", "Requests judged.", n, "outcome", stats.Outcome(outcome).String())
 	}
 	out.audit(c.Audit.Usage())
-	out.raft(c.Node.Vitals())
+	out.raft(c.Node.Health())
 	c.limiter(out)
 	for _, pool := range c.Pools {
 		out.connections(pool.Usage())
@@ -82,7 +83,7 @@ func (c collector) limiter(out scrape) {
 	for result, n := range map[string]uint64{"sent": s.Sent, "received": s.Received, "dropped": s.Dropped} {
 		out.counter("ipf_limiter_messages_total", "Messages that share request counts between nodes.", n, "result", result)
 	}
-	out.gauge("ipf_limiter_held_bans", "Bans that this node enforces and the cluster does not have yet.", float64(c.Limiter.HeldCount()))
+	out.gauge("ipf_limiter_held_bans", "Bans that this node enforces and the cluster does not have yet.", float64(c.Limiter.PendingCount()))
 }
 
 // A scrape takes the samples. Labels are given as name, value, name, value.
@@ -104,7 +105,7 @@ func (out scrape) connections(u connlimit.Usage) {
 	out.counter("ipf_connections_shed_total", "Connections closed because a listener or a client had too many.", u.Closures, "listener", u.Name)
 }
 
-func (out scrape) raft(v cluster.Vitals) {
+func (out scrape) raft(v cluster.Health) {
 	out.gauge("ipf_problem", "1 if the node cannot take part in the cluster, as when it was removed or its disk fails.", oneIf(v.Problem != ""))
 	out.gauge("ipf_raft_is_leader", "1 on the leader.", oneIf(v.Leading))
 	out.gauge("ipf_raft_has_leader", "1 if the node knows of a leader.", oneIf(v.HasLeader))
@@ -152,7 +153,7 @@ func (out scrape) feeds(state *fsm.State) {
 		if at := status.GetSucceededAt(); at != nil {
 			out.gauge("ipf_feed_age_seconds", "Time since the feed's last good download.", time.Since(at.AsTime()).Seconds(), "feed", name)
 		}
-		if every, err := policy.ParseDuration(stored.GetFeed().GetEvery()); err == nil { // else it is "never"
+		if every, err := parse.Duration(stored.GetFeed().GetEvery()); err == nil { // else it is "never"
 			out.gauge("ipf_feed_interval_seconds", "Time between the feed's downloads.", every.Seconds(), "feed", name)
 		}
 	}

@@ -7,7 +7,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -27,12 +28,12 @@ type Query struct {
 
 // ParseQuery checks a request for the window that ends at end.
 func ParseQuery(req *ipfv1.GetStatsRequest, end time.Time) (Query, error) {
-	window, err := policy.ParseDuration(cmp.Or(req.GetWindow(), "1h"))
+	window, err := parse.Duration(cmp.Or(req.GetWindow(), "1h"))
 	if err != nil {
 		return Query{}, err
 	}
 	if window < time.Minute || window > coarseSpan {
-		return Query{}, policy.BadValue("window", req.GetWindow(), "want 1m to 24h")
+		return Query{}, errs.BadValue("window", req.GetWindow(), "want 1m to 24h")
 	}
 	q := Query{step: fineStep, top: int(min(cmp.Or(req.GetTop(), DefaultTop), MaxTop))}
 	if window > fineSpan {

@@ -15,8 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/lograte"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Config describes a [Pool].
@@ -113,8 +113,8 @@ func (p *Pool) Admit(raw net.Conn) *Conn {
 
 // join gives c a first place, as one of addr's connections.
 func (p *Pool) join(c *Conn, addr netip.Addr) (victim *Conn, ok bool) {
-	addr = policy.Canonical(addr)
-	key := clientKey{policy.ClientOf(addr), p.cfg.Trusted != nil && p.cfg.Trusted(addr)}
+	addr = netaddr.Canonical(addr)
+	key := clientKey{netaddr.ClientOf(addr), p.cfg.Trusted != nil && p.cfg.Trusted(addr)}
 	c.refused.Store(p.cfg.OnlyTrusted && !key.trusted)
 	p.leave(c)
 	if p.clients[key] == nil {

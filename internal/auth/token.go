@@ -1,10 +1,15 @@
-package policy
+// Package auth has the tokens that management calls carry, their roles, and the
+// brake on guessing them.
+package auth
 
 import (
 	"crypto/rand"
 	"crypto/sha256"
 	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // A Role is what a token may do.
@@ -23,7 +28,7 @@ var Roles = []Role{Admin, Writer, Reader, Bypass}
 
 // ParseRole reads a role.
 func ParseRole(text string) (Role, error) {
-	return parseWord("role", text, Roles...)
+	return parse.Word("role", text, Roles...)
 }
 
 // Includes reports whether r may do all that other may.
@@ -35,16 +40,16 @@ func (r Role) Includes(other Role) bool {
 type Token struct {
 	Name    string
 	Role    Role
-	Hash    TokenHash
+	Hash    Hash
 	Author  string
 	Created time.Time
 }
 
-// A TokenHash stands for a secret, which is never stored.
-type TokenHash [sha256.Size]byte
+// A Hash stands for a secret, which is never stored.
+type Hash [sha256.Size]byte
 
 // HashSecret returns the hash that a token with this secret has.
-func HashSecret(secret string) TokenHash { return sha256.Sum256([]byte(secret)) }
+func HashSecret(secret string) Hash { return sha256.Sum256([]byte(secret)) }
 
 // NewSecret returns a random secret. Its prefix lets scanners find a leaked one.
 func NewSecret() string { return "ipf_" + strings.ToLower(rand.Text()) }
@@ -60,9 +65,9 @@ const (
 func CheckSecret(secret string) error {
 	switch {
 	case len(secret) < MinSecretLen || len(secret) > MaxSecretLen:
-		return ErrInvalid.Errorf("a token must have %d to %d characters, and this one has %d", MinSecretLen, MaxSecretLen, len(secret))
+		return errs.Invalid.Errorf("a token must have %d to %d characters, and this one has %d", MinSecretLen, MaxSecretLen, len(secret))
 	case strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }):
-		return ErrInvalid.Errorf("a token must be visible ASCII characters, with no spaces")
+		return errs.Invalid.Errorf("a token must be visible ASCII characters, with no spaces")
 	}
 	return nil
 }

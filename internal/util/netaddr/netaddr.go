@@ -1,10 +1,15 @@
-package policy
+// Package netaddr reads addresses, prefixes, hosts and upstream URLs, gives each its
+// one canonical form, and says which addresses are one client.
+package netaddr
 
 import (
 	"fmt"
 	"net/netip"
 	"strconv"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // Canonical returns addr as it is judged: unmapped and without a zone.
@@ -18,9 +23,9 @@ func ParseAddr(text string) (netip.Addr, error) {
 	addr, fault := readAddr(s)
 	switch {
 	case strings.Contains(s, "/"):
-		return netip.Addr{}, BadValue("address", text, "want one address, not a prefix")
+		return netip.Addr{}, errs.BadValue("address", text, "want one address, not a prefix")
 	case fault != "":
-		return netip.Addr{}, BadValue("address", text, fault)
+		return netip.Addr{}, errs.BadValue("address", text, fault)
 	}
 	return Canonical(addr), nil
 }
@@ -29,7 +34,7 @@ func ParseAddr(text string) (netip.Addr, error) {
 // IPv4, drops a zone and clears host bits; masked reports whether any were set.
 func ParsePrefix(text string) (p netip.Prefix, masked bool, err error) {
 	bad := func(cause string) (netip.Prefix, bool, error) {
-		return netip.Prefix{}, false, BadValue("prefix", text, cause)
+		return netip.Prefix{}, false, errs.BadValue("prefix", text, cause)
 	}
 	host, length, hasLength := strings.Cut(strings.TrimSpace(text), "/")
 	addr, fault := readAddr(host)
@@ -59,7 +64,7 @@ func readAddr(s string) (_ netip.Addr, fault string) {
 	addr, err := netip.ParseAddr(s)
 	if err == nil {
 		// netip takes all that follows a % for the zone, even more addresses.
-		if strings.ContainsFunc(addr.Zone(), notNameRune) {
+		if strings.ContainsFunc(addr.Zone(), parse.NotNameRune) {
 			return netip.Addr{}, "what follows the % is not the name of a zone"
 		}
 		return addr, ""
@@ -69,22 +74,4 @@ func readAddr(s string) (_ netip.Addr, fault string) {
 		fault = "not an IPv4 or IPv6 address"
 	}
 	return netip.Addr{}, fmt.Sprintf("%.160s", fault)
-}
-
-// checkPrefix refuses a prefix that [ParsePrefix] would not have returned.
-func checkPrefix(p netip.Prefix) error {
-	if !p.IsValid() || p != p.Masked() || p.Addr().Is4In6() {
-		return BadValue("prefix", p.String(), "not in canonical form")
-	}
-	return nil
-}
-
-// ParseRulePrefix is [ParsePrefix] for a new rule. It refuses a prefix that covers
-// a whole family by accident: 192.0.2.1/0 is a slip, and bogon lists hold ::ffff:0:0/96.
-func ParseRulePrefix(text string) (p netip.Prefix, masked bool, err error) {
-	p, masked, err = ParsePrefix(text)
-	if err == nil && p.Bits() == 0 && (masked || !strings.HasSuffix(strings.TrimSpace(text), "/0")) {
-		err = BadValue("prefix", text, "it covers every address of its family; if that is meant, write "+p.String())
-	}
-	return p, masked, err
 }

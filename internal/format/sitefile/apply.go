@@ -1,4 +1,4 @@
-package policy
+package sitefile
 
 import (
 	"cmp"
@@ -7,33 +7,36 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// ApplySites makes the state match a file, and returns the differences.
+// Apply makes the state that e edits match a file, and returns the differences.
 //
 // A file takes away only what a file put there: its rules, the settings that it
 // was the last to set, and the routes that it made. With prune that goes for the
 // applications that it does not list, too. Other rules of a scope that goes are
 // detached.
-func (e *Editor) ApplySites(f *SiteFile, prune bool, author string) ([]Change, error) {
-	a := application{Editor: e, author: author}
+func Apply(e *policy.Editor, f *File, prune bool, author string) ([]Change, error) {
+	a := reconciler{Editor: e, author: author}
 	if f.Global != nil {
-		if err := a.declare(Global, *f.Global); err != nil {
+		if err := a.declare(policy.Global, *f.Global); err != nil {
 			return nil, err
 		}
 	}
 	listed := map[string]bool{}
 	for _, site := range f.Sites {
 		if listed[site.App.Name] {
-			return nil, ErrInvalid.Errorf("site %q is listed twice", site.App.Name)
+			return nil, errs.Invalid.Errorf("site %q is listed twice", site.App.Name)
 		}
 		listed[site.App.Name] = true
 		if err := a.applySite(site); err != nil {
 			return nil, err
 		}
 	}
-	for _, app := range slices.Collect(e.next.Apps()) {
-		if scope := (Scope{App: app.Name}); prune && !listed[app.Name] && e.next.Ownership(scope).Made {
+	for _, app := range slices.Collect(e.View().Apps()) {
+		if scope := (policy.Scope{App: app.Name}); prune && !listed[app.Name] && e.View().Ownership(scope).Made {
 			if err := a.removeScope(scope, app.Routes); err != nil {
 				return nil, err
 			}
@@ -42,15 +45,15 @@ func (e *Editor) ApplySites(f *SiteFile, prune bool, author string) ([]Change, e
 	return a.changes, nil
 }
 
-// An application is one file being applied.
-type application struct {
-	*Editor
+// A reconciler applies one file.
+type reconciler struct {
+	*policy.Editor
 	author  string
 	changes []Change
 }
 
 // note records a value's change, if it is one.
-func (a *application) note(scope Scope, what, old, value string) {
+func (a *reconciler) note(scope policy.Scope, what, old, value string) {
 	op := Updated
 	switch {
 	case old == value:
@@ -63,19 +66,18 @@ func (a *application) note(scope Scope, what, old, value string) {
 	a.changes = append(a.changes, Change{Op: op, Scope: scope, What: what, Old: old, New: value})
 }
 
-func (a *application) applySite(site Site) error {
+func (a *reconciler) applySite(site Site) error {
 	app, err := site.App.Canonical()
 	if err != nil {
 		return err
 	}
-	scope := Scope{App: app.Name}
+	scope := policy.Scope{App: app.Name}
 	old, err := a.App(app.Name)
 	if err != nil {
 		a.note(scope, "site", "", app.Name)
-		if err := a.CreateApp(app); err != nil {
+		if err := cmp.Or(a.CreateApp(app), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
 			return err
 		}
-		a.changeScope(scope, func(s *scopeState) { s.owned.Made = true })
 	}
 	a.note(scope, "hosts", strings.Join(old.Hosts, ","), strings.Join(app.Hosts, ","))
 	a.note(scope, "path-prefix", old.PathPrefix, app.PathPrefix)
@@ -90,7 +92,7 @@ func (a *application) applySite(site Site) error {
 	// Old routes go first and new ones last, since each must lie under the path prefix.
 	for _, r := range old.Routes {
 		if _, listed := site.OfRoutes[r.Pattern]; !listed {
-			if err := a.leaveRoute(Scope{App: app.Name, Route: r.Pattern}, r); err != nil {
+			if err := a.leaveRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r); err != nil {
 				return err
 			}
 		}
@@ -99,28 +101,27 @@ func (a *application) applySite(site Site) error {
 		return err
 	}
 	for _, r := range site.App.Routes {
-		if err := a.applyRoute(Scope{App: app.Name, Route: r.Pattern}, r, site.OfRoutes[r.Pattern]); err != nil {
+		if err := a.applyRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r, site.OfRoutes[r.Pattern]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (a *application) applyRoute(scope Scope, r Route, d Declaration) error {
-	var old Route
-	if found := a.next.App(scope.App).Route(scope.Route); found != nil {
+func (a *reconciler) applyRoute(scope policy.Scope, r policy.Route, d Declaration) error {
+	var old policy.Route
+	if found := a.View().App(scope.App).Route(scope.Route); found != nil {
 		old = *found
 	} else {
 		a.note(scope, "route", "", scope.Route)
-		if err := a.CreateRoute(scope, ""); err != nil {
+		if err := cmp.Or(a.CreateRoute(scope, ""), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
 			return err
 		}
-		a.changeScope(scope, func(s *scopeState) { s.owned.Made = true })
 	}
 	if err := a.UpdateRoute(scope, r.Upstream); err != nil {
 		return err
 	}
-	a.note(scope, "upstream", old.Upstream, a.next.App(scope.App).Route(scope.Route).Upstream)
+	a.note(scope, "upstream", old.Upstream, a.View().App(scope.App).Route(scope.Route).Upstream)
 	if err := a.applyUsers(scope, old.Users, r.Users); err != nil {
 		return err
 	}
@@ -130,8 +131,8 @@ func (a *application) applyRoute(scope Scope, r Route, d Declaration) error {
 // leaveRoute deals with a route that its site does not list. One that was made
 // by hand loses what only a file can give. It keeps its settings, which may have
 // been closing it before any file repeated them.
-func (a *application) leaveRoute(scope Scope, r Route) error {
-	if a.next.Ownership(scope).Made {
+func (a *reconciler) leaveRoute(scope policy.Scope, r policy.Route) error {
+	if a.View().Ownership(scope).Made {
 		return a.removeScope(scope, nil)
 	}
 	if err := a.applyUsers(scope, r.Users, nil); err != nil {
@@ -141,7 +142,7 @@ func (a *application) leaveRoute(scope Scope, r Route) error {
 }
 
 // applyUsers names the users that change, and never their hashes.
-func (a *application) applyUsers(scope Scope, old, users Users) error {
+func (a *reconciler) applyUsers(scope policy.Scope, old, users policy.Users) error {
 	for _, name := range old.Names() {
 		if users[name] == "" {
 			a.note(scope, "user", name, "")
@@ -158,33 +159,33 @@ func (a *application) applyUsers(scope Scope, old, users Users) error {
 }
 
 // declare gives a scope the file's settings and rules in place of its earlier ones.
-func (a *application) declare(scope Scope, d Declaration) error {
-	before, _ := a.next.scopes.Get(scope.key())
-	defaults, values := DefaultPolicy(scope), map[string]string{}
-	for _, name := range before.owned.Settings {
+func (a *reconciler) declare(scope policy.Scope, d Declaration) error {
+	before, _ := a.View().Policy(scope) // the caller has seen to the scope
+	owned := a.View().Ownership(scope)
+	defaults, values := policy.DefaultPolicy(scope), map[string]string{}
+	for _, name := range owned.Settings {
 		values[name] = defaults.Values()[name]
 	}
 	maps.Copy(values, d.Settings)
-	if err := a.SetPolicy(scope, values); err != nil {
+	owned.Settings = slices.Sorted(maps.Keys(d.Settings))
+	if err := cmp.Or(a.SetPolicy(scope, values), a.SetOwnership(scope, owned)); err != nil {
 		return err
 	}
-	a.changeScope(scope, func(s *scopeState) {
-		s.owned.Settings = slices.Sorted(maps.Keys(d.Settings))
-		for _, setting := range Settings {
-			a.note(scope, setting.Name, setting.get(&before.policy), setting.get(&s.policy))
-		}
-	})
+	after, _ := a.View().Policy(scope)
+	for _, setting := range policy.Settings {
+		a.note(scope, setting.Name, setting.Value(before), setting.Value(after))
+	}
 	return a.replaceRules(scope, d.Rules)
 }
 
-func (a *application) replaceRules(scope Scope, rules map[Action][]netip.Prefix) error {
-	for _, action := range Actions {
+func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action][]netip.Prefix) error {
+	for _, action := range policy.Actions {
 		wanted := slices.Compact(slices.SortedFunc(slices.Values(rules[action]), netip.Prefix.Compare))
-		held := a.list(&Terms{Scope: scope, Action: action, Source: File}).Table()
+		held := a.List(scope, action, policy.File)
 		for p, r := range held.All() {
 			if _, keep := slices.BinarySearchFunc(wanted, p, netip.Prefix.Compare); !keep {
 				a.note(scope, string(action), p.String(), "")
-				a.remove(r)
+				a.Remove(r)
 			}
 		}
 		missing := slices.DeleteFunc(wanted, func(p netip.Prefix) bool {
@@ -194,7 +195,7 @@ func (a *application) replaceRules(scope Scope, rules map[Action][]netip.Prefix)
 		for _, p := range missing {
 			a.note(scope, string(action), "", p.String())
 		}
-		if _, _, err := a.AddRules(Addition{Scope: scope, Action: action, Source: File, Author: a.author}, missing); err != nil {
+		if _, _, err := a.AddRules(policy.Addition{Scope: scope, Action: action, Source: policy.File, Author: a.author}, missing); err != nil {
 			return err
 		}
 	}
@@ -202,9 +203,9 @@ func (a *application) replaceRules(scope Scope, rules map[Action][]netip.Prefix)
 }
 
 // removeScope deletes a route, or an application with its routes.
-func (a *application) removeScope(scope Scope, routes []Route) error {
+func (a *reconciler) removeScope(scope policy.Scope, routes []policy.Route) error {
 	for _, r := range routes {
-		if err := a.removeScope(Scope{App: scope.App, Route: r.Pattern}, nil); err != nil {
+		if err := a.removeScope(policy.Scope{App: scope.App, Route: r.Pattern}, nil); err != nil {
 			return err
 		}
 	}
@@ -221,34 +222,4 @@ func (a *application) removeScope(scope Scope, routes []Route) error {
 		a.note(scope, "other-rules", strconv.Itoa(detached), "")
 	}
 	return err
-}
-
-// SetUsers replaces the users of an application or route.
-func (e *Editor) SetUsers(scope Scope, users Users) error {
-	if err := users.check(); err != nil {
-		return err
-	}
-	if scope.Route == "" {
-		app, err := e.App(scope.App)
-		if err != nil {
-			return err
-		}
-		app.Users = users
-		return e.putApp(app)
-	}
-	app, i, err := e.findRoute(scope)
-	if err != nil {
-		return err
-	}
-	app.Routes[i].Users = users
-	return e.putApp(app)
-}
-
-// RestoreOwnership puts back from a snapshot what files own of a scope.
-func (e *Editor) RestoreOwnership(scope Scope, owned Ownership) error {
-	if _, err := e.next.scope(scope); err != nil {
-		return err
-	}
-	e.changeScope(scope, func(s *scopeState) { s.owned = owned })
-	return nil
 }

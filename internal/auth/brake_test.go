@@ -1,4 +1,4 @@
-package guessing
+package auth
 
 import (
 	"fmt"
@@ -7,8 +7,6 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 var guesser = netip.MustParseAddr("2001:db8::1")
@@ -50,7 +48,7 @@ func TestAGuesserLocksNobodyOut(t *testing.T) {
 		var b Brake
 		b.Wait(guesser, "used-here-before", true, 0)
 		flood(&b, 100)
-		for _, secret := range []string{"used-here-before", policy.NewSecret(), strings.Repeat("5f", 32)} {
+		for _, secret := range []string{"used-here-before", NewSecret(), strings.Repeat("5f", 32)} {
 			if wait, ok := b.Wait(guesser, secret, true, 0); wait != 0 || !ok {
 				t.Errorf("%s from the guesser's address: %s, %t", secret, wait, ok)
 			}

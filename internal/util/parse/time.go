@@ -1,4 +1,4 @@
-package policy
+package parse
 
 import (
 	"errors"
@@ -6,16 +6,21 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const day = 24 * time.Hour
 
+// MaxDuration is the longest that [Duration] takes. It is part of the log format.
+const MaxDuration = 100 * 365 * day
+
 // longUnits matches the leading weeks and days, which package time lacks.
 var longUnits = regexp.MustCompile(`^(?:(\d{1,9})w)?(?:(\d{1,9})d)?`)
 
-// ParseDuration reads a positive length of time such as "90s", "1h30m", "7d"
+// Duration reads a positive length of time such as "90s", "1h30m", "7d"
 // or "2w". Units are in lower case, since "1M" could be a minute or a month.
-func ParseDuration(text string) (time.Duration, error) {
+func Duration(text string) (time.Duration, error) {
 	s := strings.TrimSpace(text)
 	long := longUnits.FindStringSubmatch(s)
 	weeks, _ := strconv.Atoi(long[1]) // absent means 0
@@ -26,19 +31,19 @@ func ParseDuration(text string) (time.Duration, error) {
 	if tail := s[len(long[0]):]; tail != "" || s == "" {
 		var err error
 		if rest, err = time.ParseDuration(tail); err != nil {
-			return 0, BadValue("duration", text, "want a number and a unit (s, m, h, d or w), such as 90s, 1h or 7d")
+			return 0, errs.BadValue("duration", text, "want a number and a unit (s, m, h, d or w), such as 90s, 1h or 7d")
 		}
 	}
 	switch {
 	case days > int(MaxDuration/day) || rest > MaxDuration-time.Duration(days)*day:
-		return 0, BadValue("duration", text, "longer than 100 years")
+		return 0, errs.BadValue("duration", text, "longer than 100 years")
 	case rest < 0 || (days == 0 && rest == 0):
-		return 0, BadValue("duration", text, "must be more than zero")
+		return 0, errs.BadValue("duration", text, "must be more than zero")
 	}
 	return time.Duration(days)*day + rest, nil
 }
 
-// FormatDuration writes d in the shortest form that [ParseDuration] reads back.
+// FormatDuration writes d in the shortest form that [Duration] reads back.
 func FormatDuration(d time.Duration) string {
 	var b strings.Builder
 	for _, u := range []struct {
@@ -56,16 +61,16 @@ func FormatDuration(d time.Duration) string {
 	return b.String()
 }
 
-// ParseTime reads an RFC 3339 time, or a date with an optional time of day,
+// Time reads an RFC 3339 time, or a date with an optional time of day,
 // which is then UTC. Dates in any other order are ambiguous and refused.
-func ParseTime(text string) (time.Time, error) {
+func Time(text string) (time.Time, error) {
 	s := strings.Replace(strings.ToUpper(strings.TrimSpace(text)), " ", "T", 1)
 	cause := "want YYYY-MM-DD, YYYY-MM-DD HH:MM (both UTC) or RFC 3339, such as 2030-01-31T18:00:00+01:00"
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04Z07:00", "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateOnly} {
 		t, err := time.Parse(layout, s)
 		if err == nil && t.Unix() <= 0 {
 			// The zero of a time type stands for no time, and so for no expiry.
-			return time.Time{}, BadValue("date", text, "must be later than 1970-01-01")
+			return time.Time{}, errs.BadValue("date", text, "must be later than 1970-01-01")
 		}
 		if err == nil {
 			return t.UTC(), nil
@@ -74,5 +79,5 @@ func ParseTime(text string) (time.Time, error) {
 			cause = strings.TrimPrefix(e.Message, ": ") + "; the order is year, month, day"
 		}
 	}
-	return time.Time{}, BadValue("date", text, cause)
+	return time.Time{}, errs.BadValue("date", text, cause)
 }

@@ -1,11 +1,4 @@
-// Package guessing slows down clients that guess tokens.
-//
-// Delaying only the wrong answers would slow nobody, since a guesser need not wait
-// for them. So a client that has guessed too often must wait its turn before any
-// token of its is looked at. Two kinds skip the wait, so that a guesser cannot lock
-// out an operator at the same address: a token too long to be guessed, and one that
-// has worked from that address before.
-package guessing
+package auth
 
 import (
 	"hash/maphash"
@@ -15,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A client may try so many wrong tokens at once, and then one in each interval.
@@ -34,7 +27,14 @@ var unguessable = regexp.MustCompile(`^(ipf_[a-z2-7]{26,}|[0-9a-fA-F]{32,})$`)
 
 var seed = maphash.MakeSeed()
 
-// A Brake is safe for concurrent use. The zero value is ready to use.
+// A Brake slows down clients that guess tokens. It is safe for concurrent use, and
+// the zero value is ready to use.
+//
+// Delaying only the wrong answers would slow nobody, since a guesser need not wait
+// for them. So a client that has guessed too often must wait its turn before any
+// token of its is looked at. Two kinds skip the wait, so that a guesser cannot lock
+// out an operator at the same address: a token too long to be guessed, and one that
+// has worked from that address before.
 type Brake struct {
 	mu    sync.Mutex
 	lanes [lanes]lane
@@ -57,7 +57,7 @@ func (b *Brake) Wait(addr netip.Addr, secret string, right bool, patience time.D
 	if right && unguessable.MatchString(secret) {
 		return 0, true
 	}
-	u, now := use{policy.ClientOf(addr), maphash.String(seed, secret)}, time.Now()
+	u, now := use{netaddr.ClientOf(addr), maphash.String(seed, secret)}, time.Now()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	l := &b.lanes[maphash.Comparable(seed, u.client)%lanes]

@@ -1,0 +1,86 @@
+package sitefile
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
+)
+
+// A File is what an operator's file declares.
+type File struct {
+	Global *Declaration // nil if the file leaves the global scope alone
+	Sites  []Site
+}
+
+// A Site declares an application and some of its routes.
+type Site struct {
+	App      policy.App // with the declared routes, and their users
+	Own      Declaration
+	OfRoutes map[string]Declaration // by pattern
+}
+
+// A Declaration is a file's rules and settings for one scope.
+type Declaration struct {
+	Rules    map[policy.Action][]netip.Prefix
+	Settings map[string]string // as for [policy.Policy.With]
+}
+
+// ImpliedSettings returns what a file says of a site or route, unless it says otherwise.
+func ImpliedSettings() map[string]string {
+	return map[string]string{"default": string(policy.Allow), "deny-body": string(policy.BodyEmpty)}
+}
+
+// Dump returns a file that would change nothing in s. It has every scope and
+// setting, but only the rules that came from a file.
+func Dump(s *policy.State) *File {
+	f := &File{Global: new(declaration(s, policy.Global))}
+	for app := range s.Apps() {
+		site := Site{App: *app, Own: declaration(s, policy.Scope{App: app.Name}), OfRoutes: map[string]Declaration{}}
+		for _, r := range app.Routes {
+			site.OfRoutes[r.Pattern] = declaration(s, policy.Scope{App: app.Name, Route: r.Pattern})
+		}
+		f.Sites = append(f.Sites, site)
+	}
+	return f
+}
+
+func declaration(s *policy.State, scope policy.Scope) Declaration {
+	p, _ := s.Policy(scope) // the scope is s's own
+	d := Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: p.Values()}
+
+	defaults := policy.DefaultPolicy(scope)
+	for name, usual := range defaults.Values() {
+		_, implied := ImpliedSettings()[name]
+		needed := d.Settings[name] != usual || slices.Contains(s.Ownership(scope).Settings, name) || (implied && scope != policy.Global)
+		if !needed {
+			delete(d.Settings, name)
+		}
+	}
+	for _, action := range policy.Actions {
+		for prefix := range s.List(scope, action, policy.File).All() {
+			d.Rules[action] = append(d.Rules[action], prefix)
+		}
+	}
+	return d
+}
+
+// A Change is one difference that a site file makes.
+type Change struct {
+	Op    Op
+	Scope policy.Scope
+	// What is "site", "route", "hosts", "path-prefix", "upstream", "user", an
+	// action, a setting's name, or "other-rules" for those that are detached.
+	What     string
+	Old, New string // for a rule its prefix, and for a user the name
+}
+
+// An Op is the kind of a [Change].
+type Op string
+
+// The kinds of change.
+const (
+	Added   Op = "add"
+	Removed Op = "remove"
+	Updated Op = "update"
+)
