@@ -30,7 +30,7 @@ put_programs() {
 # put_manual FOLDER copies the docs, with the files that they link to.
 put_manual() {
   local file
-  for file in LICENSE README.md docs/* deploy/*/* proto/ipf/v1/*.proto; do
+  for file in LICENSE README.md CONTRIBUTING.md docs/*.md docs/*/* deploy/*/* proto/ipf/v1/*.proto; do
     [[ $file == deploy/debian/* ]] || put 644 "$file" "$1/$file"
   done
 }

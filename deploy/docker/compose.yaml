@@ -1,5 +1,5 @@
 # Three nodes on one machine. Run "make image", and put IPF_CLUSTER_SECRET and
-# IPF_ADMIN_TOKEN in a file .env beside this one. See docs/deploy.md.
+# IPF_ADMIN_TOKEN in a file .env beside this one. See docs/guides/deploy.md.
 
 x-environment: &environment
   IPF_CLUSTER_SECRET: ${IPF_CLUSTER_SECRET:?make one with openssl rand -hex 32}

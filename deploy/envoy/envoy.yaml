@@ -1,5 +1,5 @@
 # One site behind ipf, which needs --envoy-addr 7082. Change shop.example.com (twice)
-# and the backend's address. This file has not been run under Envoy. See docs/check.md.
+# and the backend's address. This file has not been run under Envoy. See docs/reference/check.md.
 
 static_resources:
   listeners:

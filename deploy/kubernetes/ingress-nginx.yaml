@@ -1,5 +1,5 @@
 # One site behind ingress-nginx, which asks the Service of ipf.yaml. Change the namespace
-# (twice), shop.example.com (twice) and the backend. See docs/check.md.
+# (twice), shop.example.com (twice) and the backend. See docs/reference/check.md.
 
 # Without this map ingress-nginx sends neither header, and every request is refused.
 apiVersion: v1

@@ -1,5 +1,5 @@
 # One site behind ipf, for Traefik's file provider. Change shop.example.com (three
-# times) and the backend's address. See docs/check.md.
+# times) and the backend's address. See docs/reference/check.md.
 
 http:
   routers:

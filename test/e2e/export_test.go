@@ -150,7 +150,7 @@ used`)
 // A port that Docker publishes is a translation of addresses, and then forwarding.
 func TestTheManualsChainCoversForwardedPorts(t *testing.T) {
 	t.Parallel()
-	chain := regexp.MustCompile("(?s)```\n(table inet ipf .*?)```").FindStringSubmatch(shippedFile(t, "../docs/export.md"))[1]
+	chain := regexp.MustCompile("(?s)```\n(table inet ipf .*?)```").FindStringSubmatch(shippedFile(t, "../docs/reference/export.md"))[1]
 	n := harness.StartNode(t)
 	n.Ctl("deny", "192.0.2.66", "127.0.0.0/8").OK()
 	main := writeTemp(t, "nginx.conf", nginxMain+writeTemp(t, "site.conf", "server { listen 80; return 200; }")+";\n}\n")
