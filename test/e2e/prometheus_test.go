@@ -62,7 +62,7 @@ func TestPrometheusMetrics(t *testing.T) {
 		}
 	}
 
-	for _, path := range []string{prometheusDir + "alerts.yml", "../../docs/metrics.md"} {
+	for _, path := range []string{prometheusDir + "alerts.yml", "../../docs/reference/metrics.md"} {
 		text, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)
