@@ -84,18 +84,24 @@ func TestExportToProxies(t *testing.T) {
 	}
 }
 
-// inNamespace runs a shell script in a new network namespace, which has a
-// ruleset of its own and ends with the script.
-func inNamespace(t *testing.T, script string) {
+// needNamespace is [needTool] for unshare, which must be able to make a network namespace.
+func needNamespace(t *testing.T) (unshare string) {
 	t.Helper()
-	unshare := needTool(t, "unshare")
+	unshare = needTool(t, "unshare")
 	if out, err := exec.Command(unshare, "-n", "true").CombinedOutput(); err != nil {
 		if os.Getenv("CI") == "" {
 			t.Skipf("cannot make a network namespace: %s", out)
 		}
 		t.Fatalf("cannot make a network namespace: %s", out)
 	}
-	if out, err := exec.Command(unshare, "-n", "sh", "-exc", script).CombinedOutput(); err != nil {
+	return unshare
+}
+
+// inNamespace runs a shell script in a new network namespace, which has a
+// ruleset of its own and ends with the script.
+func inNamespace(t *testing.T, script string) {
+	t.Helper()
+	if out, err := exec.Command(needNamespace(t), "-n", "sh", "-exc", script).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out[max(0, len(out)-2000):])
 	}
 }
