@@ -6,22 +6,51 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/ipf-cluster/ipf/internal/certfile/certtest"
 )
 
-// wantLinksToWork follows the links between the files of an installed manual.
+func TestManualLinks(t *testing.T) {
+	t.Parallel()
+	wantLinksToWork(t, "../..")
+}
+
+// wantLinksToWork follows the links of a manual, installed or not, to their files and
+// headings. The index must list every page.
 func wantLinksToWork(t *testing.T, manual string) {
-	pages, _ := fs.Glob(os.DirFS(manual), "docs/*.md")
+	const index = "docs/README.md"
+	files := os.DirFS(manual)
+	pages, _ := fs.Glob(files, "*.md")
+	unlisted := map[string]bool{}
+	if err := fs.WalkDir(files, "docs", func(page string, _ fs.DirEntry, err error) error {
+		if path.Ext(page) == ".md" {
+			pages = append(pages, page)
+			unlisted[page] = page != index
+		}
+		return err
+	}); err != nil {
+		t.Fatal(err)
+	}
 	links := 0
-	for _, page := range append(pages, "README.md") {
-		for _, m := range regexp.MustCompile(`\]\(([^)#:]+)[)#]`).FindAllStringSubmatch(mustRun(t, "cat", filepath.Join(manual, page)), -1) {
-			if _, err := os.Stat(filepath.Join(manual, filepath.Dir(page), m[1])); err != nil {
-				t.Errorf("%s links to %s, which is not installed", page, m[1])
+	for _, page := range pages {
+		for _, m := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(prose(t, files, page), -1) {
+			target, anchor := page, m[2]
+			if m[1] != "" {
+				target = path.Join(path.Dir(page), m[1])
+			}
+			if _, err := fs.Stat(files, target); err != nil {
+				t.Errorf("%s links to %s, which is missing", page, target)
+			} else if anchor != "" && path.Ext(target) == ".md" && !slices.Contains(anchors(prose(t, files, target)), anchor) {
+				t.Errorf("%s links to #%s, which is no heading of %s", page, anchor, target)
+			}
+			if page == index {
+				delete(unlisted, target)
 			}
 			links++
 		}
@@ -29,6 +58,29 @@ func wantLinksToWork(t *testing.T, manual string) {
 	if links < 100 {
 		t.Errorf("found only %d links", links)
 	}
+	for page, missing := range unlisted {
+		if missing {
+			t.Errorf("%s does not list %s", index, page)
+		}
+	}
+}
+
+// prose returns a page without its code blocks.
+func prose(t *testing.T, files fs.FS, page string) string {
+	text, err := fs.ReadFile(files, page)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return regexp.MustCompile("(?s)```.*?```").ReplaceAllString(string(text), "")
+}
+
+// anchors returns the names that GitHub gives to a page's headings.
+func anchors(text string) (names []string) {
+	punctuation := regexp.MustCompile(`[^\pL\pN _-]`)
+	for _, m := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(text, -1) {
+		names = append(names, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(m[1]), ""), " ", "-"))
+	}
+	return names
 }
 
 // testPackagedHost turns on the cluster settings of a package that is installed in root, on
