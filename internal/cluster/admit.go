@@ -7,8 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hashicorp/raft"
-
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -27,31 +26,29 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 	n.admitting.Lock()
 	defer n.admitting.Unlock()
 	// A barrier proves that the membership read below is the cluster's own.
-	if _, err := n.readIndex(ctx); err != nil {
+	if _, err := n.replica.ReadIndex(ctx); err != nil {
 		return err
 	}
-	m := member{req.GetId(), req.GetAddress()}
-	listed, known := n.server(m.id)
-	votes := known && listed.Suffrage == raft.Voter
-	foreign := req.GetClusterId() != "" && req.GetClusterId() != n.applier.latest().State().ClusterID
+	m := member{ID: req.GetId(), Addr: req.GetAddress()}
+	listed, known := n.server(m.ID)
+	foreign := req.GetClusterId() != "" && req.GetClusterId() != n.latest().ClusterID
 
 	switch {
 	case foreign || (!known && !req.GetBlank()):
 		return errNotMember
-	case (!known || parseMember(listed.Address).replaced()) && len(n.servers()) >= maxMembers:
+	case (!known || listed.Replaced()) && len(n.servers()) >= maxMembers:
 		return refusal(fmt.Sprintf("the cluster has %d members, which is the limit", maxMembers))
-	case listed.Address != m.serverAddress():
+	case listed.Member != m:
 		if err := n.makeRoom(ctx, m); err != nil {
 			return err
 		}
-		// For a voter this changes only the address.
-		return n.changeMembers(ctx, "member listed", m, func() raft.Future { return n.raft.AddNonvoter(m.serverID(), m.serverAddress(), 0, rpcTimeout) })
-	case votes && !req.GetVoter() && n.voters() == 1:
+		return n.changeMembers(ctx, "member listed", m, n.replica.AddNonvoter)
+	case listed.Voter && !req.GetVoter() && n.voters() == 1:
 		return refusal("--non-voter is set, but this node is the cluster's only voter")
-	case votes && !req.GetVoter():
-		return n.changeMembers(ctx, "member gave up its vote", m, func() raft.Future { return n.raft.DemoteVoter(m.serverID(), 0, rpcTimeout) })
-	case !votes && req.GetVoter() && req.GetCaughtUp() && n.voters() < MaxVoters:
-		return n.changeMembers(ctx, "member promoted to voter", m, func() raft.Future { return n.raft.AddVoter(m.serverID(), m.serverAddress(), 0, rpcTimeout) })
+	case listed.Voter && !req.GetVoter():
+		return n.changeMembers(ctx, "member gave up its vote", m, n.replica.Demote)
+	case !listed.Voter && req.GetVoter() && req.GetCaughtUp() && n.voters() < MaxVoters:
+		return n.changeMembers(ctx, "member promoted to voter", m, n.replica.AddVoter)
 	}
 	return nil
 }
@@ -61,22 +58,21 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 func (n *Node) makeRoom(ctx context.Context, m member) error {
 	d := n.describeOne(ctx, m)
 	if d.err != nil {
-		return fmt.Errorf("the leader cannot reach this node at %s; check --advertise: %w", m.addr, d.err)
+		return fmt.Errorf("the leader cannot reach this node at %s; check --advertise: %w", m.Addr, d.err)
 	}
 	if d.reads() < n.format() {
 		cause := fmt.Sprintf("the cluster uses format %d, and ipf %s reads only format %d", n.format(), d.GetVersion(), d.reads())
-		n.quiet.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.addr, "cause", cause)
+		n.quiet.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.Addr, "cause", cause)
 		return refusal(cause + "; upgrade this node")
 	}
-	if listed, known := n.server(m.id); known && !parseMember(listed.Address).replaced() {
+	if listed, known := n.server(m.ID); known && !listed.Replaced() {
 		return nil // nodes may have swapped addresses
 	}
-	for _, s := range n.servers() {
-		old := parseMember(s.Address)
-		if old.addr != m.addr || old.id == n.self.id {
+	for _, old := range n.members() {
+		if old.Addr != m.Addr || old.ID == n.self.ID {
 			continue
 		}
-		if seen, ok := n.pool.Member(old.id); ok && seen.ClusterAddr != m.addr {
+		if seen, ok := n.pool.Member(old.ID); ok && seen.ClusterAddr != m.Addr {
 			continue
 		}
 		return n.replace(ctx, old)
@@ -87,28 +83,26 @@ func (n *Node) makeRoom(ctx context.Context, m member) error {
 // replace sets a member aside. The last step frees its address, so a join that is
 // cut short comes here again.
 func (n *Node) replace(ctx context.Context, old member) error {
-	earlier := slices.DeleteFunc(slices.Clone(n.listings()), func(s raft.Server) bool { return !parseMember(s.Address).replaced() })
+	earlier := slices.DeleteFunc(n.replica.Servers(), func(s consensus.Server) bool { return !s.Replaced() })
 	if len(earlier) >= maxReplaced {
-		first := slices.MinFunc(earlier, func(a, b raft.Server) int {
-			return cmp.Compare(parseMember(a.Address).addr, parseMember(b.Address).addr)
-		})
-		if err := n.lead(ctx, func() raft.Future { return n.raft.RemoveServer(first.ID, 0, rpcTimeout) }); err != nil {
+		first := slices.MinFunc(earlier, func(a, b consensus.Server) int { return cmp.Compare(a.Addr, b.Addr) })
+		if err := n.replica.Remove(ctx, first.Member); err != nil {
 			return err
 		}
 	}
-	if err := n.lead(ctx, func() raft.Future { return n.raft.DemoteVoter(old.serverID(), 0, rpcTimeout) }); err != nil {
+	if err := n.replica.Demote(ctx, old); err != nil {
 		return err
 	}
-	aside := member{old.id, replacedAddr + time.Now().UTC().Format(time.RFC3339)}
-	return n.changeMembers(ctx, "member replaced by a new node at its address; it may join again from another", old, func() raft.Future {
-		return n.raft.AddNonvoter(aside.serverID(), aside.serverAddress(), 0, rpcTimeout)
+	return n.changeMembers(ctx, "member replaced by a new node at its address; it may join again from another", old, func(ctx context.Context, m member) error {
+		return n.replica.AddNonvoter(ctx, m.ReplacedAt(time.Now()))
 	})
 }
 
-func (n *Node) changeMembers(ctx context.Context, what string, m member, change func() raft.Future) error {
-	if err := n.lead(ctx, change); err != nil {
+// changeMembers makes a change to m, and logs what it was.
+func (n *Node) changeMembers(ctx context.Context, what string, m member, change func(context.Context, member) error) error {
+	if err := change(ctx, m); err != nil {
 		return err
 	}
-	n.log.Info(what, "node", m.id, "address", m.addr)
+	n.log.Info(what, "node", m.ID, "address", m.Addr)
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -21,7 +22,7 @@ import (
 // Nothing was changed.
 var ErrTooOld = errors.New("every member must be running and upgraded first")
 
-func (n *Node) format() int { return n.applier.latest().State().Format }
+func (n *Node) format() int { return n.latest().Format }
 
 // FormatFor returns the format in which to propose cmd, or why it would be refused.
 // The leader has the last word, but may be too old itself to name the members that are.
@@ -36,7 +37,7 @@ func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	// Even a command that fails would raise the format, and so end the way back.
 	trial := proto.CloneOf(cmd)
 	trial.Time = timestamppb.Now()
-	if _, err := fsm.DryRun(n.applier.latest().State(), trial); err != nil {
+	if _, err := fsm.DryRun(n.latest(), trial); err != nil {
 		return 0, err
 	}
 	return need.Format, n.checkReaders(ctx, need)
@@ -46,16 +47,16 @@ func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 func (n *Node) raiseFormat(ctx context.Context, need fsm.Need, entry []byte) (*ipfv1.Result, error) {
 	n.admitting.Lock()
 	defer n.admitting.Unlock()
-	if _, err := n.readIndex(ctx); err != nil {
-		return nil, errNotLeader // a barrier changes nothing
+	if _, err := n.replica.ReadIndex(ctx); err != nil {
+		return nil, consensus.ErrNotLeader // a barrier changes nothing
 	}
 	if need.Format <= n.format() {
-		return n.append(ctx, entry)
+		return n.replica.Append(ctx, entry)
 	}
 	if err := n.checkReaders(ctx, need); err != nil {
 		return nil, refusal(err.Error())
 	}
-	result, err := n.append(ctx, entry)
+	result, err := n.replica.Append(ctx, entry)
 	if err == nil {
 		n.log.Info("format raised; older versions of ipf can no longer be members", "format", need.Format, "cause", need.Cause)
 	}

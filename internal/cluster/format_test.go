@@ -25,7 +25,7 @@ func TestFormatRisesOnlyWithEveryMembersWord(t *testing.T) {
 	_ = others[0].wantRefusal(exemption("missing"), errs.Invalid)
 	absent := others[1]
 	absent.crash()
-	if err := others[0].wantRefusal(exemption(""), ErrTooOld); !strings.Contains(err.Error(), absent.self.addr) {
+	if err := others[0].wantRefusal(exemption(""), ErrTooOld); !strings.Contains(err.Error(), absent.self.Addr) {
 		t.Errorf("with a member down: %v", err)
 	}
 	// The leader takes no proposer's word for it, neither for the members nor for the format.
@@ -47,7 +47,7 @@ func TestFormatRisesOnlyWithEveryMembersWord(t *testing.T) {
 		t.Errorf("a restart finds format %d, want 2", got)
 	}
 	var entry raft.Log
-	if must(t, leader.store.GetLog(leader.write(denial("198.51.100.0/24")).GetIndex(), &entry)); entry.Data[4] != 1 {
+	if must(t, leader.faults.GetLog(leader.write(denial("198.51.100.0/24")).GetIndex(), &entry)); entry.Data[4] != 1 {
 		t.Errorf("a plain rule was written in format %d", entry.Data[4])
 	}
 }

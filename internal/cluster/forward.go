@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -17,11 +18,7 @@ import (
 var (
 	errNoLeader = errors.New("the cluster has no leader: a majority of its voters must be running and able to reach each other")
 	errUnlisted = errors.New("this node is not a member of the cluster; ask another")
-	errStopping = errors.New("the node is stopping")
 )
-
-// leaderWait is how long a write waits for there to be a leader.
-const leaderWait = 3 * time.Second
 
 // Propose commits cmd through the leader, wherever that is, and returns once
 // this node has applied it too. It tries again through an election, so cmd must
@@ -58,7 +55,7 @@ func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int)
 	if err != nil {
 		return nil, err
 	}
-	if err := n.applier.await(ctx, result.GetIndex(), n.ctx.Done()); err != nil && result.GetFailure() == nil {
+	if err := n.replica.WaitApplied(ctx, result.GetIndex()); err != nil && result.GetFailure() == nil {
 		return nil, errs.Unknown.Errorf("committed, but this node has not applied it yet (%w)", err)
 	}
 	return result, fsm.Failure(result)
@@ -68,15 +65,15 @@ func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int)
 // it, or time is up. An error wraps [errs.NotApplied] or [errs.Unknown].
 func (n *Node) throughElections(ctx context.Context, try func() error) error {
 	outcome := errs.NotApplied
-	giveUp := time.Now().Add(leaderWait)
+	giveUp := time.Now().Add(consensus.LeaderWait)
 	for {
-		newLeader := n.newLeader.next()
+		newLeader := n.replica.LeaderChanged()
 		err := try()
 		if err == nil {
 			return nil
 		}
 		_, refused := errors.AsType[refusal](err)
-		if !refused && !errors.Is(err, errNotLeader) && !errors.Is(err, errNoLeader) && !errors.Is(err, errUnlisted) {
+		if !refused && !errors.Is(err, consensus.ErrNotLeader) && !errors.Is(err, errNoLeader) && !errors.Is(err, errUnlisted) {
 			outcome = errs.Unknown
 		}
 		if refused || time.Now().After(giveUp) {
@@ -88,13 +85,13 @@ func (n *Node) throughElections(ctx context.Context, try func() error) error {
 		case <-ctx.Done():
 			return outcome.Errorf("%w", err)
 		case <-n.ctx.Done():
-			return outcome.Errorf("%w", errStopping)
+			return outcome.Errorf("%w", consensus.ErrStopping)
 		}
 	}
 }
 
 func (n *Node) proposeOnce(ctx context.Context, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
-	if _, listed := n.server(n.self.id); !listed { // it would never see the change
+	if _, listed := n.server(n.self.ID); !listed { // it would never see the change
 		return nil, errUnlisted
 	}
 	err = n.askLeader(ctx,
@@ -116,7 +113,7 @@ func (n *Node) Sync(ctx context.Context) error {
 	var index uint64
 	err := n.askLeader(ctx,
 		func() (err error) {
-			index, err = n.readIndex(ctx)
+			index, err = n.replica.ReadIndex(ctx)
 			return err
 		},
 		func(ctx context.Context, leader ipfv1.PeerServiceClient, opt grpc.CallOption) error {
@@ -127,31 +124,31 @@ func (n *Node) Sync(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return n.applier.await(ctx, index, n.ctx.Done())
+	return n.replica.WaitApplied(ctx, index)
 }
 
 // askLeader calls here if this node leads, and there if another does. That call
 // ends when the leader changes, since one that is cut off never answers.
 func (n *Node) askLeader(ctx context.Context, here func() error, there func(context.Context, ipfv1.PeerServiceClient, grpc.CallOption) error) error {
-	leader, ok := n.leader()
+	leader, ok := n.replica.Leader()
 	switch {
-	case n.applier.isHalted():
-		return refusal("this node has left the cluster: " + n.applier.problem())
+	case n.replica.HaltCause() != "":
+		return refusal("this node has left the cluster: " + n.replica.HaltCause())
 	case !ok:
 		return errNoLeader
-	case leader.id == n.self.id:
+	case leader.ID == n.self.ID:
 		return here()
 	}
 	client, err := n.peers.client(leader)
 	if err != nil {
-		return fmt.Errorf("%w: %w", errNotLeader, err)
+		return fmt.Errorf("%w: %w", consensus.ErrNotLeader, err)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
 		for ctx.Err() == nil {
-			newLeader := n.newLeader.next()
-			if now, _ := n.leader(); now.id != leader.id {
+			newLeader := n.replica.LeaderChanged()
+			if now, _ := n.replica.Leader(); now.ID != leader.ID {
 				cancel()
 			}
 			select {
@@ -167,7 +164,7 @@ func (n *Node) askLeader(ctx context.Context, here func() error, there func(cont
 	case err == nil:
 		return nil
 	case reached.Addr == nil: // the call never had a connection
-		return fmt.Errorf("%w: %w", errNotLeader, err)
+		return fmt.Errorf("%w: %w", consensus.ErrNotLeader, err)
 	}
-	return fmt.Errorf("leader %s: %w", leader.addr, err)
+	return fmt.Errorf("leader %s: %w", leader.Addr, err)
 }

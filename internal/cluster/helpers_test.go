@@ -1,90 +1,42 @@
 package cluster
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
-	"flag"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
-	"github.com/hashicorp/raft"
 	"go.uber.org/goleak"
 
 	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 func TestMain(m *testing.M) {
-	// The tests mostly wait on timers, so more run at once than there are cores.
-	if err := flag.Set("test.parallel", "6"); err != nil {
-		panic(err)
-	}
-	// On a disk that other tests keep busy, a sync can outlast an election timeout.
-	if probe, err := os.MkdirTemp("/dev/shm", ""); err == nil {
-		if err := errors.Join(os.Remove(probe), os.Setenv("TMPDIR", "/dev/shm")); err != nil {
-			panic(err)
-		}
-	}
+	testutil.PrepareForRaft()
 	// A probe that memberlist has begun outlives it by up to a few seconds.
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
 }
 
-// patience is how long a test waits for what must happen.
-const patience = 30 * time.Second
-
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// A logbook collects what a node logs.
-type logbook struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (l *logbook) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *logbook) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.String()
-}
+var eventually, must = testutil.Eventually, testutil.NoError
 
 // A testNode is a data folder and the latest node to run on it.
 type testNode struct {
 	*Node
 	t      *testing.T
 	config Config
-	logs   logbook
-	level  slog.LevelVar
+	logs   testutil.LogBuffer
 	faults *faultyDisk
 }
 
@@ -93,7 +45,7 @@ type testNode struct {
 func newNode(t *testing.T, expect int, seeds ...*testNode) *testNode {
 	n := &testNode{t: t}
 	n.config = Config{
-		DataDir: t.TempDir(), Log: slog.New(slog.NewTextHandler(&n.logs, &slog.HandlerOptions{Level: &n.level})), Expect: expect,
+		DataDir: t.TempDir(), Log: slog.New(slog.NewTextHandler(&n.logs, nil)), Expect: expect,
 		Secret: processSecret + t.Name(), Advertise: "127.0.0.1",
 	}
 	n.via(seeds...)
@@ -119,9 +71,9 @@ const anyPort = "127.0.0.1:0"
 func (n *testNode) via(seeds ...*testNode) *testNode {
 	n.config.ListenAddr, n.config.GossipAddr, n.config.Seeds = anyPort, netip.MustParseAddrPort(anyPort), nil
 	if n.Node != nil && n.pool != nil {
-		if probe, err := net.Listen("tcp", n.self.addr); err == nil {
+		if probe, err := net.Listen("tcp", n.self.Addr); err == nil {
 			must(n.t, probe.Close())
-			n.config.ListenAddr = n.self.addr
+			n.config.ListenAddr = n.self.Addr
 		}
 	}
 	for _, s := range seeds {
@@ -133,10 +85,13 @@ func (n *testNode) via(seeds ...*testNode) *testNode {
 
 func (n *testNode) open() *testNode {
 	n.t.Helper()
+	n.config.wrapStore = func(s consensus.Store) consensus.Store {
+		n.faults = &faultyDisk{Store: s}
+		return n.faults
+	}
 	node, err := Open(n.config)
 	must(n.t, err)
-	n.Node, n.faults = node, &faultyDisk{database: node.store.database}
-	node.store.database = n.faults
+	n.Node = node
 	return n
 }
 
@@ -152,7 +107,7 @@ func (n *testNode) start() *testNode {
 // crash stops the node with no handover.
 func (n *testNode) crash() {
 	n.t.Helper()
-	n.stopRaft()
+	n.replica.Stop()
 	must(n.t, n.Close())
 }
 
@@ -168,7 +123,7 @@ func denial(prefix string) *ipfv1.Command {
 func (n *testNode) write(cmd *ipfv1.Command) (result *ipfv1.Result) {
 	n.t.Helper()
 	eventually(n.t, "a write to succeed", func() bool {
-		ctx, cancel := context.WithTimeout(n.t.Context(), rpcTimeout)
+		ctx, cancel := context.WithTimeout(n.t.Context(), consensus.RPCTimeout)
 		defer cancel()
 		var err error
 		if result, err = n.Propose(ctx, cmd); err != nil {
@@ -233,14 +188,14 @@ func snapshotOften(c *Config) { c.SnapshotEvery = 4 }
 func roles(t *testing.T, nodes ...*testNode) (leader *testNode, others []*testNode) {
 	t.Helper()
 	eventually(t, "a leader", func() bool {
-		i := slices.IndexFunc(nodes, func(n *testNode) bool { return n.raft.State() == raft.Leader })
+		i := slices.IndexFunc(nodes, func(n *testNode) bool { return n.Leading() })
 		if i < 0 {
 			return false
 		}
 		leader, others = nodes[i], slices.Delete(slices.Clone(nodes), i, i+1)
 		return !slices.ContainsFunc(others, func(n *testNode) bool {
-			known, _ := n.leader()
-			return known.id != leader.ID()
+			known, _ := n.replica.Leader()
+			return known.ID != leader.ID()
 		})
 	})
 	return leader, others
@@ -254,7 +209,7 @@ func converge(t *testing.T, nodes ...*testNode) {
 		digests = map[[32]byte]bool{}
 		indexes := map[uint64]bool{}
 		for _, n := range nodes {
-			snapshot := n.applier.latest()
+			snapshot := n.replica.Latest()
 			if n.State() != snapshot.State() {
 				return false
 			}

@@ -9,8 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hashicorp/raft"
-
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -22,8 +21,8 @@ const cutOffAfter = 10 * time.Second
 // keeps the node listed as it is configured. It runs until the node closes.
 func (n *Node) keepMembership() {
 	for {
-		newLeader := n.newLeader.next()
-		ctx, cancel := context.WithTimeout(n.ctx, 2*rpcTimeout)
+		newLeader := n.replica.LeaderChanged()
+		ctx, cancel := context.WithTimeout(n.ctx, 2*consensus.RPCTimeout)
 		settled, err := n.advance(ctx)
 		cancel()
 
@@ -54,14 +53,13 @@ func (n *Node) keepMembership() {
 
 // advance takes the next step toward being a proper member, if there is one.
 func (n *Node) advance(ctx context.Context) (settled bool, err error) {
-	leader, ok := n.leader()
+	leader, ok := n.replica.Leader()
 	if !ok {
 		return false, n.seekCluster(ctx)
 	}
-	listed, _ := n.server(n.self.id)
-	votes := listed.ID != "" && listed.Suffrage == raft.Voter
-	wantsVote := !n.cfg.NonVoter && (votes || n.voters() < MaxVoters)
-	listedRight := listed.Address == n.self.serverAddress() && votes == wantsVote
+	listed, _ := n.server(n.self.ID)
+	wantsVote := !n.cfg.NonVoter && (listed.Voter || n.voters() < MaxVoters)
+	listedRight := listed.Member == n.self && listed.Voter == wantsVote
 	if listedRight && n.State() != nil {
 		return true, n.checkNeighbours(ctx)
 	}
@@ -85,17 +83,17 @@ func (n *Node) advance(ctx context.Context) (settled bool, err error) {
 			return false, cmp.Or(n.checkNeighbours(ctx), err)
 		}
 	}
-	n.applier.enforce()
+	n.replica.Enforce()
 	return false, nil
 }
 
 // askToJoin asks the leader to list this node as it is configured.
 func (n *Node) askToJoin(ctx context.Context, leader member, caughtUp bool) error {
 	req := &ipfv1.JoinRequest{
-		Id: n.self.id, Address: n.self.addr, Blank: n.blank(), ClusterId: n.applier.latest().State().ClusterID,
+		Id: n.self.ID, Address: n.self.Addr, Blank: n.blank(), ClusterId: n.latest().ClusterID,
 		Voter: !n.cfg.NonVoter, CaughtUp: caughtUp,
 	}
-	if leader.id == n.self.id {
+	if leader.ID == n.self.ID {
 		return n.admit(ctx, req)
 	}
 	client, err := n.peers.client(leader)
@@ -103,7 +101,7 @@ func (n *Node) askToJoin(ctx context.Context, leader member, caughtUp bool) erro
 		return err
 	}
 	if _, err = client.Join(ctx, req); err != nil {
-		return fmt.Errorf("joining through %s: %w", leader.addr, fromPeerError(err))
+		return fmt.Errorf("joining through %s: %w", leader.Addr, fromPeerError(err))
 	}
 	return nil
 }
@@ -126,7 +124,7 @@ func newClusterID() string { return strings.ToLower(rand.Text()[:16]) }
 // found for one, and failing that may found a cluster.
 func (n *Node) seekCluster(ctx context.Context) error {
 	found := n.describeAll(ctx, n.neighbours())
-	own := n.applier.latest().State().ClusterID
+	own := n.latest().ClusterID
 	var leader member
 	var leaderCluster string
 	for _, d := range found {
@@ -135,11 +133,11 @@ func (n *Node) seekCluster(ctx context.Context) error {
 		case id != "" && leaderCluster != "" && id != leaderCluster:
 			return refusal(fmt.Sprintf("the nodes found belong to two clusters, %s and %s; give each cluster its own secret", id, leaderCluster))
 		case id != "" || leaderCluster == "":
-			leader, leaderCluster = parseMember(raft.ServerAddress(d.GetLeader())), id
+			leader, leaderCluster = consensus.ParseMember(d.GetLeader()), id
 		}
 	}
 	switch {
-	case leader.id != "":
+	case leader.ID != "":
 		return n.askToJoin(ctx, leader, false)
 	case n.blank():
 		return n.found(found)
@@ -152,14 +150,14 @@ func (n *Node) seekCluster(ctx context.Context) error {
 func (n *Node) checkNeighbours(ctx context.Context) error {
 	var strangers []member
 	for _, m := range n.neighbours() {
-		if _, ok := n.server(m.id); !ok {
+		if _, ok := n.server(m.ID); !ok {
 			strangers = append(strangers, m)
 		}
 	}
 	for _, d := range n.describeAll(ctx, strangers) {
-		if id := d.GetClusterId(); id != "" && id != n.applier.latest().State().ClusterID {
+		if id := d.GetClusterId(); id != "" && id != n.latest().ClusterID {
 			return refusal(fmt.Sprintf("the node at %s belongs to another cluster (%s), and clusters never merge; "+
-				"empty the data folder of the node that should join", d.addr, id))
+				"empty the data folder of the node that should join", d.Addr, id))
 		}
 	}
 	return nil

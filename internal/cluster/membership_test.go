@@ -10,8 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -57,13 +55,13 @@ func TestFounderNeedsEveryNodeToNameIt(t *testing.T) {
 		n := newNode(t, 0, a).start()
 		others = append(others, description{member: n.self, DescribeResponse: &ipfv1.DescribeResponse{Blank: true, Founder: a.ID()}})
 	}
-	must(t, a.startRaft())
+	must(t, a.replica.Start(a.self.Addr, a.network))
 	eventually(t, "gossip", func() bool { return len(a.neighbours()) == 2 })
 
 	if err := a.found(others[:1]); err == nil {
 		t.Fatal("founded a cluster without asking one of the nodes")
 	}
-	others[1].Founder = others[1].id
+	others[1].Founder = others[1].ID
 	if err := a.found(others); err == nil {
 		t.Fatal("founded a cluster while another node meant to")
 	}
@@ -74,7 +72,7 @@ func TestFounderNeedsEveryNodeToNameIt(t *testing.T) {
 func TestFounderThatWasAwaySaysSo(t *testing.T) {
 	t.Parallel()
 	founder := newNode(t, 2).start()
-	must(t, founder.raft.BootstrapCluster(raft.Configuration{Servers: []raft.Server{{ID: founder.self.serverID(), Address: founder.self.serverAddress()}}}).Error())
+	must(t, founder.replica.Bootstrap())
 	founder.crash()
 
 	nodes := startCluster(t, 2)
@@ -91,7 +89,7 @@ func TestLoneNodeGrowsAndJoinerGetsSnapshot(t *testing.T) {
 	first := startAlone(t, snapshotOften)
 	first.fill(12)
 	eventually(t, "compaction", func() bool {
-		oldest, err := first.store.FirstIndex()
+		oldest, err := first.faults.FirstIndex()
 		return err == nil && oldest > 1
 	})
 	must(t, first.Close())
@@ -137,7 +135,7 @@ func TestAllAddressesChangeAtOnce(t *testing.T) {
 	eventually(t, "the new addresses to be listed", func() bool {
 		return !slices.ContainsFunc(nodes, func(n *testNode) bool {
 			listed, _ := nodes[0].server(n.ID())
-			return listed.Address != n.self.serverAddress() || listed.Suffrage != raft.Voter
+			return listed.Member != n.self || !listed.Voter
 		})
 	})
 	converge(t, nodes...)
@@ -153,7 +151,7 @@ func TestRemovedNodeSaysSo(t *testing.T) {
 	converge(t, nodes...)
 	leader, others := roles(t, nodes...)
 	removed := others[0]
-	must(t, leader.raft.RemoveServer(removed.self.serverID(), 0, patience).Error())
+	must(t, leader.replica.Remove(t.Context(), removed.self))
 
 	eventually(t, "the complaint", func() bool { return strings.Contains(removed.Problem(), "not a member") })
 	if !removed.denies("203.0.113.1") || removed.Current() {

@@ -15,8 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hashicorp/raft"
-
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
@@ -27,15 +26,18 @@ const (
 	protocolCalls = "ipf-calls"
 )
 
-const handshakeTimeout = 2 * time.Second
+const (
+	handshakeTimeout = 2 * time.Second
+	acceptPause      = 250 * time.Millisecond
+)
 
 // A network makes and accepts the mutual-TLS connections between nodes. It is
-// the [raft.StreamLayer]. Closing it ends every connection that it made.
+// the [consensus.Network]. Closing it ends every connection that it made.
 type network struct {
 	self     member
 	identity *identity                             // nil without a secret
 	locate   func(id string) (gossip.Member, bool) // nil without a secret
-	disk     *store
+	replica  *consensus.Replica
 	log      *slog.Logger
 
 	mistaken atomic.Int64 // when a caller last took this node for another, in Unix nanoseconds
@@ -47,8 +49,8 @@ type network struct {
 
 // startNetwork binds the cluster and gossip ports, if the node has a secret.
 func (n *Node) startNetwork() (err error) {
-	n.self = member{id: n.ID(), addr: localAddr}
-	n.network = &network{self: n.self, disk: n.store, log: n.quiet, raftConns: make(chan net.Conn), callConns: make(chan net.Conn)}
+	n.self = member{ID: n.ID(), Addr: consensus.LocalAddr}
+	n.network = &network{self: n.self, replica: n.replica, log: n.quiet, raftConns: make(chan net.Conn), callConns: make(chan net.Conn)}
 	n.network.ctx, n.network.cancel = context.WithCancel(n.ctx)
 	n.peers = &peers{network: n.network}
 	if n.cfg.Secret == "" {
@@ -65,9 +67,9 @@ func (n *Node) startNetwork() (err error) {
 	if err != nil {
 		return bindError("--cluster-addr", err)
 	}
-	n.self.addr = net.JoinHostPort(n.cfg.Advertise, strconv.Itoa(listener.Addr().(*net.TCPAddr).Port))
+	n.self.Addr = net.JoinHostPort(n.cfg.Advertise, strconv.Itoa(listener.Addr().(*net.TCPAddr).Port))
 	n.pool, err = gossip.Start(gossip.Config{
-		Self: gossip.Member{ID: n.ID(), Addr: netip.AddrPortFrom(ip, 0), ClusterAddr: n.self.addr,
+		Self: gossip.Member{ID: n.ID(), Addr: netip.AddrPortFrom(ip, 0), ClusterAddr: n.self.Addr,
 			Name: fmt.Sprintf("%.63s", n.cfg.Name), Voter: !n.cfg.NonVoter, Expect: n.cfg.Expect},
 		Bind: n.cfg.GossipAddr, Key: n.network.identity.gossipKey, MaxConns: n.cfg.MaxStrangers, Log: n.quiet,
 	})
@@ -112,7 +114,7 @@ func (w *network) accept(listener net.Listener) {
 		if err != nil {
 			if w.ctx.Err() == nil {
 				w.log.Warn("cannot accept on the cluster port", "error", err)
-				time.Sleep(retryPause)
+				time.Sleep(acceptPause)
 			}
 			continue
 		}
@@ -124,7 +126,7 @@ func (w *network) admit(conn *tls.Conn) {
 	ctx, cancel := context.WithTimeout(w.ctx, handshakeTimeout)
 	defer cancel()
 	if err := conn.HandshakeContext(ctx); err != nil {
-		if id, ok := strings.CutSuffix(conn.ConnectionState().ServerName, serverName("")); ok && id != w.self.id {
+		if id, ok := strings.CutSuffix(conn.ConnectionState().ServerName, serverName("")); ok && id != w.self.ID {
 			w.mistaken.Store(time.Now().UnixNano())
 			w.log.Warn("a node called for another that had this address before", "from", conn.RemoteAddr().String(), "wanted", id)
 		} else if w.ctx.Err() == nil && !errors.Is(err, io.EOF) { // a port probe, or a peer that is stopping
@@ -136,7 +138,7 @@ func (w *network) admit(conn *tls.Conn) {
 	connlimit.From(conn.LocalAddr()).Release() // it is no stranger
 	queue := w.callConns
 	if conn.ConnectionState().NegotiatedProtocol == protocolRaft {
-		if w.disk.problem() != "" { // Raft is stuck, and each connection would wait for it
+		if w.replica.DiskProblem() != "" { // Raft is stuck, and each connection would wait for it
 			_ = conn.Close()
 			return
 		}
@@ -154,22 +156,22 @@ func (w *network) dial(ctx context.Context, to member, protocol string) (net.Con
 	if w.identity == nil {
 		return nil, errors.New("this node has no cluster secret")
 	}
-	if to.replaced() {
+	if to.Replaced() {
 		return nil, errors.New("the node must ask to join again")
 	}
-	if m, ok := w.locate(to.id); ok {
-		to.addr = m.ClusterAddr
+	if m, ok := w.locate(to.ID); ok {
+		to.Addr = m.ClusterAddr
 	}
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", to.addr)
+	raw, err := new(net.Dialer).DialContext(ctx, "tcp", to.Addr)
 	if err != nil {
 		return nil, err
 	}
-	conn := tls.Client(w.track(raw), w.identity.clientConfig(to.id, protocol))
+	conn := tls.Client(w.track(raw), w.identity.clientConfig(to.ID, protocol))
 	if err := conn.HandshakeContext(ctx); err != nil {
 		_ = conn.Close()
-		return nil, fmt.Errorf("%s did not prove to be node %s of this cluster: %w", to.addr, to.id, err)
+		return nil, fmt.Errorf("%s did not prove to be node %s of this cluster: %w", to.Addr, to.ID, err)
 	}
 	return conn, nil
 }
@@ -189,9 +191,7 @@ func (c trackedConn) Close() error {
 	return c.Conn.Close()
 }
 
-func (w *network) Dial(address raft.ServerAddress, _ time.Duration) (net.Conn, error) {
-	return w.dial(w.ctx, parseMember(address), protocolRaft)
-}
+func (w *network) Dial(to member) (net.Conn, error) { return w.dial(w.ctx, to, protocolRaft) }
 
 func (w *network) Accept() (net.Conn, error) { return w.take(w.raftConns) }
 

@@ -1,3 +1,15 @@
+// Package cluster makes a node a member of a cluster. It finds the other nodes,
+// founds or joins a cluster, forwards writes to the leader and reports on health.
+// The log itself is package consensus's.
+//
+//   - Nodes prove to each other that they hold the cluster secret, and which
+//     node they are (identity.go, network.go).
+//   - A cluster is founded once, and a node gets a vote only when it has caught up
+//     (bootstrap.go, join.go, admit.go).
+//   - Any node takes a write, and says whether a failed one may have been applied (forward.go).
+//   - No entry is written that a member could not read (format.go).
+//   - A node notices that it is falling behind, and a leader that it cannot be
+//     called (stale.go).
 package cluster
 
 import (
@@ -11,10 +23,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 
 	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
@@ -23,8 +35,8 @@ import (
 
 // Defaults for [Config].
 const (
-	DefaultElectionTimeout = 400 * time.Millisecond
-	DefaultSnapshotEvery   = 16_384
+	DefaultElectionTimeout = consensus.DefaultElectionTimeout
+	DefaultSnapshotEvery   = consensus.DefaultSnapshotEvery
 )
 
 // MaxVoters is how many nodes get a vote. Further ones filter as non-voters.
@@ -54,6 +66,8 @@ type Config struct {
 	ElectionTimeout time.Duration
 	SnapshotEvery   uint64 // log entries between snapshots, and kept behind one
 	MaxStrangers    int    // connections to each of the two ports that have yet to prove the secret
+
+	wrapStore func(consensus.Store) consensus.Store // for tests
 }
 
 // A Node is one member of a cluster. It is safe for concurrent use.
@@ -62,10 +76,8 @@ type Node struct {
 	log   *slog.Logger
 	quiet *slog.Logger // for what may repeat many times a second
 
-	store     *store
-	snapshots raft.SnapshotStore
-	applier   *applier
-	rpc       *grpc.Server
+	replica *consensus.Replica
+	rpc     *grpc.Server
 
 	// Set by Start.
 	self       member
@@ -74,21 +86,14 @@ type Node struct {
 	network    *network
 	pool       *gossip.Pool // nil without a secret
 	peers      *peers
-	raft       *raft.Raft
-	transport  *transport
-	stopRaft   func() raft.Future // may be called more than once
 
-	founding    sync.Mutex // orders founding a cluster with saying who will
-	admitting   sync.Mutex // one membership change at a time
-	handingOver atomic.Bool
-	holdWrites  atomic.Bool // during the end of a handover
-	inFlight    chan struct{}
-	contacts    atomic.Pointer[map[string]contact] // by id
-	newLeader   signal
-	background  sync.WaitGroup
-	ctx         context.Context // ends with Close
-	stop        context.CancelFunc
-	close       func() error
+	founding   sync.Mutex                         // orders founding a cluster with saying who will
+	admitting  sync.Mutex                         // one membership change at a time
+	contacts   atomic.Pointer[map[string]contact] // by id
+	background sync.WaitGroup
+	ctx        context.Context // ends with Close
+	stop       context.CancelFunc
+	close      func() error
 
 	standing         complaint // why the node is not a proper member
 	behind           complaint
@@ -99,18 +104,19 @@ type Node struct {
 // Open locks the data folder and rebuilds the last state that this node
 // enforced. It touches no network. Call [Node.Start] next, and Close in the end.
 func Open(cfg Config) (*Node, error) {
-	cfg.ElectionTimeout = cmp.Or(cfg.ElectionTimeout, DefaultElectionTimeout)
-	cfg.SnapshotEvery = cmp.Or(cfg.SnapshotEvery, DefaultSnapshotEvery)
+	replica, err := consensus.Open(consensus.Config{
+		DataDir: cfg.DataDir, LogStore: cfg.LogStore, ElectionTimeout: cfg.ElectionTimeout, SnapshotEvery: cfg.SnapshotEvery,
+		Log: cfg.Log, WrapStore: cfg.wrapStore,
+	})
+	if err != nil {
+		return nil, err
+	}
 	cfg.MaxStrangers = cmp.Or(cfg.MaxStrangers, gossip.DefaultMaxConns)
-	n := &Node{cfg: cfg, log: cfg.Log, quiet: lograte.Limit(cfg.Log, 30*time.Second), inFlight: make(chan struct{}, maxInFlight)}
+	n := &Node{cfg: cfg, log: cfg.Log, quiet: lograte.Limit(cfg.Log, 30*time.Second), replica: replica}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
-	if err := n.openDataDir(); err != nil {
-		return nil, errors.Join(fmt.Errorf("data folder %s: %w", cfg.DataDir, err), n.Close())
-	}
 	n.contacts.Store(new(n.loadContacts()))
-	removedAs, _ := n.store.Get(keyRemoved) // most have none
-	n.removed.Store(string(removedAs) == n.ID())
+	n.removed.Store(string(replica.Local(keyRemoved)) == n.ID())
 	n.rpc = newPeerServer(n)
 	return n, nil
 }
@@ -122,14 +128,19 @@ func (n *Node) Start(firstToken *auth.Hash) error {
 	if err := n.startNetwork(); err != nil {
 		return err
 	}
-	if err := n.startRaft(); err != nil {
+	if err := n.replica.Start(n.self.Addr, n.network); err != nil {
 		return err
+	}
+	if members := len(n.servers()); n.pool == nil && members > 1 {
+		return fmt.Errorf("the data folder belongs to a cluster of %d nodes, so the node needs IPF_CLUSTER_SECRET", members)
 	}
 	n.background.Go(func() { _ = n.rpc.Serve(callListener{n.network}) }) // fails only when closed
 	n.background.Go(n.keepMembership)
-	n.every(time.Second, n.expireRules)
-	n.every(time.Second, n.compactIfLarge)
-	n.every(time.Second, n.applier.mark.sync)
+	n.background.Go(func() {
+		for n.pause(time.Second, nil) {
+			n.expireRules()
+		}
+	})
 	if n.pool != nil {
 		n.background.Go(n.keepInTouch)
 		n.background.Go(n.watchProgress)
@@ -137,88 +148,28 @@ func (n *Node) Start(firstToken *auth.Hash) error {
 	return nil
 }
 
-func (n *Node) startRaft() error {
-	c := raft.DefaultConfig()
-	c.LocalID = n.self.serverID()
-	c.Logger = raftLogger(n.quiet)
-	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = n.cfg.ElectionTimeout, n.cfg.ElectionTimeout, n.cfg.ElectionTimeout
-	c.CommitTimeout = 500 * time.Millisecond // only a fallback: the transport announces commits
-	c.MaxAppendEntries, c.BatchApplyCh = 512, true
-	c.SnapshotThreshold, c.TrailingLogs = n.cfg.SnapshotEvery, n.cfg.SnapshotEvery
-	c.SnapshotInterval = snapshotPause(n.cfg.SnapshotEvery)
-	c.NoSnapshotRestoreOnStart = true // Open has done it
-	c.ShutdownOnRemove = false
-	c.NoLegacyTelemetry = true
+// Close hands over leadership, stops the node and unlocks the data folder.
+// Further calls return the same result.
+func (n *Node) Close() error { return n.close() }
 
-	logs, err := raft.NewLogCache(logCacheSize, n.store)
-	if err != nil {
-		return err
-	}
-	trans := newTransport(n.network, n.store, n.cfg.ElectionTimeout/3, n.log, c.Logger)
-	n.transport, n.applier.committed, n.store.trimTo = trans, trans.announceCommit, trans.trimTo
-	if n.raft, err = raft.NewRaft(c, n.applier, logs, n.store, n.snapshots, trans); err != nil {
-		return errors.Join(fmt.Errorf("starting Raft: %w", err), trans.Close())
-	}
-	trans.raft.Store(n.raft)
-	calls := &inbox{raft: n.raft, log: logs, halt: n.applier.halt, out: trans.screened}
-	n.background.Go(func() { calls.run(n.network.ctx, trans.NetworkTransport.Consumer()) })
-	n.stopRaft = sync.OnceValue(func() raft.Future { // only Raft's first future waits
-		defer trans.Close()
-		return n.raft.Shutdown()
-	})
-	if members := len(n.servers()); n.pool == nil && members > 1 {
-		return fmt.Errorf("the data folder belongs to a cluster of %d nodes, so the node needs IPF_CLUSTER_SECRET", members)
-	}
-	n.watchRaft()
-	return nil
-}
-
-// logCacheSize is how many of the newest entries are kept in memory for replication.
-const logCacheSize = 512
-
-// watchRaft reports changes of leader, and leaves Raft if the applier gives up.
-func (n *Node) watchRaft() {
-	changes := make(chan raft.Observation, 1) // Raft drops one that finds this full, and one is enough
-	n.raft.RegisterObserver(raft.NewObserver(changes, false, func(o *raft.Observation) bool {
-		_, ok := o.Data.(raft.LeaderObservation)
-		return ok
-	}))
-	const leaderless = "no leader; enforcing the rules held, refusing changes"
-	n.background.Go(func() {
-		overdue := time.After(leaderWait)
-		for {
-			select {
-			case <-overdue:
-				if n.State() != nil {
-					n.log.Warn(leaderless)
-				}
-			case <-changes:
-				overdue = nil
-				n.newLeader.notify()
-				if leader, ok := n.leader(); ok {
-					n.log.Info("leader elected", "leader", leader.String(), "this_node", leader.id == n.self.id, "term", n.raft.CurrentTerm())
-				} else {
-					n.log.Warn(leaderless)
-				}
-			case <-n.applier.halted:
-				n.log.Error("leaving Raft; enforcing the rules held, which will not change", "cause", n.applier.problem())
-				n.stopRaft()
-				n.newLeader.notify()
-				return
-			case <-n.ctx.Done():
-				return
-			}
+// shutDown undoes as much of Open and Start as was done.
+func (n *Node) shutDown() (err error) {
+	if n.Leading() && n.replica.DiskProblem() == "" && n.voters() > 1 {
+		// This spares the others an election timeout.
+		if err := n.handOver(context.Background(), ""); err != nil {
+			n.log.Warn("could not hand over leadership", "cause", err)
 		}
-	})
-}
-
-// every calls f at intervals until the node closes.
-func (n *Node) every(interval time.Duration, f func()) {
-	n.background.Go(func() {
-		for n.pause(interval, nil) {
-			f()
-		}
-	})
+	}
+	n.replica.Stop() // before its connections end, which it would report
+	n.stop()
+	n.rpc.Stop()
+	if n.peers != nil {
+		n.peers.keep(nil)
+	}
+	if n.pool != nil {
+		err = n.pool.Close()
+	}
+	return errors.Join(err, n.replica.Close(&n.background))
 }
 
 // pause waits for d or for wake. It returns false if the node is closing.
@@ -232,10 +183,10 @@ func (n *Node) pause(d time.Duration, wake <-chan struct{}) bool {
 }
 
 // ID returns the node's id, which lives as long as its data folder.
-func (n *Node) ID() string { return n.store.nodeID }
+func (n *Node) ID() string { return n.replica.ID() }
 
 // LogStore returns the store that the data folder has.
-func (n *Node) LogStore() logstore.Kind { return n.store.kind }
+func (n *Node) LogStore() logstore.Kind { return n.replica.LogStore() }
 
 // Addrs returns where other nodes reach this one for Raft and for gossip. Both
 // are empty without a secret.
@@ -243,7 +194,7 @@ func (n *Node) Addrs() (cluster, gossip string) {
 	if n.pool == nil {
 		return "", ""
 	}
-	return n.self.addr, n.pool.Addr().String()
+	return n.self.Addr, n.pool.Addr().String()
 }
 
 // Gossip returns the pool that carries messages to the other nodes, or nil
@@ -253,23 +204,26 @@ func (n *Node) Gossip() *gossip.Pool { return n.pool }
 // State returns the state to enforce. It is nil until the node has caught up
 // with a leader for the first time; after that it only ever moves forward,
 // across restarts too. State takes no lock.
-func (n *Node) State() *fsm.State { return n.applier.enforced.Load() }
+func (n *Node) State() *fsm.State { return n.replica.State() }
 
 // Changed returns a channel that is closed when there is a newer state. Call it
 // before [Node.State].
-func (n *Node) Changed() <-chan struct{} { return n.applier.advanced.next() }
+func (n *Node) Changed() <-chan struct{} { return n.replica.Changed() }
 
 // Leading reports whether this node is the leader.
-func (n *Node) Leading() bool { return n.raft.State() == raft.Leader }
+func (n *Node) Leading() bool { return n.replica.Leading() }
 
 // HasLeader reports whether this node knows of a leader.
 func (n *Node) HasLeader() bool {
-	_, ok := n.leader()
+	_, ok := n.replica.Leader()
 	return ok
 }
 
+// latest returns the state that has been applied, whether or not it is enforced yet.
+func (n *Node) latest() *fsm.State { return n.replica.Latest().State() }
+
 // Initialized reports whether the node holds a cluster's first command.
-func (n *Node) Initialized() bool { return n.applier.latest().State().ClusterID != "" }
+func (n *Node) Initialized() bool { return n.latest().ClusterID != "" }
 
 // Ready is closed once [Node.State] is not nil.
-func (n *Node) Ready() <-chan struct{} { return n.applier.ready }
+func (n *Node) Ready() <-chan struct{} { return n.replica.Ready() }

@@ -7,11 +7,10 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
-	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -23,9 +22,9 @@ func (n *Node) FindMember(ctx context.Context, text string) (string, error) {
 		return "", err
 	}
 	var ids []string
-	for _, s := range n.listings() {
-		if m := parseMember(s.Address); text != "" && (m.id == text || m.addr == text || (n.nameOf(m.id) == text && !m.replaced())) {
-			ids = append(ids, m.id)
+	for _, m := range n.replica.Servers() {
+		if text != "" && (m.ID == text || m.Addr == text || (n.nameOf(m.ID) == text && !m.Replaced())) {
+			ids = append(ids, m.ID)
 		}
 	}
 	switch len(ids) {
@@ -42,7 +41,7 @@ func (n *Node) FindMember(ctx context.Context, text string) (string, error) {
 func (n *Node) confirmLeader(ctx context.Context) error {
 	err := n.Sync(ctx)
 	if err != nil && !errors.Is(err, errNoLeader) {
-		return fmt.Errorf("%w: %s", errNotLeader, err.Error())
+		return fmt.Errorf("%w: %s", consensus.ErrNotLeader, err.Error())
 	}
 	return err
 }
@@ -64,16 +63,16 @@ func (n *Node) Remove(ctx context.Context, id string) error {
 func (n *Node) remove(ctx context.Context, id string) error {
 	n.admitting.Lock()
 	defer n.admitting.Unlock()
-	if _, err := n.readIndex(ctx); err != nil {
-		return errNotLeader // a barrier changes nothing
+	if _, err := n.replica.ReadIndex(ctx); err != nil {
+		return consensus.ErrNotLeader // a barrier changes nothing
 	}
 	listed, ok := n.server(id)
 	if !ok {
 		return nil
 	}
-	if listed.Suffrage == raft.Voter {
-		working := len(slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return d.id == id }))
-		if id != n.self.id {
+	if listed.Voter {
+		working := len(slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return d.ID == id }))
+		if id != n.self.ID {
 			working++
 		}
 		switch left := n.voters() - 1; {
@@ -83,11 +82,11 @@ func (n *Node) remove(ctx context.Context, id string) error {
 			return refusal(fmt.Sprintf("only %d of the %d voters left would be working, which is no majority; remove a node that is down first", working, left))
 		}
 	}
-	if id == n.self.id {
+	if id == n.self.ID {
 		// The next leader removes this node, and can tell it so.
-		return cmp.Or(n.handOver(ctx, ""), errNotLeader)
+		return cmp.Or(n.handOver(ctx, ""), consensus.ErrNotLeader)
 	}
-	return n.changeMembers(ctx, "member removed", parseMember(listed.Address), func() raft.Future { return n.raft.RemoveServer(listed.ID, 0, rpcTimeout) })
+	return n.changeMembers(ctx, "member removed", listed.Member, n.replica.Remove)
 }
 
 // TransferLeader makes the voter with the given id lead, or with "" any other
@@ -96,10 +95,10 @@ func (n *Node) TransferLeader(ctx context.Context, id string) (string, error) {
 	var from string // the first leader asked, so that a retry does not move it on again
 	var moved bool
 	err := n.throughElections(ctx, func() error {
-		leader, _ := n.leader()
-		from = cmp.Or(from, leader.id)
-		if leader.id != "" && (leader.id == id || (id == "" && leader.id != from)) {
-			id = leader.id
+		leader, _ := n.replica.Leader()
+		from = cmp.Or(from, leader.ID)
+		if leader.ID != "" && (leader.ID == id || (id == "" && leader.ID != from)) {
+			id = leader.ID
 			return n.confirmLeader(ctx)
 		}
 		err := n.askLeader(ctx,
@@ -117,62 +116,33 @@ func (n *Node) TransferLeader(ctx context.Context, id string) (string, error) {
 	return id, err
 }
 
-const handoverTimeout = 2 * time.Second
-
 // handOver has this node, the leader, pass on its role to the voter with the
 // given id, or with "" to the one that is furthest along.
-//
-// It holds back writes until the heir has the whole log, and then tells it to
-// stand for election. Raft's LeadershipTransfer does the same, but can leave a
-// node refusing writes for good (hashicorp/raft#696).
 func (n *Node) handOver(ctx context.Context, id string) error {
-	if n.raft.State() != raft.Leader || !n.handingOver.CompareAndSwap(false, true) {
-		return errNotLeader
+	if !n.Leading() {
+		return consensus.ErrNotLeader
 	}
-	defer n.handingOver.Store(false)
-	heir, err := n.heir(ctx, id)
-	if err != nil {
-		return err
-	}
-	n.holdWrites.Store(true)
-	defer n.holdWrites.Store(false)
-
-	term, told := n.raft.CurrentTerm(), false
-	for deadline := time.Now().Add(handoverTimeout); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
-		if n.raft.State() != raft.Leader || n.raft.CurrentTerm() != term {
-			return nil
-		}
-		if !told && len(n.inFlight) == 0 && n.transport.matched(heir.serverID(), term) == n.raft.LastIndex() {
-			req := &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(n.self.id), Addr: []byte(n.self.String())}}
-			if err := n.transport.TimeoutNow(heir.serverID(), heir.serverAddress(), req, new(raft.TimeoutNowResponse)); err != nil {
-				return err
-			}
-			told = true
-		}
-	}
-	if !told {
-		return refusal(fmt.Sprintf("the node at %s did not catch up within %s", heir.addr, handoverTimeout))
-	}
-	return errors.New("the new leader was not elected in time")
-}
-
-func (n *Node) heir(ctx context.Context, id string) (member, error) {
-	fit := slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return id != "" && d.id != id })
+	candidates := slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return id != "" && d.ID != id })
 	switch {
-	case len(fit) > 0:
-		return slices.MaxFunc(fit, func(a, b description) int { return cmp.Compare(a.GetAppliedIndex(), b.GetAppliedIndex()) }).member, nil
-	case id != "":
-		return member{}, refusal("that member has no vote, is down or has a problem, so it cannot lead")
+	case len(candidates) == 0 && id != "":
+		return refusal("that member has no vote, is down or has a problem, so it cannot lead")
+	case len(candidates) == 0:
+		return refusal("no other voter is up to take over as leader")
 	}
-	return member{}, refusal("no other voter is up to take over as leader")
+	target := slices.MaxFunc(candidates, func(a, b description) int { return cmp.Compare(a.GetAppliedIndex(), b.GetAppliedIndex()) })
+	err := n.replica.HandOver(ctx, target.member)
+	if errors.Is(err, consensus.ErrNotCaughtUp) {
+		return refusal(fmt.Sprintf("the node at %s %v", target.Addr, err))
+	}
+	return err
 }
 
 // fitVoters returns the other voters that answer and are not impaired.
 func (n *Node) fitVoters(ctx context.Context) []description {
 	var voters []member
 	for _, s := range n.servers() {
-		if s.Suffrage == raft.Voter && s.ID != n.self.serverID() {
-			voters = append(voters, parseMember(s.Address))
+		if s.Voter && s.ID != n.self.ID {
+			voters = append(voters, s.Member)
 		}
 	}
 	return slices.DeleteFunc(n.describeAll(ctx, voters), func(d description) bool { return d.err != nil || d.GetImpaired() })

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -33,7 +34,7 @@ func (n *Node) PeerServices() grpc.ServiceRegistrar { return n.rpc }
 // The codes that mean the same between nodes as these errors do within one.
 // gRPC itself makes neither.
 const (
-	codeNotLeader = codes.Aborted            // errNotLeader
+	codeNotLeader = codes.Aborted            // consensus.ErrNotLeader
 	codeRefused   = codes.FailedPrecondition // a refusal
 )
 
@@ -56,7 +57,7 @@ func toPeerError(err error) error {
 		return nil
 	case refused:
 		return status.Error(codeRefused, string(r))
-	case errors.Is(err, errNotLeader):
+	case errors.Is(err, consensus.ErrNotLeader):
 		return status.Error(codeNotLeader, err.Error())
 	}
 	return status.Error(codes.Unavailable, err.Error())
@@ -69,7 +70,7 @@ func fromPeerError(err error) error {
 	case codeRefused:
 		return refusal(s.Message())
 	case codeNotLeader:
-		return errNotLeader
+		return consensus.ErrNotLeader
 	default:
 		// gRPC wraps a failure to dial in its own words.
 		if _, cause, ok := strings.Cut(s.Message(), "Error while dialing: "); ok {
@@ -81,13 +82,13 @@ func fromPeerError(err error) error {
 
 func (s peerServer) Propose(ctx context.Context, req *ipfv1.ProposeRequest) (*ipfv1.ProposeResponse, error) {
 	result, err := s.node.commit(ctx, req.GetCommand(), int(req.GetFormat()))
-	s.node.transport.hurry(result.GetIndex())
+	s.node.replica.AnnounceNow(result.GetIndex())
 	return &ipfv1.ProposeResponse{Result: result}, toPeerError(err)
 }
 
 func (s peerServer) ReadIndex(ctx context.Context, _ *ipfv1.ReadIndexRequest) (*ipfv1.ReadIndexResponse, error) {
-	index, err := s.node.readIndex(ctx)
-	s.node.transport.hurry(index)
+	index, err := s.node.replica.ReadIndex(ctx)
+	s.node.replica.AnnounceNow(index)
 	return &ipfv1.ReadIndexResponse{Index: index}, toPeerError(err)
 }
 

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -34,7 +35,7 @@ type Peer struct {
 // Others returns the other members. Their connections are made when first used.
 func (n *Node) Others() (others []Peer) {
 	for _, m := range n.members() {
-		if m.id != n.self.id {
+		if m.ID != n.self.ID {
 			if conn, err := n.peers.conn(m); err == nil { // else the node is closing
 				others = append(others, Peer{Label: n.label(m), Conn: conn})
 			}
@@ -55,7 +56,7 @@ func (p *peers) conn(to member) (*grpc.ClientConn, error) {
 		return nil, net.ErrClosed
 	}
 	if p.conns[to] == nil {
-		conn, err := grpc.NewClient("passthrough:///"+to.id,
+		conn, err := grpc.NewClient("passthrough:///"+to.ID,
 			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 				return p.network.dial(ctx, to, protocolCalls)
 			}),
@@ -64,7 +65,7 @@ func (p *peers) conn(to member) (*grpc.ClientConn, error) {
 				Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: 200 * time.Millisecond},
 				MinConnectTimeout: handshakeTimeout,
 			}),
-			grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: peerKeepalive, Timeout: rpcTimeout}),
+			grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: peerKeepalive, Timeout: consensus.RPCTimeout}),
 			grpc.WithIdleTimeout(time.Minute),
 		)
 		if err != nil {
@@ -83,7 +84,7 @@ func (p *peers) keep(ids map[string]bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for m, conn := range p.conns {
-		if !ids[m.id] {
+		if !ids[m.ID] {
 			_ = conn.Close() // fails only if closed already
 			delete(p.conns, m)
 		}

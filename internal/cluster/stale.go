@@ -17,6 +17,9 @@ const (
 	callPatience = 3 * time.Second
 )
 
+// keyRemoved is where the data folder keeps the id under which the node was removed.
+const keyRemoved = "ipf.removed"
+
 // A complaint is a problem that comes and goes. The zero value is none.
 type complaint struct{ text atomic.Pointer[string] }
 
@@ -35,7 +38,7 @@ func (n *Node) staleness() string {
 	if n.removed.Load() {
 		return string(errNotMember)
 	}
-	return cmp.Or(n.applier.problem(), n.behind.String())
+	return cmp.Or(n.replica.HaltCause(), n.behind.String())
 }
 
 // noteRemoval remembers the leader's word that this node is no member, so that a
@@ -44,7 +47,7 @@ func (n *Node) noteRemoval() {
 	if n.removed.Swap(true) {
 		return
 	}
-	if err := n.store.database.Set(keyRemoved, []byte(n.self.id)); err != nil {
+	if err := n.replica.SetLocal(keyRemoved, []byte(n.self.ID)); err != nil {
 		n.log.Warn("cannot record that this node was removed", "error", err)
 	}
 }
@@ -54,7 +57,7 @@ func (n *Node) watchProgress() {
 	var lag lagWatch
 	called := time.Now() // when the leader last answered, or there was none to call
 	for n.pause(time.Second, nil) {
-		leader, known := n.leader()
+		leader, known := n.replica.Leader()
 		var witnesses []description
 		if known { // on the leader, its own description
 			witnesses = append(witnesses, n.describeOne(n.ctx, leader))
@@ -76,7 +79,7 @@ func (n *Node) watchProgress() {
 // follows reports whether a node keeps up with a leader of this node's cluster,
 // or of one that was recovered from it.
 func (n *Node) follows(d description) bool {
-	own := n.applier.latest().State().ClusterID
+	own := n.latest().ClusterID
 	return d.GetLeader() != "" && !d.GetImpaired() && (d.GetClusterId() == own || strings.HasPrefix(d.GetClusterId(), successorMark(own)))
 }
 
@@ -87,7 +90,7 @@ func (n *Node) noteLag(lag *lagWatch, witnesses []description) {
 			newest = max(newest, d.GetAppliedIndex())
 		}
 	}
-	applied := n.applier.latest().State().Index
+	applied := n.latest().Index
 	switch behind := lag.observe(time.Now(), applied, newest); {
 	case behind && n.State() != nil && !n.removed.Load():
 		if n.behind.set(fmt.Sprintf("the cluster has a leader, but this node is more than %s behind it", maxLag)) {
@@ -132,7 +135,7 @@ func (n *Node) yieldIfUncallable(ctx context.Context) {
 	if 2*len(cannot) <= n.voters() {
 		return
 	}
-	n.log.Warn("most voters cannot call this node; handing over leadership", "address", n.self.addr)
+	n.log.Warn("most voters cannot call this node; handing over leadership", "address", n.self.Addr)
 	if err := n.handOver(ctx, ""); err != nil {
 		n.quiet.Warn("could not hand over leadership", "cause", err)
 	}

@@ -7,8 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/raft"
-
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/version"
@@ -27,22 +26,22 @@ type description struct {
 
 // Problem says what keeps the node from taking part in the cluster, or returns "".
 func (n *Node) Problem() string {
-	return cmp.Or(n.store.problem(), n.staleness(), n.standing.String())
+	return cmp.Or(n.replica.DiskProblem(), n.staleness(), n.standing.String())
 }
 
 func (n *Node) describe() *ipfv1.DescribeResponse {
-	state := n.applier.latest().State()
+	state := n.latest()
 	d := &ipfv1.DescribeResponse{
 		Name: n.cfg.Name, Version: version.String(), Format: fsm.Format,
 		ClusterId: state.ClusterID, AppliedIndex: state.Index, Ready: n.Current(), Problem: n.Problem(),
-		Impaired: n.applier.problem() != "" || n.store.problem() != "", CannotCallLeader: n.cannotCallLeader.Load(),
+		Impaired: n.replica.HaltCause() != "" || n.replica.DiskProblem() != "", CannotCallLeader: n.cannotCallLeader.Load(),
 	}
-	leader, ok := n.leader()
+	leader, ok := n.replica.Leader()
 	if ok {
 		d.Leader = leader.String()
 	}
-	if leader.id != n.self.id {
-		d.LastContact = wire.Timestamp(n.raft.LastContact())
+	if leader.ID != n.self.ID {
+		d.LastContact = wire.Timestamp(n.replica.Progress().LastContact)
 	}
 	n.founding.Lock()
 	defer n.founding.Unlock()
@@ -53,7 +52,7 @@ func (n *Node) describe() *ipfv1.DescribeResponse {
 }
 
 func (n *Node) describeOne(ctx context.Context, m member) description {
-	if m.id == n.self.id {
+	if m.ID == n.self.ID {
 		return description{member: m, DescribeResponse: n.describe()}
 	}
 	client, err := n.peers.client(m)
@@ -78,27 +77,22 @@ func (n *Node) describeAll(ctx context.Context, members []member) []description 
 
 // Health is what a node knows of itself without asking any other.
 type Health struct {
-	Name            string
-	Leading, Voter  bool
-	HasLeader       bool
-	Term            uint64
-	LastIndex       uint64    // of its log
-	CommitIndex     uint64    // as far as it has been told
-	AppliedIndex    uint64    // as far as Raft has handed entries on
-	LastContact     time.Time // with a leader: now on a leader, its start if never
-	Members, Voters int
-	Problem         string
+	Name               string
+	Leading, Voter     bool
+	HasLeader          bool
+	consensus.Progress // LastContact is now on a leader, and the start if there was none
+	Members, Voters    int
+	Problem            string
 }
 
 // Health is cheap enough for every scrape of the metrics.
 func (n *Node) Health() Health {
-	listed, isListed := n.server(n.self.id)
+	listed, _ := n.server(n.self.ID)
 	v := Health{
-		Name: n.cfg.Name, Leading: n.Leading(), Voter: isListed && listed.Suffrage == raft.Voter, HasLeader: n.HasLeader(),
-		Term: n.raft.CurrentTerm(), LastIndex: n.raft.LastIndex(), CommitIndex: n.raft.CommitIndex(), AppliedIndex: n.raft.AppliedIndex(),
-		LastContact: cmp.Or(n.raft.LastContact(), n.started), Members: len(n.servers()), Voters: n.voters(), Problem: n.Problem(),
+		Name: n.cfg.Name, Leading: n.Leading(), Voter: listed.Voter, HasLeader: n.HasLeader(),
+		Progress: n.replica.Progress(), Members: len(n.servers()), Voters: n.voters(), Problem: n.Problem(),
 	}
-	if v.Leading {
+	if v.LastContact = cmp.Or(v.LastContact, n.started); v.Leading {
 		v.LastContact = time.Now()
 	}
 	return v
@@ -107,12 +101,12 @@ func (n *Node) Health() Health {
 // Status asks every member about itself. It needs no quorum.
 func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 	servers := n.servers()
-	if !slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == n.self.serverID() }) && n.removed.Load() {
-		servers = append(servers, raft.Server{Address: n.self.serverAddress()})
+	if !slices.ContainsFunc(servers, func(s consensus.Server) bool { return s.ID == n.self.ID }) && n.removed.Load() {
+		servers = append(servers, consensus.Server{Member: n.self, Voter: true})
 	}
 	members := make([]member, len(servers))
 	for i, s := range servers {
-		members[i] = parseMember(s.Address)
+		members[i] = s.Member
 	}
 	descriptions := n.describeAll(ctx, members)
 	var newest uint64
@@ -120,24 +114,24 @@ func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 		newest = max(newest, d.GetAppliedIndex())
 	}
 
-	state := n.applier.latest().State()
-	leader, _ := n.leader()
+	state := n.latest()
+	leader, _ := n.replica.Leader()
 	status := &ipfv1.GetClusterStatusResponse{
-		ClusterId: state.ClusterID, NodeId: n.self.id, LeaderId: leader.id,
-		Term: n.raft.CurrentTerm(), RuleCount: uint32(state.RuleCount()), Format: uint32(state.Format), Problem: n.Problem(),
+		ClusterId: state.ClusterID, NodeId: n.self.ID, LeaderId: leader.ID,
+		Term: n.replica.Progress().Term, RuleCount: uint32(state.RuleCount()), Format: uint32(state.Format), Problem: n.Problem(),
 	}
 	for i, d := range descriptions {
 		m := &ipfv1.Member{
-			Id: d.id, Address: d.addr, Role: "non-voter", Reachable: d.err == nil,
-			Name: cmp.Or(d.GetName(), n.nameOf(d.id)), Ready: d.GetReady(), Version: d.GetVersion(), Problem: d.GetProblem(),
+			Id: d.ID, Address: d.Addr, Role: "non-voter", Reachable: d.err == nil,
+			Name: cmp.Or(d.GetName(), n.nameOf(d.ID)), Ready: d.GetReady(), Version: d.GetVersion(), Problem: d.GetProblem(),
 			AppliedIndex: d.GetAppliedIndex(), LastContact: d.GetLastContact(),
 		}
 		switch {
 		case d.GetProblem() == string(errNotMember):
 			m.Role = "removed"
-		case d.id == leader.id:
+		case d.ID == leader.ID:
 			m.Role = "leader"
-		case servers[i].Suffrage == raft.Voter:
+		case servers[i].Voter:
 			m.Role = "voter"
 		}
 		if d.err != nil {

@@ -23,7 +23,7 @@ func (n *Node) Verify(ctx context.Context) (*ipfv1.VerifyClusterResponse, error)
 	resp := &ipfv1.VerifyClusterResponse{Index: result.GetIndex(), Consistent: true, Complete: true}
 	var calls sync.WaitGroup
 	for _, m := range n.members() {
-		answer := &ipfv1.MemberHash{Id: m.id, Name: n.nameOf(m.id), Address: m.addr}
+		answer := &ipfv1.MemberHash{Id: m.ID, Name: n.nameOf(m.ID), Address: m.Addr}
 		resp.Members = append(resp.Members, answer)
 		calls.Go(func() {
 			var err error
@@ -45,7 +45,7 @@ func (n *Node) Verify(ctx context.Context) (*ipfv1.VerifyClusterResponse, error)
 }
 
 func (n *Node) digestOf(ctx context.Context, m member, index uint64) (string, error) {
-	if m.id == n.self.id {
+	if m.ID == n.self.ID {
 		return n.digest(ctx, index)
 	}
 	if d := n.describeOne(ctx, m); d.err != nil { // which does not wait long for a node that hangs
@@ -65,10 +65,10 @@ const checkpointWait = 3 * time.Second
 func (n *Node) digest(ctx context.Context, index uint64) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, checkpointWait)
 	defer cancel()
-	if err := n.applier.await(ctx, index, n.ctx.Done()); err != nil {
+	if err := n.replica.WaitApplied(ctx, index); err != nil {
 		return "", fmt.Errorf("it has not reached index %d: %w", index, err)
 	}
-	state := n.applier.latest().Checkpoint(index)
+	state := n.replica.Latest().Checkpoint(index)
 	if state == nil {
 		return "", errors.New("it passed the index by a snapshot; verify again")
 	}

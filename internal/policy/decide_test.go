@@ -242,7 +242,7 @@ func TestDestination(t *testing.T) {
 		"b/":                "",
 		"A.:80/":            "http://app:1 a[ann]",
 		"a/plain/x":         "http://app:1 a[ann]",
-		"a/Admin/x/..": "http://admin:1 a/admin/*[root]",
+		"a/Admin/x/..":      "http://admin:1 a/admin/*[root]",
 		"a/admin;x/y":       "http://app:1 a[ann] a/admin/*[root]",
 		"a/admin/..%2Fopen": "http://app:1 a[ann] a/admin/*[root]",
 	} {

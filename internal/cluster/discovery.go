@@ -15,6 +15,9 @@ const (
 	reseedInterval = 30 * time.Second // otherwise
 )
 
+// keyPeers is where the data folder keeps the contacts.
+const keyPeers = "ipf.peers"
+
 // A contact is what a node remembers of a member, for when gossip has lost it.
 type contact struct {
 	Gossip string `json:"gossip"`
@@ -73,7 +76,7 @@ func (n *Node) updateContacts() (missing []string, incomplete bool) {
 	contacts := maps.Clone(before)
 	current := map[string]bool{}
 	for _, s := range n.servers() {
-		id := string(s.ID)
+		id := s.ID
 		current[id] = true
 		if m, ok := n.pool.Member(id); ok {
 			contacts[id] = contact{m.Addr.String(), m.Name}
@@ -91,7 +94,7 @@ func (n *Node) updateContacts() (missing []string, incomplete bool) {
 	}
 
 	for _, m := range n.neighbours() {
-		current[m.id] = true
+		current[m.ID] = true
 	}
 	n.peers.keep(current)
 	return missing, incomplete || n.blank()
@@ -100,16 +103,14 @@ func (n *Node) updateContacts() (missing []string, incomplete bool) {
 // loadContacts lets a node that restarts with no seeds find the others.
 func (n *Node) loadContacts() map[string]contact {
 	contacts := map[string]contact{}
-	if b, err := n.store.Get(keyPeers); err == nil {
-		_ = json.Unmarshal(b, &contacts) // only hints
-	}
+	_ = json.Unmarshal(n.replica.Local(keyPeers), &contacts) // only hints
 	return contacts
 }
 
 func (n *Node) saveContacts(contacts map[string]contact) {
 	b, err := json.Marshal(contacts)
 	if err == nil {
-		err = n.store.database.Set(keyPeers, b) // not worth waiting for a bad disk
+		err = n.replica.SetLocal(keyPeers, b)
 	}
 	if err != nil {
 		n.quiet.Warn("cannot save the other nodes' addresses", "error", err)
@@ -122,8 +123,8 @@ func (n *Node) neighbours() (found []member) {
 		return nil
 	}
 	for _, m := range n.pool.Members() {
-		if m.ID != n.self.id {
-			found = append(found, member{m.ID, m.ClusterAddr})
+		if m.ID != n.self.ID {
+			found = append(found, member{ID: m.ID, Addr: m.ClusterAddr})
 		}
 	}
 	return found
@@ -131,7 +132,7 @@ func (n *Node) neighbours() (found []member) {
 
 // nameOf returns a node's name, also if it is down, or "".
 func (n *Node) nameOf(id string) string {
-	if id == n.self.id {
+	if id == n.self.ID {
 		return n.cfg.Name
 	}
 	if n.pool != nil {

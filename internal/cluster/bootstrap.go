@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/hashicorp/raft"
 )
 
 // Founding a cluster.
@@ -29,7 +27,7 @@ const (
 // cluster, or "". The caller holds n.founding.
 func (n *Node) founder() string {
 	if n.pool == nil {
-		return n.self.id
+		return n.self.ID
 	}
 	for _, m := range n.pool.Members() {
 		if m.Expect > 0 {
@@ -44,15 +42,15 @@ func (n *Node) founder() string {
 func (n *Node) found(others []description) error {
 	present, unanimous := 1, true
 	for _, d := range others {
-		m, _ := n.pool.Member(d.id)
+		m, _ := n.pool.Member(d.ID)
 		switch {
 		case d.err != nil:
-			return fmt.Errorf("an answer from %s: %w", d.addr, d.err)
+			return fmt.Errorf("an answer from %s: %w", d.Addr, d.err)
 		case !d.GetBlank():
-			return fmt.Errorf("a leader in the cluster that %s belongs to", d.addr)
+			return fmt.Errorf("a leader in the cluster that %s belongs to", d.Addr)
 		case m.Expect > 0 && n.cfg.Expect > 0 && m.Expect != n.cfg.Expect:
-			return refusal(fmt.Sprintf("--bootstrap-expect is %d here and %d at %s; they must agree", n.cfg.Expect, m.Expect, d.addr))
-		case d.GetFounder() != n.self.id:
+			return refusal(fmt.Sprintf("--bootstrap-expect is %d here and %d at %s; they must agree", n.cfg.Expect, m.Expect, d.Addr))
+		case d.GetFounder() != n.self.ID:
 			unanimous = false
 		case m.Voter:
 			present++
@@ -65,7 +63,7 @@ func (n *Node) found(others []description) error {
 	switch {
 	case n.cfg.Expect == 0:
 		return errors.New("a cluster to join; to found one, start its first nodes with --bootstrap-expect")
-	case n.founder() != n.self.id:
+	case n.founder() != n.self.ID:
 		return fmt.Errorf("node %s to found the cluster, once it sees %d voters", n.founder(), n.cfg.Expect)
 	case present < n.cfg.Expect:
 		return fmt.Errorf("more nodes: %d of %d are here", present, n.cfg.Expect)
@@ -76,8 +74,5 @@ func (n *Node) found(others []description) error {
 		return errors.New("any cluster that this node belonged to before")
 	}
 	n.log.Info("founding a cluster", "voters", n.cfg.Expect)
-	self := raft.Server{ID: n.self.serverID(), Address: n.self.serverAddress()}
-	return within(rpcTimeout, func() error {
-		return n.raft.BootstrapCluster(raft.Configuration{Servers: []raft.Server{self}}).Error()
-	})
+	return n.replica.Bootstrap()
 }

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"bytes"
@@ -23,10 +23,8 @@ import (
 // so that a node which loses those loses its id too: under the old one it could
 // vote twice, or help elect a leader that lacks committed writes.
 var (
-	keyNodeID  = []byte("ipf.node-id")
-	keyFormat  = []byte("ipf.format")
-	keyPeers   = []byte("ipf.peers")
-	keyRemoved = []byte("ipf.removed") // holds the id under which the node was
+	keyNodeID = []byte("ipf.node-id")
+	keyFormat = []byte("ipf.format")
 )
 
 // folderFormat versions the layout of a data folder. Entries and snapshots carry
@@ -45,23 +43,23 @@ const (
 // works, and meanwhile reports a problem, which silences the transport. To the
 // others the node is down; it comes back by itself when the disk does.
 type store struct {
-	database
+	Store
 	kind   logstore.Kind
 	nodeID string
 	log    *slog.Logger
 
-	turn    sync.Mutex // one write at a time
-	writing atomic.Pointer[write]
-	closing chan struct{}
-	giveUp  func() // ends the repeating
+	writeMu      sync.Mutex // one write at a time
+	writing      atomic.Pointer[write]
+	closing      chan struct{}
+	stopRetrying func() // makes a write that is being repeated fail
 
 	trimTo func(index uint64) uint64 // bounds DeleteRange; nil until Raft starts
 
 	appendedBytes, appendedEntries atomic.Uint64 // since compactIfLarge last acted
 }
 
-// A database is what a store needs of a [logstore.Store].
-type database interface {
+// A Store is what a replica needs of a [logstore.Store].
+type Store interface {
 	raft.LogStore
 	raft.StableStore
 	io.Closer
@@ -72,15 +70,18 @@ type write struct {
 	err   error // of the last try
 }
 
-func openStore(dir string, kind logstore.Kind, log *slog.Logger) (*store, error) {
-	db, err := logstore.Open(dir, kind)
+func openStore(cfg Config, log *slog.Logger) (*store, error) {
+	db, err := logstore.Open(cfg.DataDir, cfg.LogStore)
 	if err != nil {
 		return nil, err
 	}
-	s := &store{database: db, kind: db.Kind, log: log, closing: make(chan struct{})}
-	s.giveUp = sync.OnceFunc(func() { close(s.closing) })
+	s := &store{Store: db, kind: db.Kind, log: log, closing: make(chan struct{})}
+	s.stopRetrying = sync.OnceFunc(func() { close(s.closing) })
 	if err := s.identify(); err != nil {
 		return nil, errors.Join(err, db.Close())
+	}
+	if cfg.WrapStore != nil {
+		s.Store = cfg.WrapStore(db)
 	}
 	return s, nil
 }
@@ -90,8 +91,8 @@ func (s *store) identify() error {
 	id, err := s.Get(keyNodeID)
 	if errors.Is(err, logstore.ErrNotFound) {
 		id = []byte(newNodeID())
-		if err = s.database.SetUint64(keyFormat, folderFormat); err == nil {
-			err = s.database.Set(keyNodeID, id)
+		if err = s.Store.SetUint64(keyFormat, folderFormat); err == nil {
+			err = s.Store.Set(keyNodeID, id)
 		}
 	}
 	if err != nil {
@@ -123,10 +124,10 @@ func (s *store) problem() string {
 	return ""
 }
 
-// persist calls try until it works or the node closes.
-func (s *store) persist(try func() error) error {
-	s.turn.Lock()
-	defer s.turn.Unlock()
+// retry calls try until it works or the node closes.
+func (s *store) retry(try func() error) error {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
 	since := time.Now()
 	s.writing.Store(&write{since: since})
 	defer s.writing.Store(nil)
@@ -145,10 +146,10 @@ func (s *store) persist(try func() error) error {
 	}
 }
 
-// mustPersist is for writes whose failure makes Raft panic. If the node closes
+// retryOrExit is for writes whose failure makes Raft panic. If the node closes
 // first it ends the calling goroutine, which is Raft's main loop and is to end anyway.
-func (s *store) mustPersist(try func() error) error {
-	if s.persist(try) != nil {
+func (s *store) retryOrExit(try func() error) error {
+	if s.retry(try) != nil {
 		runtime.Goexit()
 	}
 	return nil
@@ -160,14 +161,14 @@ func (s *store) StoreLogs(entries []*raft.Log) error {
 	for _, e := range entries {
 		s.count(e)
 	}
-	return s.persist(func() error { return s.database.StoreLogs(entries) })
+	return s.retry(func() error { return s.Store.StoreLogs(entries) })
 }
 
 func (s *store) DeleteRange(from, to uint64) error {
 	if s.trimTo != nil {
 		to = s.trimTo(to)
 	}
-	return s.persist(func() error { return s.database.DeleteRange(from, to) })
+	return s.retry(func() error { return s.Store.DeleteRange(from, to) })
 }
 
 // count notes an entry that no snapshot holds yet.
@@ -180,12 +181,12 @@ func (s *store) Set(key, value []byte) error {
 	if old, err := s.Get(key); err == nil && bytes.Equal(old, value) {
 		return nil
 	}
-	return s.mustPersist(func() error { return s.database.Set(key, value) })
+	return s.retryOrExit(func() error { return s.Store.Set(key, value) })
 }
 
 func (s *store) SetUint64(key []byte, value uint64) error {
 	if old, err := s.GetUint64(key); err == nil && old == value {
 		return nil // Raft rewrites its term as it starts, which a full disk must not prevent
 	}
-	return s.mustPersist(func() error { return s.database.SetUint64(key, value) })
+	return s.retryOrExit(func() error { return s.Store.SetUint64(key, value) })
 }

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"errors"
@@ -13,20 +13,18 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-const (
-	rpcTimeout     = 5 * time.Second
-	maxAppendBytes = 4 << 20 // Raft limits an append by count alone
-)
+// maxAppendBytes bounds an append, which Raft limits by count alone.
+const maxAppendBytes = 4 << 20
 
-// A transport is Raft's own, with its sharp edges covered. It embeds the
+// A transport is Raft's own, with the changes in DESIGN.md. It embeds the
 // concrete type, since the interface would hide pre-vote.
 type transport struct {
 	*raft.NetworkTransport
 	raft atomic.Pointer[raft.Raft] // set just after Raft starts
 	disk *store
 	log  *slog.Logger
-	// screened is where Raft takes its calls from, once an [inbox] has seen them.
-	screened chan raft.RPC
+	// toRaft is where Raft takes its calls from, once an [inbox] has seen them.
+	toRaft chan raft.RPC
 	// A follower gets one heartbeat in each heartbeatGap since the start, so all
 	// get theirs together. Raft sends each up to ten in an election timeout, and
 	// waking up for that is most of an idle node's work.
@@ -61,12 +59,12 @@ type follower struct {
 func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Duration, log *slog.Logger, raftLog hclog.Logger) *transport {
 	return &transport{
 		NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-			Stream: stream, Logger: raftLog, Timeout: rpcTimeout, MaxPool: 3,
+			Stream: stream, Logger: raftLog, Timeout: RPCTimeout, MaxPool: 3,
 			MaxRPCsInFlight:         1, // no pipeline, so that every append passes through AppendEntries
 			MsgpackUseNewTimeFormat: true,
 		}),
 		disk:         disk,
-		screened:     make(chan raft.RPC),
+		toRaft:       make(chan raft.RPC),
 		start:        time.Now(),
 		heartbeatGap: heartbeatGap,
 		announceGap:  announceGap,
@@ -75,7 +73,7 @@ func newTransport(stream raft.StreamLayer, disk *store, heartbeatGap time.Durati
 	}
 }
 
-func (t *transport) Consumer() <-chan raft.RPC { return t.screened }
+func (t *transport) Consumer() <-chan raft.RPC { return t.toRaft }
 
 // SetHeartbeatHandler does nothing, which leaves heartbeats to Raft's main loop.
 // On the transport's goroutine they can change the term under a deposed leader
@@ -133,16 +131,16 @@ func (t *transport) send(id raft.ServerID, to raft.ServerAddress, req *raft.Appe
 
 // noteHeartbeat logs one line when a follower goes, and one when it returns.
 func (t *transport) noteHeartbeat(f *follower, to raft.ServerAddress, err error) {
-	m := parseMember(to)
+	m := ParseMember(string(to))
 	switch {
 	case err == nil:
 		f.heard.notify()
 		if f.absent.Swap(false) {
-			t.log.Info("member is back", "node", m.id, "address", m.addr)
+			t.log.Info("member is back", "node", m.ID, "address", m.Addr)
 		}
-	case t.IsShutdown() || t.disk.problem() != "" || m.replaced(): // no fault of the follower's
+	case t.IsShutdown() || t.disk.problem() != "" || m.Replaced(): // no fault of the follower's
 	case !f.absent.Swap(true):
-		t.log.Warn("member does not answer; it will catch up when it returns", "node", m.id, "address", m.addr, "error", err)
+		t.log.Warn("member does not answer; it will catch up when it returns", "node", m.ID, "address", m.Addr, "error", err)
 	}
 }
 

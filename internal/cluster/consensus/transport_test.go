@@ -1,58 +1,16 @@
-package cluster
+package consensus
 
 import (
-	"crypto/tls"
 	"log/slog"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/hashicorp/raft"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials"
-
-	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 // Without this, Raft turns pre-vote off.
 var _ raft.WithPreVote = (*transport)(nil)
-
-func TestOnlyHoldersOfTheSecretConnect(t *testing.T) {
-	t.Parallel()
-	n := newNode(t, 0).start()
-	friend, err := newIdentity(n.config.Secret, "friend")
-	must(t, err)
-	stranger, err := newIdentity("another secret, as long", "stranger")
-	must(t, err)
-
-	for name, c := range map[string]struct {
-		change func(*tls.Config)
-		ok     bool
-	}{
-		"the secret":               {func(*tls.Config) {}, true},
-		"no certificate":           {func(c *tls.Config) { c.Certificates = nil }, false},
-		"a client's wrong secret":  {func(c *tls.Config) { c.Certificates = []tls.Certificate{stranger.certificate} }, false},
-		"a server's wrong secret":  {func(c *tls.Config) { c.RootCAs = stranger.authority }, false},
-		"a server with a wrong id": {func(c *tls.Config) { c.ServerName = serverName("other") }, false},
-	} {
-		config := friend.clientConfig(n.ID(), protocolCalls)
-		c.change(config)
-		conn, err := grpc.NewClient("passthrough:///"+n.self.addr, grpc.WithTransportCredentials(credentials.NewTLS(config)))
-		must(t, err)
-		if _, err := ipfv1.NewPeerServiceClient(conn).Describe(t.Context(), &ipfv1.DescribeRequest{}); (err == nil) != c.ok {
-			t.Errorf("%s: %v", name, err)
-		}
-		must(t, conn.Close())
-	}
-
-	other := newNode(t, 0, n)
-	other.config.Secret = "another secret, as long"
-	other.start()
-	eventually(t, "gossip to be refused", func() bool { return other.logged("IPF_CLUSTER_SECRET must be the same") > 0 })
-	if len(n.neighbours()) > 0 {
-		t.Error("a stranger got into gossip")
-	}
-}
 
 func TestCutOffNodeKeepsItsTerm(t *testing.T) {
 	t.Parallel()
@@ -61,7 +19,7 @@ func TestCutOffNodeKeepsItsTerm(t *testing.T) {
 	leader.crash()
 	term := n.raft.CurrentTerm()
 	eventually(t, "a candidacy", func() bool { return n.raft.State() == raft.Candidate })
-	if n.pause(3*DefaultElectionTimeout, nil); n.raft.CurrentTerm() != term {
+	if time.Sleep(3 * DefaultElectionTimeout); n.raft.CurrentTerm() != term {
 		t.Errorf("the term went from %d to %d, so pre-vote is off", term, n.raft.CurrentTerm())
 	}
 }
@@ -87,7 +45,7 @@ func TestAbsentFollowerCostsOneLineAndNoBackoff(t *testing.T) {
 		t.Error("Raft counted a failed append while the follower was away")
 	}
 
-	gone.via(leader).start()
+	gone.start()
 	converge(t, nodes...)
 	eventually(t, "the return to be logged", func() bool { return leader.logged("member is back") > 0 })
 	if got := leader.logged("member does not answer"); got != 1 {
@@ -105,7 +63,7 @@ func TestAbsentFollowerCostsOneLineAndNoBackoff(t *testing.T) {
 type link struct {
 	*transport
 	t        *testing.T
-	to       member
+	to       Member
 	received <-chan raft.RPC
 	term     uint64
 }
@@ -114,17 +72,17 @@ type link struct {
 func newLink(t *testing.T, announceGap time.Duration) *link {
 	n := startAlone(t)
 	n.fill(1)
-	sender, receiver := newNode(t, 0).open(), newNode(t, 0).open()
+	sender, receiver := newNode(t).open(), newNode(t).open()
 	var ends []*transport
 	for _, end := range []*testNode{sender, receiver} {
-		must(t, end.startNetwork())
-		trans := newTransport(end.network, end.store, 0, end.log, raftLogger(end.log))
+		end.listen()
+		trans := newTransport(streamLayer{end.network, end.member()}, end.store, 0, end.log, raftLogger(end.log))
 		t.Cleanup(func() { must(t, trans.Close()) })
 		ends = append(ends, trans)
 	}
 	ends[0].raft.Store(n.raft)
 	ends[0].announceGap = announceGap
-	return &link{ends[0], t, receiver.self, ends[1].NetworkTransport.Consumer(), n.raft.CurrentTerm()}
+	return &link{ends[0], t, receiver.member(), ends[1].NetworkTransport.Consumer(), n.raft.CurrentTerm()}
 }
 
 // append sends what Raft would, and requires the follower to be told that commit index.
@@ -177,35 +135,10 @@ func TestCloseCommitsAreAnnouncedOnlyIfAwaited(t *testing.T) {
 	if told != 1 {
 		t.Fatalf("commit %d was announced right after an append told of another", told)
 	}
-	l.hurry(2)
+	l.announceNow(2)
 	l.expect(2, 2)
 
-	l.hurry(3) // before the follower has the entry
+	l.announceNow(3) // before the follower has the entry
 	l.append(2, 1, 2, 2)
 	l.expect(3, 3)
-}
-
-func TestCloseHandsOverToALiveVoter(t *testing.T) {
-	t.Parallel()
-	nodes := startCluster(t, 5, func(c *Config) { c.ElectionTimeout = time.Second })
-	leader, _ := roles(t, nodes...)
-	// Left to itself, Raft picks the first in its list of those that are level.
-	var live []*testNode
-	dead := leader.servers()[0].ID
-	if dead == leader.self.serverID() {
-		dead = leader.servers()[1].ID
-	}
-	for _, n := range nodes {
-		if n.self.serverID() == dead {
-			n.crash()
-		} else if n != leader {
-			live = append(live, n)
-		}
-	}
-	must(t, leader.Close())
-	if leader.logged("could not hand over") > 0 {
-		t.Error("the handover failed")
-	}
-	live[0].write(denial("203.0.113.0/24"))
-	converge(t, live...)
 }

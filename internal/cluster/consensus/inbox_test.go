@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"bytes"
@@ -37,7 +37,7 @@ func TestSnapshotOverAConflictingLog(t *testing.T) {
 		})
 	}
 
-	old.via(others...).start()
+	old.start()
 	leader.write(denial("192.0.2.0/24"))
 	converge(t, nodes...)
 	if installed := old.logged("snapshot installed"); installed != 1 || old.denies("198.51.100.1") || !old.denies("192.0.2.1") {
@@ -71,7 +71,7 @@ func TestLogIsKeptForAFollowerThatInstallsASnapshot(t *testing.T) {
 	outrun()
 
 	func() {
-		slow.via(leader).open().applier.publishing.Lock()
+		slow.open().applier.publishing.Lock()
 		defer slow.applier.publishing.Unlock()
 		slow.start()
 		eventually(t, "the snapshot to be sent", func() bool { return leader.transport.trimTo(1000) < 999 })
@@ -121,8 +121,8 @@ func TestNewerSnapshotHaltsAndIsNotKept(t *testing.T) {
 	if sendSnapshot(leader, n, len(newer), bytes.NewReader(newer)) == nil {
 		t.Fatal("the snapshot was taken")
 	}
-	if !strings.Contains(n.Problem(), "upgrade this node") || !n.denies("203.0.113.1") {
-		t.Errorf("%d rules, problem %q", n.State().RuleCount(), n.Problem())
+	if !strings.Contains(n.HaltCause(), "upgrade this node") || !n.denies("203.0.113.1") {
+		t.Errorf("%d rules, problem %q", n.State().RuleCount(), n.HaltCause())
 	}
 	must(t, n.Close())
 	if !n.open().denies("203.0.113.1") {

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"errors"
@@ -23,39 +23,39 @@ const (
 //
 // Raft later offers the same entries again, and the machine skips them by
 // index. So there is one machine, and it never passes through an older state.
-func (n *Node) openDataDir() (err error) {
+func (r *Replica) openDataDir() (err error) {
 	defer func() {
 		if errors.Is(err, errs.ErrDamaged) {
 			err = fmt.Errorf("%w; move the folder aside and start the node empty, to copy the rules from the others, or if it was alone to restore a backup", err)
 		}
 	}()
-	dir := n.cfg.DataDir
+	dir := r.cfg.DataDir
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
 	if err := checkNotHalfWiped(dir); err != nil {
 		return err
 	}
-	if n.store, err = openStore(dir, n.cfg.LogStore, n.quiet); err != nil {
+	if r.store, err = openStore(r.cfg, r.throttled); err != nil {
 		return err
 	}
-	if err := inspectLabels(filepath.Join(dir, snapshotDir)); err != nil {
+	if err := checkSnapshotMeta(filepath.Join(dir, snapshotDir)); err != nil {
 		return err
 	}
-	if n.snapshots, err = openSnapshots(dir, n.quiet); err != nil {
+	if r.snapshots, err = openSnapshots(dir, r.throttled); err != nil {
 		return err
 	}
-	mark, enforced, err := openWatermark(filepath.Join(dir, watermarkFile), n.quiet)
+	mark, enforced, err := openWatermark(filepath.Join(dir, watermarkFile), r.throttled)
 	if err != nil {
 		return err
 	}
-	machine, err := n.rebuild(enforced)
+	machine, err := r.rebuild(enforced)
 	if err != nil {
 		return errors.Join(err, mark.close())
 	}
-	n.applier = newApplier(machine, mark, n.log)
+	r.applier = newApplier(machine, mark, r.log)
 	if enforced > 0 {
-		n.applier.enforce()
+		r.applier.enforce()
 	}
 	return nil
 }
@@ -73,17 +73,17 @@ func checkNotHalfWiped(dir string) error {
 
 // rebuild returns the machine at the newest snapshot or at upTo, whichever is
 // later. Entries beyond upTo may never have been committed.
-func (n *Node) rebuild(upTo uint64) (*fsm.Machine, error) {
-	machine, from, err := n.newestSnapshot()
+func (r *Replica) rebuild(upTo uint64) (*fsm.Machine, error) {
+	machine, from, err := r.newestSnapshot()
 	if err != nil {
 		return nil, err
 	}
 	for index := max(from, machine.State().Index) + 1; index <= upTo; index++ {
 		var entry raft.Log
-		if err := n.store.GetLog(index, &entry); err != nil {
+		if err := r.store.GetLog(index, &entry); err != nil {
 			return nil, fmt.Errorf("log entry %d: %w: %w", index, errs.ErrDamaged, err)
 		}
-		n.store.count(&entry) // or a node that restarts often would never trim its log
+		r.store.count(&entry) // or a node that restarts often would never trim its log
 		if entry.Type != raft.LogCommand {
 			continue
 		}
@@ -95,12 +95,12 @@ func (n *Node) rebuild(upTo uint64) (*fsm.Machine, error) {
 }
 
 // newestSnapshot returns the snapshot that Raft will resume from, and its index.
-func (n *Node) newestSnapshot() (*fsm.Machine, uint64, error) {
-	list, err := n.snapshots.List()
+func (r *Replica) newestSnapshot() (*fsm.Machine, uint64, error) {
+	list, err := r.snapshots.List()
 	if err != nil || len(list) == 0 {
 		return fsm.New(), 0, err
 	}
-	meta, data, err := n.snapshots.Open(list[0].ID)
+	meta, data, err := r.snapshots.Open(list[0].ID)
 	if err != nil {
 		return nil, 0, fmt.Errorf("snapshot %s: %w: %w", list[0].ID, errs.ErrDamaged, err)
 	}
@@ -110,5 +110,5 @@ func (n *Node) newestSnapshot() (*fsm.Machine, uint64, error) {
 		return nil, 0, fmt.Errorf("snapshot %s: %w", meta.ID, err)
 	}
 	// The node may have died just after it was sent this snapshot.
-	return machine, meta.Index, logstore.DropSuperseded(n.store.database, meta.Index, meta.Term)
+	return machine, meta.Index, logstore.DropSuperseded(r.store.Store, meta.Index, meta.Term)
 }

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"encoding/json"
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/hashicorp/raft"
@@ -13,9 +14,9 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// inspectLabels compares each snapshot's label with its folder's name. Raft would
-// pass over a label that it cannot read, and believe a wrong index.
-func inspectLabels(dir string) error {
+// checkSnapshotMeta compares each snapshot's meta.json with its folder's name. Raft would
+// pass over one that it cannot read, and believe a wrong index.
+func checkSnapshotMeta(dir string) error {
 	folders, err := os.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil
@@ -31,9 +32,9 @@ func inspectLabels(dir string) error {
 		} else if err != nil {
 			return err
 		}
-		var label raft.SnapshotMeta
-		if json.Unmarshal(data, &label) != nil || label.ID != name || label.Version != raft.SnapshotVersionMax ||
-			!strings.HasPrefix(name, fmt.Sprintf("%d-%d-", label.Term, label.Index)) || !plausible(label.Configuration) {
+		var meta raft.SnapshotMeta
+		if json.Unmarshal(data, &meta) != nil || meta.ID != name || meta.Version != raft.SnapshotVersionMax ||
+			!strings.HasPrefix(name, fmt.Sprintf("%d-%d-", meta.Term, meta.Index)) || !plausible(meta.Configuration) {
 			return fmt.Errorf("snapshot %s: %w: its meta.json is wrong", name, errs.ErrDamaged)
 		}
 	}
@@ -43,9 +44,9 @@ func inspectLabels(dir string) error {
 // plausible reports whether a list of members could have been written by a node.
 func plausible(members raft.Configuration) bool {
 	for _, s := range members.Servers {
-		if m := parseMember(s.Address); m.serverID() != s.ID || m.addr == "" {
+		if m := ParseMember(string(s.Address)); m.serverID() != s.ID || m.Addr == "" {
 			return false
 		}
 	}
-	return countVoters(members.Servers) > 0
+	return slices.ContainsFunc(members.Servers, func(s raft.Server) bool { return s.Suffrage == raft.Voter })
 }

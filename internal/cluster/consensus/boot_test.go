@@ -1,20 +1,16 @@
-package cluster
+package consensus
 
 import (
 	"bytes"
 	"errors"
-	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/hashicorp/raft"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
@@ -27,12 +23,8 @@ func (n *testNode) plant(prefixes ...string) {
 	var last raft.Log
 	must(n.t, n.store.GetLog(index, &last))
 	for _, prefix := range prefixes {
-		cmd := denial(prefix)
-		cmd.Time = timestamppb.Now()
-		data, err := fsm.Encode(cmd, 1)
-		must(n.t, err)
 		index++
-		must(n.t, n.store.StoreLog(&raft.Log{Index: index, Term: last.Term, Data: data}))
+		must(n.t, n.store.StoreLog(&raft.Log{Index: index, Term: last.Term, Data: encode(denial(prefix))}))
 	}
 	must(n.t, n.Close())
 }
@@ -51,24 +43,10 @@ func TestRestartNeverAppliesAnUncommittedTail(t *testing.T) {
 		t.Fatal("Open did not rebuild exactly what was committed")
 	}
 	must(t, leader.Close())
-	leader.via(others...).start()
+	leader.start()
 	converge(t, nodes...)
 	if leader.denies("198.51.100.1") || !leader.denies("192.0.2.1") {
 		t.Error("the tail was not replaced by the cluster's log")
-	}
-}
-
-func TestDamagedEntryHaltsTheNode(t *testing.T) {
-	t.Parallel()
-	n := startAlone(t)
-	n.write(denial("203.0.113.0/24"))
-	n.raft.Apply([]byte("no entry of ours"), 0)
-	eventually(t, "the node to leave Raft", func() bool { return n.raft.State() == raft.Shutdown })
-	if !n.denies("203.0.113.1") || n.State().RuleCount() != 1 || !strings.Contains(n.Problem(), "damaged") {
-		t.Errorf("%d rules, problem %q", n.State().RuleCount(), n.Problem())
-	}
-	if _, err := n.Propose(t.Context(), denial("192.0.2.0/24")); !errors.Is(err, errs.NotApplied) || !strings.Contains(err.Error(), "damaged") {
-		t.Errorf("a write to the halted node: %v", err)
 	}
 }
 
@@ -116,7 +94,7 @@ func TestBootFromSnapshotAndWatermark(t *testing.T) {
 	if n.open().State() != nil {
 		t.Fatal("a state is enforced on the word of a damaged watermark")
 	}
-	converge(t, n.start())
+	converge(t, n.start().catchUp())
 	if got := n.State().RuleCount(); got != 5 {
 		t.Errorf("began to enforce with %d rules, want 5", got)
 	}
@@ -128,7 +106,7 @@ func TestBootFromSnapshotAheadOfItsLabel(t *testing.T) {
 	var label raft.Log
 	must(t, n.store.GetLog(n.State().Index, &label))
 	n.fill(3)
-	sink, err := n.snapshots.Create(raft.SnapshotVersionMax, label.Index, label.Term, raft.Configuration{Servers: n.servers()}, 1, new(raft.InmemTransport))
+	sink, err := n.snapshots.Create(raft.SnapshotVersionMax, label.Index, label.Term, n.self.asOnlyVoter(), 1, new(raft.InmemTransport))
 	must(t, err)
 	must(t, snapshotWriter{n.applier.latest()}.Persist(sink))
 	n.write(denial("203.0.113.0/24"))
@@ -143,7 +121,7 @@ func TestBootFromSnapshotAheadOfItsLabel(t *testing.T) {
 	}
 }
 
-func TestFailedOpenAndStartReleaseEverything(t *testing.T) {
+func TestFailedOpenUnlocksTheFolder(t *testing.T) {
 	t.Parallel()
 	refuses := func(c Config, want string) {
 		t.Helper()
@@ -151,23 +129,8 @@ func TestFailedOpenAndStartReleaseEverything(t *testing.T) {
 			t.Fatalf("Open: got %v, want %q", err, want)
 		}
 	}
-	n := newNode(t, 1).open()
+	n := newNode(t).open()
 	refuses(n.config, "another process")
-
-	busy, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	defer busy.Close()
-	for flag, occupy := range map[string]func(){
-		"--cluster-addr": func() { n.config.ListenAddr = busy.Addr().String() },
-		"--gossip-addr":  func() { n.config.GossipAddr = netip.MustParseAddrPort(busy.Addr().String()) },
-	} {
-		must(t, n.Close())
-		n.via()
-		occupy()
-		if err := n.open().Start(nil); err == nil || !strings.Contains(err.Error(), flag) {
-			t.Errorf("Start: got %v, want %q", err, flag)
-		}
-	}
 	n.applier.mark.set(7)
 	must(t, n.Close())
 	for range 2 { // the first failure must unlock the folder

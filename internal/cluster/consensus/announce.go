@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"time"
@@ -41,8 +41,8 @@ func (t *transport) announceCommit() {
 	}
 }
 
-// hurry announces the commit of index with no gap, for a node whose caller waits for it.
-func (t *transport) hurry(index uint64) {
+// announceNow announces the commit of index with no gap, for a node whose caller waits for it.
+func (t *transport) announceNow(index uint64) {
 	t.mu.Lock()
 	t.awaited = max(t.awaited, index)
 	t.mu.Unlock()

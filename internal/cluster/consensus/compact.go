@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"io"
@@ -21,27 +21,27 @@ func snapshotPause(every uint64) time.Duration {
 const snapshotBytes = 64 << 20
 
 // compactIfLarge takes a snapshot and trims the log, if that has grown large.
-func (n *Node) compactIfLarge() {
-	if n.store.appendedBytes.Load() < snapshotBytes {
+func (r *Replica) compactIfLarge() {
+	if r.store.appendedBytes.Load() < snapshotBytes {
 		return
 	}
-	n.store.appendedBytes.Store(0)
-	usual := n.raft.ReloadableConfig()
+	r.store.appendedBytes.Store(0)
+	usual := r.raft.ReloadableConfig()
 	short := usual
-	short.TrailingLogs = max(min(usual.TrailingLogs, n.store.appendedEntries.Swap(0)), 1)
-	if n.raft.ReloadConfig(short) != nil {
+	short.TrailingLogs = max(min(usual.TrailingLogs, r.store.appendedEntries.Swap(0)), 1)
+	if r.raft.ReloadConfig(short) != nil {
 		return
 	}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		_ = n.raft.Snapshot().Error() // Raft logs a failure
+		_ = r.raft.Snapshot().Error() // Raft logs a failure
 	}()
 	select {
 	case <-done:
-	case <-n.ctx.Done():
+	case <-r.ctx.Done():
 	}
-	_ = n.raft.ReloadConfig(usual) // it was valid before
+	_ = r.raft.ReloadConfig(usual) // it was valid before
 }
 
 // How long the log is kept for a follower while it is sent a snapshot, and after

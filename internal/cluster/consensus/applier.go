@@ -1,7 +1,6 @@
-package cluster
+package consensus
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -30,8 +29,8 @@ type applier struct {
 	advanced   signal
 	ready      chan struct{} // closed by enforce
 
-	trouble atomic.Pointer[string]
-	halted  chan struct{} // closed when an entry cannot be applied
+	haltCause atomic.Pointer[string]
+	halted    chan struct{} // closed when an entry cannot be applied
 }
 
 func newApplier(machine *fsm.Machine, mark *watermark, log *slog.Logger) *applier {
@@ -43,8 +42,6 @@ func newApplier(machine *fsm.Machine, mark *watermark, log *slog.Logger) *applie
 // latest returns what has been applied, whether or not it is enforced yet.
 func (a *applier) latest() *fsm.Snapshot { return a.snapshot.Load() }
 
-// enforce starts to enforce the latest state and all that follow. A node that
-// joins replays history first, and must not enforce that.
 func (a *applier) enforce() {
 	a.publishing.Lock()
 	defer a.publishing.Unlock()
@@ -71,39 +68,20 @@ func (a *applier) publish() {
 	a.advanced.notify()
 }
 
-// await returns once the command at index has been published.
-func (a *applier) await(ctx context.Context, index uint64, stopping <-chan struct{}) error {
-	for {
-		advanced := a.advanced.next()
-		if a.latest().State().Index >= index {
-			return nil
-		}
-		select {
-		case <-advanced:
-		case <-a.halted:
-			return errors.New(a.problem())
-		case <-stopping:
-			return errStopping
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
 // problem says what keeps the node from following the log, or returns "".
 func (a *applier) problem() string {
-	if p := a.trouble.Load(); p != nil {
+	if p := a.haltCause.Load(); p != nil {
 		return *p
 	}
 	return ""
 }
 
-func (a *applier) isHalted() bool { return a.trouble.Load() != nil }
+func (a *applier) isHalted() bool { return a.haltCause.Load() != nil }
 
 // halt stops applying for good. Skipping an entry would let this node drift
 // from the others, and a panic would take the filter down at every start.
 func (a *applier) halt(err error) {
-	if a.trouble.CompareAndSwap(nil, new(err.Error())) {
+	if a.haltCause.CompareAndSwap(nil, new(err.Error())) {
 		close(a.halted)
 	}
 }

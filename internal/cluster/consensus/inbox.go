@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"bufio"
@@ -106,8 +106,8 @@ func (in *inbox) install(ctx context.Context, req *raft.InstallSnapshotRequest, 
 // Raft neither votes nor stands while it waits for a snapshot, so a leader that
 // froze in the middle of one would take the follower with it.
 func copyUnlessStalled(sink *io.PipeWriter, source io.Reader) {
-	stall := time.AfterFunc(rpcTimeout, func() { sink.CloseWithError(errors.New("the leader stopped sending its snapshot")) })
-	for buf := make([]byte, 64<<10); ; stall.Reset(rpcTimeout) {
+	stall := time.AfterFunc(RPCTimeout, func() { sink.CloseWithError(errors.New("the leader stopped sending its snapshot")) })
+	for buf := make([]byte, 64<<10); ; stall.Reset(RPCTimeout) {
 		n, err := source.Read(buf)
 		stall.Stop()
 		_, _ = sink.Write(buf[:n]) // its reader may have had enough
