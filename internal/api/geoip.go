@@ -26,7 +26,7 @@ func (s *Service) LoadGeoIP(stream ipfv1.ManagementService_LoadGeoIPServer) erro
 				if err != nil {
 					return 0, err
 				}
-				wire.AppendCountry(table, p, country)
+				table.Prefixes, table.Codes = wire.CountryCodec.Append(table.Prefixes, table.Codes, p, country)
 			}
 		}
 		return len(table.Prefixes) + len(table.Codes) - before, nil

@@ -66,7 +66,7 @@ Either ends the schedule of an earlier URL.`,
 	return cmd
 }
 
-func readDatabase(cmd *cobra.Command, path string) (*geo.Database, error) {
+func readDatabase(cmd *cobra.Command, path string) (*geo.Database[policy.Country], error) {
 	in := cmd.InOrStdin()
 	if path != "-" {
 		f, err := os.Open(path)
@@ -76,14 +76,14 @@ func readDatabase(cmd *cobra.Command, path string) (*geo.Database, error) {
 		defer f.Close()
 		in = f
 	}
-	db, err := geo.Read(cmd.Context(), in)
+	db, err := geo.ReadCountries(cmd.Context(), in)
 	if err != nil && cmd.Context().Err() == nil {
 		return nil, errs.Invalid.Errorf("%s: %v", path, err)
 	}
 	return db, err
 }
 
-func (p *program) uploadCountries(ctx context.Context, db *geo.Database, origin string) (resp *ipfv1.LoadGeoIPResponse, _ error) {
+func (p *program) uploadCountries(ctx context.Context, db *geo.Database[policy.Country], origin string) (resp *ipfv1.LoadGeoIPResponse, _ error) {
 	c, err := p.connect()
 	if err != nil {
 		return nil, err
@@ -113,7 +113,7 @@ func (p *program) uploadCountries(ctx context.Context, db *geo.Database, origin 
 }
 
 // countryMessages splits a table into one message or more.
-func countryMessages(db *geo.Database) (messages []*ipfv1.LoadGeoIPRequest) {
+func countryMessages(db *geo.Database[policy.Country]) (messages []*ipfv1.LoadGeoIPRequest) {
 	var last *ipfv1.LoadGeoIPRequest
 	var groups map[policy.Country]*ipfv1.CountryPrefixes // of last
 	n := 0

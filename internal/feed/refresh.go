@@ -153,8 +153,10 @@ func (t *try) checkSize(size, leftOut int) error {
 	return fmt.Errorf(`%s; accept that with "ipfctl feed refresh %s --force"`, fault, t.stored.GetFeed().GetName())
 }
 
+// diffCountries reads a database into c. A download that gives the same table
+// from the same origin replicates only its status.
 func (t *try) takeCountries(ctx context.Context, b *body, c *ipfv1.Command_Refresh) error {
-	db, err := geo.Read(ctx, b)
+	db, err := geo.ReadCountries(ctx, b)
 	if err != nil {
 		return err
 	}
@@ -169,15 +171,17 @@ func (t *try) takeCountries(ctx context.Context, b *body, c *ipfv1.Command_Refre
 	state, s := t.state(), c.GetStatus()
 	s.Prefixes, s.Added, s.Removed = uint32(db.Table.Len()), missing(db.Table, state.Countries()), missing(state.Countries(), db.Table)
 	if s.Added+s.Removed > 0 || info.GetOrigin() != state.GeoIP.GetOrigin() {
-		c.Countries = wire.Countries(db.Table, info)
+		for prefixes, codes := range wire.CountryCodec.Pack(db.Table, db.Table.Len()) { // one chunk
+			c.Countries = &ipfv1.Countries{Info: info, Prefixes: prefixes, Codes: codes}
+		}
 	}
 	return nil
 }
 
-// missing counts the entries of a table that another lacks.
-func missing(of, from trie.Table[policy.Country]) (n uint32) {
-	for p, country := range of.All() {
-		if other, _ := from.Get(p); other != country {
+// countMissing counts the entries of a table that another lacks or labels differently.
+func missing[L comparable](of, from trie.Table[L]) (n uint32) {
+	for p, label := range of.All() {
+		if other, ok := from.Get(p); !ok || other != label {
 			n++
 		}
 	}

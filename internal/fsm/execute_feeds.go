@@ -162,7 +162,7 @@ func (x *execution) deleteFeed(name string) error {
 
 func (x *execution) loadCountries(c *ipfv1.Countries) error {
 	edit := trie.Table[policy.Country]{}.Edit()
-	if err := wire.ParseCountries(c, edit); err != nil {
+	if err := wire.CountryCodec.Unpack(c.GetPrefixes(), c.GetCodes(), edit); err != nil {
 		return err
 	}
 	table, info := edit.Table(), c.GetInfo()

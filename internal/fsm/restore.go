@@ -122,7 +122,7 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 		return nil
 	case *ipfv1.SnapshotRecord_Countries:
 		x.state.GeoIP = r.Countries.GetInfo()
-		if err := wire.ParseCountries(r.Countries, x.countries); err != nil {
+		if err := wire.CountryCodec.Unpack(r.Countries.GetPrefixes(), r.Countries.GetCodes(), x.countries); err != nil {
 			return err
 		}
 		return x.SetCountries(x.countries.Table())

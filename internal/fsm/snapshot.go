@@ -21,8 +21,8 @@ import (
 const snapshotMagic = "IPFSNAP"
 
 const (
-	maxRecordSize     = 32 << 20 // bytes, above any that is written
-	countriesInRecord = 1 << 16
+	maxRecordSize  = 32 << 20 // bytes, above any that is written
+	labelsInRecord = 1 << 16
 )
 
 // A Snapshot is a machine at one index. It never changes.
@@ -88,7 +88,10 @@ func (s *Snapshot) records(take func(*ipfv1.SnapshotRecord) error) error {
 	for _, t := range s.state.Tokens.All() {
 		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Token{Token: wire.StoredToken(t)}})
 	}
-	w.writeCountries(s.state)
+	for prefixes, codes := range wire.CountryCodec.Pack(s.state.Countries(), labelsInRecord) {
+		chunk := &ipfv1.Countries{Info: s.state.GeoIP, Prefixes: prefixes, Codes: codes}
+		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Countries{Countries: chunk}})
+	}
 	w.writeScopes(s.state.State)
 	for run := range packRules(s.state.Rules(0)) {
 		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Rules_{Rules: run}})
@@ -156,18 +159,6 @@ func (w *recordWriter) writePolicy(s *policy.State, scope policy.Scope) {
 		}
 	}
 	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Policy{Policy: record}})
-}
-
-func (w *recordWriter) writeCountries(s *State) {
-	part := &ipfv1.Countries{Info: s.GeoIP}
-	count := 0
-	for p, country := range s.Countries().All() {
-		wire.AppendCountry(part, p, country)
-		if count++; count%countriesInRecord == 0 || count == s.Countries().Len() {
-			w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Countries{Countries: part}})
-			part = &ipfv1.Countries{Info: s.GeoIP}
-		}
-	}
 }
 
 func (w *recordWriter) writeHistory(h *History) {

@@ -29,7 +29,7 @@ func published(t *testing.T, name string) []byte {
 	return data
 }
 
-func wantCountry(t *testing.T, db *Database, addr netip.Addr, want string) {
+func wantCountry(t *testing.T, db *Database[policy.Country], addr netip.Addr, want string) {
 	t.Helper()
 	if got, _ := db.Table.Lookup(addr); got.String() != want {
 		t.Fatalf("%s is in %q, want %q", addr, got, want)
@@ -37,7 +37,7 @@ func wantCountry(t *testing.T, db *Database, addr netip.Addr, want string) {
 }
 
 // wantNetwork checks both ends of a network, which is a prefix or one address.
-func wantNetwork(t *testing.T, db *Database, network, want string) {
+func wantNetwork(t *testing.T, db *Database[policy.Country], network, want string) {
 	t.Helper()
 	p, _, err := netaddr.ParsePrefix(network)
 	if err != nil {

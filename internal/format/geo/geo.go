@@ -1,10 +1,11 @@
 // Package geo reduces a geolocation database in the MaxMind DB format to a table
-// from prefixes to countries, which is small enough to replicate.
+// from prefixes to labels, such as countries, which is small enough to replicate.
 package geo
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/netip"
 	"strings"
@@ -21,6 +22,7 @@ import (
 const (
 	MaxSize     = 512 << 20 // bytes, packed or unpacked
 	MaxPrefixes = 5_000_000 // after merging
+	maxTypeLen  = 60        // characters kept of the database type
 
 	// maxNetworks ends the walk of a damaged tree whose branches meet again. A
 	// sound one has a node of at least six bytes for each network.
@@ -28,18 +30,44 @@ const (
 )
 
 // A Database is what is kept of a file.
-type Database struct {
-	// Table is not empty. Its prefixes do not overlap and are as few as can be,
+type Database[L comparable] struct {
+	// Table's prefixes do not overlap and are as few as can be,
 	// so two databases that give the same answers have equal tables.
-	Table trie.Table[policy.Country]
+	Table trie.Table[L]
 	Type  string
 	Built time.Time // zero if the file does not say
 }
 
-// Read reduces a country or city database from MaxMind, DB-IP, IPinfo or
-// ip-location-db. It may be gzipped, or in a tar archive. A fault of the file is
-// a [*errs.Error].
-func Read(ctx context.Context, r io.Reader) (*Database, error) {
+// ReadCountries reads a country or city database from MaxMind, DB-IP, IPinfo or
+// ip-location-db. Its table is not empty.
+func ReadCountries(ctx context.Context, r io.Reader) (*Database[policy.Country], error) {
+	db, err := read(ctx, r, countryOf)
+	if err == nil && db.Table.Len() == 0 {
+		return nil, errs.Invalid.Errorf("the database (of type %q) holds no countries: want a country or city database", db.Type)
+	}
+	return db, err
+}
+
+// countryOf reads a record in each publisher's way. ZZ, or a code that is not
+// a country's, such as EU, gives the zero value.
+func countryOf(record maxminddb.Result) (policy.Country, error) {
+	var code string
+	err := record.DecodePath(&code, "country_code") // IPinfo Lite, ip-location-db
+	if err == nil && code == "" {
+		err = record.DecodePath(&code, "country") // older IPinfo
+		if _, notText := errors.AsType[maxminddb.UnmarshalTypeError](err); notText {
+			err = record.DecodePath(&code, "country", "iso_code") // MaxMind, DB-IP
+		}
+	}
+	if country, unknown := policy.ParseCountry(code); unknown == nil && country != policy.NoCountry {
+		return country, err
+	}
+	return policy.Country{}, err
+}
+
+// read reduces a database, which may be gzipped or in a tar archive. Networks for
+// which labelOf returns the zero value are left out. A bad file gives an [*errs.Error].
+func read[L comparable](ctx context.Context, r io.Reader, labelOf func(maxminddb.Result) (L, error)) (*Database[L], error) {
 	data, err := unpack(r, MaxSize)
 	if err != nil {
 		return nil, err
@@ -50,24 +78,15 @@ func Read(ctx context.Context, r io.Reader) (*Database, error) {
 	}
 	defer reader.Close()
 
-	db := &Database{Type: strings.ToValidUTF8(reader.Metadata.DatabaseType, "?")}
-	if runes := []rune(db.Type); len(runes) > maxTypeLen {
-		db.Type = string(runes[:maxTypeLen])
-	}
+	db := &Database[L]{Type: fmt.Sprintf("%.*s", maxTypeLen, strings.ToValidUTF8(reader.Metadata.DatabaseType, "?"))}
 	if built := reader.Metadata.BuildTime().UTC(); built.Unix() > 0 && built.Year() < 10_000 {
 		db.Built = built
 	}
-	if db.Table, err = reduce(ctx, reader); err != nil {
+	if db.Table, err = reduce(ctx, reader, labelOf); err != nil {
 		return nil, err
-	}
-	if db.Table.Len() == 0 {
-		return nil, errs.Invalid.Errorf("the database (of type %q) holds no countries: want a country or city database", db.Type)
 	}
 	return db, nil
 }
-
-// maxTypeLen is how many characters of a database's type are kept.
-const maxTypeLen = 60
 
 func damaged(cause error) error {
 	return errs.Invalid.Errorf("the database is damaged: %.200s", cause)
@@ -75,9 +94,10 @@ func damaged(cause error) error {
 
 // reduce walks the networks in order of address. The reader leaves out the IPv6
 // aliases of IPv4.
-func reduce(ctx context.Context, reader *maxminddb.Reader) (table trie.Table[policy.Country], err error) {
-	var merged merger
-	countries := map[uintptr]policy.Country{} // by record, which many networks share
+func reduce[L comparable](ctx context.Context, reader *maxminddb.Reader, labelOf func(maxminddb.Result) (L, error)) (table trie.Table[L], err error) {
+	var merged merger[L]
+	var none L
+	labels := map[uintptr]L{} // by record, which many networks share
 	walked := 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
 		switch walked++; {
@@ -92,61 +112,44 @@ func reduce(ctx context.Context, reader *maxminddb.Reader) (table trie.Table[pol
 		case !network.Found():
 			continue
 		}
-		country, seen := countries[network.Offset()]
+		label, seen := labels[network.Offset()]
 		if !seen {
-			if country, err = countryOf(network); err != nil {
+			if label, err = labelOf(network); err != nil {
 				return table, damaged(err)
 			}
-			countries[network.Offset()] = country
+			labels[network.Offset()] = label
 		}
 		// A mapped network is a copy of an IPv4 one, which is where clients are looked up.
-		if p := network.Prefix(); country != policy.NoCountry && !p.Addr().Is4In6() {
-			merged.add(p, country)
+		if p := network.Prefix(); label != none && !p.Addr().Is4In6() {
+			merged.add(p, label)
 		}
 	}
 	editor := table.Edit()
 	for _, n := range merged {
-		editor.Set(n.prefix, n.country)
+		editor.Set(n.prefix, n.label)
 	}
 	return editor.Table(), nil
 }
 
-// countryOf reads a record in each publisher's way. A code that is no country's,
-// such as EU, counts as none.
-func countryOf(record maxminddb.Result) (policy.Country, error) {
-	var code string
-	err := record.DecodePath(&code, "country_code") // IPinfo Lite, ip-location-db
-	if err == nil && code == "" {
-		err = record.DecodePath(&code, "country") // older IPinfo
-		if _, notText := errors.AsType[maxminddb.UnmarshalTypeError](err); notText {
-			err = record.DecodePath(&code, "country", "iso_code") // MaxMind, DB-IP
-		}
-	}
-	if country, unknown := policy.ParseCountry(code); unknown == nil {
-		return country, err
-	}
-	return policy.NoCountry, err
-}
-
 // A merger holds disjoint networks in order of address.
-type merger []network
+type merger[L comparable] []network[L]
 
-type network struct {
-	prefix  netip.Prefix
-	country policy.Country
+type network[L comparable] struct {
+	prefix netip.Prefix
+	label  L
 }
 
 // add appends a network, and joins it with its other half for as long as that is
-// the last one held and in the same country.
-func (m *merger) add(p netip.Prefix, country policy.Country) {
+// the last one held and has the same label.
+func (m *merger[L]) add(p netip.Prefix, label L) {
 	held := *m
 	for len(held) > 0 {
 		last := held[len(held)-1]
 		whole := netip.PrefixFrom(last.prefix.Addr(), p.Bits()-1)
-		if last.country != country || last.prefix.Bits() != p.Bits() || !whole.Contains(p.Addr()) {
+		if last.label != label || last.prefix.Bits() != p.Bits() || !whole.Contains(p.Addr()) {
 			break
 		}
 		held, p = held[:len(held)-1], whole
 	}
-	*m = append(held, network{p, country})
+	*m = append(held, network[L]{p, label})
 }

@@ -20,9 +20,9 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-func mustRead(t *testing.T, data []byte) *Database {
+func mustRead(t *testing.T, data []byte) *Database[policy.Country] {
 	t.Helper()
-	db, err := Read(t.Context(), bytes.NewReader(data))
+	db, err := ReadCountries(t.Context(), bytes.NewReader(data))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -76,7 +76,7 @@ func TestMergesCitiesAndDropsWhatIsNoCountry(t *testing.T) {
 func TestMergingKeepsEveryAnswer(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 200 {
-		var m merger
+		var m merger[policy.Country]
 		want := map[netip.Addr]policy.Country{}
 		for i := range byte(32) {
 			if country := []policy.Country{{}, {'F', 'R'}, {'D', 'E'}}[min(random.IntN(12), 2)]; country != (policy.Country{}) {
@@ -88,7 +88,7 @@ func TestMergingKeepsEveryAnswer(t *testing.T) {
 		got := map[netip.Addr]policy.Country{}
 		for _, n := range m {
 			for addr := n.prefix.Masked().Addr(); n.prefix.Contains(addr); addr = addr.Next() {
-				got[addr] = n.country
+				got[addr] = n.label
 			}
 		}
 		if !maps.Equal(got, want) {
@@ -146,7 +146,7 @@ func TestRefusals(t *testing.T) {
 		"no .mmdb file":                      tarred(t, map[string][]byte{"a.csv": db}),
 		"holds both":                         tarred(t, map[string][]byte{"ipv4.mmdb": db, "ipv6.mmdb": db}),
 	} {
-		if _, err := Read(t.Context(), bytes.NewReader(data)); !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), want) {
+		if _, err := ReadCountries(t.Context(), bytes.NewReader(data)); !errors.Is(err, errs.Invalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -155,7 +155,7 @@ func TestRefusals(t *testing.T) {
 func FuzzRead(f *testing.F) {
 	f.Add(geotest.Countries(f, map[string]string{"192.0.2.0/24": "DE", "2001:db8::/32": "JP"}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		db, err := Read(t.Context(), bytes.NewReader(data))
+		db, err := ReadCountries(t.Context(), bytes.NewReader(data))
 		if _, refused := errors.AsType[*errs.Error](err); !refused && (err != nil || db.Table.Len() == 0) {
 			t.Errorf("got %v and %v, want a table or a refusal", db, err)
 		}
