@@ -74,16 +74,12 @@ func (b *Brake) Wait(addr netip.Addr, secret string, right bool, patience time.D
 		l.paid = l.paid.Add(interval)
 	}
 	if right {
-		b.remember(u)
+		if b.known == nil || len(b.known) == maxKnown {
+			b.known = map[use]struct{}{}
+		}
+		b.known[u] = struct{}{}
 	} else {
 		l.wrong = [...]uint64{u.secret, l.wrong[0], l.wrong[1], l.wrong[2]}
 	}
 	return wait, true
-}
-
-func (b *Brake) remember(u use) {
-	if b.known == nil || len(b.known) == maxKnown {
-		b.known = map[use]struct{}{}
-	}
-	b.known[u] = struct{}{}
 }

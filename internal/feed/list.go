@@ -12,7 +12,6 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/trie"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -104,19 +103,4 @@ func checkNotEveryone(prefixes []netip.Prefix, action policy.Action) error {
 		}
 	}
 	return nil
-}
-
-// difference returns what turns the rules held into the list.
-func (l *list) difference(held trie.Table[*policy.Rule]) (add, remove []netip.Prefix) {
-	for _, p := range l.prefixes {
-		if _, ok := held.Get(p); !ok {
-			add = append(add, p)
-		}
-	}
-	for p := range held.All() {
-		if _, ok := slices.BinarySearchFunc(l.prefixes, p, netip.Prefix.Compare); !ok {
-			remove = append(remove, p)
-		}
-	}
-	return add, remove
 }

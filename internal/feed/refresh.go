@@ -12,7 +12,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -103,18 +102,11 @@ func (t *try) pause() time.Duration {
 func (t *try) request() request {
 	f := t.stored.GetFeed()
 	r := request{url: f.GetUrl(), authHeader: t.stored.GetAuthHeader()}
-	intact := f.GetCountries() || t.held().Len() == int(f.GetStatus().GetPrefixes())
+	intact := f.GetCountries() || t.state().FeedRules(f).Len() == int(f.GetStatus().GetPrefixes())
 	if intact && !t.stored.GetForce() {
 		r.unless = validators{t.stored.GetEtag(), t.stored.GetLastModified()}
 	}
 	return r
-}
-
-// held returns the feed's rules.
-func (t *try) held() trie.Table[*policy.Rule] {
-	f := t.stored.GetFeed()
-	scope := policy.Scope{App: f.GetScope().GetApp(), Route: f.GetScope().GetRoute()}
-	return t.state().List(scope, policy.Action(f.GetAction()), policy.Source("feed:"+f.GetName()))
 }
 
 func (t *try) takeList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ error) {
@@ -125,7 +117,7 @@ func (t *try) takeList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ erro
 	if err := t.checkSize(len(l.prefixes), l.leftOut); err != nil {
 		return false, err
 	}
-	add, remove := l.difference(t.held())
+	add, remove := t.state().FeedRules(t.stored.GetFeed()).Diff(l.prefixes)
 	c.Add, c.Remove = wire.PackPrefixes(add), wire.PackPrefixes(remove)
 	s := c.GetStatus()
 	s.Prefixes, s.LeftOut, s.Broken = uint32(len(l.prefixes)), uint32(l.leftOut), uint32(l.broken)

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -45,8 +44,7 @@ func checkTarget(u *url.URL) error {
 		return errors.New("only http and https are supported")
 	case u.Hostname() == "":
 		return errors.New("it has no host")
-	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
+	case u.Port() != "" && !netaddr.IsPort(u.Port()):
 		return errors.New("the port must be a number from 1 to 65535")
 	}
 	if addr, err := netip.ParseAddr(u.Hostname()); err == nil {

@@ -66,7 +66,9 @@ func (x *execution) run() error {
 	case *ipfv1.Command_DeleteRules_:
 		return x.deleteRules(c.DeleteRules)
 	case *ipfv1.Command_ExpireRules_:
-		return x.expireRules(c.ExpireRules)
+		x.result.Count = uint32(x.ExpireRules(int(c.ExpireRules.GetLimit())))
+		x.tellOfRules(rulesExpired)
+		return nil
 
 	case *ipfv1.Command_SetPolicy:
 		return x.setPolicy(c.SetPolicy)

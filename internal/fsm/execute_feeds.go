@@ -44,10 +44,7 @@ func (s *State) putFeed(f *ipfv1.StoredFeed) {
 }
 
 func (s *State) dropFeeds(match func(*ipfv1.Feed) bool) {
-	stored := func(f *ipfv1.StoredFeed) bool { return match(f.GetFeed()) }
-	if slices.ContainsFunc(s.Feeds, stored) {
-		s.Feeds = slices.DeleteFunc(slices.Clone(s.Feeds), stored)
-	}
+	s.Feeds = without(s.Feeds, func(f *ipfv1.StoredFeed) bool { return match(f.GetFeed()) })
 }
 
 // dropOrphanedFeeds lets a feed go with its application or route.
@@ -64,6 +61,12 @@ func feedAddition(f *ipfv1.Feed) policy.Addition {
 		Scope:  policy.Scope{App: f.GetScope().GetApp(), Route: f.GetScope().GetRoute()},
 		Action: policy.Action(f.GetAction()), Source: policy.Source("feed:" + f.GetName()), Reason: "listed by feed " + f.GetName(),
 	}
+}
+
+// FeedRules returns the rules that a feed has now.
+func (s *State) FeedRules(f *ipfv1.Feed) trie.Table[*policy.Rule] {
+	a := feedAddition(f)
+	return s.List(a.Scope, a.Action, a.Source)
 }
 
 // editFeed returns a copy of a feed to change and put back.

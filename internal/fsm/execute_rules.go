@@ -128,9 +128,3 @@ func (x *execution) deleteRules(c *ipfv1.Command_DeleteRules) error {
 	x.tellOfRules("rules_deleted")
 	return err
 }
-
-func (x *execution) expireRules(c *ipfv1.Command_ExpireRules) error {
-	x.result.Count = uint32(x.ExpireRules(int(c.GetLimit())))
-	x.tellOfRules(rulesExpired)
-	return nil
-}

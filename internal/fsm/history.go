@@ -40,12 +40,6 @@ func (e *Event) Proto(removed, put []*policy.Rule) *ipfv1.Event {
 // may differ between versions.
 func (e *Event) cost() int { return 480 + 64*(len(e.Put)+len(e.Removed)) }
 
-// automatic reports whether changes like e come without a person asking.
-func (e *Event) automatic() bool {
-	action := e.Summary.GetAction()
-	return action == bansAdded || action == rulesExpired || action == feedRefreshed
-}
-
 // A History is the recent changes. Automatic ones have a queue of their own, so
 // that a flood of bans cannot push out the record of what people did.
 type History struct {
@@ -64,7 +58,7 @@ type eventQueue struct {
 
 func (h *History) add(e *Event) {
 	q := &h.asked
-	if e.automatic() {
+	if action := e.Summary.GetAction(); action == bansAdded || action == rulesExpired || action == feedRefreshed {
 		q = &h.automatic
 	}
 	q.events, q.cost = append(q.events, e), q.cost+e.cost()

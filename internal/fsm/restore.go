@@ -93,7 +93,6 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 	switch r := record.GetRecord().(type) {
 	case *ipfv1.SnapshotRecord_Header_:
 		x.header = r.Header
-		return nil
 	case *ipfv1.SnapshotRecord_Token:
 		t, err := wire.ParseStoredToken(r.Token)
 		if err != nil {
@@ -110,7 +109,6 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 		return x.restoreRules(r.Rules)
 	case *ipfv1.SnapshotRecord_Request_:
 		x.requests.push(r.Request)
-		return nil
 	case *ipfv1.SnapshotRecord_Offender_:
 		o, err := wire.ParseOffender(r.Offender)
 		if err == nil {
@@ -119,7 +117,6 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 		return err
 	case *ipfv1.SnapshotRecord_Feed:
 		x.state.putFeed(r.Feed)
-		return nil
 	case *ipfv1.SnapshotRecord_Countries:
 		x.state.GeoIP = r.Countries.GetInfo()
 		if err := wire.CountryCodec.Unpack(r.Countries.GetPrefixes(), r.Countries.GetCodes(), x.countries); err != nil {
@@ -128,16 +125,16 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 		return x.SetCountries(x.countries.Table())
 	case *ipfv1.SnapshotRecord_Forgotten:
 		x.state.History.Forgotten = r.Forgotten
-		return nil
 	case *ipfv1.SnapshotRecord_Past_:
 		return x.restoreEvent(r.Past)
 	case *ipfv1.SnapshotRecord_Filed_:
 		return x.restoreFiled(r.Filed)
 	case *ipfv1.SnapshotRecord_Staged_:
 		x.staging, err = x.staging.add(r.Staged.GetStage(), wire.Time(r.Staged.GetTime()))
-		return err
+	default:
+		return errors.New("unknown kind of record")
 	}
-	return errors.New("unknown kind of record")
+	return err
 }
 
 func (x *restoration) restoreFiled(f *ipfv1.SnapshotRecord_Filed) error {

@@ -57,9 +57,11 @@ func (s *Snapshot) Write(out io.Writer) error {
 	crc := crc32.New(castagnoli)
 	buffer := bufio.NewWriterSize(io.MultiWriter(out, crc), 64<<10)
 	_, _ = buffer.Write(append([]byte(snapshotMagic), byte(s.format()))) // Flush has the error
-	err := s.records(func(r *ipfv1.SnapshotRecord) error {
-		_, err := protodelim.MarshalOptions{MarshalOptions: proto.MarshalOptions{Deterministic: true}}.MarshalTo(buffer, r)
-		return err
+	var err error
+	s.records(func(r *ipfv1.SnapshotRecord) {
+		if err == nil {
+			_, err = protodelim.MarshalOptions{MarshalOptions: proto.MarshalOptions{Deterministic: true}}.MarshalTo(buffer, r)
+		}
 	})
 	if err = cmp.Or(err, buffer.Flush()); err == nil {
 		_, err = out.Write(crc.Sum(nil))
@@ -72,99 +74,74 @@ func (s *Snapshot) format() int {
 		return s.state.Format
 	}
 	lowest := 1
-	_ = s.records(func(r *ipfv1.SnapshotRecord) error { // Write meets the same error
-		lowest = max(lowest, inspect(r, 0).Format)
-		return nil
-	})
+	s.records(func(r *ipfv1.SnapshotRecord) { lowest = max(lowest, inspect(r, 0).Format) })
 	return lowest
 }
 
-// records passes each record to take, until that fails.
-func (s *Snapshot) records(take func(*ipfv1.SnapshotRecord) error) error {
-	w := recordWriter{take: take}
-	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Header_{Header: &ipfv1.SnapshotRecord_Header{
+// records passes each record to write, in the order of the file.
+func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
+	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Header_{Header: &ipfv1.SnapshotRecord_Header{
 		ClusterId: s.state.ClusterID, Index: s.state.Index, LastRuleId: s.state.LastRuleID(),
 	}}})
 	for _, t := range s.state.Tokens.All() {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Token{Token: wire.StoredToken(t)}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Token{Token: wire.StoredToken(t)}})
 	}
 	for prefixes, codes := range wire.CountryCodec.Pack(s.state.Countries(), labelsInRecord) {
 		chunk := &ipfv1.Countries{Info: s.state.GeoIP, Prefixes: prefixes, Codes: codes}
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Countries{Countries: chunk}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Countries{Countries: chunk}})
 	}
-	w.writeScopes(s.state.State)
+	writeScopes(write, s.state.State)
 	for run := range packRules(s.state.Rules(0)) {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Rules_{Rules: run}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Rules_{Rules: run}})
 	}
 	for _, f := range s.state.Feeds {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Feed{Feed: f}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Feed{Feed: f}})
 	}
-	w.writeHistory(&s.state.History)
+	writeHistory(write, &s.state.History)
 	for o := range s.state.Offenders() {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Offender_{Offender: wire.Offender(o)}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Offender_{Offender: wire.Offender(o)}})
 	}
 	for _, r := range s.requests {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Request_{Request: r}})
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Request_{Request: r}})
 	}
-	w.writeStaging(s.staging)
-	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_End{End: true}})
-	return w.err
+	writeStaging(write, s.staging)
+	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_End{End: true}})
 }
 
-// A recordWriter keeps its first error and then writes nothing.
-type recordWriter struct {
-	take func(*ipfv1.SnapshotRecord) error
-	err  error
-}
-
-func (w *recordWriter) write(r *ipfv1.SnapshotRecord) {
-	if w.err == nil {
-		w.err = w.take(r)
-	}
-}
-
-func (w *recordWriter) writeScopes(s *policy.State) {
-	w.writeScope(s, policy.Global, nil)
+func writeScopes(write func(*ipfv1.SnapshotRecord), s *policy.State) {
+	writeScope(write, s, policy.Global, nil)
 	for app := range s.Apps() {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_App{App: wire.App(app)}})
-		w.writeScope(s, policy.Scope{App: app.Name}, app.Users)
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_App{App: wire.App(app)}})
+		writeScope(write, s, policy.Scope{App: app.Name}, app.Users)
 		for _, r := range app.Routes {
-			w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Route{Route: wire.Route(app.Name, &r)}})
-			w.writeScope(s, policy.Scope{App: app.Name, Route: r.Pattern}, r.Users)
+			write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Route{Route: wire.Route(app.Name, &r)}})
+			writeScope(write, s, policy.Scope{App: app.Name, Route: r.Pattern}, r.Users)
 		}
 	}
 }
 
-func (w *recordWriter) writeScope(s *policy.State, scope policy.Scope, users policy.Users) {
-	w.writePolicy(s, scope)
-	if owned := s.Ownership(scope); owned.Made || len(owned.Settings) > 0 || len(users) > 0 {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Filed_{Filed: &ipfv1.SnapshotRecord_Filed{
-			Scope: wire.Scope(scope), Made: owned.Made, Settings: owned.Settings, Users: users,
-		}}})
-	}
-}
-
-// writePolicy writes only the settings that differ from the defaults, so that
-// a version with more settings writes the same bytes while they are unused.
-func (w *recordWriter) writePolicy(s *policy.State, scope policy.Scope) {
-	p, err := s.Policy(scope)
-	if err != nil {
-		w.err = err
-		return
-	}
+// writeScope writes only the settings that differ from the defaults, so that a
+// version with more settings writes the same bytes while they are unused.
+func writeScope(write func(*ipfv1.SnapshotRecord), s *policy.State, scope policy.Scope, users policy.Users) {
+	p, _ := s.Policy(scope) // the scope comes from s
 	record, defaults := wire.Policy(scope, p), policy.DefaultPolicy(scope)
 	for name, value := range defaults.Values() {
 		if record.Settings[name] == value {
 			delete(record.Settings, name)
 		}
 	}
-	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Policy{Policy: record}})
+	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Policy{Policy: record}})
+	if owned := s.Ownership(scope); owned.Made || len(owned.Settings) > 0 || len(users) > 0 {
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Filed_{Filed: &ipfv1.SnapshotRecord_Filed{
+			Scope: wire.Scope(scope), Made: owned.Made, Settings: owned.Settings, Users: users,
+		}}})
+	}
 }
 
-func (w *recordWriter) writeHistory(h *History) {
-	w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Forgotten{Forgotten: h.Forgotten}})
+func writeHistory(write func(*ipfv1.SnapshotRecord), h *History) {
+	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Forgotten{Forgotten: h.Forgotten}})
 	for e := range h.All() {
-		w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Past_{Past: &ipfv1.SnapshotRecord_Past{
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Past_{Past: &ipfv1.SnapshotRecord_Past{
 			Event:   e.Summary,
 			Put:     slices.Collect(packRules(slices.Values(e.Put))),
 			Removed: slices.Collect(packRules(slices.Values(e.Removed))),
@@ -172,10 +149,10 @@ func (w *recordWriter) writeHistory(h *History) {
 	}
 }
 
-func (w *recordWriter) writeStaging(s staging) {
+func writeStaging(write func(*ipfv1.SnapshotRecord), s staging) {
 	for _, c := range s {
 		for i, data := range c.parts {
-			w.write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Staged_{Staged: &ipfv1.SnapshotRecord_Staged{
+			write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Staged_{Staged: &ipfv1.SnapshotRecord_Staged{
 				Stage: &ipfv1.Command_Stage{Digest: c.digest, Part: uint32(i), Data: data}, Time: wire.Timestamp(c.touched),
 			}}})
 		}

@@ -73,8 +73,9 @@ func (s staging) size() (n int) {
 	return n
 }
 
-// without drops the commands that match, and copies nothing if none does.
-func (s staging) without(match func(staged) bool) staging {
+// without returns s less the elements that match. It leaves s alone, and copies
+// nothing if none matches.
+func without[S ~[]E, E any](s S, match func(E) bool) S {
 	if !slices.ContainsFunc(s, match) {
 		return s
 	}
@@ -83,11 +84,11 @@ func (s staging) without(match func(staged) bool) staging {
 
 // expire drops the commands whose sender has given up.
 func (s staging) expire(now time.Time) staging {
-	return s.without(func(c staged) bool { return now.Sub(c.touched) > stagingMemory })
+	return without(s, func(c staged) bool { return now.Sub(c.touched) > stagingMemory })
 }
 
 func (s staging) drop(digest []byte) staging {
-	return s.without(func(c staged) bool { return bytes.Equal(c.digest, digest) })
+	return without(s, func(c staged) bool { return bytes.Equal(c.digest, digest) })
 }
 
 // add takes in a part. If there is no room, the rest of its command goes too.

@@ -42,12 +42,15 @@ func (a *App) routeIndex(pattern string) (int, bool) {
 	})
 }
 
-// routeFor returns the route that matches a canonical path most closely, or nil.
+// routeFor returns the route for a canonical path, or nil: an exact pattern, or
+// else the longest subtree.
 func (a *App) routeFor(path string) (best *Route) {
-	bestRank := 0
 	for i := range a.Routes {
-		if rank := patternRank(a.Routes[i].Pattern, path); rank > bestRank {
-			best, bestRank = &a.Routes[i], rank
+		switch r := &a.Routes[i]; {
+		case r.Pattern == trimSlash(path): // most backends serve /login/ as /login
+			return r
+		case holds(r.Pattern, path) && (best == nil || len(r.Pattern) > len(best.Pattern)):
+			best = r
 		}
 	}
 	return best
@@ -85,22 +88,12 @@ func (a App) Canonical() (App, error) {
 	return a, nil
 }
 
-// checkRoutes refuses a route that no request of a could match: its rules
-// would seem to guard paths and guard none.
-func (a *App) checkRoutes() error {
-	for _, r := range a.Routes {
-		base, subtree := patternBase(r.Pattern), strings.HasSuffix(r.Pattern, "*")
-		coversPrefix := subtree && isUnder(a.PathPrefix, base)
-		if !coversPrefix && !isUnder(base, a.PathPrefix) {
-			return errs.Invalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
-				r.Pattern, a.PathPrefix, a.Name)
-		}
+// CheckRoute refuses a canonical pattern that lies outside a's path prefix. No
+// request could match it, so its rules would protect nothing.
+func (a App) CheckRoute(pattern string) error {
+	if !holds(pattern, a.PathPrefix) && !isUnder(patternBase(pattern), a.PathPrefix) {
+		return errs.Invalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
+			pattern, a.PathPrefix, a.Name)
 	}
 	return nil
-}
-
-// CheckRoute refuses a canonical pattern that lies outside a's path prefix.
-func (a App) CheckRoute(pattern string) error {
-	a.Routes = []Route{{Pattern: pattern}}
-	return a.checkRoutes()
 }

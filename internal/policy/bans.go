@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"cmp"
 	"iter"
 	"net/netip"
 	"time"
@@ -53,23 +52,17 @@ type Offender struct {
 // MaxOffenders bounds the history. Those due to be forgotten soonest go first.
 const MaxOffenders = 100_000
 
-func offenderLess(a, b *Offender) bool {
-	return cmp.Or(a.Until.Compare(b.Until), a.Prefix.Compare(b.Prefix)) < 0
-}
-
 // Offenders yields the history, in the order in which it will be forgotten.
 func (s *State) Offenders() iter.Seq[*Offender] { return s.offendersByAge.Scan }
 
 // UnbanEpoch returns a number that rises whenever a ban that covers p is deleted.
 // Request counts are kept under it, so a delete clears them on every node at
 // the moment that it lifts the ban there.
-func (s *State) UnbanEpoch(p netip.Prefix) uint64 { return unbanEpoch(s.offenders, p) }
-
-func unbanEpoch(offenders trie.Table[*Offender], p netip.Prefix) (highest uint64) {
-	if _, known := offenders.Lookup(p.Addr()); !known {
+func (s *State) UnbanEpoch(p netip.Prefix) (highest uint64) {
+	if _, known := s.offenders.Lookup(p.Addr()); !known {
 		return 0
 	}
-	for _, o := range offenders.Covering(p) {
+	for _, o := range s.offenders.Covering(p) {
 		highest = max(highest, o.UnbanEpoch)
 	}
 	return highest

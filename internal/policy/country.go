@@ -2,6 +2,7 @@ package policy
 
 import (
 	"bytes"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -86,29 +87,9 @@ func (p *Policy) Admits(c Country) bool {
 	return !slices.Contains(p.BlockCountries, c)
 }
 
-func countrySetting(name, usage string, field func(*Policy) *[]Country) Setting {
-	return Setting{
-		Name:  name,
-		Usage: usage,
-		get: func(p *Policy) string {
-			var codes []string
-			for _, c := range *field(p) {
-				codes = append(codes, c.String())
-			}
-			return formatList(codes)
-		},
-		set: func(p *Policy, text string) error {
-			var list []Country
-			for _, code := range splitList(text) {
-				c, err := ParseCountry(code)
-				if err != nil {
-					return err
-				}
-				list = append(list, c)
-			}
-			slices.SortFunc(list, func(a, b Country) int { return bytes.Compare(a[:], b[:]) })
-			*field(p) = slices.Compact(list)
-			return nil
-		},
-	}
+// parseCountries reads a list of any length, and sorts it.
+func parseCountries(text string) ([]Country, error) {
+	list, err := parseList("countries", splitList(text), math.MaxInt, ParseCountry)
+	slices.SortFunc(list, func(a, b Country) int { return bytes.Compare(a[:], b[:]) })
+	return list, err
 }

@@ -129,7 +129,12 @@ func (e *Editor) findRoute(scope Scope) (App, int, error) {
 func (e *Editor) putApp(app App) error {
 	e.next.apps.Set(app.Name, &app)
 	e.appsChanged = true
-	return app.checkRoutes()
+	for _, r := range app.Routes {
+		if err := app.CheckRoute(r.Pattern); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (e *Editor) createScope(scope Scope) {
@@ -142,7 +147,7 @@ func (e *Editor) dropScope(scope Scope, keepRules bool) (n int) {
 	detached := map[*RuleMeta]*RuleMeta{}
 	for i := range s.lists {
 		for _, r := range s.lists[i].rules.All() {
-			e.Remove(r)
+			e.remove(r)
 			if r.Expired(e.now) {
 				continue
 			}

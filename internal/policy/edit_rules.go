@@ -42,7 +42,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 	for i, p := range prefixes {
 		old, exists := list.Get(p)
 		if exists && old.Expired(e.now) {
-			e.Remove(old)
+			e.remove(old)
 			exists = false
 		}
 		switch {
@@ -110,7 +110,7 @@ func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 		}
 	}
 	for _, r := range rules {
-		e.Remove(r)
+		e.remove(r)
 		if r.Source == Auto && !r.Detached {
 			e.recordUnban(r)
 		}
@@ -126,7 +126,7 @@ func (e *Editor) RemoveRules(scope Scope, action Action, source Source, prefixes
 	list := e.list(&RuleMeta{Scope: scope, Action: action, Source: source})
 	for _, p := range prefixes {
 		if r, ok := list.Get(p); ok {
-			e.Remove(r)
+			e.remove(r)
 		}
 	}
 }
@@ -138,7 +138,7 @@ func (e *Editor) ExpireRules(limit int) (n int) {
 		if !ok || !r.Expired(e.now) {
 			break
 		}
-		e.Remove(r)
+		e.remove(r)
 	}
 	return n
 }
@@ -179,8 +179,8 @@ func (e *Editor) insert(r *Rule) {
 	}
 }
 
-// Remove deletes a rule that the state has.
-func (e *Editor) Remove(r *Rule) {
+// remove deletes a rule that the state has, and records that in the delta.
+func (e *Editor) remove(r *Rule) {
 	if e.delta.RemovedCount++; e.delta.RemovedCount <= MaxBatch {
 		e.delta.Removed = append(e.delta.Removed, r)
 	}

@@ -53,7 +53,7 @@ func FuzzParsePattern(f *testing.F) {
 		testutil.CheckReadsBack(t, parsePathPrefix, text)
 		if pattern, ok := testutil.CheckReadsBack(t, ParsePattern, text); ok {
 			own := must(ParsePath(strings.TrimSuffix(pattern, "*")))
-			if patternRank(pattern, own.String()) == 0 {
+			if (&App{Routes: []Route{{Pattern: pattern}}}).routeFor(own.String()) == nil {
 				t.Errorf("%q does not match %q", pattern, own)
 			}
 		}

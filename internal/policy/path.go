@@ -86,7 +86,7 @@ func readPath(raw string, ignored dialect) (_ Path, fault string) {
 		return Path{}, "a % must be followed by two hexadecimal digits"
 	case strings.Contains(raw, "#"):
 		return Path{}, "a fragment is no part of a request"
-	case strings.Contains(decoded, "\x00") || strings.ContainsFunc(raw, isASCIIControl):
+	case strings.Contains(decoded, "\x00") || strings.ContainsFunc(raw, func(r rune) bool { return r < ' ' || r == 0x7f }):
 		return Path{}, "holds a control character"
 	}
 
@@ -270,5 +270,3 @@ func isCanonical(raw string) bool {
 func isPlain(c byte) bool {
 	return 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || strings.IndexByte("-._~!$&'()+=:@", c) >= 0
 }
-
-func isASCIIControl(r rune) bool { return r < ' ' || r == 0x7f }

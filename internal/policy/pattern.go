@@ -94,19 +94,6 @@ func patternBase(pattern string) string {
 	return strings.TrimSuffix(strings.TrimSuffix(pattern, "*"), "/")
 }
 
-// patternRank returns how closely pattern matches a canonical path: more for a
-// longer pattern, most for an exact one, and 0 if it does not match.
-func patternRank(pattern, path string) int {
-	base, subtree := strings.CutSuffix(pattern, "/*")
-	switch {
-	case subtree && isUnder(path, base):
-		return len(base) + 1
-	case !subtree && trimSlash(path) == pattern: // most backends serve /login/ as /login
-		return len(pattern) + 2
-	}
-	return 0
-}
-
 // isUnder reports whether path is base or lies below it.
 func isUnder(path, base string) bool {
 	rest, ok := strings.CutPrefix(path, base)

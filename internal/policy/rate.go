@@ -1,11 +1,13 @@
 package policy
 
 import (
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
@@ -57,4 +59,9 @@ func (r Rate) String() string {
 		per = strings.TrimPrefix(per, "1")
 	}
 	return strconv.Itoa(r.Count) + "/" + per
+}
+
+// RateClient returns the prefix whose requests are counted with a canonical address's.
+func (p *Policy) RateClient(addr netip.Addr) netip.Prefix {
+	return netaddr.Client(addr, p.RateIPv4Prefix, p.RateIPv6Prefix)
 }

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strconv"
@@ -19,8 +20,8 @@ type Setting struct {
 	Usage   string
 	Choices []string // every value, if there are only a few
 
-	get func(*Policy) string
-	set func(*Policy, string) error
+	Value func(*Policy) string // the setting as a policy has it
+	set   func(*Policy, string) error
 }
 
 // none is the value of a setting that is switched off.
@@ -32,70 +33,48 @@ var Settings = []Setting{
 		func(p *Policy) *Action { return &p.Default }, Allow, Deny),
 	wordSetting("precedence", "which of a covering allow and deny decides",
 		func(p *Policy) *Precedence { return &p.Precedence }, LongestPrefix, DenyWins),
-	countrySetting("block-countries", "refuse clients from these countries, as ISO 3166 codes (ZZ is no country), or none",
-		func(p *Policy) *[]Country { return &p.BlockCountries }),
-	countrySetting("allow-countries", "refuse clients from all but these countries, or none",
-		func(p *Policy) *[]Country { return &p.AllowCountries }),
-	{
-		Name:  "retention",
-		Usage: "lifetime of a manual deny added without an expiry, such as 30d, or none",
-		get:   func(p *Policy) string { return formatOptionalDuration(p.Retention) },
-		set: func(p *Policy, text string) (err error) {
-			p.Retention, err = parseOptionalDuration(text)
-			return err
-		},
-	},
-	{
-		Name:  "exempt-paths",
-		Usage: "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
-		get:   func(p *Policy) string { return formatList(p.ExemptPaths) },
-		set: func(p *Policy, text string) (err error) {
-			p.ExemptPaths, err = parseList("exempt paths", splitList(text), MaxExemptPaths, parseExemption)
-			return err
-		},
-	},
+	newSetting("block-countries", "refuse clients from these countries, as ISO 3166 codes (ZZ is no country), or none",
+		func(p *Policy) *[]Country { return &p.BlockCountries }, parseCountries, formatList),
+	newSetting("allow-countries", "refuse clients from all but these countries, or none",
+		func(p *Policy) *[]Country { return &p.AllowCountries }, parseCountries, formatList),
+	newSetting("retention", "lifetime of a manual deny added without an expiry, such as 30d, or none",
+		func(p *Policy) *time.Duration { return &p.Retention }, parseOptionalDuration, formatOptionalDuration),
+	newSetting("exempt-paths", "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
+		func(p *Policy) *[]string { return &p.ExemptPaths }, parseExemptPaths, formatList),
 	wordSetting("deny-body", "how much a 403 tells the client",
 		func(p *Policy) *DenyBody { return &p.DenyBody }, BodyReason, BodyGeneric, BodyEmpty),
 	wordSetting("mode", "whether to refuse, only record what would be refused, or skip the scope",
 		func(p *Policy) *Mode { return &p.Mode }, Enforce, Observe, Off),
 	wordSetting("preflight", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
 		func(p *Policy) *Preflight { return &p.Preflight }, PreflightCheck, PreflightPass),
-	{
-		Name:  "rate-limit",
-		Usage: "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
-		get:   func(p *Policy) string { return p.RateLimit.String() },
-		set: func(p *Policy, text string) (err error) {
-			p.RateLimit, err = ParseRate(text)
-			return err
-		},
-	},
+	newSetting("rate-limit", "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
+		func(p *Policy) *Rate { return &p.RateLimit }, ParseRate, Rate.String),
 	numberSetting("rate-ipv4-prefix", "how many leading bits of an IPv4 address make one client",
 		func(p *Policy) *int { return &p.RateIPv4Prefix }, 8, 32),
 	numberSetting("rate-ipv6-prefix", "how many leading bits of an IPv6 address make one client",
 		func(p *Policy) *int { return &p.RateIPv6Prefix }, 16, 128),
 	numberSetting("ban-after", "requests refused within the rate limit's window that earn a ban, or none",
 		func(p *Policy) *int { return &p.BanAfter }, 0, MaxRateCount),
-	durationSetting("ban-for", "length of a first ban", func(p *Policy) *time.Duration { return &p.BanFor }),
-	durationSetting("ban-max", "length at which repeated bans stop doubling", func(p *Policy) *time.Duration { return &p.BanMax }),
+	newSetting("ban-for", "length of a first ban",
+		func(p *Policy) *time.Duration { return &p.BanFor }, parse.Duration, parse.FormatDuration),
+	newSetting("ban-max", "length at which repeated bans stop doubling",
+		func(p *Policy) *time.Duration { return &p.BanMax }, parse.Duration, parse.FormatDuration),
 	wordSetting("ban-scope", "where a ban lands: in this scope (a route's in its application) or the global one",
 		func(p *Policy) *BanScope { return &p.BanScope }, BanInOwnScope, BanGlobally),
 }
-
-// Value returns the setting as p has it.
-func (s Setting) Value(p *Policy) string { return s.get(p) }
 
 // Parse checks a value and returns its canonical form.
 func (s Setting) Parse(text string) (string, error) {
 	var p Policy
 	err := s.set(&p, text)
-	return s.get(&p), err
+	return s.Value(&p), err
 }
 
 // Values returns every setting by name. [Policy.With] reads them back.
 func (p *Policy) Values() map[string]string {
 	values := make(map[string]string, len(Settings))
 	for _, s := range Settings {
-		values[s.Name] = s.get(p)
+		values[s.Name] = s.Value(p)
 	}
 	return values
 }
@@ -119,16 +98,22 @@ func (p *Policy) With(values map[string]string) (Policy, error) {
 	return next, nil
 }
 
-func wordSetting[W ~string](name, usage string, field func(*Policy) *W, choices ...W) Setting {
-	s := Setting{
+// newSetting ties a field of [Policy] to the functions that read and write its value.
+func newSetting[T any](name, usage string, field func(*Policy) *T, read func(string) (T, error), format func(T) string) Setting {
+	return Setting{
 		Name:  name,
 		Usage: usage,
-		get:   func(p *Policy) string { return string(*field(p)) },
+		Value: func(p *Policy) string { return format(*field(p)) },
 		set: func(p *Policy, text string) (err error) {
-			*field(p), err = parse.Word("value", text, choices...)
+			*field(p), err = read(text)
 			return err
 		},
 	}
+}
+
+func wordSetting[W ~string](name, usage string, field func(*Policy) *W, choices ...W) Setting {
+	read := func(text string) (W, error) { return parse.Word("value", text, choices...) }
+	s := newSetting(name, usage, field, read, func(w W) string { return string(w) })
 	for _, c := range choices {
 		s.Choices = append(s.Choices, string(c))
 	}
@@ -137,36 +122,19 @@ func wordSetting[W ~string](name, usage string, field func(*Policy) *W, choices 
 
 // numberSetting writes 0 as none.
 func numberSetting(name, usage string, field func(*Policy) *int, least, most int) Setting {
-	return Setting{
-		Name:  name,
-		Usage: usage,
-		get: func(p *Policy) string {
-			if *field(p) == 0 {
-				return none
-			}
-			return strconv.Itoa(*field(p))
-		},
-		set: func(p *Policy, text string) error {
-			n, err := strconv.Atoi(strings.TrimPrefix(strings.TrimSpace(text), "/"))
-			if (err != nil && !isNone(text)) || n < least || n > most {
-				return errs.BadValue("value", text, "want a number from "+strconv.Itoa(least)+" to "+strconv.Itoa(most))
-			}
-			*field(p) = n
-			return nil
-		},
+	read := func(text string) (int, error) {
+		n, err := strconv.Atoi(strings.TrimPrefix(strings.TrimSpace(text), "/"))
+		if (err != nil && !isNone(text)) || n < least || n > most {
+			return 0, errs.BadValue("value", text, "want a number from "+strconv.Itoa(least)+" to "+strconv.Itoa(most))
+		}
+		return n, nil
 	}
-}
-
-func durationSetting(name, usage string, field func(*Policy) *time.Duration) Setting {
-	return Setting{
-		Name:  name,
-		Usage: usage,
-		get:   func(p *Policy) string { return parse.FormatDuration(*field(p)) },
-		set: func(p *Policy, text string) (err error) {
-			*field(p), err = parse.Duration(text)
-			return err
-		},
-	}
+	return newSetting(name, usage, field, read, func(n int) string {
+		if n == 0 {
+			return none
+		}
+		return strconv.Itoa(n)
+	})
 }
 
 func isNone(text string) bool {
@@ -195,19 +163,27 @@ func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
-func formatList(items []string) string {
+func formatList[T string | Country](items []T) string {
 	if len(items) == 0 {
 		return none
 	}
-	return strings.Join(items, ",")
+	texts := make([]string, len(items))
+	for i, item := range items {
+		texts[i] = fmt.Sprint(item)
+	}
+	return strings.Join(texts, ",")
+}
+
+func parseExemptPaths(text string) ([]string, error) {
+	return parseList("exempt paths", splitList(text), MaxExemptPaths, parseExemption)
 }
 
 // parseList parses each of at most limit texts and drops repeats.
-func parseList(what string, texts []string, limit int, parse func(string) (string, error)) ([]string, error) {
+func parseList[T comparable](what string, texts []string, limit int, parse func(string) (T, error)) ([]T, error) {
 	if len(texts) > limit {
 		return nil, errs.Invalid.Errorf("%d %s given, and the limit is %d", len(texts), what, limit)
 	}
-	var items []string
+	var items []T
 	for _, text := range texts {
 		item, err := parse(text)
 		if err != nil {

@@ -3,6 +3,7 @@ package policy
 import (
 	"cmp"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/tidwall/btree"
@@ -67,7 +68,9 @@ func NewState() *State {
 		detached: btree.NewBTreeGOptions(func(a, b *Rule) bool {
 			return cmp.Or(a.Prefix.Compare(b.Prefix), cmp.Compare(a.ID, b.ID)) < 0
 		}, unlocked),
-		offendersByAge: btree.NewBTreeGOptions(offenderLess, unlocked),
+		offendersByAge: btree.NewBTreeGOptions(func(a, b *Offender) bool {
+			return cmp.Or(a.Until.Compare(b.Until), a.Prefix.Compare(b.Prefix)) < 0
+		}, unlocked),
 	}
 	s.scopes.Set(Global.key(), s.global)
 	return s
@@ -140,23 +143,27 @@ func (s *State) Expired(now time.Time) (ids []uint64) {
 // RuleCount counts every rule, with those that are expired but not yet removed.
 func (s *State) RuleCount() int { return s.byID.Len() }
 
+// ruleLists returns a scope's lists, or nil if there is no such scope.
+func (s *State) ruleLists(scope Scope) []ruleList {
+	if found, ok := s.scopes.Get(scope.key()); ok {
+		return found.lists
+	}
+	return nil
+}
+
 // ScopeRuleCount is like [State.RuleCount] for one scope, without its routes.
 func (s *State) ScopeRuleCount(scope Scope) (n int) {
-	if found, ok := s.scopes.Get(scope.key()); ok {
-		for i := range found.lists {
-			n += found.lists[i].rules.Len()
-		}
+	for _, l := range s.ruleLists(scope) {
+		n += l.rules.Len()
 	}
 	return n
 }
 
 // List returns a scope's rules of one action and source, expired ones included.
 func (s *State) List(scope Scope, action Action, source Source) trie.Table[*Rule] {
-	if found, ok := s.scopes.Get(scope.key()); ok {
-		for _, l := range found.lists {
-			if l.listName == (listName{action, source}) {
-				return l.rules
-			}
+	for _, l := range s.ruleLists(scope) {
+		if l.listName == (listName{action, source}) {
+			return l.rules
 		}
 	}
 	return trie.Table[*Rule]{}
@@ -165,11 +172,7 @@ func (s *State) List(scope Scope, action Action, source Source) trie.Table[*Rule
 // Lists yields each [State.List] that a scope has for an action, with its source.
 func (s *State) Lists(scope Scope, action Action) iter.Seq2[Source, trie.Table[*Rule]] {
 	return func(yield func(Source, trie.Table[*Rule]) bool) {
-		found, err := s.scope(scope)
-		if err != nil {
-			return
-		}
-		for _, l := range found.lists {
+		for _, l := range s.ruleLists(scope) {
 			if l.action == action && !yield(l.source, l.rules) {
 				return
 			}
@@ -179,14 +182,17 @@ func (s *State) Lists(scope Scope, action Action) iter.Seq2[Source, trie.Table[*
 
 // SourceRuleCount is like [State.ScopeRuleCount] for one source.
 func (s *State) SourceRuleCount(scope Scope, source Source) (n int) {
-	if found, ok := s.scopes.Get(scope.key()); ok {
-		for _, l := range found.lists {
-			if l.source == source {
-				n += l.rules.Len()
-			}
+	for _, l := range s.ruleLists(scope) {
+		if l.source == source {
+			n += l.rules.Len()
 		}
 	}
 	return n
+}
+
+// HasRules reports whether a scope holds any rule with the given action.
+func (s *State) HasRules(scope Scope, action Action) bool {
+	return slices.ContainsFunc(s.ruleLists(scope), func(l ruleList) bool { return l.action == action })
 }
 
 // Scopes yields every scope, the global one first.

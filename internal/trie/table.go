@@ -3,6 +3,7 @@ package trie
 import (
 	"iter"
 	"net/netip"
+	"slices"
 )
 
 // A Table is an immutable map from prefixes to values. It is one word, to be
@@ -57,6 +58,22 @@ func (t Table[V]) All() iter.Seq2[netip.Prefix, V] {
 			t.c.all(func(p prefix, v V) bool { return yield(p.export(), v) })
 		}
 	}
+}
+
+// Diff returns the prefixes to add to t, and to remove from it, so that it holds
+// exactly want. Both are in order, as want must be.
+func (t Table[V]) Diff(want []netip.Prefix) (add, remove []netip.Prefix) {
+	for _, p := range want {
+		if _, ok := t.Get(p); !ok {
+			add = append(add, p)
+		}
+	}
+	for p := range t.All() {
+		if _, ok := slices.BinarySearchFunc(want, p, netip.Prefix.Compare); !ok {
+			remove = append(remove, p)
+		}
+	}
+	return add, remove
 }
 
 // contents are the prefixes of a table or an editor: all in list if there are

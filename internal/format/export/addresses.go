@@ -16,23 +16,17 @@ func writePrefix(w *bufio.Writer, before string, p netip.Prefix, after string) b
 }
 
 // writePlain writes a prefix a line, which is also HAProxy's pattern file.
-func (e *Export) writePlain(w *bufio.Writer) {
-	for _, f := range e.denied.families() {
-		for p := range f.prefixes {
-			if !writePrefix(w, "", p, "\n") {
-				return
-			}
-		}
-	}
-}
+func (e *Export) writePlain(w *bufio.Writer) { e.writeLines(w, "", "\n", netip.Prefix{}) }
 
 // broadcast is no client's address, and nginx takes it for a syntax error.
 var broadcast = netip.MustParsePrefix("255.255.255.255/32")
 
-func (e *Export) writeNginx(w *bufio.Writer) {
+func (e *Export) writeNginx(w *bufio.Writer) { e.writeLines(w, "deny ", ";\n", broadcast) }
+
+func (e *Export) writeLines(w *bufio.Writer, before, after string, skip netip.Prefix) {
 	for _, f := range e.denied.families() {
 		for p := range f.prefixes {
-			if p != broadcast && !writePrefix(w, "deny ", p, ";\n") {
+			if p != skip && !writePrefix(w, before, p, after) {
 				return
 			}
 		}

@@ -168,7 +168,7 @@ func (e *Export) Notes() (notes []string) {
 	if e.policy.Default == policy.Deny {
 		add("denies by default, but the export holds only what its rules deny")
 	}
-	if len(e.policy.BlockCountries)+len(e.policy.AllowCountries) > 0 {
+	if e.policy.HasCountries() {
 		add("also filters by country, which the export leaves out")
 	}
 	return notes

@@ -181,17 +181,11 @@ func (a *reconciler) declare(scope policy.Scope, d Declaration) error {
 func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action][]netip.Prefix) error {
 	for _, action := range policy.Actions {
 		wanted := slices.Compact(slices.SortedFunc(slices.Values(rules[action]), netip.Prefix.Compare))
-		held := a.List(scope, action, policy.File)
-		for p, r := range held.All() {
-			if _, keep := slices.BinarySearchFunc(wanted, p, netip.Prefix.Compare); !keep {
-				a.note(scope, string(action), p.String(), "")
-				a.Remove(r)
-			}
+		missing, extra := a.List(scope, action, policy.File).Diff(wanted)
+		for _, p := range extra {
+			a.note(scope, string(action), p.String(), "")
 		}
-		missing := slices.DeleteFunc(wanted, func(p netip.Prefix) bool {
-			_, have := held.Get(p)
-			return have
-		})
+		a.RemoveRules(scope, action, policy.File, extra)
 		for _, p := range missing {
 			a.note(scope, string(action), "", p.String())
 		}

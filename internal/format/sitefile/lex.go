@@ -4,6 +4,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 )
 
 // A position counts lines and characters from 1.
@@ -34,12 +36,6 @@ var punctuation = map[rune]kind{',': comma, '\n': newline, '{': opening, '}': cl
 // otherQuotes would silently become a part of a user's name.
 const otherQuotes = "'`“”„‘’"
 
-// isBlank reports whether r is a space, an invisible mark that came along in a
-// paste, or the Ctrl-Z with which DOS tools end a file.
-func isBlank(r rune) bool {
-	return unicode.IsSpace(r) || r == '\x1a' || (r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r))
-}
-
 func endsWord(r rune) bool { return r == ',' || r == '{' || r == '}' || unicode.IsSpace(r) }
 
 // A lexer splits text into tokens. Its faults never quote text, which may be a password.
@@ -51,7 +47,7 @@ type lexer struct {
 
 // next returns the next token, and [end] ever after the last.
 func (l *lexer) next() token {
-	l.takeUntil(func(r rune) bool { return r == '\n' || !isBlank(r) })
+	l.takeUntil(func(r rune) bool { return r == '\n' || !textfile.IsBlank(r) })
 	if strings.HasPrefix(l.rest, "#") {
 		l.takeUntil(func(r rune) bool { return r == '\n' })
 	}
@@ -74,7 +70,7 @@ func (l *lexer) next() token {
 	default:
 		// Cutting a path at a # would leave another valid path.
 		text := l.takeUntil(func(c rune) bool { return endsWord(c) || (c == '#' && r != '/') })
-		t.text = strings.TrimRightFunc(text, isBlank)
+		t.text = strings.TrimRightFunc(text, textfile.IsBlank)
 		if strings.ContainsRune(otherQuotes, r) {
 			l.spoil(&t, "a word starts with "+string(r)+`; quote with plain double quotes (")`)
 		}
@@ -99,7 +95,7 @@ func (l *lexer) quotedWord(t *token) {
 		return
 	}
 	l.take(i + 1)
-	if tail := l.takeUntil(func(r rune) bool { return endsWord(r) || r == '#' }); strings.TrimFunc(tail, isBlank) != "" {
+	if tail := l.takeUntil(func(r rune) bool { return endsWord(r) || r == '#' }); strings.TrimFunc(tail, textfile.IsBlank) != "" {
 		l.spoil(t, "want a space after the closing quote")
 	}
 }
@@ -125,7 +121,7 @@ func (l *lexer) take(n int) (text string) {
 // quote returns text as one word.
 func quote(text string) string {
 	special := func(r rune) bool {
-		return endsWord(r) || isBlank(r) || strings.ContainsRune(`#"`+otherQuotes, r)
+		return endsWord(r) || textfile.IsBlank(r) || strings.ContainsRune(`#"`+otherQuotes, r)
 	}
 	if text != "" && !strings.ContainsFunc(text, special) {
 		return text

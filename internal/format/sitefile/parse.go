@@ -37,8 +37,8 @@ func Parse(name, text string) (f *File, warnings []string, err error) {
 	for i := range statements {
 		p.topLevel(&statements[i])
 	}
-	if err := p.err(name); err != nil {
-		return nil, nil, err
+	if p.faults.total > 0 {
+		return nil, nil, errs.Invalid.Errorf("%s", strings.Join(p.faults.lines(name, "errors"), "\n"))
 	}
 	return &p.file, p.warnings.lines(name, "warnings"), nil
 }

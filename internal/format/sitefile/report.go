@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // maxRemarks is how many faults, and how many warnings, are spelt out.
@@ -25,13 +23,6 @@ func (r *report) check(at token, err error) bool {
 		r.faultf(at, "%v", err)
 	}
 	return err == nil
-}
-
-func (r *report) err(file string) error {
-	if r.faults.total == 0 {
-		return nil
-	}
-	return errs.Invalid.Errorf("%s", strings.Join(r.faults.lines(file, "errors"), "\n"))
 }
 
 type remarks struct {

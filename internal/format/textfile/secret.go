@@ -30,7 +30,7 @@ func ReadSecret(path string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
-	secret := strings.TrimFunc(text, isBlank)
+	secret := strings.TrimFunc(text, IsBlank)
 	switch {
 	case secret == "":
 		return "", fmt.Errorf("%s is empty: want one line with the secret", path)
@@ -40,8 +40,8 @@ func ReadSecret(path string) (string, error) {
 	return secret, nil
 }
 
-// isBlank reports whether r is a space, an invisible mark that came along in a
+// IsBlank reports whether r is a space, an invisible mark that came along in a
 // paste, or the Ctrl-Z with which DOS tools end a file.
-func isBlank(r rune) bool {
-	return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) || r == '\x1a'
+func IsBlank(r rune) bool {
+	return unicode.IsSpace(r) || r == '\x1a' || (r > unicode.MaxASCII && unicode.Is(unicode.Cf, r))
 }

@@ -38,7 +38,7 @@ func ParseHost(text string) (string, error) {
 	bare := strings.TrimSpace(text)
 	if strings.Count(bare, ":") == 1 || strings.Contains(bare, "]:") {
 		colon := strings.LastIndexByte(bare, ':')
-		if !isPort(bare[colon+1:]) {
+		if !IsPort(bare[colon+1:]) {
 			return "", errs.BadValue("host", text, "what follows the colon is not a port")
 		}
 		bare = bare[:colon]
@@ -88,7 +88,7 @@ func ParseUpstream(text string) (string, error) {
 		return "", errs.BadValue("upstream", text, "want HOST:PORT, http://HOST:PORT or https://HOST:PORT")
 	case u.Scheme != "http" && u.Scheme != "https":
 		return "", errs.BadValue("upstream", text, "the scheme must be http or https")
-	case u.Port() != "" && !isPort(u.Port()):
+	case u.Port() != "" && !IsPort(u.Port()):
 		return "", errs.BadValue("upstream", text, "the port must be from 1 to 65535")
 	case (u.Path != "" && u.Path != "/") || u.RawQuery != "" || u.Fragment != "":
 		return "", errs.BadValue("upstream", text, "must have no path or query, since requests keep their own")
@@ -99,7 +99,8 @@ func ParseUpstream(text string) (string, error) {
 	return u.Scheme + "://" + strings.ToLower(u.Host), nil
 }
 
-func isPort(text string) bool {
+// IsPort reports whether text is a number from 1 to 65535.
+func IsPort(text string) bool {
 	n, err := strconv.ParseUint(text, 10, 16)
 	return err == nil && n > 0
 }
