@@ -11,14 +11,14 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// A client may try so many wrong tokens at once, and then one in each interval.
+// A client may try burst wrong tokens at once, and then one in each interval.
 const (
 	burst    = 10
 	interval = 250 * time.Millisecond
 )
 
 const (
-	lanes    = 4096 // that clients are hashed to; so this bounds all guessers together
+	buckets  = 4096 // clients are hashed to these, which bounds all guessers together
 	maxKnown = 4096
 )
 
@@ -27,55 +27,55 @@ var unguessable = regexp.MustCompile(`^(ipf_[a-z2-7]{26,}|[0-9a-fA-F]{32,})$`)
 
 var seed = maphash.MakeSeed()
 
-// A Brake slows down clients that guess tokens. It is safe for concurrent use, and
-// the zero value is ready to use.
+// A Brake slows down clients that guess tokens. It is safe for concurrent use, and the
+// zero value is ready to use.
 //
-// Delaying only the wrong answers would slow nobody, since a guesser need not wait
-// for them. So a client that has guessed too often must wait its turn before any
-// token of its is looked at. Two kinds skip the wait, so that a guesser cannot lock
-// out an operator at the same address: a token too long to be guessed, and one that
-// has worked from that address before.
+// Delaying only the failures would slow nobody, since a guesser need not wait for
+// them. So a client that has guessed too often waits whether its token is valid or
+// not. Two kinds of valid token skip the wait, so that a guesser cannot lock out an
+// operator at the same address: one too long to be guessed, and one that has worked
+// from that address before.
 type Brake struct {
-	mu    sync.Mutex
-	lanes [lanes]lane
-	known map[use]struct{} // that have worked
+	mu      sync.Mutex
+	buckets [buckets]bucket
+	known   map[clientSecret]struct{} // secrets that have worked, by client
 }
 
-type lane struct {
-	paid  time.Time // when the guesses so far will have been waited for
-	wrong [4]uint64 // hashes of the latest, since a script with an old token is no guesser
+type bucket struct {
+	emptyAt time.Time // when the leaky bucket will be empty
+	wrong   [4]uint64 // hashes of the latest; repeating a stale token is not guessing
 }
 
-type use struct {
+type clientSecret struct {
 	client netip.Prefix
 	secret uint64
 }
 
-// Wait returns how long a client must wait before it may learn, in any way, whether
-// its secret is right. If that is longer than patience, ok is false and it must not learn.
-func (b *Brake) Wait(addr netip.Addr, secret string, right bool, patience time.Duration) (wait time.Duration, ok bool) {
-	if right && unguessable.MatchString(secret) {
+// Wait returns how long to delay telling a client, in any way, whether its secret is
+// valid. If that is longer than maxWait, ok is false and the client must not be told.
+func (b *Brake) Wait(addr netip.Addr, secret string, valid bool, maxWait time.Duration) (wait time.Duration, ok bool) {
+	if valid && unguessable.MatchString(secret) {
 		return 0, true
 	}
-	u, now := use{netaddr.ClientOf(addr), maphash.String(seed, secret)}, time.Now()
+	u, now := clientSecret{netaddr.ClientOf(addr), maphash.String(seed, secret)}, time.Now()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	l := &b.lanes[maphash.Comparable(seed, u.client)%lanes]
-	if _, known := b.known[u]; known || !right && slices.Contains(l.wrong[:], u.secret) {
+	l := &b.buckets[maphash.Comparable(seed, u.client)%buckets]
+	if _, known := b.known[u]; known || !valid && slices.Contains(l.wrong[:], u.secret) {
 		return 0, true
 	}
-	if l.paid.Before(now) {
-		l.paid = now
+	if l.emptyAt.Before(now) {
+		l.emptyAt = now
 	}
-	if wait = max(l.paid.Sub(now)-(burst-1)*interval, 0); wait > patience {
+	if wait = max(l.emptyAt.Sub(now)-(burst-1)*interval, 0); wait > maxWait {
 		return wait, false
 	}
-	if wait > 0 || !right {
-		l.paid = l.paid.Add(interval)
+	if wait > 0 || !valid {
+		l.emptyAt = l.emptyAt.Add(interval)
 	}
-	if right {
+	if valid {
 		if b.known == nil || len(b.known) == maxKnown {
-			b.known = map[use]struct{}{}
+			b.known = map[clientSecret]struct{}{}
 		}
 		b.known[u] = struct{}{}
 	} else {

@@ -1,5 +1,4 @@
-// Package auth has the tokens that management calls carry, their roles, and the
-// brake on guessing them.
+// Package auth has API tokens, their roles, and the throttle on guessing them.
 package auth
 
 import (
@@ -47,7 +46,7 @@ type Token struct {
 	Created time.Time
 }
 
-// A Hash stands for a secret, which is never stored.
+// A Hash is the SHA-256 of a secret. The secret itself is never stored.
 type Hash [sha256.Size]byte
 
 // HashSecret returns the hash that a token with this secret has.
@@ -113,8 +112,8 @@ func (s *Tokens) Create(t Token) error {
 	if _, taken := s.byHash[t.Hash]; taken {
 		return errs.Exists.Errorf("another token has the same secret")
 	}
-	// One place is kept for SetFirst, which cannot refuse. A state above the
-	// limit could not be rebuilt from its snapshot.
+	// One slot is reserved for SetFirst, which cannot fail. A state above the limit could
+	// not be rebuilt from its snapshot.
 	n := len(s.byHash)
 	if _, ok := s.Named(FirstTokenName); !ok && t.Name != FirstTokenName {
 		n++
@@ -140,8 +139,8 @@ func (s *Tokens) Revoke(name string) error {
 	return nil
 }
 
-// SetFirst makes hash that of the admin token named [FirstTokenName], in place of
-// any token with that name or secret.
+// SetFirst sets the admin token named [FirstTokenName], replacing any token with that
+// name or hash.
 func (s *Tokens) SetFirst(hash Hash, author string, now time.Time) {
 	s.put(Token{Name: FirstTokenName, Role: Admin, Hash: hash, Author: author, Created: now})
 }

@@ -1,10 +1,10 @@
-// Package feed downloads blocklists and the country database on a schedule, and
-// puts what has changed in the log.
+// Package feed downloads deny and allow lists and the country database on a schedule,
+// and puts what has changed in the log.
 //
-// Only the leader downloads, and it remembers nothing of its own: every try ends
-// in one command that carries the difference, the feed's status and the time of
-// the next try. A new leader therefore carries on where the last one stopped.
+// Only the leader downloads, and it keeps no state of its own: every attempt ends in
+// one command that carries the difference, the feed's status and the time of the next
+// attempt. A new leader therefore carries on where the last one stopped.
 //
-// A download that looks wrong never replaces the last good list. A feed's auth
-// header, password and query are secrets, and appear in no error or log.
+// A download that looks wrong never replaces the last good list. A feed's auth header,
+// password and query are secrets, and appear in no error or log.
 package feed

@@ -28,23 +28,23 @@ const (
 	maxRetryAfter   = 24 * time.Hour
 )
 
-// validators let a publisher say that nothing has changed.
+// validators are the ETag and Last-Modified for a conditional request.
 type validators struct{ etag, lastModified string }
 
 // A request is what to download, and how.
 type request struct {
 	url        string
 	authHeader string
-	unless     validators
+	validators validators
 }
 
-// errNotModified answers a request that had validators.
+// errNotModified is a 304 in response to a conditional request.
 var errNotModified = errors.New("not modified")
 
 // errRedirect is a redirect that is not followed.
 var errRedirect = errors.New("refused a redirect")
 
-// A statusError is an answer without a list.
+// A statusError is a response with an unexpected HTTP status.
 type statusError struct {
 	code       int
 	retryAfter time.Duration
@@ -74,8 +74,8 @@ func newDownloader() *downloader {
 	return d
 }
 
-// control sees every address just before the connection, whichever name or
-// redirect led to it.
+// control checks every address just before it is dialled, whichever name or redirect
+// led to it.
 func (d *downloader) control(_, address string, _ syscall.RawConn) error {
 	target, err := netip.ParseAddrPort(address)
 	if err != nil {
@@ -117,14 +117,14 @@ func (d *downloader) download(ctx context.Context, r request, read func(*body) e
 	defer resp.Body.Close()
 	watchdog.Stop()
 	switch {
-	case resp.StatusCode == http.StatusNotModified && r.unless != (validators{}):
-		return r.unless, errNotModified
+	case resp.StatusCode == http.StatusNotModified && r.validators != (validators{}):
+		return r.validators, errNotModified
 	case resp.StatusCode != http.StatusOK:
 		return validators{}, &statusError{resp.StatusCode, parseRetryAfter(resp.Header, time.Now())}
 	}
 
 	b := &body{resp: resp, watchdog: watchdog, stall: d.stall}
-	if err = read(b); b.err != nil { // which explains whatever read made of it
+	if err = read(b); b.err != nil { // a read error explains any parse error
 		err = fmt.Errorf("the download was cut off after %d bytes: %w", b.size, causeOf(ctx, b.err))
 	}
 	return validators{validator(resp.Header.Get("ETag")), validator(resp.Header.Get("Last-Modified"))}, err
@@ -136,13 +136,13 @@ func (d *downloader) get(ctx context.Context, r request) (*http.Response, error)
 		return nil, err
 	}
 	req.Header.Set("User-Agent", "ipf/"+version.String())
-	if r.unless.etag != "" {
-		req.Header.Set("If-None-Match", r.unless.etag)
+	if r.validators.etag != "" {
+		req.Header.Set("If-None-Match", r.validators.etag)
 	}
-	if r.unless.lastModified != "" {
-		req.Header.Set("If-Modified-Since", r.unless.lastModified)
+	if r.validators.lastModified != "" {
+		req.Header.Set("If-Modified-Since", r.validators.lastModified)
 	}
-	if user := req.URL.User; user != nil { // as a header, it follows the same redirects as the other
+	if user := req.URL.User; user != nil { // as a header, so that checkRedirect strips it too
 		password, _ := user.Password()
 		req.SetBasicAuth(user.Username(), password)
 		req.URL.User = nil
@@ -157,7 +157,7 @@ func (d *downloader) get(ctx context.Context, r request) (*http.Response, error)
 	return client.Do(req)
 }
 
-// checkRedirect refuses a redirect, or takes off it what is not for its target.
+// checkRedirect refuses an unsafe redirect, and strips credentials from one to another server.
 func checkRedirect(next *http.Request, via []*http.Request, authName string) error {
 	if err := checkTarget(next.URL); err != nil {
 		return fmt.Errorf("%w: %w", errRedirect, err)
@@ -195,7 +195,7 @@ func port(u *url.URL) string {
 	return "80"
 }
 
-// causeOf returns what lies behind a failed request, without the URL.
+// causeOf returns the cause of a failed request, without the URL.
 func causeOf(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -214,7 +214,7 @@ func validator(value string) string {
 	return value
 }
 
-// parseRetryAfter returns how long a server asks to be left alone, or 0.
+// parseRetryAfter returns the delay that a Retry-After header asks for, or 0.
 func parseRetryAfter(h http.Header, now time.Time) time.Duration {
 	text := h.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(text, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
@@ -224,13 +224,13 @@ func parseRetryAfter(h http.Header, now time.Time) time.Duration {
 	if err != nil {
 		return 0
 	}
-	if theirs, err := http.ParseTime(h.Get("Date")); err == nil {
-		now = theirs
+	if serverTime, err := http.ParseTime(h.Get("Date")); err == nil {
+		now = serverTime
 	}
 	return min(max(until.Sub(now), 0), maxRetryAfter)
 }
 
-// A body is a response's, and remembers how the reading went.
+// A body wraps a response's body, and records its size, last byte and read error.
 type body struct {
 	resp     *http.Response
 	watchdog *time.Timer
@@ -254,10 +254,10 @@ func (b *body) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// mayBeCut reports whether the body stops within what could be an address, and
-// only the closing of the connection said that it was over. 192.0.2.0/2 is a
-// sound prefix too.
-func (b *body) mayBeCut() bool {
+// mayBeTruncated reports whether the body has no stated length and stops within what
+// could be an address. Parsing would not notice: 192.0.2.0/24 cut short is
+// 192.0.2.0/2, which is valid.
+func (b *body) mayBeTruncated() bool {
 	r := b.resp
 	framed := r.ContentLength >= 0 || len(r.TransferEncoding) > 0 || r.ProtoMajor > 1 || r.Uncompressed
 	return !framed && strings.IndexByte("0123456789abcdefABCDEF.:/", b.last) >= 0

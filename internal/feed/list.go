@@ -19,16 +19,16 @@ const (
 	maxListBytes = 256 << 20 // packed or unpacked
 
 	// The shortest prefixes that a deny feed takes, unless it keeps wide ones.
-	widestIPv4 = 8
-	widestIPv6 = 16
+	minIPv4Bits = 8
+	minIPv6Bits = 16
 )
 
-// A list is what a feed takes from a download.
+// A list is the prefixes that a feed accepts from a download.
 type list struct {
 	prefixes []netip.Prefix // sorted, each once
 	leftOut  int
 	broken   int
-	expiring bool // the same text will make a shorter list later
+	expiring bool // some entries expire, so a 304 would keep them too long
 }
 
 // readList reads a body, and refuses one that does not look like a whole list.
@@ -42,7 +42,7 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 		return nil, err
 	case !file.Complete:
 		return nil, errors.New(strings.Join(file.Notes, "; "))
-	case b.mayBeCut():
+	case b.mayBeTruncated():
 		return nil, errors.New("the download seems to be cut off: it has no stated length and ends within a line")
 	case 100*file.Broken > file.Broken+file.Entries:
 		// The line's text is not shown: the URL may be of a page that only nodes can see.
@@ -59,7 +59,7 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 		}
 		l.expiring = l.expiring || expires
 		for _, p := range run.Prefixes {
-			if action == policy.Deny && dangerous(p, f) {
+			if action == policy.Deny && unsafeToDeny(p, f) {
 				l.leftOut++
 			} else {
 				l.prefixes = append(l.prefixes, p)
@@ -69,15 +69,15 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 	slices.SortFunc(l.prefixes, netip.Prefix.Compare)
 	l.prefixes = slices.Compact(l.prefixes)
 	if action != policy.Deny {
-		return l, checkNotEveryone(l.prefixes, action)
+		return l, checkNotWholeFamily(l.prefixes, action)
 	}
 	return l, nil
 }
 
-// dangerous reports whether to deny p could be an outage that the feed's owner
-// has not agreed to.
-func dangerous(p netip.Prefix, f *ipfv1.Feed) bool {
-	wide := p.Bits() < widestIPv4 || (p.Addr().Is6() && p.Bits() < widestIPv6)
+// unsafeToDeny reports whether p is very wide or private, and the feed has not opted
+// in to that. Denying it could cause an outage.
+func unsafeToDeny(p netip.Prefix, f *ipfv1.Feed) bool {
+	wide := p.Bits() < minIPv4Bits || (p.Addr().Is6() && p.Bits() < minIPv6Bits)
 	return (wide && !f.GetKeepWide()) || (iplist.Private(p) && !f.GetKeepPrivate())
 }
 
@@ -87,8 +87,8 @@ var families = []struct {
 	prefix netip.Prefix
 }{{"IPv4", netip.MustParsePrefix("0.0.0.0/0")}, {"IPv6", netip.MustParsePrefix("2000::/3")}}
 
-// checkNotEveryone refuses prefixes that add up to a whole family.
-func checkNotEveryone(prefixes []netip.Prefix, action policy.Action) error {
+// checkNotWholeFamily refuses prefixes that add up to a whole family.
+func checkNotWholeFamily(prefixes []netip.Prefix, action policy.Action) error {
 	var builder netipx.IPSetBuilder
 	for _, p := range prefixes {
 		builder.AddPrefix(p)

@@ -23,29 +23,29 @@ const (
 	StateStale = "stale"
 )
 
-// A try is one download of a feed, and makes the command that records it.
-type try struct {
-	stored     *ipfv1.StoredFeed // as it was when the try began
+// An attempt is one download of a feed. It builds the command that records it.
+type attempt struct {
+	stored     *ipfv1.StoredFeed // as it was when the attempt began
 	state      func() *fsm.State // the latest
 	downloader *downloader
 
-	answered bool // the publisher has sent a list, or a refusal that is no failure of its own
+	responded bool // the publisher sent a body, a redirect, or a status below 500
 }
 
-// run downloads the feed. The error is for [try.failure].
-func (t *try) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
+// run downloads the feed. On an error, record [attempt.failure] instead.
+func (t *attempt) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
 	c := t.command()
 	var expiring bool
 	fresh, err := t.downloader.download(ctx, t.request(), func(b *body) (err error) {
-		t.answered = true
+		t.responded = true
 		if t.stored.GetFeed().GetCountries() {
-			return t.takeCountries(ctx, b, c)
+			return t.diffCountries(ctx, b, c)
 		}
-		expiring, err = t.takeList(b, c)
+		expiring, err = t.diffList(b, c)
 		return err
 	})
 	if e, ok := errors.AsType[*statusError](err); ok && e.code < http.StatusInternalServerError || errors.Is(err, errNotModified) || errors.Is(err, errRedirect) {
-		t.answered = true
+		t.responded = true
 	}
 	if err != nil && !errors.Is(err, errNotModified) {
 		return nil, err
@@ -59,10 +59,10 @@ func (t *try) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
 }
 
 // failure returns the command that keeps the last good list and says why.
-func (t *try) failure(cause error) *ipfv1.Command_Refresh {
+func (t *attempt) failure(cause error) *ipfv1.Command_Refresh {
 	c := t.command()
 	c.Etag, c.LastModified, c.Failures = t.stored.GetEtag(), t.stored.GetLastModified(), t.stored.GetFailures()+1
-	c.Status.State, c.Status.Error = StateStale, t.request().describe(cause)
+	c.Status.State, c.Status.Error = StateStale, t.request().redactError(cause)
 	var retryAfter time.Duration
 	if e, ok := errors.AsType[*statusError](cause); ok {
 		retryAfter = e.retryAfter
@@ -71,8 +71,8 @@ func (t *try) failure(cause error) *ipfv1.Command_Refresh {
 	return c
 }
 
-// command starts one with what is known of the last good list.
-func (t *try) command() *ipfv1.Command_Refresh {
+// command returns a new command with the status of the last good list.
+func (t *attempt) command() *ipfv1.Command_Refresh {
 	last := t.stored.GetFeed().GetStatus()
 	return &ipfv1.Command_Refresh{
 		Name: t.stored.GetFeed().GetName(), Revision: t.stored.GetRevision(), Requested: t.stored.GetRequested(),
@@ -80,36 +80,36 @@ func (t *try) command() *ipfv1.Command_Refresh {
 	}
 }
 
-func (t *try) schedule(c *ipfv1.Command_Refresh, retryAfter time.Duration) {
+func (t *attempt) schedule(c *ipfv1.Command_Refresh, retryAfter time.Duration) {
 	now := time.Now()
 	c.Status.TriedAt = wire.Timestamp(now)
 	if every, err := parse.Duration(t.stored.GetFeed().GetEvery()); err == nil { // or else "never"
-		c.Status.NextAt = wire.Timestamp(now.Add(delay(every, c.GetFailures(), t.answered, retryAfter)))
+		c.Status.NextAt = wire.Timestamp(now.Add(delay(every, c.GetFailures(), t.responded, retryAfter)))
 	}
 }
 
-// pause returns how long to leave the publisher alone if the try cannot be recorded.
-func (t *try) pause() time.Duration {
-	if !t.answered {
-		return unrecordedPause
+// cooldownTime returns how long to wait if the attempt cannot be recorded.
+func (t *attempt) cooldownTime() time.Duration {
+	if !t.responded {
+		return minCooldown
 	}
 	every, _ := parse.Duration(t.stored.GetFeed().GetEvery()) // 0 for "never"
-	return max(min(cmp.Or(every, politeRetry), politeRetry), unrecordedPause)
+	return max(min(cmp.Or(every, retryAfterResponse), retryAfterResponse), minCooldown)
 }
 
-// request is conditional only while "not modified" would mean that the rules are
-// right: someone may have deleted some.
-func (t *try) request() request {
+// request is conditional only if the feed still has all its rules. If someone has
+// deleted some, a 304 would not bring them back.
+func (t *attempt) request() request {
 	f := t.stored.GetFeed()
 	r := request{url: f.GetUrl(), authHeader: t.stored.GetAuthHeader()}
 	intact := f.GetCountries() || t.state().FeedRules(f).Len() == int(f.GetStatus().GetPrefixes())
 	if intact && !t.stored.GetForce() {
-		r.unless = validators{t.stored.GetEtag(), t.stored.GetLastModified()}
+		r.validators = validators{t.stored.GetEtag(), t.stored.GetLastModified()}
 	}
 	return r
 }
 
-func (t *try) takeList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ error) {
+func (t *attempt) diffList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ error) {
 	l, err := readList(b, t.stored.GetFeed(), time.Now())
 	if err != nil {
 		return false, err
@@ -125,29 +125,29 @@ func (t *try) takeList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ erro
 	return l.expiring, nil
 }
 
-// checkSize refuses a list that has shrunk by over half or to nothing, until
-// that is forced.
-func (t *try) checkSize(size, leftOut int) error {
+// checkSize refuses a list that is empty or has shrunk by over half, unless the
+// refresh is forced.
+func (t *attempt) checkSize(size, leftOut int) error {
 	last := t.stored.GetFeed().GetStatus()
-	var fault string
+	var problem string
 	switch {
 	case t.stored.GetForce() || t.stored.GetFeed().GetAllowShrink():
 		return nil
 	case 2*size < int(last.GetPrefixes()):
-		fault = fmt.Sprintf("the list shrank by over half, from %d prefixes to %d", last.GetPrefixes(), size)
+		problem = fmt.Sprintf("the list shrank by over half, from %d prefixes to %d", last.GetPrefixes(), size)
 	case size > 0 || last.GetSucceededAt() != nil:
 		return nil
 	case leftOut > 0:
-		fault = "every entry was left out as private, too wide, expired or of another action"
+		problem = "every entry was left out as private, too wide, expired or of another action"
 	default:
-		fault = "the list is empty"
+		problem = "the list is empty"
 	}
-	return fmt.Errorf(`%s; accept that with "ipfctl feed refresh %s --force"`, fault, t.stored.GetFeed().GetName())
+	return fmt.Errorf(`%s; accept that with "ipfctl feed refresh %s --force"`, problem, t.stored.GetFeed().GetName())
 }
 
 // diffCountries reads a database into c. A download that gives the same table
 // from the same origin replicates only its status.
-func (t *try) takeCountries(ctx context.Context, b *body, c *ipfv1.Command_Refresh) error {
+func (t *attempt) diffCountries(ctx context.Context, b *body, c *ipfv1.Command_Refresh) error {
 	db, err := geo.ReadCountries(ctx, b)
 	if err != nil {
 		return err
@@ -161,7 +161,7 @@ func (t *try) takeCountries(ctx context.Context, b *body, c *ipfv1.Command_Refre
 	}
 	info := &ipfv1.GeoIP{Origin: fmt.Sprintf("%.255s", u.Host+u.EscapedPath()), DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
 	state, s := t.state(), c.GetStatus()
-	s.Prefixes, s.Added, s.Removed = uint32(db.Table.Len()), missing(db.Table, state.Countries()), missing(state.Countries(), db.Table)
+	s.Prefixes, s.Added, s.Removed = uint32(db.Table.Len()), countMissing(db.Table, state.Countries()), countMissing(state.Countries(), db.Table)
 	if s.Added+s.Removed > 0 || info.GetOrigin() != state.GeoIP.GetOrigin() {
 		for prefixes, codes := range wire.CountryCodec.Pack(db.Table, db.Table.Len()) { // one chunk
 			c.Countries = &ipfv1.Countries{Info: info, Prefixes: prefixes, Codes: codes}
@@ -171,7 +171,7 @@ func (t *try) takeCountries(ctx context.Context, b *body, c *ipfv1.Command_Refre
 }
 
 // countMissing counts the entries of a table that another lacks or labels differently.
-func missing[L comparable](of, from trie.Table[L]) (n uint32) {
+func countMissing[L comparable](of, from trie.Table[L]) (n uint32) {
 	for p, label := range of.All() {
 		if other, ok := from.Get(p); !ok || other != label {
 			n++

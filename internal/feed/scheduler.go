@@ -18,19 +18,19 @@ import (
 const (
 	maxDownloads = 4 // at a time
 
-	// tick is how soon a change of leader, or a time that has come, is noticed.
-	// While there is no feed it is idleTick.
+	// tick is how often to check for a new leader or a feed that is due. While there is no
+	// feed it is idleTick.
 	tick, idleTick = 200 * time.Millisecond, time.Second
-	// commitTimeout is for the largest difference.
+	// commitTimeout is long enough to replicate the largest difference.
 	commitTimeout = 5 * time.Minute
-	// unrecordedPause is the least time between tries while the log takes no commands.
-	unrecordedPause = 5 * time.Second
+	// minCooldown is the least time between attempts while the log takes no commands.
+	minCooldown = 5 * time.Second
 
 	firstRetry = time.Minute
-	lastRetry  = time.Hour
-	// politeRetry follows an answer. Publishers count those, and some firewall a
-	// host that asks more often than hourly.
-	politeRetry = time.Hour
+	maxRetry   = time.Hour
+	// retryAfterResponse applies once the publisher has responded. Publishers count
+	// requests, and some firewall a host that asks more often than hourly.
+	retryAfterResponse = time.Hour
 )
 
 // A Node is this member of the cluster: see cluster.Node.
@@ -48,27 +48,27 @@ type scheduler struct {
 	downloader *downloader
 
 	// Only Run's goroutine uses these.
-	running  map[string]job  // by feed
-	resting  map[string]rest // likewise
-	finished chan rest
+	running   map[string]job      // by feed
+	cooldowns map[string]cooldown // likewise
+	finished  chan cooldown
 }
 
-// A job is a try in progress.
+// A job is an attempt in progress.
 type job struct {
 	revision uint64
-	drop     context.CancelFunc
+	cancel   context.CancelFunc
 }
 
-// A rest spares a publisher after a try that the log did not take, and so did not schedule.
-type rest struct {
+// A cooldown delays a feed whose attempt could not be logged, and so scheduled no next one.
+type cooldown struct {
 	feed      string
-	requested uint64 // a later request ends it
+	requested uint64 // a later refresh request ends the cooldown
 	until     time.Time
 }
 
 // Run downloads the feeds that are due whenever node leads, until ctx ends.
 func Run(ctx context.Context, node Node, log *slog.Logger) {
-	s := &scheduler{node: node, log: log, downloader: newDownloader(), running: map[string]job{}, resting: map[string]rest{}, finished: make(chan rest)}
+	s := &scheduler{node: node, log: log, downloader: newDownloader(), running: map[string]job{}, cooldowns: map[string]cooldown{}, finished: make(chan cooldown)}
 	for ctx.Err() == nil {
 		var changed <-chan struct{}
 		leading := node.Leading()
@@ -82,12 +82,12 @@ func Run(ctx context.Context, node Node, log *slog.Logger) {
 				feeds = state.Feeds
 			}
 		}
-		s.dropAllBut(feeds)
+		s.cancelObsolete(feeds)
 		s.startDue(ctx, feeds)
 		select {
 		case r := <-s.finished:
 			delete(s.running, r.feed)
-			s.resting[r.feed] = r
+			s.cooldowns[r.feed] = r
 		case <-changed:
 		case <-time.After(wait):
 		case <-ctx.Done():
@@ -98,12 +98,12 @@ func Run(ctx context.Context, node Node, log *slog.Logger) {
 	}
 }
 
-// dropAllBut ends the downloads of feeds that have gone or been replaced.
-func (s *scheduler) dropAllBut(feeds []*ipfv1.StoredFeed) {
+// cancelObsolete cancels the downloads of feeds that were deleted or replaced.
+func (s *scheduler) cancelObsolete(feeds []*ipfv1.StoredFeed) {
 	for _, j := range s.running {
-		// A revision is a place in the log, so it tells the feed too.
+		// A revision is a log index, so it identifies the feed too.
 		if !slices.ContainsFunc(feeds, func(f *ipfv1.StoredFeed) bool { return f.GetRevision() == j.revision }) {
-			j.drop()
+			j.cancel()
 		}
 	}
 }
@@ -111,14 +111,14 @@ func (s *scheduler) dropAllBut(feeds []*ipfv1.StoredFeed) {
 // startDue starts as many as there is room for, the longest overdue first.
 func (s *scheduler) startDue(ctx context.Context, feeds []*ipfv1.StoredFeed) {
 	now := time.Now()
-	maps.DeleteFunc(s.resting, func(_ string, r rest) bool { return now.After(r.until) })
+	maps.DeleteFunc(s.cooldowns, func(_ string, r cooldown) bool { return now.After(r.until) })
 	var due []*ipfv1.StoredFeed
 	for _, f := range feeds {
 		name := f.GetFeed().GetName()
-		if r, ok := s.resting[name]; ok && r.requested == f.GetRequested() {
+		if r, ok := s.cooldowns[name]; ok && r.requested == f.GetRequested() {
 			continue
 		}
-		if at, ok := dueAt(f); ok && !at.After(now) && s.running[name].drop == nil {
+		if at, ok := dueAt(f); ok && !at.After(now) && s.running[name].cancel == nil {
 			due = append(due, f)
 		}
 	}
@@ -129,23 +129,23 @@ func (s *scheduler) startDue(ctx context.Context, feeds []*ipfv1.StoredFeed) {
 	})
 	for _, f := range due[:min(len(due), maxDownloads-len(s.running))] {
 		name := f.GetFeed().GetName()
-		wanted, drop := context.WithCancel(ctx)
-		s.running[name] = job{f.GetRevision(), drop}
+		jobCtx, cancel := context.WithCancel(ctx)
+		s.running[name] = job{f.GetRevision(), cancel}
 		go func() {
-			t := &try{stored: f, state: s.node.State, downloader: s.downloader}
-			r := rest{feed: name, requested: f.GetRequested()}
-			if err := s.refresh(ctx, wanted, t); err != nil && wanted.Err() == nil {
+			t := &attempt{stored: f, state: s.node.State, downloader: s.downloader}
+			r := cooldown{feed: name, requested: f.GetRequested()}
+			if err := s.refresh(ctx, jobCtx, t); err != nil && jobCtx.Err() == nil {
 				s.log.Warn("cannot record the download of a feed", "feed", name, "cause", err)
-				r.until = time.Now().Add(t.pause())
+				r.until = time.Now().Add(t.cooldownTime())
 			}
-			drop()
+			cancel()
 			s.finished <- r
 		}()
 	}
 }
 
-// dueAt returns when to download a feed, if ever. Someone is waiting for one that
-// was requested, so that is as early as can be.
+// dueAt returns when to download a feed, if ever. A requested refresh gets the zero
+// time and so goes first, since someone is waiting for it.
 func dueAt(f *ipfv1.StoredFeed) (_ time.Time, ok bool) {
 	if f.GetRequested() > f.GetServed() {
 		return time.Time{}, true
@@ -154,11 +154,11 @@ func dueAt(f *ipfv1.StoredFeed) (_ time.Time, ok bool) {
 	return wire.Time(next), next != nil
 }
 
-// refresh makes one try, for as long as it is wanted, and records it. The record
-// itself moves the feed on and so ends wanted; the revision in it keeps a late one harmless.
-func (s *scheduler) refresh(ctx, wanted context.Context, t *try) error {
+// refresh makes one attempt under jobCtx and records it under ctx, because recording changes
+// the revision and so cancels jobCtx. The state machine refuses a late record by its revision.
+func (s *scheduler) refresh(ctx, jobCtx context.Context, t *attempt) error {
 	// A new leader may not have applied its predecessor's last download yet.
-	if err := s.node.Sync(wanted); err != nil {
+	if err := s.node.Sync(jobCtx); err != nil {
 		return err
 	}
 	latest := s.node.State().Feed(t.stored.GetFeed().GetName())
@@ -166,15 +166,15 @@ func (s *scheduler) refresh(ctx, wanted context.Context, t *try) error {
 		return nil
 	}
 	t.stored = latest
-	c, err := t.run(wanted)
-	if err == nil && wanted.Err() == nil {
+	c, err := t.run(jobCtx)
+	if err == nil && jobCtx.Err() == nil {
 		if err = s.record(ctx, c); err == nil {
 			return nil
 		}
 		err = fmt.Errorf("cannot store the list: %w", err)
 	}
-	if wanted.Err() != nil || !s.node.Leading() {
-		return nil // no fault of the feed's
+	if jobCtx.Err() != nil || !s.node.Leading() {
+		return nil // not a failure of the feed
 	}
 	return s.record(ctx, t.failure(err))
 }
@@ -195,15 +195,15 @@ func (s *scheduler) record(ctx context.Context, c *ipfv1.Command_Refresh) error 
 	return nil
 }
 
-// delay returns the time until the next try, after so many failures in a row.
-// Up to a tenth is added at random, so that clusters do not call in step.
-func delay(every time.Duration, failures uint32, answered bool, retryAfter time.Duration) time.Duration {
+// delay returns the time until the next attempt, after so many failures in a row. It
+// adds up to a tenth as jitter, so that clusters do not download in step.
+func delay(every time.Duration, failures uint32, responded bool, retryAfter time.Duration) time.Duration {
 	d := every
 	if failures > 0 {
 		doubled := min(every, firstRetry) << min(failures-1, 16)
-		d = max(min(doubled, 4*min(every, lastRetry), lastRetry), retryAfter)
-		if answered {
-			d = max(d, min(politeRetry<<min(failures-1, 16), every))
+		d = max(min(doubled, 4*min(every, maxRetry), maxRetry), retryAfter)
+		if responded {
+			d = max(d, min(retryAfterResponse<<min(failures-1, 16), every))
 		}
 	}
 	return d + rand.N(d/10+1)

@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	hidden      = "xxxxx" // stands in for a secret
+	redacted    = "xxxxx" // stands in for a secret
 	maxCauseLen = 400     // characters
-	// minSecretLen keeps a parameter such as v=4 from blotting out every 4.
+	// minSecretLen keeps a parameter such as v=4 from redacting every 4.
 	minSecretLen = 4
 )
 
@@ -21,18 +21,18 @@ const (
 func Redact(text string) string {
 	u, err := url.Parse(text)
 	if err != nil || u.Host == "" {
-		return hidden
+		return redacted
 	}
 	if password, _ := u.User.Password(); password != "" {
-		u.User = url.UserPassword(u.User.Username(), hidden)
+		u.User = url.UserPassword(u.User.Username(), redacted)
 	} else if u.User != nil {
-		u.User = url.User(hidden)
+		u.User = url.User(redacted)
 	}
 	if u.RawQuery != "" {
 		params := strings.Split(u.RawQuery, "&")
 		for i, param := range params {
 			name, _ := splitParam(param)
-			params[i] = name + hidden
+			params[i] = name + redacted
 		}
 		u.RawQuery = strings.Join(params, "&")
 	}
@@ -43,17 +43,17 @@ func Redact(text string) string {
 // quotedURL matches a URL in an error, where a redirect's may have secrets of its own.
 var quotedURL = regexp.MustCompile(`"[^"\s]*(://|\?)[^"]*"`)
 
-// describe returns the text of err for the feed's status and the log. Servers
+// redactError returns the text of err for the feed's status and the log. Servers
 // repeat what they were sent, and parsers quote it, so the secrets are taken out.
-func (r request) describe(err error) string {
-	text := quotedURL.ReplaceAllString(err.Error(), `"`+hidden+`"`)
+func (r request) redactError(err error) string {
+	text := quotedURL.ReplaceAllString(err.Error(), `"`+redacted+`"`)
 	for _, secret := range r.secrets() {
-		text = strings.ReplaceAll(text, secret, hidden)
+		text = strings.ReplaceAll(text, secret, redacted)
 	}
 	return fmt.Sprintf("%.*s", maxCauseLen, strings.ToValidUTF8(text, "?"))
 }
 
-// secrets returns them longest first, since one may be part of another.
+// secrets returns the request's secrets longest first, since one may contain another.
 func (r request) secrets() []string {
 	_, value := splitHeader(r.authHeader)
 	secrets := strings.Fields(value)

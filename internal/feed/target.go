@@ -37,7 +37,7 @@ func CheckURL(text string) error {
 	return nil
 }
 
-// checkTarget is what can be said against u without resolving its host.
+// checkTarget checks u as far as it can without resolving its host.
 func checkTarget(u *url.URL) error {
 	switch {
 	case u.Scheme != "http" && u.Scheme != "https":
@@ -82,7 +82,7 @@ func checkAddr(addr netip.Addr) error {
 	return nil
 }
 
-// reservedHeaders are those that the download sets itself, or that would spoil it.
+// reservedHeaders are those that the download sets itself, or that would break it.
 var reservedHeaders = []string{
 	"Accept-Encoding", "Connection", "Content-Length", "Host", "If-Modified-Since", "If-None-Match",
 	"Range", "Te", "Trailer", "Transfer-Encoding", "Upgrade",

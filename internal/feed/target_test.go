@@ -91,7 +91,7 @@ func TestRedact(t *testing.T) {
 
 func TestDescribeHidesSecrets(t *testing.T) {
 	r := request{url: "https://me:hunter2@example.com/?key=a%2Fb%2Fc&v=4", authHeader: "Authorization: Bearer opensesame"}
-	got := r.describe(errors.New(`404: hunter2 a/b/c a%2Fb%2Fc opensesame "/next?signature=zzz" ` + "\xff"))
+	got := r.redactError(errors.New(`404: hunter2 a/b/c a%2Fb%2Fc opensesame "/next?signature=zzz" ` + "\xff"))
 	if want := `404: xxxxx xxxxx xxxxx xxxxx "xxxxx" ?`; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

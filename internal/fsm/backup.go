@@ -12,13 +12,13 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// Backup returns s as a snapshot without what only its own log gives meaning to.
-// [Restore] reads it, and so does the restore command. Its format is the lowest
-// that carries its content, which may be below the cluster's.
+// Backup returns s as a snapshot without request results or staged commands. [Restore]
+// reads it, and so does the restore command. Its format is the lowest that can hold
+// its content, which may be below the cluster's.
 func (s *State) Backup() *Snapshot { return &Snapshot{state: s, backup: true} }
 
-// restoreBackup puts a backup's content in place of the state's.
-func (x *execution) restoreBackup(data []byte) error {
+// restoreBackup replaces the state's content with a backup's.
+func (x *transaction) restoreBackup(data []byte) error {
 	m, err := Restore(bytes.NewReader(data))
 	if errors.Is(err, errs.ErrDamaged) {
 		return errs.Invalid.Errorf("the backup cannot be read: %v", err)
@@ -36,21 +36,21 @@ func (x *execution) restoreBackup(data []byte) error {
 	}
 
 	x.state.GeoIP, x.state.Feeds = backup.GeoIP, backup.Feeds
-	for _, f := range x.state.Feeds { // their indexes are from another time, or another log
+	for _, f := range x.state.Feeds { // the backup's log indexes mean nothing here
 		f.Revision, f.Requested, f.Served, f.Force = now.Index, 0, 0, false
 	}
 	if backup.ClusterID != now.ClusterID {
-		x.state.History = now.History.precededBy(&backup.History)
+		x.state.History = now.History.withImported(&backup.History)
 	}
 	x.result.Count = uint32(backup.RuleCount())
-	x.tell("backup_restored", nil, fmt.Sprintf("%d rules, from cluster %s at index %d", backup.RuleCount(), backup.ClusterID, backup.Index))
+	x.setEvent("backup_restored", nil, fmt.Sprintf("%d rules, from cluster %s at index %d", backup.RuleCount(), backup.ClusterID, backup.Index))
 	x.event.Truncated = true
 	return nil
 }
 
-// TokensFromBackup returns the tokens that restoring a backup adds. A cluster
-// keeps its own, so the operator is never locked out, and takes none from its own
-// past, where they would be ones that it has revoked.
+// TokensFromBackup returns the tokens that restoring a backup adds. A cluster keeps
+// its current tokens, so the operator is never locked out. It takes none from its own
+// backups, since that would bring back revoked tokens.
 func TokensFromBackup(now, backup *State) []auth.Token {
 	if backup.ClusterID == now.ClusterID {
 		return nil
@@ -61,9 +61,9 @@ func TokensFromBackup(now, backup *State) []auth.Token {
 	})
 }
 
-// precededBy returns h with another cluster's events before its own. They get
-// the index 0, so they stay on record and no watcher is sent them.
-func (h *History) precededBy(other *History) History {
+// withImported returns h with another cluster's events before its own. They get the
+// index 0, so they are listed but never sent to watchers.
+func (h *History) withImported(other *History) History {
 	both := History{Forgotten: h.Forgotten}
 	for e := range other.All() {
 		summary := proto.CloneOf(e.Summary)

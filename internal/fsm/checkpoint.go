@@ -13,18 +13,18 @@ type checkpoint struct {
 	taken time.Time
 }
 
-// Checkpoints are no part of a snapshot. Each holds on to an old state's memory.
+// Checkpoints are not stored in snapshots. Each keeps an old state in memory.
 const (
-	maxCheckpoints   = 4
-	checkpointMemory = time.Minute
+	maxCheckpoints = 4
+	checkpointTTL  = time.Minute
 )
 
-func (m *Machine) keepCheckpoints(cmd *ipfv1.Command) {
+func (m *Machine) updateCheckpoints(cmd *ipfv1.Command) {
 	now := cmd.GetTime().AsTime()
 	if cmd.GetCheckpoint() {
 		m.checkpoints = append(slices.Clip(m.checkpoints), checkpoint{m.state, now})
 	}
-	for len(m.checkpoints) > maxCheckpoints || (len(m.checkpoints) > 0 && now.Sub(m.checkpoints[0].taken) > checkpointMemory) {
+	for len(m.checkpoints) > maxCheckpoints || (len(m.checkpoints) > 0 && now.Sub(m.checkpoints[0].taken) > checkpointTTL) {
 		m.checkpoints = slices.Clone(m.checkpoints[1:])
 	}
 }

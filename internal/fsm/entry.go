@@ -16,8 +16,8 @@ const MaxEntrySize = 512 << 10
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// An entry is a CRC-32C of all that follows, a format byte and a Command. The
-// checksum goes with it from the leader to every machine.
+// An entry is a CRC-32C of all that follows, a format byte and a Command. The leader
+// computes the checksum, and every node verifies it.
 const (
 	checksumSize    = 4
 	entryHeaderSize = checksumSize + 1

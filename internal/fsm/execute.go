@@ -10,10 +10,10 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// execute carries out cmd on next and fills in result. If open is not nil, that
-// takes the changes to next's rules instead. After an error, both are as they were.
+// execute applies cmd to next and fills in result. If open is not nil, changes to
+// rules go into it and are not committed. After an error, next and open are unchanged.
 func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1.Result) error {
-	x := execution{Editor: open, state: *next, cmd: cmd, result: result}
+	x := transaction{Editor: open, state: *next, cmd: cmd, result: result}
 	if now := cmd.GetTime().AsTime(); open == nil {
 		x.Editor = next.Edit(now)
 	} else {
@@ -42,20 +42,20 @@ func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1
 
 // DryRun returns the result that cmd would have on s now, and changes nothing.
 func DryRun(s *State, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	x := execution{Editor: s.Edit(cmd.GetTime().AsTime()), state: *s, cmd: cmd, result: new(ipfv1.Result)}
+	x := transaction{Editor: s.Edit(cmd.GetTime().AsTime()), state: *s, cmd: cmd, result: new(ipfv1.Result)}
 	return x.result, x.run()
 }
 
-// An execution is one command under way.
-type execution struct {
+// A transaction is one command being applied.
+type transaction struct {
 	*policy.Editor
 	state  State // its policy.State is the one before the command
 	cmd    *ipfv1.Command
 	result *ipfv1.Result
-	event  *ipfv1.Event // nil if there is nothing to tell
+	event  *ipfv1.Event // nil if the history gets none
 }
 
-func (x *execution) run() error {
+func (x *transaction) run() error {
 	switch c := x.cmd.GetChange().(type) {
 	case *ipfv1.Command_AddRules_:
 		return x.addRules(c.AddRules)
@@ -67,7 +67,7 @@ func (x *execution) run() error {
 		return x.deleteRules(c.DeleteRules)
 	case *ipfv1.Command_ExpireRules_:
 		x.result.Count = uint32(x.ExpireRules(int(c.ExpireRules.GetLimit())))
-		x.tellOfRules(rulesExpired)
+		x.setRulesEvent(rulesExpired)
 		return nil
 
 	case *ipfv1.Command_SetPolicy:
@@ -104,47 +104,47 @@ func (x *execution) run() error {
 	case *ipfv1.Command_Restore:
 		return x.restoreBackup(c.Restore)
 	case *ipfv1.Command_Recover:
-		x.tell("cluster_recovered", nil, fmt.Sprintf("cluster %s is now %s", x.state.ClusterID, c.Recover))
+		x.setEvent("cluster_recovered", nil, fmt.Sprintf("cluster %s is now %s", x.state.ClusterID, c.Recover))
 		x.state.ClusterID, x.event.Truncated = c.Recover, true
 		return nil
 	case *ipfv1.Command_CreateToken:
 		return x.createToken(c.CreateToken)
 	case *ipfv1.Command_RevokeToken:
-		x.tell("token_revoked", nil, c.RevokeToken)
+		x.setEvent("token_revoked", nil, c.RevokeToken)
 		return x.Tokens().Revoke(c.RevokeToken)
 	case *ipfv1.Command_ResetAdminToken:
-		x.tell("token_reset", nil, auth.FirstTokenName)
+		x.setEvent("token_reset", nil, auth.FirstTokenName)
 		return x.setFirstToken(c.ResetAdminToken)
 	}
 	return fmt.Errorf("unknown command, %w", errs.ErrNewerFormat)
 }
 
-// tell describes the command for the history, should it succeed.
-func (x *execution) tell(action string, scope *ipfv1.Scope, detail string) {
+// setEvent sets the event that the history gets if the command succeeds.
+func (x *transaction) setEvent(action string, scope *ipfv1.Scope, detail string) {
 	const maxDetail = 300 // characters
 	x.event = &ipfv1.Event{Action: action, Scope: scope, Detail: fmt.Sprintf("%.*s", maxDetail, detail)}
 }
 
-func (x *execution) init(c *ipfv1.Command_Init) error {
+func (x *transaction) init(c *ipfv1.Command_Init) error {
 	if x.state.ClusterID != "" {
 		return nil
 	}
 	x.state.ClusterID = c.GetClusterId()
-	x.tell("cluster_founded", nil, c.GetClusterId())
+	x.setEvent("cluster_founded", nil, c.GetClusterId())
 	return x.setFirstToken(c.GetAdminTokenHash())
 }
 
-func (x *execution) createToken(stored *ipfv1.StoredToken) error {
+func (x *transaction) createToken(stored *ipfv1.StoredToken) error {
 	t, err := wire.ParseStoredToken(stored)
 	if err != nil {
 		return err
 	}
 	t.Author, t.Created = x.cmd.GetAuthor(), x.cmd.GetTime().AsTime()
-	x.tell("token_created", nil, fmt.Sprintf("%s, with the %s role", t.Name, t.Role))
+	x.setEvent("token_created", nil, fmt.Sprintf("%s, with the %s role", t.Name, t.Role))
 	return x.Tokens().Create(t)
 }
 
-func (x *execution) setFirstToken(b []byte) error {
+func (x *transaction) setFirstToken(b []byte) error {
 	hash, err := wire.ParseTokenHash(b)
 	if err != nil {
 		return err

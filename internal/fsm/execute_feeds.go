@@ -47,7 +47,7 @@ func (s *State) dropFeeds(match func(*ipfv1.Feed) bool) {
 	s.Feeds = without(s.Feeds, func(f *ipfv1.StoredFeed) bool { return match(f.GetFeed()) })
 }
 
-// dropOrphanedFeeds lets a feed go with its application or route.
+// dropOrphanedFeeds deletes the feeds whose application or route is gone.
 func (s *State) dropOrphanedFeeds() {
 	s.dropFeeds(func(f *ipfv1.Feed) bool {
 		_, err := s.Policy(feedAddition(f).Scope)
@@ -55,7 +55,7 @@ func (s *State) dropOrphanedFeeds() {
 	})
 }
 
-// feedAddition returns the terms of a feed's rules. addFeed has checked them.
+// feedAddition describes a feed's rules. addFeed has validated the fields.
 func feedAddition(f *ipfv1.Feed) policy.Addition {
 	return policy.Addition{
 		Scope:  policy.Scope{App: f.GetScope().GetApp(), Route: f.GetScope().GetRoute()},
@@ -70,7 +70,7 @@ func (s *State) FeedRules(f *ipfv1.Feed) trie.Table[*policy.Rule] {
 }
 
 // editFeed returns a copy of a feed to change and put back.
-func (x *execution) editFeed(name string) (*ipfv1.StoredFeed, error) {
+func (x *transaction) editFeed(name string) (*ipfv1.StoredFeed, error) {
 	f := x.state.Feed(name)
 	if f == nil {
 		return nil, errs.NotFound.Errorf("there is no feed %q", name)
@@ -78,7 +78,7 @@ func (x *execution) editFeed(name string) (*ipfv1.StoredFeed, error) {
 	return proto.CloneOf(f), nil
 }
 
-func (x *execution) addFeed(stored *ipfv1.StoredFeed) error {
+func (x *transaction) addFeed(stored *ipfv1.StoredFeed) error {
 	f := stored.GetFeed()
 	t, err := wire.ParseTerms(&ipfv1.Rule{Scope: f.GetScope(), Action: f.GetAction(), Source: "feed:" + f.GetName()})
 	if err != nil {
@@ -97,11 +97,11 @@ func (x *execution) addFeed(stored *ipfv1.StoredFeed) error {
 	}
 	f.Scope, f.Action, f.Status = wire.Scope(t.Scope), string(t.Action), &ipfv1.FeedStatus{State: "pending"}
 	x.state.putFeed(&ipfv1.StoredFeed{Feed: f, AuthHeader: stored.GetAuthHeader(), Revision: x.state.Index, Requested: x.state.Index})
-	x.tell("feed_added", f.GetScope(), f.GetName()) // not its URL, which may hold a key
+	x.setEvent("feed_added", f.GetScope(), f.GetName()) // not its URL, which may hold a key
 	return nil
 }
 
-func (x *execution) requestRefresh(c *ipfv1.Command_RequestRefresh) error {
+func (x *transaction) requestRefresh(c *ipfv1.Command_RequestRefresh) error {
 	f, err := x.editFeed(c.GetName())
 	if err != nil {
 		return err
@@ -109,12 +109,12 @@ func (x *execution) requestRefresh(c *ipfv1.Command_RequestRefresh) error {
 	f.Requested, f.Force = x.state.Index, f.GetForce() || c.GetForce()
 	x.state.putFeed(f)
 	if c.GetForce() {
-		x.tell("feed_forced", f.GetFeed().GetScope(), c.GetName())
+		x.setEvent("feed_forced", f.GetFeed().GetScope(), c.GetName())
 	}
 	return nil
 }
 
-func (x *execution) refresh(c *ipfv1.Command_Refresh) error {
+func (x *transaction) refresh(c *ipfv1.Command_Refresh) error {
 	f, err := x.editFeed(c.GetName())
 	if err != nil {
 		return err
@@ -143,14 +143,14 @@ func (x *execution) refresh(c *ipfv1.Command_Refresh) error {
 		return err
 	}
 	if d := x.Delta(); d.PutCount+d.RemovedCount > 0 {
-		x.tell(feedRefreshed, f.GetFeed().GetScope(), fmt.Sprintf("%s: %d added, %d removed", c.GetName(), d.PutCount, d.RemovedCount))
+		x.setEvent(feedRefreshed, f.GetFeed().GetScope(), fmt.Sprintf("%s: %d added, %d removed", c.GetName(), d.PutCount, d.RemovedCount))
 	}
 	return nil
 }
 
-// deleteFeed takes a feed's rules with it. The country table stays, since
-// policies may rest on it.
-func (x *execution) deleteFeed(name string) error {
+// deleteFeed deletes a feed and its rules. The country table stays, since policies may
+// depend on it.
+func (x *transaction) deleteFeed(name string) error {
 	f, err := x.editFeed(name)
 	if err != nil {
 		return err
@@ -159,11 +159,11 @@ func (x *execution) deleteFeed(name string) error {
 	rules, err := x.DeleteRules(policy.Filter{Scope: &a.Scope, Source: a.Source}, true)
 	x.result.Count = uint32(len(rules))
 	x.state.dropFeeds(func(f *ipfv1.Feed) bool { return f.GetName() == name })
-	x.tell("feed_deleted", f.GetFeed().GetScope(), name)
+	x.setEvent("feed_deleted", f.GetFeed().GetScope(), name)
 	return err
 }
 
-func (x *execution) loadCountries(c *ipfv1.Countries) error {
+func (x *transaction) loadCountries(c *ipfv1.Countries) error {
 	edit := trie.Table[policy.Country]{}.Edit()
 	if err := wire.CountryCodec.Unpack(c.GetPrefixes(), c.GetCodes(), edit); err != nil {
 		return err
@@ -173,6 +173,6 @@ func (x *execution) loadCountries(c *ipfv1.Countries) error {
 		Origin: info.GetOrigin(), DatabaseType: info.GetDatabaseType(), BuiltAt: info.GetBuiltAt(),
 		LoadedAt: x.cmd.GetTime(), Prefixes: uint32(table.Len()),
 	}
-	x.tell("countries_loaded", nil, fmt.Sprintf("%d prefixes from %s", table.Len(), info.GetOrigin()))
+	x.setEvent("countries_loaded", nil, fmt.Sprintf("%d prefixes from %s", table.Len(), info.GetOrigin()))
 	return x.SetCountries(table)
 }

@@ -10,15 +10,15 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// The actions of the events that come without a person asking.
+// The actions of automatic events, which no person asked for.
 const (
 	bansAdded     = "bans_added"
 	rulesExpired  = "rules_expired"
 	feedRefreshed = "feed_refreshed"
 )
 
-// tellOfRules describes a command by the rules that it changed, if it did.
-func (x *execution) tellOfRules(action string) {
+// setRulesEvent sets an event that summarizes the changed rules, if there are any.
+func (x *transaction) setRulesEvent(action string) {
 	d := x.Delta()
 	count, rules := d.PutCount, d.Put
 	if count == 0 {
@@ -40,10 +40,10 @@ func (x *execution) tellOfRules(action string) {
 	if first.Reason != "" {
 		detail += ": " + first.Reason
 	}
-	x.tell(action, scope, detail)
+	x.setEvent(action, scope, detail)
 }
 
-func (x *execution) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, []netip.Prefix, error) {
+func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, []netip.Prefix, error) {
 	t, err := wire.ParseTerms(&ipfv1.Rule{Scope: c.GetScope(), Action: c.GetAction(), Source: c.GetSource()})
 	if err != nil {
 		return policy.Addition{}, nil, err
@@ -60,7 +60,7 @@ func (x *execution) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, [
 	return a, prefixes, err
 }
 
-func (x *execution) addRules(c *ipfv1.Command_AddRules) error {
+func (x *transaction) addRules(c *ipfv1.Command_AddRules) error {
 	a, prefixes, err := x.parseAddition(c)
 	if err != nil {
 		return err
@@ -72,11 +72,11 @@ func (x *execution) addRules(c *ipfv1.Command_AddRules) error {
 	if len(rules) > 0 {
 		x.result.Count, x.result.ExpiresAt, x.result.Time = uint32(added), wire.Timestamp(rules[0].Expires), x.cmd.GetTime()
 	}
-	x.tellOfRules("rules_added")
+	x.setRulesEvent("rules_added")
 	return err
 }
 
-func (x *execution) importRules(c *ipfv1.Command_ImportRules) error {
+func (x *transaction) importRules(c *ipfv1.Command_ImportRules) error {
 	r := x.result
 	var scope *ipfv1.Scope
 	for _, run := range c.GetRuns() {
@@ -100,12 +100,12 @@ func (x *execution) importRules(c *ipfv1.Command_ImportRules) error {
 		scope = wire.Scope(a.Scope)
 	}
 	if r.Count+r.Updated > 0 {
-		x.tell("rules_imported", scope, fmt.Sprintf("%d added and %d updated from %s", r.Count, r.Updated, cmp.Or(c.GetName(), "a list")))
+		x.setEvent("rules_imported", scope, fmt.Sprintf("%d added and %d updated from %s", r.Count, r.Updated, cmp.Or(c.GetName(), "a list")))
 	}
 	return nil
 }
 
-func (x *execution) addBans(c *ipfv1.Command_AddBans) error {
+func (x *transaction) addBans(c *ipfv1.Command_AddBans) error {
 	bans, err := wire.ParseBans(c)
 	if err != nil {
 		return err
@@ -114,17 +114,17 @@ func (x *execution) addBans(c *ipfv1.Command_AddBans) error {
 	for _, o := range outcomes {
 		x.result.BanOutcomes = append(x.result.BanOutcomes, string(o))
 	}
-	x.tellOfRules(bansAdded)
+	x.setRulesEvent(bansAdded)
 	return err
 }
 
-func (x *execution) deleteRules(c *ipfv1.Command_DeleteRules) error {
+func (x *transaction) deleteRules(c *ipfv1.Command_DeleteRules) error {
 	filter, err := wire.ParseFilter(c.GetFilter())
 	if err != nil {
 		return err
 	}
 	rules, err := x.DeleteRules(filter, c.GetIgnoreMissing())
 	x.result.Count = uint32(len(rules))
-	x.tellOfRules("rules_deleted")
+	x.setRulesEvent("rules_deleted")
 	return err
 }

@@ -13,7 +13,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-func (x *execution) setPolicy(p *ipfv1.Policy) error {
+func (x *transaction) setPolicy(p *ipfv1.Policy) error {
 	scope, err := wire.ParseScope(p.GetScope())
 	if err != nil {
 		return err
@@ -22,20 +22,20 @@ func (x *execution) setPolicy(p *ipfv1.Policy) error {
 	for _, name := range slices.Sorted(maps.Keys(p.GetSettings())) {
 		settings = append(settings, name+" "+p.GetSettings()[name])
 	}
-	x.tell("policy_set", wire.Scope(scope), strings.Join(settings, ", "))
+	x.setEvent("policy_set", wire.Scope(scope), strings.Join(settings, ", "))
 	return x.SetPolicy(scope, p.GetSettings())
 }
 
-func (x *execution) createApp(a *ipfv1.App) error {
+func (x *transaction) createApp(a *ipfv1.App) error {
 	app, err := wire.ParseApp(a)
 	if err != nil {
 		return err
 	}
-	x.tellOfApp("app_created", app)
+	x.setAppEvent("app_created", app)
 	return x.CreateApp(app)
 }
 
-func (x *execution) updateApp(c *ipfv1.Command_UpdateApp) error {
+func (x *transaction) updateApp(c *ipfv1.Command_UpdateApp) error {
 	app, err := x.App(c.GetApp().GetName())
 	if err != nil {
 		return err
@@ -43,43 +43,43 @@ func (x *execution) updateApp(c *ipfv1.Command_UpdateApp) error {
 	if app, err = wire.MergeApp(app, c.GetApp(), c.GetFields()); err != nil {
 		return err
 	}
-	x.tellOfApp("app_updated", app)
+	x.setAppEvent("app_updated", app)
 	return x.UpdateApp(app)
 }
 
-func (x *execution) tellOfApp(action string, app policy.App) {
-	x.tell(action, &ipfv1.Scope{App: app.Name}, fmt.Sprintf("upstream %s, path prefix %s, hosts %s",
+func (x *transaction) setAppEvent(action string, app policy.App) {
+	x.setEvent(action, &ipfv1.Scope{App: app.Name}, fmt.Sprintf("upstream %s, path prefix %s, hosts %s",
 		cmp.Or(app.Upstream, "none"), cmp.Or(app.PathPrefix, "none"), strings.Join(app.Hosts, " ")))
 }
 
-func (x *execution) putRoute(action string, put func(policy.Scope, string) error, r *ipfv1.Route) error {
+func (x *transaction) putRoute(action string, put func(policy.Scope, string) error, r *ipfv1.Route) error {
 	scope, err := wire.ParseRouteScope(r.GetApp(), r.GetPattern())
 	if err != nil {
 		return err
 	}
-	x.tell(action, wire.Scope(scope), "upstream "+cmp.Or(r.GetUpstream(), "none"))
+	x.setEvent(action, wire.Scope(scope), "upstream "+cmp.Or(r.GetUpstream(), "none"))
 	return put(scope, r.GetUpstream())
 }
 
-func (x *execution) deleteScope(c *ipfv1.Command_DeleteScope) error {
+func (x *transaction) deleteScope(c *ipfv1.Command_DeleteScope) error {
 	scope, err := wire.ParseScope(c.GetScope())
 	if err != nil {
 		return err
 	}
 	n, err := x.DeleteScope(scope, c.GetKeepRules())
 	x.result.Count = uint32(n)
-	action, fate := "app_deleted", "deleted"
+	action, outcome := "app_deleted", "deleted"
 	if scope.Route != "" {
 		action = "route_deleted"
 	}
 	if c.GetKeepRules() {
-		fate = "detached"
+		outcome = "detached"
 	}
-	x.tell(action, wire.Scope(scope), fmt.Sprintf("rules %s: %d", fate, n))
+	x.setEvent(action, wire.Scope(scope), fmt.Sprintf("rules %s: %d", outcome, n))
 	return err
 }
 
-func (x *execution) applySites(c *ipfv1.Command_ApplySites) error {
+func (x *transaction) applySites(c *ipfv1.Command_ApplySites) error {
 	file, err := wire.ParseSiteFile(c)
 	if err != nil {
 		return err
@@ -92,7 +92,7 @@ func (x *execution) applySites(c *ipfv1.Command_ApplySites) error {
 		}
 	}
 	if len(changes) > 0 {
-		x.tell("sites_applied", nil, fmt.Sprintf("changes: %d, to %s", len(changes), strings.Join(scopes, ", ")))
+		x.setEvent("sites_applied", nil, fmt.Sprintf("changes: %d, to %s", len(changes), strings.Join(scopes, ", ")))
 	}
 	return err
 }

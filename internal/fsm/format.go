@@ -19,10 +19,10 @@ import (
 // reads. It writes each in the lowest one that carries its content.
 const Format = 2
 
-// added gives the format of all that format 1 lacks. A key is the full name of a
-// field, which covers commands and snapshot records, or else a word after its kind:
-// setting, action, source or role. A setting's word may be followed by a value.
-var added = map[string]int{
+// introducedIn gives the format that introduced each feature newer than format 1. A
+// key is the full name of a protobuf field of a command or snapshot record, or "KIND
+// WORD" where KIND is setting, action, source or role, or "setting NAME VALUE".
+var introducedIn = map[string]int{
 	exemptSubtree:             2,
 	"setting preflight":       2,
 	"setting preflight check": 2,
@@ -32,29 +32,29 @@ var added = map[string]int{
 
 const exemptSubtree = "a wildcard in exempt-paths"
 
-// A Need is the lowest format that carries a command.
+// A Need is the lowest format that can hold a command.
 type Need struct {
 	Format int
-	Cause  string // what the format before lacks
+	Cause  string // the feature that needs it
 }
 
-// Needs returns what a node must read to apply cmd. The error is for something in
-// it that this version does not know itself.
+// Needs returns the format that a node must read to apply cmd. It fails if cmd has
+// something that this version does not know.
 func Needs(cmd *ipfv1.Command) (Need, error) {
-	in := inspect(cmd, 0)
+	in := scanFormat(cmd, 0)
 	if in.unknown != "" {
 		return in.Need, errs.Invalid.Errorf("this node's version of ipf does not know %s", in.unknown)
 	}
 	return in.Need, nil
 }
 
-// conform makes sure that a command or record which is labelled with a format
+// enforceFormat makes sure that a command or record which is labelled with a format
 // has the same effect on every version that reads that format.
 //
-// Versions that read only format 1 pass on the fields that they do not know, and
-// ignore them; they refuse such words as bad input. Later ones write neither.
-func conform(m proto.Message, format int) error {
-	switch in := inspect(m, format); {
+// Versions that read only format 1 copy unknown fields into the log and ignore them,
+// and refuse unknown words as bad input. Later versions log neither.
+func enforceFormat(m proto.Message, format int) error {
+	switch in := scanFormat(m, format); {
 	case format > 1 && (in.Format > format || in.unknown != "" || in.dropped != ""):
 		return fmt.Errorf("it has %s, %w", cmp.Or(in.unknown, in.dropped, in.Cause), errs.ErrNewerFormat)
 	case in.Format > format:
@@ -63,23 +63,23 @@ func conform(m proto.Message, format int) error {
 	return nil
 }
 
-// An inspection is what a message has that some version cannot read.
-type inspection struct {
+// A formatScan finds what in a message needs a newer format, or is unknown.
+type formatScan struct {
 	Need
 	limit   int
 	dropped string // a field that is newer than limit
 	unknown string
 }
 
-// inspect walks a message. Given a limit other than 0, it clears the fields that
-// are newer or unknown, which would otherwise find their way into a snapshot.
-func inspect(m proto.Message, limit int) inspection {
-	in := inspection{Need: Need{Format: 1}, limit: limit}
+// scanFormat walks a message. Given a limit other than 0, it clears the fields that
+// are newer or unknown, which would otherwise end up in a snapshot.
+func scanFormat(m proto.Message, limit int) formatScan {
+	in := formatScan{Need: Need{Format: 1}, limit: limit}
 	in.message(m.ProtoReflect())
 	return in
 }
 
-func (in *inspection) message(m protoreflect.Message) {
+func (in *formatScan) message(m protoreflect.Message) {
 	if len(m.GetUnknown()) > 0 {
 		in.unknown = "a field of " + string(m.Descriptor().FullName())
 		if in.limit > 0 {
@@ -88,32 +88,32 @@ func (in *inspection) message(m protoreflect.Message) {
 	}
 	m.Range(func(f protoreflect.FieldDescriptor, v protoreflect.Value) bool {
 		switch name := string(f.FullName()); {
-		case in.limit > 0 && added[name] > in.limit:
+		case in.limit > 0 && introducedIn[name] > in.limit:
 			m.Clear(f)
 			in.dropped = name
 		case f.IsMap():
-			in.note(name)
+			in.require(name)
 			v.Map().Range(func(key protoreflect.MapKey, v protoreflect.Value) bool {
 				in.pair(f, key.String(), v)
 				return true
 			})
 		case f.IsList():
-			in.note(name)
+			in.require(name)
 			for i := range v.List().Len() {
 				in.value(f, v.List().Get(i))
 			}
 		default:
-			in.note(name)
+			in.require(name)
 			in.value(f, v)
 		}
 		return true
 	})
 }
 
-func (in *inspection) value(f protoreflect.FieldDescriptor, v protoreflect.Value) {
+func (in *formatScan) value(f protoreflect.FieldDescriptor, v protoreflect.Value) {
 	switch name := f.Name(); {
 	case f.Message() != nil:
-		if f.Message().ParentFile().Package() != "google.protobuf" { // times never change
+		if f.Message().ParentFile().Package() != "google.protobuf" { // well-known types never change
 			in.message(v.Message())
 		}
 	case f.FullName() == "ipf.v1.Event.action": // free text
@@ -128,22 +128,22 @@ func (in *inspection) value(f protoreflect.FieldDescriptor, v protoreflect.Value
 	}
 }
 
-func (in *inspection) pair(f protoreflect.FieldDescriptor, key string, v protoreflect.Value) {
+func (in *formatScan) pair(f protoreflect.FieldDescriptor, key string, v protoreflect.Value) {
 	switch f.Name() {
 	case "rules":
 		in.word("action", key)
 	case "settings":
 		in.word("setting", key)
-		in.note("setting " + key + " " + v.String())
+		in.require("setting " + key + " " + v.String())
 		if key == "exempt-paths" && strings.Contains(v.String(), "*") {
-			in.note(exemptSubtree)
+			in.require(exemptSubtree)
 		}
 	}
 	in.value(f.MapValue(), v)
 }
 
-func (in *inspection) word(kind, word string) {
-	in.note(kind + " " + word)
+func (in *formatScan) word(kind, word string) {
+	in.require(kind + " " + word)
 	known := true
 	switch kind {
 	case "setting":
@@ -157,8 +157,8 @@ func (in *inspection) word(kind, word string) {
 	}
 }
 
-func (in *inspection) note(key string) {
-	if format := added[key]; format > in.Format {
+func (in *formatScan) require(key string) {
+	if format := introducedIn[key]; format > in.Format {
 		in.Need = Need{format, strings.Clone(key)} // so that key stays on the stack
 	}
 }

@@ -57,13 +57,13 @@ func TestAllThatIsNewHasAFormat(t *testing.T) {
 	now := vocabulary()
 	for line := range strings.Lines(string(list)) {
 		key := strings.TrimSpace(line)
-		if !now[key] || added[key] != 0 {
+		if !now[key] || introducedIn[key] != 0 {
 			t.Errorf("%s is part of format 1, and must stay so", key)
 		}
 		delete(now, key)
 	}
 	for key := range now {
-		if added[key] == 0 {
+		if introducedIn[key] == 0 {
 			t.Errorf("%s is new: give it a format in added", key)
 		}
 	}
@@ -88,8 +88,8 @@ func withUnknownField[M proto.Message](m M) M {
 // pretendAdded makes something of format 1 count as new.
 func pretendAdded(t *testing.T, keys ...string) {
 	for _, key := range keys {
-		added[key] = 2
-		t.Cleanup(func() { delete(added, key) })
+		introducedIn[key] = 2
+		t.Cleanup(func() { delete(introducedIn, key) })
 	}
 }
 
@@ -99,7 +99,7 @@ func TestNeeds(t *testing.T) {
 		return &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: append([]byte(snapshotMagic), format)}}
 	}
 	for want, commands := range map[int][]*ipfv1.Command{
-		1: {denial("", epoch, 0, 1), setting("exempt-paths", "/a,/%2A"), setting("mode", "off"), restore(1)},
+		1: {denyCommand("", epoch, 0, 1), setting("exempt-paths", "/a,/%2A"), setting("mode", "off"), restore(1)},
 		2: {
 			setting("exempt-paths", "/a,/b/*"), setting("retention", "1d"), setting("mode", "observe"), restore(2),
 			site(&ipfv1.Command_Declaration{Settings: map[string]string{"exempt-paths": "/b/*"}}),
@@ -147,7 +147,7 @@ func TestWhatIsUnknownIsNeverProposedOrSkipped(t *testing.T) {
 // A released node puts in its log the fields of a newer client, and ignores them.
 func TestFormat1MeansWhatItDidWhenReleased(t *testing.T) {
 	pretendAdded(t, "ipf.v1.Command.AddRules.reason")
-	add := denial("", epoch, 0, 1)
+	add := denyCommand("", epoch, 0, 1)
 	withUnknownField(add.GetAddRules()).Reason = "newer"
 	m := New()
 	for i, cmd := range []*ipfv1.Command{add, setting("exempt-paths", "/a/*")} {
@@ -168,7 +168,7 @@ func TestUnknownFieldOfFormat1StaysOutOfLaterSnapshots(t *testing.T) {
 	feed := withUnknownField(&ipfv1.Feed{Name: "list", Action: "deny"})
 	must(t, Failure(apply(t, m, &ipfv1.Command{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: feed}}})))
 	apply(t, m, setting("exempt-paths", "/a/*"))
-	if restored(t, written(t, m.Snapshot())).State().Feed("list") == nil {
+	if restored(t, snapshotBytes(t, m.Snapshot())).State().Feed("list") == nil {
 		t.Error("the feed is gone")
 	}
 }
@@ -180,7 +180,7 @@ func TestSnapshotsAndBackupsHaveTheLowestFormat(t *testing.T) {
 		snapshot, backup int
 	}{{"/a", 1, 1}, {"/a/*", 2, 2}, {"none", 2, 1}} {
 		apply(t, m, setting("exempt-paths", step.exempt))
-		snapshot, backup := restored(t, written(t, m.Snapshot())), restored(t, written(t, m.State().Backup()))
+		snapshot, backup := restored(t, snapshotBytes(t, m.Snapshot())), restored(t, snapshotBytes(t, m.State().Backup()))
 		if s, b := snapshot.State().Format, backup.State().Format; s != step.snapshot || b != step.backup {
 			t.Errorf("%+v: the snapshot has format %d and the backup %d", step, s, b)
 		}

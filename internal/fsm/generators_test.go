@@ -162,13 +162,13 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	case 31:
 		other := New()
 		apply(t, other, &ipfv1.Command{Change: &ipfv1.Command_Init_{Init: &ipfv1.Command_Init{ClusterId: "one", AdminTokenHash: drawHash(t)}}})
-		apply(t, other, denial("", now, 0, 3))
-		cmd.Change = &ipfv1.Command_Restore{Restore: written(t, other.State().Backup())[pick(t, 0, 0, 1):]}
+		apply(t, other, denyCommand("", now, 0, 3))
+		cmd.Change = &ipfv1.Command_Restore{Restore: snapshotBytes(t, other.State().Backup())[pick(t, 0, 0, 1):]}
 	case 16:
 		cmd.Change = &ipfv1.Command_ApplySites_{ApplySites: drawSites(t)}
 	case 17, 18:
 		cmd.Key = nil // so that parts and activations meet
-		whole, err := proto.Marshal(&ipfv1.Command{Change: denial("", now, 0, 2).GetChange()})
+		whole, err := proto.Marshal(&ipfv1.Command{Change: denyCommand("", now, 0, 2).GetChange()})
 		must(t, err)
 		digest := sha256.Sum256(whole)
 		cmd.Change = &ipfv1.Command_Stage_{Stage: &ipfv1.Command_Stage{Digest: digest[:], Part: pick[uint32](t, 0, 0, 1), Data: whole}}

@@ -47,7 +47,7 @@ func apply(t failer, m *Machine, cmd *ipfv1.Command) *ipfv1.Result {
 	return applyAt(t, m, m.State().Index+1, cmd)
 }
 
-func written(t failer, s *Snapshot) []byte {
+func snapshotBytes(t failer, s *Snapshot) []byte {
 	var b bytes.Buffer
 	must(t, s.Write(&b))
 	return b.Bytes()
@@ -59,8 +59,8 @@ func restored(t failer, snapshot []byte) *Machine {
 	return m
 }
 
-// denial denies count scattered addresses, starting with the first-th.
-func denial(key string, at time.Time, first, count int) *ipfv1.Command {
+// denyCommand denies count scattered addresses, starting with the first-th.
+func denyCommand(key string, at time.Time, first, count int) *ipfv1.Command {
 	var packed []byte
 	for i := range count {
 		n := uint32(first+i) * 2654435761 // odd, so no two are alike

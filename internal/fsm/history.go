@@ -21,7 +21,7 @@ type Event struct {
 	Put, Removed []*policy.Rule
 }
 
-// Index returns the event's place in the log.
+// Index returns the event's log index.
 func (e *Event) Index() uint64 { return e.Summary.GetIndex() }
 
 // Proto returns the event with some of its rules.
@@ -36,14 +36,14 @@ func (e *Event) Proto(removed, put []*policy.Rule) *ipfv1.Event {
 	return out
 }
 
-// cost estimates the bytes that e holds. It leaves out the detail, whose words
-// may differ between versions.
+// cost estimates the bytes that e holds. It leaves out the detail, whose text may
+// differ between versions.
 func (e *Event) cost() int { return 480 + 64*(len(e.Put)+len(e.Removed)) }
 
 // A History is the recent changes. Automatic ones have a queue of their own, so
 // that a flood of bans cannot push out the record of what people did.
 type History struct {
-	asked, automatic eventQueue
+	manual, automatic eventQueue
 	// Forgotten is the highest index of an event that has been dropped. All
 	// later ones are here.
 	Forgotten uint64
@@ -57,7 +57,7 @@ type eventQueue struct {
 }
 
 func (h *History) add(e *Event) {
-	q := &h.asked
+	q := &h.manual
 	if action := e.Summary.GetAction(); action == bansAdded || action == rulesExpired || action == feedRefreshed {
 		q = &h.automatic
 	}
@@ -76,11 +76,11 @@ func (q eventQueue) split(index uint64) (upTo, after []*Event) {
 }
 
 // All yields every event, oldest first.
-func (h *History) All() iter.Seq[*Event] { return merge(h.asked.events, h.automatic.events) }
+func (h *History) All() iter.Seq[*Event] { return merge(h.manual.events, h.automatic.events) }
 
 // After yields the events after index, oldest first.
 func (h *History) After(index uint64) iter.Seq[*Event] {
-	_, a := h.asked.split(index)
+	_, a := h.manual.split(index)
 	_, b := h.automatic.split(index)
 	return merge(a, b)
 }
@@ -98,7 +98,7 @@ func merge(first, second []*Event) iter.Seq[*Event] {
 	}
 }
 
-// before goes by time only for events from a backup, which have no index.
+// before orders events by index, and by time those from a backup, which have index 0.
 func (e *Event) before(other *Event) bool {
 	if e.Index() != other.Index() {
 		return e.Index() < other.Index()
@@ -109,7 +109,7 @@ func (e *Event) before(other *Event) bool {
 // Backward yields the events up to index, newest first.
 func (h *History) Backward(index uint64) iter.Seq[*Event] {
 	return func(yield func(*Event) bool) {
-		a, _ := h.asked.split(index)
+		a, _ := h.manual.split(index)
 		b, _ := h.automatic.split(index)
 		for len(a)+len(b) > 0 {
 			if len(a) == 0 || (len(b) > 0 && a[len(a)-1].before(b[len(b)-1])) {

@@ -14,7 +14,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A State is what the log amounts to at one index. It never changes.
+// A State is the result of applying the log up to one index. It never changes.
 type State struct {
 	*policy.State
 	Index     uint64 // of the last command applied
@@ -30,10 +30,10 @@ type State struct {
 // and snapshots that it hands out are for any.
 type Machine struct {
 	state *State
-	// additions holds the rules that have been added since the state was last
-	// asked for, or is nil. Copying what one rule changes costs more than all else
-	// in its command, so a run of such commands shares the copies.
-	additions *policy.Editor
+	// pendingAdds holds the rules added since the state was last read, or is nil.
+	// Copy-on-write is most of the cost of adding one rule, so consecutive AddRules
+	// commands share one editor.
+	pendingAdds *policy.Editor
 
 	requests    requestTable
 	staging     staging
@@ -47,29 +47,29 @@ func New() *Machine {
 
 // State returns the current state.
 func (m *Machine) State() *State {
-	m.settle()
+	m.commitPending()
 	return m.state
 }
 
-// settle moves the additions into the state.
-func (m *Machine) settle() {
-	if m.additions != nil {
+// commitPending moves pendingAdds into the state.
+func (m *Machine) commitPending() {
+	if m.pendingAdds != nil {
 		next := *m.state
-		next.State, _ = m.additions.Commit() // only a change of applications can fail
-		m.state, m.additions = &next, nil
+		next.State, _ = m.pendingAdds.Commit() // only a change of applications can fail
+		m.state, m.pendingAdds = &next, nil
 	}
 }
 
-// prepare leaves the additions open if cmd can join them, and otherwise settles
-// them. It can if it adds rules and, should it fail, will have changed nothing.
-func (m *Machine) prepare(cmd *ipfv1.Command) {
+// batchOrCommit opens pendingAdds if cmd can be batched, and otherwise commits it. Only an
+// AddRules that cannot hit the rule limit can be: any other failure of it changes nothing.
+func (m *Machine) batchOrCommit(cmd *ipfv1.Command) {
 	add := cmd.GetAddRules()
-	if add != nil && m.additions == nil {
-		m.additions = m.state.Edit(cmd.GetTime().AsTime())
+	if add != nil && m.pendingAdds == nil {
+		m.pendingAdds = m.state.Edit(cmd.GetTime().AsTime())
 	}
 	// A packed prefix takes a byte at least.
-	if add == nil || m.additions.View().RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
-		m.settle()
+	if add == nil || m.pendingAdds.View().RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
+		m.commitPending()
 	}
 }
 
@@ -88,7 +88,7 @@ func (m *Machine) Apply(index uint64, entry []byte) (*ipfv1.Result, error) {
 	if err != nil {
 		return nil, fmt.Errorf("log entry %d: %w", index, err)
 	}
-	m.prepare(cmd)
+	m.batchOrCommit(cmd)
 	next := *m.state
 	next.Index, next.Format = index, max(next.Format, format)
 	result, err := m.apply(&next, cmd, format)
@@ -96,7 +96,7 @@ func (m *Machine) Apply(index uint64, entry []byte) (*ipfv1.Result, error) {
 		return nil, fmt.Errorf("log entry %d: %w", index, err)
 	}
 	m.state = &next
-	m.keepCheckpoints(cmd)
+	m.updateCheckpoints(cmd)
 	return result, nil
 }
 
@@ -105,7 +105,7 @@ func (m *Machine) apply(next *State, cmd *ipfv1.Command, format int) (result *ip
 	m.staging = m.staging.expire(now)
 	if part := cmd.GetStage(); part != nil {
 		m.staging, err = m.staging.add(part, now)
-		return answer(&ipfv1.Result{Index: next.Index}, err)
+		return toResult(&ipfv1.Result{Index: next.Index}, err)
 	}
 
 	staged := m.staging
@@ -115,21 +115,21 @@ func (m *Machine) apply(next *State, cmd *ipfv1.Command, format int) (result *ip
 	}
 	if cmd.GetActivate() != nil {
 		if cmd, err = staged.assemble(cmd); err != nil {
-			return answer(&ipfv1.Result{Index: next.Index}, err) // not remembered, so that a retry can work
+			return toResult(&ipfv1.Result{Index: next.Index}, err) // not remembered, so that a retry can work
 		}
 	}
 	result = &ipfv1.Result{Index: next.Index}
-	if err = conform(cmd, format); err == nil {
-		err = execute(next, m.additions, cmd, result)
+	if err = enforceFormat(cmd, format); err == nil {
+		err = execute(next, m.pendingAdds, cmd, result)
 	}
-	if result, err = answer(result, err); err == nil {
+	if result, err = toResult(result, err); err == nil {
 		m.requests.add(&ipfv1.SnapshotRecord_Request{Key: cmd.GetKey(), Time: cmd.GetTime(), Result: result})
 	}
 	return result, err
 }
 
-// answer turns an error that refuses a command into its result.
-func answer(result *ipfv1.Result, err error) (*ipfv1.Result, error) {
+// toResult turns an [errs.Error] into a result with a failure. Other errors pass through.
+func toResult(result *ipfv1.Result, err error) (*ipfv1.Result, error) {
 	if refusal, ok := errors.AsType[*errs.Error](err); ok {
 		return &ipfv1.Result{Index: result.GetIndex(), Failure: &ipfv1.Result_Failure{Kind: string(refusal.Kind), Message: refusal.Message}}, nil
 	}

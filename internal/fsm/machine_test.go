@@ -34,11 +34,11 @@ func decisions(t failer, s *State, now time.Time) string {
 	return b.String()
 }
 
-// writtenAt returns all that s holds, as if it were at index and in the newest format.
-func writtenAt(t failer, s *State, index uint64) []byte {
+// snapshotBytesAt returns all that s holds, as if it were at index and in the newest format.
+func snapshotBytesAt(t failer, s *State, index uint64) []byte {
 	moved := *s
 	moved.Index, moved.Format = index, Format
-	return written(t, &Snapshot{state: &moved})
+	return snapshotBytes(t, &Snapshot{state: &moved})
 }
 
 // Nodes get the same entries in different batches, and look at the state only
@@ -68,7 +68,7 @@ func TestBatchesMakeNoDifference(t *testing.T) {
 		}
 		singles, batches = append(singles, single.Snapshot()), append(batches, batched.Snapshot())
 		for i := range singles { // only now, so later commands must have left them alone
-			if !bytes.Equal(written(t, batches[i]), written(t, singles[i])) {
+			if !bytes.Equal(snapshotBytes(t, batches[i]), snapshotBytes(t, singles[i])) {
 				t.Fatalf("snapshot %d differs", i)
 			}
 		}
@@ -91,16 +91,16 @@ func TestRestoreThenReplayEqualsReplay(t *testing.T) {
 			result := applyAt(t, whole, index(i), cmd)
 			if fresh := result.GetIndex() == index(i); fresh && Failure(result) == nil {
 				succeeded[fmt.Sprintf("%T", cmd.GetChange())] = true
-			} else if after := whole.State(); !bytes.Equal(writtenAt(t, after, before.Index), writtenAt(t, before, before.Index)) {
+			} else if after := whole.State(); !bytes.Equal(snapshotBytesAt(t, after, before.Index), snapshotBytesAt(t, before, before.Index)) {
 				t.Fatalf("command %d failed or was a retry, yet changed the state", i)
 			}
 			snapshots, results = append(snapshots, whole.Snapshot()), append(results, result)
 		}
-		want := written(t, whole.Snapshot())
+		want := snapshotBytes(t, whole.Snapshot())
 
 		// The snapshot is written only now, so later commands must have left it alone.
 		cut := rapid.IntRange(0, len(log)).Draw(t, "cut")
-		resumed := restored(t, written(t, snapshots[cut]))
+		resumed := restored(t, snapshotBytes(t, snapshots[cut]))
 		for i, cmd := range log {
 			before := resumed.State()
 			result := applyAt(t, resumed, index(i), cmd)
@@ -114,7 +114,7 @@ func TestRestoreThenReplayEqualsReplay(t *testing.T) {
 		now := pick(t, log...).GetTime().AsTime()
 		wantDecisions := decisions(t, whole.State(), now)
 		for _, m := range []*Machine{resumed, restored(t, want)} {
-			if !bytes.Equal(written(t, m.Snapshot()), want) {
+			if !bytes.Equal(snapshotBytes(t, m.Snapshot()), want) {
 				t.Fatal("the snapshots differ")
 			}
 			if decisions(t, m.State(), now) != wantDecisions {
@@ -129,12 +129,12 @@ func TestRestoreThenReplayEqualsReplay(t *testing.T) {
 
 func TestRetriedAddDoesNotUndoALaterDelete(t *testing.T) {
 	m := New()
-	first := apply(t, m, denial("add", epoch, 1, 1))
+	first := apply(t, m, denyCommand("add", epoch, 1, 1))
 	apply(t, m, &ipfv1.Command{Time: timestamppb.New(epoch), Change: &ipfv1.Command_DeleteRules_{
 		DeleteRules: &ipfv1.Command_DeleteRules{Filter: &ipfv1.RuleFilter{Ids: first.GetRuleIds()}},
 	}})
-	for _, m := range []*Machine{restored(t, written(t, m.Snapshot())), m} {
-		again := apply(t, m, denial("add", epoch.Add(time.Minute), 1, 1))
+	for _, m := range []*Machine{restored(t, snapshotBytes(t, m.Snapshot())), m} {
+		again := apply(t, m, denyCommand("add", epoch.Add(time.Minute), 1, 1))
 		if !proto.Equal(again, first) || m.State().RuleCount() != 0 {
 			t.Errorf("the retry got %v and left %d rules; want %v and none", again, m.State().RuleCount(), first)
 		}
@@ -143,9 +143,9 @@ func TestRetriedAddDoesNotUndoALaterDelete(t *testing.T) {
 
 func TestRequestsAreForgottenByAge(t *testing.T) {
 	m := New()
-	apply(t, m, denial("old", epoch, 1, 1))
+	apply(t, m, denyCommand("old", epoch, 1, 1))
 	for age, want := range []bool{true, false} {
-		apply(t, m, denial("", epoch.Add(requestMemory+time.Duration(age)), 2, 1))
+		apply(t, m, denyCommand("", epoch.Add(requestTTL+time.Duration(age)), 2, 1))
 		if _, found := m.requests.find([]byte("old")); found != want {
 			t.Errorf("%d ns past the limit: remembered is %t", age, found)
 		}
@@ -161,7 +161,7 @@ func TestRequestsAreForgottenBySizeAlikeAfterARestore(t *testing.T) {
 	for i := range 20 {
 		m.requests.add(request(i))
 	}
-	for _, m := range []*Machine{restored(t, written(t, m.Snapshot())), m} {
+	for _, m := range []*Machine{restored(t, snapshotBytes(t, m.Snapshot())), m} {
 		for i := 20; i < room+10; i++ {
 			m.requests.add(request(i))
 		}
@@ -172,10 +172,10 @@ func TestRequestsAreForgottenBySizeAlikeAfterARestore(t *testing.T) {
 	}
 }
 
-func holding(b *testing.B, rules int) *Machine {
+func machineWithRules(b *testing.B, rules int) *Machine {
 	m := New()
 	for first := 0; first < rules; first += policy.MaxBatch {
-		apply(b, m, denial("", epoch, first, min(policy.MaxBatch, rules-first)))
+		apply(b, m, denyCommand("", epoch, first, min(policy.MaxBatch, rules-first)))
 	}
 	return m
 }
@@ -183,13 +183,13 @@ func holding(b *testing.B, rules int) *Machine {
 func BenchmarkWrite(b *testing.B) {
 	for _, rules := range []int{1000, 1_000_000} {
 		b.Run(strconv.Itoa(rules), func(b *testing.B) {
-			m := holding(b, rules)
+			m := machineWithRules(b, rules)
 			held := m.state
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i++ {
 				m.state = held // so that the number of rules stays as named
-				apply(b, m, denial(strconv.Itoa(i), epoch, rules+i, 1))
-				m.settle()
+				apply(b, m, denyCommand(strconv.Itoa(i), epoch, rules+i, 1))
+				m.commitPending()
 			}
 		})
 	}

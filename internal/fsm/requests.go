@@ -6,15 +6,15 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A request is remembered for requestMemory, unless newer ones need the room.
-// Every node must forget alike, so these are part of the log format.
+// A request is kept for requestTTL, unless newer ones need the room. Every node must
+// evict the same ones, so these are part of the log format.
 const (
-	requestMemory = time.Hour
+	requestTTL    = time.Hour
 	requestBudget = 64 << 20 // by requestCost: some 200,000 single writes
 )
 
-// A requestTable holds the results of recent commands, so that a retry gets
-// the first answer and cannot undo what others have done since.
+// A requestTable holds the results of recent commands by idempotency key, so that a
+// retry gets the first result and cannot undo what others have done since.
 type requestTable struct {
 	// queue is oldest first. Its elements are never overwritten, so a snapshot
 	// may keep a slice of it.
@@ -33,8 +33,8 @@ func (t *requestTable) add(r *ipfv1.SnapshotRecord_Request) {
 	if len(r.GetKey()) > 0 {
 		t.push(r)
 	}
-	horizon := r.GetTime().AsTime().Add(-requestMemory)
-	for len(t.queue) > 0 && (t.cost > requestBudget || t.queue[0].GetTime().AsTime().Before(horizon)) {
+	cutoff := r.GetTime().AsTime().Add(-requestTTL)
+	for len(t.queue) > 0 && (t.cost > requestBudget || t.queue[0].GetTime().AsTime().Before(cutoff)) {
 		oldest := t.queue[0]
 		t.queue = t.queue[1:]
 		t.cost -= requestCost(oldest)

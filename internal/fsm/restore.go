@@ -32,7 +32,7 @@ func CheckSnapshot(in *bufio.Reader) error {
 
 // Restore returns the machine that a snapshot holds.
 func Restore(in io.Reader) (*Machine, error) {
-	r := &summingReader{in: bufio.NewReaderSize(in, 64<<10), crc: crc32.New(castagnoli)}
+	r := &checksumReader{in: bufio.NewReaderSize(in, 64<<10), crc: crc32.New(castagnoli)}
 	if err := CheckSnapshot(r.in); err != nil {
 		return nil, err
 	}
@@ -40,7 +40,7 @@ func Restore(in io.Reader) (*Machine, error) {
 	_, _ = r.Read(head) // it is in the buffer
 	m, err := readRecords(r, int(head[len(snapshotMagic)]))
 	if err != nil && !errors.Is(err, errs.ErrNewerFormat) {
-		return nil, fmt.Errorf("%w: %s", errs.ErrDamaged, err.Error()) // its cause is no fault of the caller's input
+		return nil, fmt.Errorf("%w: %s", errs.ErrDamaged, err.Error()) // not wrapped, or it would pass for bad input
 	}
 	if rest, err := io.ReadAll(io.LimitReader(r.in, checksumSize+1)); err != nil || !bytes.Equal(rest, r.crc.Sum(nil)) {
 		return nil, fmt.Errorf("%w: wrong checksum", errs.ErrDamaged)
@@ -48,10 +48,10 @@ func Restore(in io.Reader) (*Machine, error) {
 	return m, err
 }
 
-// readRecords reads up to the end also after a record that it does not know,
-// since only the checksum tells that from damage.
+// readRecords reads on to the end after an unknown record, since only the checksum can
+// tell a newer format from damage.
 func readRecords(r protodelim.Reader, format int) (*Machine, error) {
-	x := restoration{execution: execution{Editor: policy.NewState().Edit(time.Time{})}, countries: trie.Table[policy.Country]{}.Edit()}
+	x := restorer{transaction: transaction{Editor: policy.NewState().Edit(time.Time{})}, countries: trie.Table[policy.Country]{}.Edit()}
 	x.state.Format = format
 	var unknown error
 	for {
@@ -67,8 +67,8 @@ func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 		case record.GetEnd():
 			return x.finish()
 		}
-		if record.GetRequest() == nil { // those are the most, and only answer retries
-			unknown = cmp.Or(unknown, conform(&record, format))
+		if record.GetRequest() == nil { // requests are numerous, and only serve retries
+			unknown = cmp.Or(unknown, enforceFormat(&record, format))
 		}
 		if unknown != nil {
 			continue
@@ -79,9 +79,9 @@ func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 	}
 }
 
-// A restoration is a snapshot partly read.
-type restoration struct {
-	execution
+// A restorer builds a machine from a snapshot's records.
+type restorer struct {
+	transaction
 	countries  *trie.Editor[policy.Country]
 	header     *ipfv1.SnapshotRecord_Header
 	requests   requestTable
@@ -89,7 +89,7 @@ type restoration struct {
 	lastRuleID uint64
 }
 
-func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
+func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 	switch r := record.GetRecord().(type) {
 	case *ipfv1.SnapshotRecord_Header_:
 		x.header = r.Header
@@ -128,7 +128,7 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 	case *ipfv1.SnapshotRecord_Past_:
 		return x.restoreEvent(r.Past)
 	case *ipfv1.SnapshotRecord_Filed_:
-		return x.restoreFiled(r.Filed)
+		return x.restoreOwnership(r.Filed)
 	case *ipfv1.SnapshotRecord_Staged_:
 		x.staging, err = x.staging.add(r.Staged.GetStage(), wire.Time(r.Staged.GetTime()))
 	default:
@@ -137,7 +137,7 @@ func (x *restoration) restore(record *ipfv1.SnapshotRecord) (err error) {
 	return err
 }
 
-func (x *restoration) restoreFiled(f *ipfv1.SnapshotRecord_Filed) error {
+func (x *restorer) restoreOwnership(f *ipfv1.SnapshotRecord_Filed) error {
 	scope, err := wire.ParseScope(f.GetScope())
 	if err == nil && len(f.GetUsers()) > 0 {
 		err = x.SetUsers(scope, f.GetUsers())
@@ -148,7 +148,7 @@ func (x *restoration) restoreFiled(f *ipfv1.SnapshotRecord_Filed) error {
 	return x.SetOwnership(scope, policy.Ownership{Made: f.GetMade(), Settings: f.GetSettings()})
 }
 
-func (x *restoration) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
+func (x *restorer) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
 	rules, err := unpackRules(x.lastRuleID, run)
 	for _, r := range rules {
 		if err := x.RestoreRule(r); err != nil {
@@ -159,7 +159,7 @@ func (x *restoration) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
 	return err
 }
 
-func (x *restoration) restoreEvent(past *ipfv1.SnapshotRecord_Past) (err error) {
+func (x *restorer) restoreEvent(past *ipfv1.SnapshotRecord_Past) (err error) {
 	e := &Event{Summary: past.GetEvent()}
 	if e.Put, err = unpackRules(0, past.GetPut()...); err != nil {
 		return err
@@ -171,7 +171,7 @@ func (x *restoration) restoreEvent(past *ipfv1.SnapshotRecord_Past) (err error) 
 	return nil
 }
 
-func (x *restoration) finish() (*Machine, error) {
+func (x *restorer) finish() (*Machine, error) {
 	if x.header == nil {
 		return nil, errors.New("it has no header")
 	}
@@ -185,19 +185,19 @@ func (x *restoration) finish() (*Machine, error) {
 	return &Machine{state: &restored, requests: x.requests, staging: x.staging}, nil
 }
 
-// A summingReader sums exactly the bytes that were consumed, not those buffered.
-type summingReader struct {
+// A checksumReader sums exactly the bytes that were consumed, not those buffered.
+type checksumReader struct {
 	in  *bufio.Reader
 	crc hash.Hash32
 }
 
-func (r *summingReader) Read(p []byte) (int, error) {
+func (r *checksumReader) Read(p []byte) (int, error) {
 	n, err := r.in.Read(p)
 	r.crc.Write(p[:n])
 	return n, err
 }
 
-func (r *summingReader) ReadByte() (byte, error) {
+func (r *checksumReader) ReadByte() (byte, error) {
 	var b [1]byte
 	_, err := io.ReadFull(r, b[:])
 	return b[0], err

@@ -12,28 +12,28 @@ import (
 // maxRunLength is the most rules in one run.
 const maxRunLength = 16_384
 
-// packRules yields rules as runs of neighbours with equal terms. Whether terms
-// are shared in memory, which differs between nodes, does not matter.
+// packRules groups consecutive rules with equal metadata into runs. It compares
+// values, since nodes differ in which rules share a pointer.
 func packRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rules] {
 	return func(yield func(*ipfv1.SnapshotRecord_Rules) bool) {
 		var (
 			run    *ipfv1.SnapshotRecord_Rules
-			terms  *policy.RuleMeta
+			meta   *policy.RuleMeta
 			lastID uint64
 		)
 		for r := range rules {
-			if run != nil && (len(run.IdSteps) == maxRunLength || (r.RuleMeta != terms && *r.RuleMeta != *terms)) {
+			if run != nil && (len(run.IdSteps) == maxRunLength || (r.RuleMeta != meta && *r.RuleMeta != *meta)) {
 				if !yield(run) {
 					return
 				}
 				run = nil
 			}
 			if run == nil {
-				run = &ipfv1.SnapshotRecord_Rules{Terms: wire.Terms(r.RuleMeta)}
+				run = &ipfv1.SnapshotRecord_Rules{Terms: wire.RuleMeta(r.RuleMeta)}
 			}
 			run.IdSteps = append(run.IdSteps, r.ID-lastID)
 			run.Prefixes = wire.AppendPrefix(run.Prefixes, r.Prefix)
-			terms, lastID = r.RuleMeta, r.ID
+			meta, lastID = r.RuleMeta, r.ID
 		}
 		if run != nil {
 			yield(run)
@@ -44,7 +44,7 @@ func packRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rule
 // unpackRules returns the rules of runs that follow the rule with id lastID.
 func unpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*policy.Rule, err error) {
 	for _, run := range runs {
-		terms, err := wire.ParseTerms(run.GetTerms())
+		meta, err := wire.ParseTerms(run.GetTerms())
 		if err != nil {
 			return nil, err
 		}
@@ -57,7 +57,7 @@ func unpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*p
 		}
 		for i, step := range run.GetIdSteps() {
 			lastID += step
-			rules = append(rules, &policy.Rule{ID: lastID, Prefix: prefixes[i], RuleMeta: terms})
+			rules = append(rules, &policy.Rule{ID: lastID, Prefix: prefixes[i], RuleMeta: meta})
 		}
 	}
 	return rules, nil

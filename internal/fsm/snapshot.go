@@ -42,8 +42,8 @@ func (m *Machine) Snapshot() *Snapshot {
 // State returns the state that the snapshot holds.
 func (s *Snapshot) State() *State { return s.state }
 
-// Digest returns a hash that is equal on every node at the same index. It leaves
-// out the history and the results of requests, whose words may differ between versions.
+// Digest returns a hash that is equal on every node at the same index. It leaves out
+// the history and the results of requests, whose text may differ between versions.
 func (s *Snapshot) Digest() (sum [sha256.Size]byte, err error) {
 	h := sha256.New()
 	state := *s.state
@@ -74,7 +74,7 @@ func (s *Snapshot) format() int {
 		return s.state.Format
 	}
 	lowest := 1
-	s.records(func(r *ipfv1.SnapshotRecord) { lowest = max(lowest, inspect(r, 0).Format) })
+	s.records(func(r *ipfv1.SnapshotRecord) { lowest = max(lowest, scanFormat(r, 0).Format) })
 	return lowest
 }
 
@@ -153,7 +153,7 @@ func writeStaging(write func(*ipfv1.SnapshotRecord), s staging) {
 	for _, c := range s {
 		for i, data := range c.parts {
 			write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Staged_{Staged: &ipfv1.SnapshotRecord_Staged{
-				Stage: &ipfv1.Command_Stage{Digest: c.digest, Part: uint32(i), Data: data}, Time: wire.Timestamp(c.touched),
+				Stage: &ipfv1.Command_Stage{Digest: c.digest, Part: uint32(i), Data: data}, Time: wire.Timestamp(c.updated),
 			}}})
 		}
 	}

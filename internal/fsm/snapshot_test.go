@@ -20,7 +20,7 @@ func exampleSnapshot(t failer, seed int) []byte {
 	for _, cmd := range rapid.Custom(drawLog).Example(seed) {
 		apply(t, m, cmd)
 	}
-	return written(t, m.Snapshot())
+	return snapshotBytes(t, m.Snapshot())
 }
 
 // eachDamage calls f with data cut at each length, changed at each byte, and extended.
@@ -37,7 +37,7 @@ func eachDamage(data []byte, f func(at int, damaged []byte)) {
 }
 
 func TestDamagedEntryIsRefused(t *testing.T) {
-	entry, err := Encode(denial("key", epoch, 1, 3), 1)
+	entry, err := Encode(denyCommand("key", epoch, 1, 3), 1)
 	must(t, err)
 	m := New()
 	eachDamage(entry, func(at int, damaged []byte) {
@@ -61,7 +61,7 @@ func withChecksum(body []byte) []byte {
 }
 
 func TestNewerFormatIsRefusedAsSuch(t *testing.T) {
-	newer, err := Encode(denial("key", epoch, 1, 1), Format+1)
+	newer, err := Encode(denyCommand("key", epoch, 1, 1), Format+1)
 	must(t, err)
 	unknown, err := Encode(&ipfv1.Command{}, 1)
 	must(t, err)
@@ -79,9 +79,9 @@ func TestNewerFormatIsRefusedAsSuch(t *testing.T) {
 
 func TestRulesBeyondOneRecordAreRestored(t *testing.T) {
 	m := New()
-	apply(t, m, denial("", epoch, 0, maxRunLength+1))
-	want := written(t, m.Snapshot())
-	if again := restored(t, want); again.State().RuleCount() != maxRunLength+1 || !bytes.Equal(written(t, again.Snapshot()), want) {
+	apply(t, m, denyCommand("", epoch, 0, maxRunLength+1))
+	want := snapshotBytes(t, m.Snapshot())
+	if again := restored(t, want); again.State().RuleCount() != maxRunLength+1 || !bytes.Equal(snapshotBytes(t, again.Snapshot()), want) {
 		t.Errorf("the restored state differs, with %d rules", again.State().RuleCount())
 	}
 }
@@ -98,16 +98,16 @@ func FuzzRestore(f *testing.F) {
 			return
 		}
 		must(t, err)
-		want := written(t, m.Snapshot())
-		if !bytes.Equal(written(t, restored(t, want).Snapshot()), want) {
+		want := snapshotBytes(t, m.Snapshot())
+		if !bytes.Equal(snapshotBytes(t, restored(t, want).Snapshot()), want) {
 			t.Fatal("a second restore gives another state")
 		}
 	})
 }
 
 func BenchmarkSnapshotOfAMillion(b *testing.B) {
-	m := holding(b, 1_000_000)
-	data := written(b, m.Snapshot())
+	m := machineWithRules(b, 1_000_000)
+	data := snapshotBytes(b, m.Snapshot())
 	b.Run("write", func(b *testing.B) {
 		for b.Loop() {
 			must(b, m.Snapshot().Write(io.Discard))

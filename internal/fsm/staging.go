@@ -13,19 +13,19 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A command that is too large for one entry goes into the log in parts, between
-// which other commands are served, and takes effect with one activating entry.
-// These limits are part of the log format.
+// A command that is too large for one entry goes into the log in parts, which other
+// commands may come between, and takes effect with one activating entry. These limits
+// are part of the log format.
 const (
 	MaxCommandSize = 256 << 20
 
-	partSize      = 256 << 10
-	maxStaged     = 16 // commands at once, of MaxCommandSize in all
-	stagingMemory = 10 * time.Minute
+	partSize   = 256 << 10
+	maxStaged  = 16 // commands at once, of MaxCommandSize in all
+	stagingTTL = 10 * time.Minute
 )
 
-// ErrUnstaged is the kind of failure of a part or an activation whose earlier
-// parts are not there. The whole command may be sent again.
+// ErrUnstaged is the kind of error for a part or an activation whose earlier parts are
+// missing. The whole command may be sent again.
 const ErrUnstaged errs.Kind = "unstaged"
 
 // Split returns the commands that stage cmd, and the one that activates it. A
@@ -50,14 +50,14 @@ func Split(cmd *ipfv1.Command) (parts []*ipfv1.Command, last *ipfv1.Command, err
 	return parts, &ipfv1.Command{Key: cmd.GetKey(), Author: cmd.GetAuthor(), Change: &ipfv1.Command_Activate{Activate: digest[:]}}, nil
 }
 
-// staging holds the commands that have arrived in part. Its methods return a new
-// one, so a snapshot may keep the old.
+// staging holds the commands that have partly arrived. Its methods return a new one,
+// so a snapshot may keep the old.
 type staging []staged
 
 type staged struct {
 	digest  []byte
 	parts   [][]byte
-	touched time.Time
+	updated time.Time
 }
 
 func (s staging) index(digest []byte) int {
@@ -84,14 +84,14 @@ func without[S ~[]E, E any](s S, match func(E) bool) S {
 
 // expire drops the commands whose sender has given up.
 func (s staging) expire(now time.Time) staging {
-	return without(s, func(c staged) bool { return now.Sub(c.touched) > stagingMemory })
+	return without(s, func(c staged) bool { return now.Sub(c.updated) > stagingTTL })
 }
 
 func (s staging) drop(digest []byte) staging {
 	return without(s, func(c staged) bool { return bytes.Equal(c.digest, digest) })
 }
 
-// add takes in a part. If there is no room, the rest of its command goes too.
+// add stores a part. If there is no room, it drops the command's earlier parts too.
 func (s staging) add(part *ipfv1.Command_Stage, now time.Time) (staging, error) {
 	next := slices.Clone(s)
 	i := s.index(part.GetDigest())
@@ -99,7 +99,7 @@ func (s staging) add(part *ipfv1.Command_Stage, now time.Time) (staging, error) 
 		i, next = len(s), append(next, staged{digest: part.GetDigest()})
 	}
 	c := &next[i]
-	c.touched = now
+	c.updated = now
 	switch have := len(c.parts); {
 	case int(part.GetPart()) < have:
 		return next, nil

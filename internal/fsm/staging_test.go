@@ -14,7 +14,7 @@ const largeCount = 120_000 // rules that take three parts
 
 // splitLarge returns the entries of a large command, the activation last.
 func splitLarge(t *testing.T) []*ipfv1.Command {
-	parts, last, err := Split(denial("large", epoch, 0, largeCount))
+	parts, last, err := Split(denyCommand("large", epoch, 0, largeCount))
 	must(t, err)
 	if len(parts) != 3 {
 		t.Fatalf("split into %d parts, want 3", len(parts))
@@ -32,8 +32,8 @@ func TestALargeCommandIsVisibleWholeOrNotAtAll(t *testing.T) {
 	for i, part := range entries[:3] {
 		must(t, Failure(apply(t, m, part)))
 		must(t, Failure(apply(t, m, part))) // a retry
-		apply(t, m, denial("", epoch, largeCount+i, 1))
-		m = restored(t, written(t, m.Snapshot()))
+		apply(t, m, denyCommand("", epoch, largeCount+i, 1))
+		m = restored(t, snapshotBytes(t, m.Snapshot()))
 		if got := m.State().RuleCount(); got != i+1 {
 			t.Fatalf("after part %d there are %d rules, want only the %d single ones", i, got, i+1)
 		}
@@ -49,7 +49,7 @@ func TestAbandonedPartsAreDroppedAndMayBeSentAgain(t *testing.T) {
 	entries := splitLarge(t)
 	m := New()
 	apply(t, m, entries[0])
-	apply(t, m, denial("", epoch.Add(stagingMemory+time.Second), largeCount, 1))
+	apply(t, m, denyCommand("", epoch.Add(stagingTTL+time.Second), largeCount, 1))
 	for _, late := range []*ipfv1.Command{entries[1], entries[3]} {
 		if err := Failure(apply(t, m, late)); !errors.Is(err, ErrUnstaged) || len(m.staging) != 0 {
 			t.Fatalf("got %v with %d staged commands, want ErrUnstaged and none", err, len(m.staging))

@@ -8,7 +8,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// An App is an application: the scope for some hosts, or a part of their paths.
+// An App is an application: the scope for some hosts, or for a path prefix on them.
 // One that belongs to a [State] must not be changed.
 type App struct {
 	Name       string
@@ -23,7 +23,7 @@ type App struct {
 type Route struct {
 	Pattern  string
 	Upstream string // empty for the application's
-	Users    Users  // likewise
+	Users    Users  // empty for the application's
 
 	key string // of its scope
 }
@@ -49,17 +49,17 @@ func (a *App) routeFor(path string) (best *Route) {
 		switch r := &a.Routes[i]; {
 		case r.Pattern == trimSlash(path): // most backends serve /login/ as /login
 			return r
-		case holds(r.Pattern, path) && (best == nil || len(r.Pattern) > len(best.Pattern)):
+		case subtreeContains(r.Pattern, path) && (best == nil || len(r.Pattern) > len(best.Pattern)):
 			best = r
 		}
 	}
 	return best
 }
 
-// WiderRoutes returns the routes that would apply to r's paths but for r, the nearest first.
+// WiderRoutes returns the other routes that contain r, the narrowest first.
 func (a *App) WiderRoutes(r *Route) (wider []*Route) {
 	for i := range a.Routes {
-		if other := &a.Routes[i]; other.Pattern != r.Pattern && holds(other.Pattern, r.Pattern) {
+		if other := &a.Routes[i]; other.Pattern != r.Pattern && subtreeContains(other.Pattern, r.Pattern) {
 			wider = append(wider, other)
 		}
 	}
@@ -67,7 +67,7 @@ func (a *App) WiderRoutes(r *Route) (wider []*Route) {
 	return wider
 }
 
-// Canonical checks all of a but its routes and users, and returns it in canonical form.
+// Canonical validates a, except for its routes and users, and returns it in canonical form.
 func (a App) Canonical() (App, error) {
 	var err error
 	if a.Name, err = ParseAppName(a.Name); err != nil {
@@ -91,7 +91,7 @@ func (a App) Canonical() (App, error) {
 // CheckRoute refuses a canonical pattern that lies outside a's path prefix. No
 // request could match it, so its rules would protect nothing.
 func (a App) CheckRoute(pattern string) error {
-	if !holds(pattern, a.PathPrefix) && !isUnder(patternBase(pattern), a.PathPrefix) {
+	if !subtreeContains(pattern, a.PathPrefix) && !isUnder(patternBase(pattern), a.PathPrefix) {
 		return errs.Invalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
 			pattern, a.PathPrefix, a.Name)
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // A backend is what a server does to a path before it picks a handler. These are
-// written apart from the dialects, with the standard library where it serves.
+// written apart from the quirks, with the standard library where it serves.
 type backend []func(string) string
 
 func decodeAll(p string) string { return must(url.PathUnescape(p)) }
@@ -74,7 +74,7 @@ func backends() []backend {
 	return all
 }
 
-func (b backend) read(p string) string {
+func (b backend) normalize(p string) string {
 	for _, step := range b {
 		p = step(p)
 	}
@@ -128,7 +128,7 @@ func TestNoBackendReachesAHandlerThatRefuses(t *testing.T) {
 			req.Client = must(netaddr.ParseAddr("10.6.6.6"))
 			exempt := s.Decide(req, nil).Allowed()
 			for i, b := range models {
-				seen := b.read(sent)
+				seen := b.normalize(sent)
 				if handler := handlerFor(patterns, seen); refuses[handler] {
 					t.Fatalf("%s is allowed, and backend %d serves it as %s from %s", sent, i, seen, handler)
 				}
@@ -146,7 +146,7 @@ func TestNoBackendReachesAHandlerThatRefuses(t *testing.T) {
 func BenchmarkParsePath_Worst(b *testing.B) {
 	const every = `/%2e./a;b\%5C%2F//%61`
 	for name, target := range map[string]string{
-		"short": strings.Repeat(every, maxReadingBytes/int(dialects)/len(every)),
+		"short": strings.Repeat(every, maxVariantBytes/int(quirkCombinations)/len(every)),
 		"long":  strings.Repeat("/a/b/..//", MaxPathLen/18),
 	} {
 		b.Run(name, func(b *testing.B) {

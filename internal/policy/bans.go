@@ -14,17 +14,17 @@ type Ban struct {
 	Prefix netip.Prefix
 	Reason string
 
-	// Length is that of a first ban; 0 is for ever. If Max is set, each earlier
-	// ban of the prefix doubles it, up to Max. If not, it is exact, and may
-	// extend a ban that is in force.
+	// Length is how long a first ban lasts; 0 is for ever. If Max is set, each earlier ban
+	// of the prefix doubles the length, up to Max. Otherwise the length is exact, and may
+	// extend an active ban.
 	Length, Max time.Duration
 	// Served is how long one node has enforced the ban already.
 	Served time.Duration
-	// UnbanEpoch is [State.UnbanEpoch] when the ban was earned. A later pardon voids it.
+	// UnbanEpoch is [State.UnbanEpoch] when the ban was triggered. A later unban voids it.
 	UnbanEpoch uint64
 }
 
-// A BanOutcome is what became of a [Ban].
+// A BanOutcome is the result of adding a [Ban].
 type BanOutcome string
 
 // The outcomes. Only the first two change anything.
@@ -33,7 +33,7 @@ const (
 	BanExtended BanOutcome = "extended"
 	BanInForce  BanOutcome = "unchanged"
 	BanTrusted  BanOutcome = "trusted" // a global trust rule covers the prefix
-	BanVoid     BanOutcome = "void"    // pardoned or served, or its scope is gone
+	BanVoid     BanOutcome = "void"    // unbanned or already over, or its scope is gone
 )
 
 // PendingBans are the bans that one node enforces before they are in the log.
@@ -43,16 +43,16 @@ type PendingBans map[Scope]trie.Table[*Rule]
 // An Offender is the history of a prefix that has been banned, in any scope.
 type Offender struct {
 	Prefix     netip.Prefix
-	Bans       int       // since the last pardon
+	Bans       int       // since the last unban
 	Last       time.Time // when the last of those was made
 	UnbanEpoch uint64    // the highest id of a ban of it that was deleted
 	Until      time.Time // when it may be forgotten
 }
 
-// MaxOffenders bounds the history. Those due to be forgotten soonest go first.
+// MaxOffenders bounds the history. Those that expire soonest are evicted first.
 const MaxOffenders = 100_000
 
-// Offenders yields the history, in the order in which it will be forgotten.
+// Offenders yields the ban history, in order of expiry.
 func (s *State) Offenders() iter.Seq[*Offender] { return s.offendersByAge.Scan }
 
 // UnbanEpoch returns a number that rises whenever a ban that covers p is deleted.
@@ -68,7 +68,7 @@ func (s *State) UnbanEpoch(p netip.Prefix) (highest uint64) {
 	return highest
 }
 
-// LastBan returns when p was last banned, unless it has been pardoned since.
+// LastBan returns when p was last banned, unless it has been unbanned since.
 func (s *State) LastBan(p netip.Prefix) (time.Time, bool) {
 	if o, ok := s.offenders.Get(p); ok && o.Bans > 0 {
 		return o.Last, true
@@ -99,10 +99,10 @@ func (o *Offender) bansAt(now time.Time) int {
 
 // Trusted reports whether a global trust rule covers p, which is then never banned.
 func (s *State) Trusted(p netip.Prefix, now time.Time) bool {
-	return s.global.longest(Trust, query{prefix: p, now: now}) != nil
+	return s.global.longestMatch(Trust, query{prefix: p, now: now}) != nil
 }
 
-// BanRule returns the ban in force for exactly p in a scope, or nil.
+// BanRule returns the active ban for exactly p in a scope, or nil.
 func (s *State) BanRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 	if r, ok := s.List(scope, Deny, Auto).Get(p); ok && !r.Expired(now) {
 		return r

@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// sortLimit is the most rules worth collecting from the indexes and sorting by
-// id, rather than going through all rules in order.
+// sortLimit is the most rules to collect from the indexes and sort by id. Above it,
+// scanning all rules in order is cheaper.
 const sortLimit = 50_000
 
 // candidates yields a superset of f's rules in order of id, using an index
@@ -23,7 +23,7 @@ func (s *State) candidates(f *Filter, after uint64) (iter.Seq[*Rule], error) {
 		}
 	}
 	c := collector{filter: f}
-	few := true
+	withinLimit := true
 	switch {
 	case len(f.IDs) > 0:
 		for _, id := range f.IDs {
@@ -32,19 +32,19 @@ func (s *State) candidates(f *Filter, after uint64) (iter.Seq[*Rule], error) {
 			}
 		}
 	case scope != nil:
-		few = c.addScope(scope)
+		withinLimit = c.addScope(scope)
 	case f.Detached:
-		few = c.addDetached(s)
+		withinLimit = c.addDetached(s)
 	case len(f.Prefixes) > 0 || f.Overlaps.IsValid() || f.Action != "" || f.Source != "":
 		s.scopes.Scan(func(_ string, scope *scopeState) bool {
-			few = c.addScope(scope)
-			return few
+			withinLimit = c.addScope(scope)
+			return withinLimit
 		})
-		few = few && c.addDetached(s)
+		withinLimit = withinLimit && c.addDetached(s)
 	default:
-		few = false
+		withinLimit = false
 	}
-	if !few {
+	if !withinLimit {
 		return s.Rules(after), nil
 	}
 	slices.SortFunc(c.found, func(a, b *Rule) int { return cmp.Compare(a.ID, b.ID) })
@@ -65,7 +65,7 @@ func (c *collector) add(r *Rule) bool {
 
 func (c *collector) addScope(s *scopeState) bool {
 	for i := range s.lists {
-		if l := &s.lists[i]; c.filter.matchesList(l.listName) && !c.addList(l) {
+		if l := &s.lists[i]; c.filter.matchesList(l.listKey) && !c.addList(l) {
 			return false
 		}
 	}

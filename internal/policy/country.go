@@ -11,11 +11,11 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// A Country is an ISO 3166-1 code in capitals. The zero value is unknown
-// because there is no country table.
+// A Country is an ISO 3166-1 code in capitals. The zero value means that no country
+// table is loaded.
 type Country [2]byte
 
-// NoCountry is that of an address which the table does not hold, such as a private one.
+// NoCountry is the country of an address that is not in the table, such as a private one.
 var NoCountry = Country{'Z', 'Z'}
 
 func (c Country) String() string {
@@ -25,7 +25,7 @@ func (c Country) String() string {
 	return string(c[:])
 }
 
-// countryCodes are those assigned, with XK, which databases use for Kosovo, and ZZ.
+// countryCodes are the assigned codes, plus ZZ and XK, which databases use for Kosovo.
 var countryCodes = strings.Fields(`
 	AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB BD BE BF BG BH BI BJ BL BM BN BO BQ BR BS BT BV BW BY
 	BZ CA CC CD CF CG CH CI CK CL CM CN CO CR CU CV CW CX CY CZ DE DJ DK DM DO DZ EC EE EG EH ER ES ET FI FJ FK
@@ -35,8 +35,8 @@ var countryCodes = strings.Fields(`
 	PN PR PS PT PW PY QA RE RO RS RU RW SA SB SC SD SE SG SH SI SJ SK SL SM SN SO SR SS ST SV SX SY SZ TC TD TF
 	TG TH TJ TK TL TM TN TO TR TT TV TW TZ UA UG UM US UY UZ VA VC VE VG VI VN VU WF WS XK YE YT ZA ZM ZW ZZ`)
 
-// usualMistakes are codes that people expect, and what they want instead.
-var usualMistakes = map[string]string{
+// countryHints explain codes that people often try and that are not valid.
+var countryHints = map[string]string{
 	"UK": "the United Kingdom is GB",
 	"EL": "Greece is GR",
 	"EN": "England is part of GB",
@@ -49,13 +49,13 @@ func ParseCountry(text string) (Country, error) {
 	if _, known := slices.BinarySearch(countryCodes, code); known {
 		return Country([]byte(code)), nil
 	}
-	if hint, ok := usualMistakes[code]; ok {
+	if hint, ok := countryHints[code]; ok {
 		return Country{}, errs.BadValue("country", text, hint)
 	}
 	return Country{}, errs.BadValue("country", text, "want a two-letter ISO 3166 code such as DE, or ZZ for no country")
 }
 
-// Country returns where the table puts an address. It is zero if there is no table.
+// Country looks up an address's country. It is zero if there is no table.
 func (s *State) Country(addr netip.Addr) Country {
 	if c, ok := s.countries.Lookup(addr); ok || s.countries.Len() == 0 {
 		return c
@@ -66,8 +66,8 @@ func (s *State) Country(addr netip.Addr) Country {
 // Countries returns the country table, which may be empty.
 func (s *State) Countries() trie.Table[Country] { return s.countries }
 
-// SetCountries replaces the country table. An empty one would turn every
-// country list into all or nothing, so it is refused.
+// SetCountries replaces the country table. An empty one is refused: every country list
+// would then deny everyone or no one.
 func (e *Editor) SetCountries(table trie.Table[Country]) error {
 	if table.Len() == 0 {
 		return errs.Invalid.Errorf("the database holds no countries")
@@ -79,7 +79,7 @@ func (e *Editor) SetCountries(table trie.Table[Country]) error {
 // HasCountries reports whether p has a country list.
 func (p *Policy) HasCountries() bool { return len(p.BlockCountries)+len(p.AllowCountries) > 0 }
 
-// Admits reports whether p's country list, if any, lets a country in.
+// Admits reports whether p's country list, if any, allows a country.
 func (p *Policy) Admits(c Country) bool {
 	if len(p.AllowCountries) > 0 {
 		return slices.Contains(p.AllowCountries, c)

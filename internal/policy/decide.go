@@ -23,11 +23,11 @@ type Request struct {
 	Preflight bool // it is a CORS preflight
 }
 
-// Decide passes a request through the global scope, its application and its
-// route, up to the first that refuses it.
+// Decide passes a request through the global scope, its application and its route, up
+// to the first that denies it.
 //
-// The verdict's steps are written over buf, which may be nil. With room for
-// three and a canonical host and path, Decide allocates only for a login.
+// The verdict's steps are written over buf, which may be nil. With room for three and
+// a canonical host and path, Decide allocates only for a login.
 func (s *State) Decide(req Request, buf []Step) Verdict {
 	req.Client = netaddr.Canonical(req.Client)
 	global := s.globalStep(&req)
@@ -38,14 +38,14 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 
 	var destination Destination
 	host := netaddr.CanonicalHost(req.Host)
-	for i, path := range req.Path.readings {
+	for i, path := range req.Path.variants {
 		app, route := s.resolve(req.App, host, path)
 		if app == nil {
 			continue
 		}
-		steps = s.visit(steps, app.Name, &req, path)
+		steps = s.appendStep(steps, app.Name, &req, path)
 		if route != nil && !steps[len(steps)-1].Refuses() {
-			steps = s.visit(steps, route.key, &req, path)
+			steps = s.appendStep(steps, route.key, &req, path)
 		}
 		if steps[len(steps)-1].Refuses() {
 			return Verdict{Steps: steps}
@@ -65,19 +65,19 @@ func (s *State) globalStep(req *Request) Step {
 		}
 	}
 	var exempt bool
-	for _, path := range req.Path.readings {
-		if exempt = !req.Path.dotted && s.global.policy.Exempts(path); !exempt {
+	for _, path := range req.Path.variants {
+		if exempt = !req.Path.hasDots && s.global.policy.Exempts(path); !exempt {
 			break
 		}
 	}
 	return s.step(s.global, req, exempt)
 }
 
-// visit appends a scope's step under one reading of the path. A scope has one
-// step in all: an exemption gives way to a reading that is not exempt.
-func (s *State) visit(steps []Step, key string, req *Request, path string) []Step {
+// appendStep adds a scope's step for one variant of the path. Each scope keeps one
+// step: an exempt step is replaced if a later variant is not exempt.
+func (s *State) appendStep(steps []Step, key string, req *Request, path string) []Step {
 	scope, _ := s.scopes.Get(key)
-	exempt := !req.Path.dotted && scope.policy.Exempts(path)
+	exempt := !req.Path.hasDots && scope.policy.Exempts(path)
 	if i := slices.IndexFunc(steps, func(st Step) bool { return st.Scope == scope.scope }); i >= 0 {
 		if exempt || steps[i].Cause != ByExemptPath {
 			return steps
@@ -98,7 +98,7 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		client := netip.PrefixFrom(req.Client, req.Client.BitLen())
 		q := query{prefix: client, now: req.Time, pending: req.Pending[scope.scope]}
 		step.Rule = s.decidingRule(scope, q)
-		step.Rule = cmp.Or(s.tunnelBan(scope, q, step.Rule), step.Rule)
+		step.Rule = cmp.Or(s.teredoBan(scope, q, step.Rule), step.Rule)
 		switch {
 		case step.Rule == nil:
 			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny

@@ -65,7 +65,7 @@ func TestState_Decide(t *testing.T) {
 		{name: "an exemption is exact", changes: changes{denyAll}, path: "/health/", want: "refuse: global rule 0.0.0.0/0!"},
 		{name: "an exemption ends with its path", changes: changes{denyAll}, path: "/health/../admin", want: "refuse: global rule 0.0.0.0/0!"},
 		{name: "dot segments are never exempt", changes: changes{denyAll}, path: "/admin/../health", want: "refuse: global rule 0.0.0.0/0!"},
-		{name: "an exemption needs every reading", changes: changes{denyAll}, path: "/admin%2F..%2Fhealth", want: "refuse: global rule 0.0.0.0/0!"},
+		{name: "an exemption needs every variant", changes: changes{denyAll}, path: "/admin%2F..%2Fhealth", want: "refuse: global rule 0.0.0.0/0!"},
 		{name: "subtree exemption of /static", changes: changes{denyAll, set("", "exempt-paths", "/static/*")}, path: "/static", want: "pass: global exempt-path"},
 		{name: "subtree exemption of /Static/a..b/c.js", changes: changes{denyAll, set("", "exempt-paths", "/static/*")}, path: "/Static/a..b/c.js", want: "pass: global exempt-path"},
 		{name: "subtree exemption of /statics", changes: changes{denyAll, set("", "exempt-paths", "/static/*")}, path: "/statics", want: "refuse: global rule 0.0.0.0/0!"},
@@ -77,7 +77,7 @@ func TestState_Decide(t *testing.T) {
 		{name: "subtree exemption of /./static/a", changes: changes{denyAll, set("", "exempt-paths", "/static/*")}, path: "/./static/a", want: "refuse: global rule 0.0.0.0/0!"},
 		{name: "exemptions can be removed", changes: changes{denyAll, set("", "exempt-paths", "none")}, path: "/health", want: "refuse: global rule 0.0.0.0/0!"},
 		{name: "an application inherits no exemption", changes: changes{shop, set("shop", "default", "deny")}, path: "/health", want: "refuse: global exempt-path, shop default!"},
-		{name: "an application's exemption needs every reading", changes: changes{shop, set("shop", "default", "deny"), set("shop", "exempt-paths", "/a/b")}, path: "/a%2Fb", want: "refuse: global default, shop default!"},
+		{name: "an application's exemption needs every variant", changes: changes{shop, set("shop", "default", "deny"), set("shop", "exempt-paths", "/a/b")}, path: "/a%2Fb", want: "refuse: global default, shop default!"},
 
 		{name: "admin token", changes: changes{denyAll, token("t", auth.Admin)}, token: "t", want: "pass: global token"},
 		{name: "bypass token", changes: changes{denyAll, token("t", auth.Bypass)}, token: "t", want: "pass: global token"},
@@ -242,7 +242,7 @@ func TestDestination(t *testing.T) {
 		"b/":                "",
 		"A.:80/":            "http://app:1 a[ann]",
 		"a/plain/x":         "http://app:1 a[ann]",
-		"a/Admin/x/..": "http://admin:1 a/admin/*[root]",
+		"a/Admin/x/..":      "http://admin:1 a/admin/*[root]",
 		"a/admin;x/y":       "http://app:1 a[ann] a/admin/*[root]",
 		"a/admin/..%2Fopen": "http://app:1 a[ann] a/admin/*[root]",
 	} {

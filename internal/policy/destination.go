@@ -6,17 +6,17 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// A Destination is what lies behind the filter for one request. It holds
-// whatever the scopes' modes, exemptions and trust rules say.
+// A Destination is the upstream and logins for one request. Modes, exempt paths and
+// trust rules do not affect it.
 type Destination struct {
 	// Upstream is "" if neither the route nor the application has one.
 	Upstream string
-	// Logins are the credentials to ask for: the route's users, else the
-	// application's. A request must satisfy each; there are several only if the
-	// readings of its path lead to different scopes.
+	// Logins are the credentials to ask for: the route's users, else the application's. A
+	// request must satisfy each; there are several only if the variants of its path lead
+	// to different scopes.
 	Logins []Login
-	// PassesPreflight is set for a preflight if each reading of its path meets a
-	// scope that passes those. It then has no logins, and meets no rate limit.
+	// PassesPreflight is set for a preflight if every variant of its path goes through a
+	// scope set to "preflight pass". It then skips logins and rate limits.
 	PassesPreflight bool
 }
 
@@ -26,12 +26,12 @@ type Login struct {
 	Users Users
 }
 
-// Destination returns where a request leads when nothing is filtered. It looks
-// at the request's host, path, application and kind alone.
+// Destination returns where a request leads when nothing is filtered. It uses only the
+// request's Host, Path, App and Preflight.
 func (s *State) Destination(req Request) (d Destination) {
 	host := netaddr.CanonicalHost(req.Host)
 	d.PassesPreflight = req.Preflight
-	for i, path := range req.Path.readings {
+	for i, path := range req.Path.variants {
 		app, route := s.resolve(req.App, host, path)
 		d.add(i, app, route)
 		d.PassesPreflight = d.PassesPreflight && s.passesPreflight(app, route)
@@ -50,8 +50,8 @@ func (s *State) passesPreflight(app *App, route *Route) bool {
 	return s.global.policy.Preflight == PreflightPass || app != nil && passes(app.Name) || route != nil && passes(route.key)
 }
 
-// AppFor returns the application that a request is for under the usual reading
-// of its path, or nil. It does not matter whether the request is allowed.
+// AppFor returns the application for a request's host and canonical path, or nil. It
+// does not matter whether the request is allowed.
 func (s *State) AppFor(req *Request) *App {
 	if req.App != nil || len(s.hosts) == 0 {
 		return req.App
@@ -71,8 +71,8 @@ func (s *State) resolve(app *App, host, path string) (*App, *Route) {
 	return app, app.routeFor(path)
 }
 
-// add takes in where one reading of the path leads. The first chooses the upstream.
-func (d *Destination) add(reading int, app *App, route *Route) {
+// add records where one variant of the path leads. The first chooses the upstream.
+func (d *Destination) add(variant int, app *App, route *Route) {
 	if app == nil {
 		return
 	}
@@ -83,7 +83,7 @@ func (d *Destination) add(reading int, app *App, route *Route) {
 	if route != nil && len(route.Users) > 0 {
 		login = Login{Scope{App: app.Name, Route: route.Pattern}, route.Users}
 	}
-	if reading == 0 {
+	if variant == 0 {
 		d.Upstream = upstream
 	}
 	if len(login.Users) > 0 && !slices.ContainsFunc(d.Logins, func(l Login) bool { return l.Scope == login.Scope }) {

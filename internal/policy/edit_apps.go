@@ -112,7 +112,7 @@ func (e *Editor) DeleteScope(scope Scope, keepRules bool) (int, error) {
 	return n, nil
 }
 
-// findRoute returns a copy of the route's application whose routes may be changed.
+// findRoute returns a copy of the route's application, safe to change, and the route's index.
 func (e *Editor) findRoute(scope Scope) (App, int, error) {
 	app, err := e.App(scope.App)
 	if err != nil {

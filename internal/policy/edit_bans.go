@@ -7,14 +7,14 @@ import (
 	"github.com/ipf-cluster/ipf/internal/trie"
 )
 
-// AddBans carries out each ban and returns what became of it. Several nodes may
-// report one offender: all but the first find the ban in force.
+// AddBans applies each ban and returns its outcome. If several nodes report one
+// offender, all but the first get [BanInForce].
 func (e *Editor) AddBans(bans []Ban, author string) ([]BanOutcome, error) {
-	before := e.next // bans change neither trust nor pardons
+	before := e.next // bans change neither trust nor unban epochs
 	outcomes := make([]BanOutcome, len(bans))
 	for i, b := range bans {
-		switch _, gone := before.scope(b.Scope); {
-		case gone != nil || before.UnbanEpoch(b.Prefix) > b.UnbanEpoch:
+		switch _, scopeErr := before.scope(b.Scope); {
+		case scopeErr != nil || before.UnbanEpoch(b.Prefix) > b.UnbanEpoch:
 			outcomes[i] = BanVoid
 		case before.Trusted(b.Prefix, e.now):
 			outcomes[i] = BanTrusted
@@ -50,7 +50,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	if _, _, err := e.AddRules(a, []netip.Prefix{b.Prefix}); err != nil {
 		return "", err
 	}
-	// An offence counts as a repeat for as long after the ban as the longest ban lasts.
+	// Keep the history for the longest ban's length after this one ends, to count repeats.
 	e.rememberOffender(history, later(a.Expires, e.now).Add(max(b.Max, MaxRateWindow)))
 	return outcome, nil
 }
@@ -59,7 +59,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 func (e *Editor) recordUnban(r *Rule) {
 	history := e.offender(r.Prefix)
 	history.Bans, history.UnbanEpoch = 0, max(history.UnbanEpoch, r.ID)
-	e.rememberOffender(history, e.now.Add(2*MaxRateWindow)) // outlasts the counts that it hides
+	e.rememberOffender(history, e.now.Add(2*MaxRateWindow)) // until the counts under the old epoch expire
 }
 
 // offender returns a copy of a prefix's history as of now.
@@ -84,7 +84,7 @@ func (e *Editor) rememberOffender(o Offender, until time.Time) {
 	}
 }
 
-// RestoreOffender puts a prefix's history in place, as from a snapshot.
+// RestoreOffender sets a prefix's ban history, as read from a snapshot.
 func (e *Editor) RestoreOffender(o *Offender) {
 	if old, ok := e.openOffenders().Get(o.Prefix); ok {
 		e.next.offendersByAge.Delete(old)

@@ -10,7 +10,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-// An Addition is what a caller asks of the rules that it adds.
+// An Addition describes the rules to add, apart from their prefixes.
 type Addition struct {
 	Scope   Scope
 	Action  Action
@@ -27,7 +27,7 @@ type Addition struct {
 // It returns the rules in the order of the prefixes, and how many are new.
 // An error other than [errs.Limit] leaves the editor as it was.
 func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, added int, err error) {
-	terms, err := e.termsFor(a)
+	meta, err := e.metaFor(a)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -36,8 +36,8 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 			return nil, 0, err
 		}
 	}
-	list := e.list(terms)
-	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared terms still do
+	list := e.list(meta)
+	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared metadata still do
 	rules = make([]*Rule, len(prefixes))
 	for i, p := range prefixes {
 		old, exists := list.Get(p)
@@ -48,15 +48,15 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 		switch {
 		case !exists:
 			e.next.lastRuleID++
-			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: terms}
+			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: meta}
 			e.insert(rules[i])
 			added++
-		case old.Reason == terms.Reason && old.Expires.Equal(terms.Expires):
+		case old.Reason == meta.Reason && old.Expires.Equal(meta.Expires):
 			rules[i] = old
 		default:
 			if updated[old.RuleMeta] == nil {
 				t := *old.RuleMeta
-				t.Reason, t.Expires = terms.Reason, terms.Expires
+				t.Reason, t.Expires = meta.Reason, meta.Expires
 				updated[old.RuleMeta] = &t
 			}
 			rules[i] = &Rule{ID: old.ID, Prefix: p, RuleMeta: updated[old.RuleMeta]}
@@ -70,7 +70,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 	return rules, added, nil
 }
 
-func (e *Editor) termsFor(a Addition) (*RuleMeta, error) {
+func (e *Editor) metaFor(a Addition) (*RuleMeta, error) {
 	s, err := e.next.scope(a.Scope)
 	if err != nil {
 		return nil, err
@@ -96,7 +96,7 @@ func (e *Editor) termsFor(a Addition) (*RuleMeta, error) {
 
 // DeleteRules removes the rules that f selects and returns them. Unless
 // ignoreMissing, each id and prefix in f must select a rule. Deleting a ban
-// pardons its prefix.
+// unbans its prefix.
 func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 	e.closeLists()
 	selected, err := e.next.Select(f, 0, e.now)

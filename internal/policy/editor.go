@@ -9,8 +9,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// An Editor makes the next [State] from an earlier one, which it leaves alone.
-// It is for one goroutine. After an error it may be half done: drop it.
+// An Editor derives the next [State] from an earlier one, which it does not change. It
+// is for one goroutine. After an error it may be half done: discard it.
 type Editor struct {
 	next        State
 	now         time.Time
@@ -21,7 +21,7 @@ type Editor struct {
 }
 
 type openList struct {
-	listName
+	listKey
 	rules *trie.Editor[*Rule]
 }
 
@@ -35,8 +35,8 @@ func (s *State) Edit(now time.Time) *Editor {
 	return e
 }
 
-// Continue starts a further change, at now and with a [Delta] of its own, on top
-// of those so far. What they have copied already is not copied again.
+// Continue reuses the editor for another change, at now and with a new [Delta]. Nodes
+// that earlier changes copied are not copied again.
 func (e *Editor) Continue(now time.Time) { e.now, e.delta = now.UTC(), Delta{} }
 
 // View returns the state as edited so far, for reading its applications, policies,
@@ -69,7 +69,7 @@ func (e *Editor) Commit() (*State, error) {
 	return &next, nil
 }
 
-// SetPolicy changes the named settings of a scope. No file owns them afterwards.
+// SetPolicy changes the named settings of a scope. A site file no longer owns them.
 func (e *Editor) SetPolicy(scope Scope, values map[string]string) error {
 	old, err := e.next.scope(scope)
 	if err != nil {
@@ -100,11 +100,11 @@ func (e *Editor) changeScope(scope Scope, change func(*scopeState)) {
 	e.next.scopes.Set(scope.key(), &changed)
 }
 
-// list opens the list that rules with these terms belong in. Its scope exists.
+// list opens the list that rules with this metadata belong in. Its scope must exist.
 func (e *Editor) list(t *RuleMeta) *trie.Editor[*Rule] {
-	name := listName{t.Action, t.Source}
+	name := listKey{t.Action, t.Source}
 	for _, l := range e.open[t.Scope] {
-		if l.listName == name {
+		if l.listKey == name {
 			return l.rules
 		}
 	}
@@ -119,9 +119,9 @@ func (e *Editor) closeLists() {
 		e.changeScope(scope, func(s *scopeState) {
 			s.lists = slices.Clone(s.lists)
 			for _, o := range opened {
-				s.lists = slices.DeleteFunc(s.lists, func(l ruleList) bool { return l.listName == o.listName })
+				s.lists = slices.DeleteFunc(s.lists, func(l ruleList) bool { return l.listKey == o.listKey })
 				if rules := o.rules.Table(); rules.Len() > 0 {
-					s.lists = append(s.lists, ruleList{o.listName, rules})
+					s.lists = append(s.lists, ruleList{o.listKey, rules})
 				}
 			}
 		})

@@ -27,7 +27,7 @@ func (f *Filter) IsZero() bool {
 		f.Scope == nil && f.Action == "" && f.Source == "" && f.Text == "" && !f.Detached
 }
 
-// Select yields, in order of id, the rules above after that f selects.
+// Select yields, in order of id, the rules that f selects and whose id is above after.
 func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], error) {
 	candidates, err := s.candidates(&f, after)
 	if err != nil {
@@ -40,13 +40,13 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 	f.Text = strings.ToLower(f.Text)
 
 	return func(yield func(*Rule) bool) {
-		var terms *RuleMeta // neighbours mostly share them, so judge each run once
-		var termsMatch bool
+		var meta *RuleMeta // consecutive rules mostly share it, so test it once
+		var metaMatches bool
 		for r := range candidates {
-			if r.RuleMeta != terms {
-				terms, termsMatch = r.RuleMeta, f.matchesTerms(r.RuleMeta) && !r.Expired(now)
+			if r.RuleMeta != meta {
+				meta, metaMatches = r.RuleMeta, f.matchesMeta(r.RuleMeta) && !r.Expired(now)
 			}
-			selected := termsMatch && r.ID > after &&
+			selected := metaMatches && r.ID > after &&
 				(len(prefixes) == 0 || prefixes[r.Prefix]) &&
 				(!f.Overlaps.IsValid() || f.Overlaps.Overlaps(r.Prefix))
 			if selected && !yield(r) {
@@ -56,18 +56,18 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 	}, nil
 }
 
-func (f *Filter) matchesTerms(t *RuleMeta) bool {
+func (f *Filter) matchesMeta(t *RuleMeta) bool {
 	return (f.Scope == nil || (*f.Scope == t.Scope && f.Detached == t.Detached)) &&
 		(!f.Detached || t.Detached) &&
-		f.matchesList(listName{t.Action, t.Source}) &&
+		f.matchesList(listKey{t.Action, t.Source}) &&
 		(f.Text == "" || strings.Contains(strings.ToLower(t.Reason), f.Text))
 }
 
-func (f *Filter) matchesList(l listName) bool {
+func (f *Filter) matchesList(l listKey) bool {
 	return (f.Action == "" || f.Action == l.action) && (f.Source == "" || f.Source == l.source)
 }
 
-// checkAllFound names the first of f's ids or prefixes that none of rules has.
+// checkAllFound fails on the first of f's ids or prefixes that matched no rule.
 func (f *Filter) checkAllFound(rules []*Rule) error {
 	if len(f.IDs) == 0 && len(f.Prefixes) == 0 {
 		return nil

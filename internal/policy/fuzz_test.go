@@ -26,21 +26,21 @@ func FuzzParsePath(f *testing.F) {
 			testutil.WantError(t, err, errs.Invalid)
 			return
 		}
-		// Neither the fast path nor the choice of dialects may lose a reading.
+		// Neither the fast path nor the choice of quirks may lose a variant.
 		raw, _, _ := strings.Cut(target, "?")
 		var all []string
-		for d := range dialects {
-			if reading := d.read(upperSeparators.Replace(raw)); !slices.Contains(all, reading) {
-				all = append(all, reading)
+		for d := range quirkCombinations {
+			if variant := d.normalize(upperSeparators.Replace(raw)); !slices.Contains(all, variant) {
+				all = append(all, variant)
 			}
 		}
 		same(t, "usual reading", p.String(), all[0])
 		same(t, "readings", slices.Sorted(slices.Values(p.all())), slices.Sorted(slices.Values(all)))
-		for _, reading := range all {
-			same(t, "canonical form", (keepsEncodedSlash | keepsDots | keepsDoubleSlash).read(reading), reading)
+		for _, variant := range all {
+			same(t, "canonical form", (keepsEncodedSlash | keepsDots | keepsDoubleSlash).normalize(variant), variant)
 		}
 
-		// The usual reading is the standard library's, but for case and a final slash.
+		// The canonical form is the standard library's, but for case and a final slash.
 		fold := func(s string) string { return strings.ToLower(strings.ToUpper(s)) }
 		same(t, "decoded", fold(trimSlash(must(url.PathUnescape(p.String())))), fold(path.Clean(must(url.PathUnescape(raw)))))
 	})

@@ -110,10 +110,10 @@ func flatten(rules []*Rule) (flat []flatRule) {
 	return flat
 }
 
-// readings returns every reading, the usual one first.
-func (p Path) all() (readings []string) {
-	for _, reading := range p.readings {
-		readings = append(readings, reading)
+// all returns every variant, the canonical one first.
+func (p Path) all() (variants []string) {
+	for _, variant := range p.variants {
+		variants = append(variants, variant)
 	}
-	return readings
+	return variants
 }

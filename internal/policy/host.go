@@ -11,7 +11,7 @@ import (
 )
 
 // A hostIndex finds the application for a request. Its keys are hosts, with
-// wildcards less their star; its values are ordered longest path prefix first.
+// *.example.com as .example.com; its values are ordered longest path prefix first.
 type hostIndex map[string][]*App
 
 // newHostIndex fails if two applications claim the same requests.

@@ -16,6 +16,6 @@ const (
 // MaxBatch is the most prefixes or ids that one call may name.
 const MaxBatch = 10_000
 
-// MaxPathLen is the most bytes in a request's path, without its query. It bounds
-// the work of reading one path in every dialect.
+// MaxPathLen is the most bytes in a request's path, without its query. It bounds the
+// work of computing the path's variants.
 const MaxPathLen = 16 << 10

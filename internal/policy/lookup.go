@@ -12,57 +12,57 @@ import (
 type query struct {
 	prefix  netip.Prefix
 	now     time.Time
-	pending trie.Table[*Rule] // further bans
+	pending trie.Table[*Rule] // bans not yet in the log
 	noBans  bool
 }
 
-// decidingRule returns the rule that prevails in a scope, or nil. No ban holds
-// against a globally trusted address, even one that was trusted afterwards.
+// decidingRule returns the rule that wins in a scope, or nil. Bans are ignored for a
+// globally trusted address, even if the trust rule came after the ban.
 func (s *State) decidingRule(scope *scopeState, q query) *Rule {
-	r := scope.prevailing(q)
+	r := scope.winningRule(q)
 	if r != nil && r.Action == Deny && r.Source == Auto && s.Trusted(q.prefix, q.now) {
 		q.noBans = true
-		return scope.prevailing(q)
+		return scope.winningRule(q)
 	}
 	return r
 }
 
-func (s *scopeState) prevailing(q query) *Rule {
-	if trust := s.longest(Trust, q); trust != nil {
+func (s *scopeState) winningRule(q query) *Rule {
+	if trust := s.longestMatch(Trust, q); trust != nil {
 		return trust
 	}
-	deny := s.longest(Deny, q)
+	deny := s.longestMatch(Deny, q)
 	if deny != nil && s.policy.Precedence == DenyWins {
 		return deny
 	}
-	allow := s.longest(Allow, q)
+	allow := s.longestMatch(Allow, q)
 	if deny != nil && (allow == nil || deny.Prefix.Bits() >= allow.Prefix.Bits()) {
 		return deny
 	}
 	return allow
 }
 
-// longest returns the longest unexpired rule with this action, or nil.
-func (s *scopeState) longest(action Action, q query) (best *Rule) {
+// longestMatch returns the longest unexpired rule with this action, or nil.
+func (s *scopeState) longestMatch(action Action, q query) (best *Rule) {
 	noBans := q.noBans && action == Deny
 	for i := range s.lists {
 		if l := &s.lists[i]; l.action == action && (l.source != Auto || !noBans) {
-			if r := q.longestIn(l.rules); r != nil && r.outranks(best) {
+			if r := q.longestMatchIn(l.rules); r != nil && r.betterThan(best) {
 				best = r
 			}
 		}
 	}
 	if action == Deny && !noBans {
-		if r := q.longestIn(q.pending); r != nil && r.outranks(best) {
+		if r := q.longestMatchIn(q.pending); r != nil && r.betterThan(best) {
 			best = r
 		}
 	}
 	return best
 }
 
-func (q *query) longestIn(rules trie.Table[*Rule]) *Rule {
+func (q *query) longestMatchIn(rules trie.Table[*Rule]) *Rule {
 	if q.prefix.IsSingleIP() {
-		// The quick way, which fails only while an expired rule awaits removal.
+		// Fast path. It falls through only if the match has expired and is not yet removed.
 		if r, ok := rules.Lookup(q.prefix.Addr()); !ok || !r.Expired(q.now) {
 			return r
 		}
@@ -75,9 +75,9 @@ func (q *query) longestIn(rules trie.Table[*Rule]) *Rule {
 	return nil
 }
 
-// tunnelBan returns the ban of a Teredo client's IPv4 address, or nil. As any ban
-// does, it yields to trust and, under longest-prefix, to an allow of that one address.
-func (s *State) tunnelBan(scope *scopeState, q query, own *Rule) *Rule {
+// teredoBan returns the ban of a Teredo client's IPv4 address, or nil. Like any ban,
+// it loses to a trust rule and, under longest-prefix, to an allow of that one address.
+func (s *State) teredoBan(scope *scopeState, q query, own *Rule) *Rule {
 	end := netaddr.Untunnel(q.prefix.Addr())
 	if end == q.prefix.Addr() || s.Trusted(q.prefix, q.now) {
 		return nil
@@ -89,15 +89,15 @@ func (s *State) tunnelBan(scope *scopeState, q query, own *Rule) *Rule {
 		return nil
 	}
 	for _, bans := range [...]trie.Table[*Rule]{s.List(scope.scope, Deny, Auto), q.pending} {
-		if ban := q.longestIn(bans); ban != nil {
+		if ban := q.longestMatchIn(bans); ban != nil {
 			return ban
 		}
 	}
 	return nil
 }
 
-// DecidingRule returns the rule that prevails in a scope among those that cover
-// all of p, or nil.
+// DecidingRule returns the rule that wins in a scope among those that cover all of p,
+// or nil.
 func (s *State) DecidingRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 	found, ok := s.scopes.Get(scope.key())
 	if !ok {
@@ -106,8 +106,8 @@ func (s *State) DecidingRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 	return s.decidingRule(found, query{prefix: p, now: now})
 }
 
-// Shadowing returns a rule that covers all of r's prefix and overrules it, or
-// nil. It is in r's scope, or is an enforced deny in a scope around it.
+// Shadowing returns a rule that covers all of r's prefix and overrides it, or nil. It
+// is in r's scope, or is an enforced deny in an enclosing scope.
 func (s *State) Shadowing(r *Rule, now time.Time) *Rule {
 	if _, exists := s.scopes.Get(r.Scope.key()); !exists || r.Detached {
 		return nil

@@ -260,7 +260,7 @@ func (v version) checkDecision(t *rapid.T, now time.Time) {
 		same(t, "unfiltered upstream", v.state.Destination(Request{Host: req.host.sent, Path: path}).Upstream, upstream)
 	}
 
-	// A scope has one step, which is an exemption only if every reading was exempt.
+	// A scope has one step, which is an exemption only if every variant was exempt.
 	got, want := map[Scope]outcome{}, map[Scope]outcome{}
 	for _, o := range steps {
 		if earlier, ok := want[o.scope]; !ok || earlier.cause == ByExemptPath {

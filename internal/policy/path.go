@@ -14,44 +14,44 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// A Path is a request's path in every way that a backend might read it. A
-// request must pass under each reading. The zero value is "/".
+// A Path is a request's path with its variants: every way that a backend might
+// normalize it. A request must be allowed under each. The zero value is "/".
 //
-// The usual reading is canonical: decoded, resolved and in lower case, with all
-// but a safe set of bytes escaped again. Patterns have the same form, so matching
-// compares bytes. What another reading leaves unresolved or undecoded matches only
-// a pattern's wildcard, as it would in such a backend.
+// The first variant is canonical: decoded, resolved and in lower case, with all but a
+// safe set of bytes escaped again. Patterns have the same form, so matching compares
+// bytes. What another variant leaves unresolved or undecoded matches only a pattern's
+// wildcard, as it would in such a backend.
 type Path struct {
-	usual  string  // as nginx and most frameworks read it
-	raw    string  // as sent, but for the case of %2F and %5C
-	differ dialect // the ways that may give another reading
-	dotted bool    // some backend finds a "." or ".." segment in it, so it is never exempt
+	canonical string // as nginx and most frameworks read it
+	raw       string // as sent, but for the case of %2F and %5C
+	relevant  quirks // those that may give another variant
+	hasDots   bool   // some backend finds a "." or ".." segment in it, so it is never exempt
 }
 
-// A dialect is a set of ways in which a backend departs from the usual reading.
-type dialect uint16
+// quirks is a set of ways in which a backend departs from the canonical form.
+type quirks uint16
 
 const (
-	keepsEncodedSlash        dialect = 1 << iota // %2F is part of a segment
-	splitsOnBackslash                            // \ separates segments
-	splitsOnEncodedBackslash                     // and so does %5C
-	decodesLate                                  // dot segments are resolved before decoding too
-	dropsParams                                  // ;param is no part of a segment
-	keepsEmptySegment                            // in /a//.. the dots remove the empty segment, not "a"
-	keepsDoubleSlash                             // and /a//b is not /a/b
-	keepsDots                                    // dot segments are not resolved after decoding
-	missesEncodedDots                            // before decoding, %2E is no dot
-	keepsEscapes                                 // /%61 is not /a
+	keepsEncodedSlash        quirks = 1 << iota // %2F is part of a segment
+	splitsOnBackslash                           // \ separates segments
+	splitsOnEncodedBackslash                    // and so does %5C
+	decodesLate                                 // dot segments are resolved before decoding too
+	dropsParams                                 // ;param is no part of a segment
+	keepsEmptySegment                           // in /a//.. the dots remove the empty segment, not "a"
+	keepsDoubleSlash                            // and /a//b is not /a/b
+	keepsDots                                   // dot segments are not resolved after decoding
+	missesEncodedDots                           // before decoding, %2E is no dot
+	keepsEscapes                                // /%61 is not /a
 
-	dialects // the number of combinations
+	quirkCombinations // the number of combinations
 
-	// literal are the ways that only do less than the usual reading. They never
-	// make a configured path ambiguous, since ipf alone reads that.
-	literal = keepsDoubleSlash | keepsDots | missesEncodedDots | keepsEscapes
+	// literalQuirks only skip a step of normalization. They never make a configured path
+	// ambiguous, since only ipf reads that.
+	literalQuirks = keepsDoubleSlash | keepsDots | missesEncodedDots | keepsEscapes
 )
 
-// maxReadingBytes bounds the work for one path: its length times its dialects.
-const maxReadingBytes = 8 * MaxPathLen
+// maxVariantBytes bounds the work for one path: its length times its combinations of quirks.
+const maxVariantBytes = 8 * MaxPathLen
 
 var (
 	upperSeparators = strings.NewReplacer("%2f", "%2F", "%5c", "%5C")
@@ -66,18 +66,18 @@ func ParsePath(target string) (Path, error) {
 		return Path{}, errs.BadValue("path", raw, fmt.Sprintf("longer than %d bytes", MaxPathLen))
 	}
 	if isCanonical(raw) {
-		return Path{usual: raw}, nil
+		return Path{canonical: raw}, nil
 	}
-	p, fault := readPath(raw, 0)
-	if fault != "" {
-		return Path{}, errs.BadValue("path", raw, fault)
+	p, problem := normalizePath(raw, 0)
+	if problem != "" {
+		return Path{}, errs.BadValue("path", raw, problem)
 	}
 	return p, nil
 }
 
-// readPath returns raw as it is read in all but the ignored ways, or says what is
-// wrong with it.
-func readPath(raw string, ignored dialect) (_ Path, fault string) {
+// normalizePath parses raw, leaving out the ignored quirks, or says what is wrong with
+// it.
+func normalizePath(raw string, ignored quirks) (_ Path, problem string) {
 	decoded, err := url.PathUnescape(raw)
 	switch {
 	case !strings.HasPrefix(raw, "/"):
@@ -91,12 +91,12 @@ func readPath(raw string, ignored dialect) (_ Path, fault string) {
 	}
 
 	raw = upperSeparators.Replace(raw)
-	dotted := hasDotSegment(decoded)
-	differ := dialectsThatDiffer(raw, dotted) &^ ignored
-	if len(raw)<<bits.OnesCount16(uint16(differ)) > maxReadingBytes {
+	hasDots := hasDotSegment(decoded)
+	relevant := relevantQuirks(raw, hasDots) &^ ignored
+	if len(raw)<<bits.OnesCount16(uint16(relevant)) > maxVariantBytes {
 		return Path{}, "is too long for a path that backends read in so many ways"
 	}
-	return Path{usual: dialect(0).read(raw), raw: raw, differ: differ, dotted: dotted}, ""
+	return Path{canonical: quirks(0).normalize(raw), raw: raw, relevant: relevant, hasDots: hasDots}, ""
 }
 
 func hasDotSegment(decoded string) bool {
@@ -108,30 +108,30 @@ func hasDotSegment(decoded string) bool {
 	return false
 }
 
-// String returns the usual reading.
-func (p Path) String() string { return cmp.Or(p.usual, "/") }
+// String returns the canonical form.
+func (p Path) String() string { return cmp.Or(p.canonical, "/") }
 
-// readings yields each distinct reading, the usual one first. The others are worked
-// out only when asked for, so that a client who is refused anyway costs little.
-func (p Path) readings(yield func(int, string) bool) {
-	if !yield(0, p.String()) || p.differ == 0 {
+// variants yields each distinct variant, the canonical one first. The others are
+// computed lazily, so that a client who is denied anyway costs little.
+func (p Path) variants(yield func(int, string) bool) {
+	if !yield(0, p.String()) || p.relevant == 0 {
 		return
 	}
-	seen := []string{p.usual}
-	for d := dialect(1); d <= p.differ; d++ {
-		if d&^p.differ != 0 {
+	seen := []string{p.canonical}
+	for d := quirks(1); d <= p.relevant; d++ {
+		if d&^p.relevant != 0 {
 			continue
 		}
-		if reading := d.read(p.raw); !slices.Contains(seen, reading) {
-			if !yield(len(seen), reading) {
+		if variant := d.normalize(p.raw); !slices.Contains(seen, variant) {
+			if !yield(len(seen), variant) {
 				return
 			}
-			seen = append(seen, reading)
+			seen = append(seen, variant)
 		}
 	}
 }
 
-func dialectsThatDiffer(raw string, dotted bool) (d dialect) {
+func relevantQuirks(raw string, hasDots bool) (d quirks) {
 	if strings.Contains(raw, "%2F") {
 		d |= keepsEncodedSlash
 	}
@@ -150,17 +150,17 @@ func dialectsThatDiffer(raw string, dotted bool) (d dialect) {
 	if escapeEscapes(raw) != raw {
 		d |= keepsEscapes
 	}
-	if dotted {
+	if hasDots {
 		d |= keepsDots | keepsEmptySegment | decodesLate
 	}
-	if dotted && encodedDots.Replace(raw) != raw {
+	if hasDots && encodedDots.Replace(raw) != raw {
 		d |= missesEncodedDots
 	}
 	return d
 }
 
-// read returns the canonical form of raw, whose escapes are valid.
-func (d dialect) read(raw string) string {
+// normalize returns raw as a backend with these quirks sees it. Its escapes must be valid.
+func (d quirks) normalize(raw string) string {
 	if d&splitsOnBackslash != 0 {
 		raw = strings.ReplaceAll(raw, `\`, "/")
 	}
@@ -194,7 +194,7 @@ func (d dialect) read(raw string) string {
 
 // resolve decodes each segment of path and removes the empty and dot segments
 // that d does not keep.
-func (d dialect) resolve(path string, decode func(string) string) string {
+func (d quirks) resolve(path string, decode func(string) string) string {
 	var kept []string
 	var endsInSlash bool
 	for s := range strings.SplitSeq(strings.TrimSuffix(path[1:], "/"), "/") {
@@ -240,7 +240,7 @@ func canonicalSegment(raw string) string {
 		r, size := utf8.DecodeRuneInString(s)
 		char := s[:size]
 		if r != utf8.RuneError {
-			// Through upper case, since some backends compare that way.
+			// Fold through upper case, since some backends compare that way.
 			char = string(unicode.ToLower(unicode.ToUpper(r)))
 		}
 		for i := range len(char) {
@@ -255,7 +255,7 @@ func canonicalSegment(raw string) string {
 	return b.String()
 }
 
-// isCanonical reports whether every dialect reads raw as it stands.
+// isCanonical reports whether raw is unchanged under every quirk.
 func isCanonical(raw string) bool {
 	for i := range len(raw) {
 		c := raw[i]

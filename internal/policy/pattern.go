@@ -44,25 +44,26 @@ func parsePattern(what, text string) (string, error) {
 	return trimSlash(path), nil
 }
 
-// parseConfiguredPath returns the one reading of raw, which is a part of text.
+// parseConfiguredPath returns the canonical form of raw, which must have no other variant. Errors
+// quote text, of which raw is a part.
 func parseConfiguredPath(what, text, raw string) (string, error) {
-	p, fault := readPath(raw, literal)
-	for i, other := range p.readings {
+	p, problem := normalizePath(raw, literalQuirks)
+	for i, other := range p.variants {
 		if i > 0 {
-			fault = fmt.Sprintf("backends read it as either %.60s or %.60s", p.usual, other)
+			problem = fmt.Sprintf("backends read it as either %.60s or %.60s", p.canonical, other)
 			break
 		}
 	}
 	switch {
 	case strings.Contains(raw, "?"):
-		fault = "paths match without their query"
-	case len(p.usual) > MaxPatternLen:
-		fault = fmt.Sprintf("longer than %d bytes", MaxPatternLen)
+		problem = "paths match without their query"
+	case len(p.canonical) > MaxPatternLen:
+		problem = fmt.Sprintf("longer than %d bytes", MaxPatternLen)
 	}
-	if fault != "" {
-		return "", errs.BadValue(what, text, fault)
+	if problem != "" {
+		return "", errs.BadValue(what, text, problem)
 	}
-	return p.usual, nil
+	return p.canonical, nil
 }
 
 // parsePathPrefix returns an application's prefix with no final slash, so that
@@ -75,19 +76,21 @@ func parsePathPrefix(text string) (string, error) {
 	return patternBase(pattern), err
 }
 
-// Exempts reports whether p's exempt paths hold all of a canonical path or pattern.
+// Exempts reports whether p's exempt paths cover all of a canonical path or pattern.
 func (p *Policy) Exempts(path string) bool {
-	return slices.ContainsFunc(p.ExemptPaths, func(exempt string) bool { return path == exempt || holds(exempt, path) })
+	return slices.ContainsFunc(p.ExemptPaths, func(exempt string) bool { return path == exempt || subtreeContains(exempt, path) })
 }
 
-// holds reports whether pattern is a subtree that has all of a canonical path or pattern.
-func holds(pattern, path string) bool {
+// subtreeContains reports whether pattern ends in /* and covers a canonical path or pattern.
+func subtreeContains(pattern, path string) bool {
 	base, subtree := strings.CutSuffix(pattern, "/*")
 	return subtree && isUnder(path, base)
 }
 
 // Overlap reports whether some path matches both of two canonical patterns.
-func Overlap(a, b string) bool { return trimSlash(a) == trimSlash(b) || holds(a, b) || holds(b, a) }
+func Overlap(a, b string) bool {
+	return trimSlash(a) == trimSlash(b) || subtreeContains(a, b) || subtreeContains(b, a)
+}
 
 // patternBase returns the path that a pattern starts at, with no final slash.
 func patternBase(pattern string) string {

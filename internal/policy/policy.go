@@ -16,7 +16,7 @@ type Policy struct {
 	RateLimit      Rate
 	RateIPv4Prefix int // how many leading bits make one client
 	RateIPv6Prefix int
-	BanAfter       int // refusals within the rate's window; 0 for no ban
+	BanAfter       int // denied requests within the rate's window; 0 for no ban
 	BanFor, BanMax time.Duration
 	BanScope       BanScope
 }
@@ -34,7 +34,7 @@ func DefaultPolicy(scope Scope) Policy {
 	return p
 }
 
-// Precedence settles between an allow and a deny that both cover a client.
+// Precedence decides between an allow and a deny that both cover a client.
 type Precedence string
 
 // The precedences.
@@ -43,7 +43,7 @@ const (
 	DenyWins      Precedence = "deny-wins"
 )
 
-// DenyBody is how much a refusal tells the client.
+// DenyBody is how much a denied client is told.
 type DenyBody string
 
 // The deny bodies.
@@ -59,23 +59,23 @@ type Mode string
 // The modes.
 const (
 	Enforce Mode = "enforce"
-	Observe Mode = "observe" // record what would be refused, refuse nothing
+	Observe Mode = "observe" // record what would be denied, deny nothing
 	Off     Mode = "off"
 )
 
-// Preflight is what becomes of a CORS preflight from a client that the rules allow.
+// Preflight is how a CORS preflight from an allowed client is handled.
 type Preflight string
 
-// The treatments of a preflight.
+// The ways to handle a preflight.
 const (
 	PreflightCheck Preflight = "check" // as any request
 	PreflightPass  Preflight = "pass"  // it skips rate limits and passwords
 )
 
-// BanScope is where a rate limit's bans land.
+// BanScope is the scope that a rate limit's bans are added to.
 type BanScope string
 
-// The places for a ban.
+// The ban scopes.
 const (
 	BanInOwnScope BanScope = "own" // for a route, its application
 	BanGlobally   BanScope = "global"

@@ -61,7 +61,7 @@ func (r Rate) String() string {
 	return strconv.Itoa(r.Count) + "/" + per
 }
 
-// RateClient returns the prefix whose requests are counted with a canonical address's.
+// RateClient returns the prefix that rate limits count a canonical address under.
 func (p *Policy) RateClient(addr netip.Addr) netip.Prefix {
 	return netaddr.Client(addr, p.RateIPv4Prefix, p.RateIPv6Prefix)
 }

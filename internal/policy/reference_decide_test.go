@@ -11,7 +11,7 @@ import (
 // A spelling is a host or path as sent, with what it means written out.
 type spelling struct {
 	sent  string
-	means []string // a path's usual reading first
+	means []string // a path's canonical variant first
 }
 
 type modelRequest struct {
@@ -29,8 +29,8 @@ type outcome struct {
 	denies bool
 }
 
-// decide judges each reading of the path as a request of its own. It returns
-// the steps of every reading up to the first that is refused.
+// decide evaluates each variant of the path as a request of its own. It returns
+// the steps of every variant up to the first that is refused.
 func (m *model) decide(req modelRequest) (steps []outcome, allowed bool, upstream string) {
 	for _, path := range req.path.means {
 		if !m.pass(Scope{}, req, path, &steps) {
@@ -54,12 +54,12 @@ func (m *model) decide(req modelRequest) (steps []outcome, allowed bool, upstrea
 }
 
 func (m *model) pass(scope Scope, req modelRequest, path string, steps *[]outcome) bool {
-	o := m.judge(scope, req, path)
+	o := m.evaluate(scope, req, path)
 	*steps = append(*steps, o)
 	return !o.denies || m.policies[scope].Mode == "observe"
 }
 
-func (m *model) judge(scope Scope, req modelRequest, path string) outcome {
+func (m *model) evaluate(scope Scope, req modelRequest, path string) outcome {
 	for _, t := range m.tokens {
 		if scope.App == "" && t.secret == req.token && (t.role == "admin" || t.role == "bypass") {
 			return outcome{scope: scope, cause: ByToken}

@@ -47,12 +47,12 @@ type RuleMeta struct {
 	Source   Source
 	Reason   string
 	Author   string
-	Created  time.Time // in UTC, so that terms compare with ==
+	Created  time.Time // in UTC, so that RuleMeta compares with ==
 	Expires  time.Time // likewise; zero for never
 	Detached bool      // its scope is gone: listed but not enforced
 }
 
-// Expired reports whether the terms have ended by now.
+// Expired reports whether the rule has expired by now.
 func (t *RuleMeta) Expired(now time.Time) bool {
 	return !t.Expires.IsZero() && !now.Before(t.Expires)
 }
@@ -61,9 +61,9 @@ func (r *Rule) String() string {
 	return fmt.Sprintf("rule %d (%s %s, %s)", r.ID, r.Action, r.Prefix, r.Scope)
 }
 
-// outranks reports whether r is the better of two covering rules with the same
-// action to name as the cause: the longer, then the longer-lived, then the older.
-func (r *Rule) outranks(other *Rule) bool {
+// betterThan reports whether to report r rather than other when both match with the
+// same action: the longer prefix wins, then the later expiry, then the lower id.
+func (r *Rule) betterThan(other *Rule) bool {
 	switch {
 	case other == nil:
 		return true
@@ -95,8 +95,8 @@ func checkPrefix(p netip.Prefix) error {
 	return nil
 }
 
-// ParseRulePrefix is [netaddr.ParsePrefix] for a new rule. It refuses a prefix that covers
-// a whole family by accident: 192.0.2.1/0 is a slip, and bogon lists hold ::ffff:0:0/96.
+// ParseRulePrefix is [netaddr.ParsePrefix] for a new rule. It refuses a prefix that covers a
+// whole family by accident: 192.0.2.1/0 is a typo, and bogon lists hold ::ffff:0:0/96.
 func ParseRulePrefix(text string) (p netip.Prefix, masked bool, err error) {
 	p, masked, err = netaddr.ParsePrefix(text)
 	if err == nil && p.Bits() == 0 && (masked || !strings.HasSuffix(strings.TrimSpace(text), "/0")) {

@@ -54,8 +54,8 @@ func (s Scope) Parent() Scope {
 // key is unique because a pattern starts with a slash and a name has none.
 func (s Scope) key() string { return s.App + s.Route }
 
-// ParseAppName checks an application's name and returns it in lower case. Any
-// host will do too, since a site is named after its first.
+// ParseAppName checks an application's name and returns it in lower case. Any host is
+// a valid name too, since a site is named after its first host.
 func ParseAppName(text string) (string, error) {
 	if host, err := netaddr.ParseHost(text); err == nil && host == strings.ToLower(text) {
 		return host, nil
@@ -63,14 +63,14 @@ func ParseAppName(text string) (string, error) {
 	return parse.Name("application name", text)
 }
 
-// Ownership is what a site file may take away again from a scope, beside the
-// rules whose source is [File].
+// Ownership is what a site file owns in a scope, and so may remove, besides the rules
+// whose source is [File].
 type Ownership struct {
-	Made     bool     // a file created the scope
+	Made     bool     // a site file created the scope
 	Settings []string // a file was the last to set these; sorted
 }
 
-// Ownership returns what files own of a scope.
+// Ownership returns what site files own in a scope.
 func (s *State) Ownership(scope Scope) Ownership {
 	if found, err := s.scope(scope); err == nil {
 		return found.owned
@@ -78,7 +78,7 @@ func (s *State) Ownership(scope Scope) Ownership {
 	return Ownership{}
 }
 
-// SetOwnership records what files own of a scope.
+// SetOwnership records what site files own in a scope.
 func (e *Editor) SetOwnership(scope Scope, owned Ownership) error {
 	if _, err := e.next.scope(scope); err != nil {
 		return err

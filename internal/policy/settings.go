@@ -29,9 +29,9 @@ const none = "none"
 
 // Settings lists every setting, in the order for showing them.
 var Settings = []Setting{
-	wordSetting("default", "what happens to a client that no rule covers",
+	enumSetting("default", "what happens to a client that no rule covers",
 		func(p *Policy) *Action { return &p.Default }, Allow, Deny),
-	wordSetting("precedence", "which of a covering allow and deny decides",
+	enumSetting("precedence", "which of a covering allow and deny decides",
 		func(p *Policy) *Precedence { return &p.Precedence }, LongestPrefix, DenyWins),
 	newSetting("block-countries", "refuse clients from these countries, as ISO 3166 codes (ZZ is no country), or none",
 		func(p *Policy) *[]Country { return &p.BlockCountries }, parseCountries, formatList),
@@ -41,11 +41,11 @@ var Settings = []Setting{
 		func(p *Policy) *time.Duration { return &p.Retention }, parseOptionalDuration, formatOptionalDuration),
 	newSetting("exempt-paths", "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
 		func(p *Policy) *[]string { return &p.ExemptPaths }, parseExemptPaths, formatList),
-	wordSetting("deny-body", "how much a 403 tells the client",
+	enumSetting("deny-body", "how much a 403 tells the client",
 		func(p *Policy) *DenyBody { return &p.DenyBody }, BodyReason, BodyGeneric, BodyEmpty),
-	wordSetting("mode", "whether to refuse, only record what would be refused, or skip the scope",
+	enumSetting("mode", "whether to refuse, only record what would be refused, or skip the scope",
 		func(p *Policy) *Mode { return &p.Mode }, Enforce, Observe, Off),
-	wordSetting("preflight", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
+	enumSetting("preflight", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
 		func(p *Policy) *Preflight { return &p.Preflight }, PreflightCheck, PreflightPass),
 	newSetting("rate-limit", "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
 		func(p *Policy) *Rate { return &p.RateLimit }, ParseRate, Rate.String),
@@ -59,7 +59,7 @@ var Settings = []Setting{
 		func(p *Policy) *time.Duration { return &p.BanFor }, parse.Duration, parse.FormatDuration),
 	newSetting("ban-max", "length at which repeated bans stop doubling",
 		func(p *Policy) *time.Duration { return &p.BanMax }, parse.Duration, parse.FormatDuration),
-	wordSetting("ban-scope", "where a ban lands: in this scope (a route's in its application) or the global one",
+	enumSetting("ban-scope", "where a ban lands: in this scope (a route's in its application) or the global one",
 		func(p *Policy) *BanScope { return &p.BanScope }, BanInOwnScope, BanGlobally),
 }
 
@@ -111,7 +111,7 @@ func newSetting[T any](name, usage string, field func(*Policy) *T, read func(str
 	}
 }
 
-func wordSetting[W ~string](name, usage string, field func(*Policy) *W, choices ...W) Setting {
+func enumSetting[W ~string](name, usage string, field func(*Policy) *W, choices ...W) Setting {
 	read := func(text string) (W, error) { return parse.Word("value", text, choices...) }
 	s := newSetting(name, usage, field, read, func(w W) string { return string(w) })
 	for _, c := range choices {

@@ -42,14 +42,14 @@ type scopeState struct {
 	owned  Ownership
 }
 
-// A ruleList holds a scope's rules of one action and source. That leaves the
-// prefix to identify a rule, and keeps a large feed apart from the bans.
+// A ruleList holds a scope's rules of one action and source. Within it a prefix
+// identifies a rule, and a large feed is kept apart from the bans.
 type ruleList struct {
-	listName
+	listKey
 	rules trie.Table[*Rule]
 }
 
-type listName struct {
+type listKey struct {
 	action Action
 	source Source
 }
@@ -162,7 +162,7 @@ func (s *State) ScopeRuleCount(scope Scope) (n int) {
 // List returns a scope's rules of one action and source, expired ones included.
 func (s *State) List(scope Scope, action Action, source Source) trie.Table[*Rule] {
 	for _, l := range s.ruleLists(scope) {
-		if l.listName == (listName{action, source}) {
+		if l.listKey == (listKey{action, source}) {
 			return l.rules
 		}
 	}

@@ -39,7 +39,7 @@ func CheckUserName(name string) error {
 	return nil
 }
 
-// CheckPasswordHash refuses all but a bcrypt hash of a bearable cost, and
+// CheckPasswordHash accepts only a bcrypt hash within the cost limit, or
 // [PlaceholderHash]. The error does not repeat it, since it may be a password.
 func CheckPasswordHash(hash string) error {
 	if hash == PlaceholderHash {

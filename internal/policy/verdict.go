@@ -4,8 +4,8 @@ import "slices"
 
 // A Verdict is the outcome of [State.Decide].
 type Verdict struct {
-	// Steps has one entry for each scope that the request met, the global scope
-	// first. Only the last can refuse.
+	// Steps has one entry for each scope that the request went through, the global scope
+	// first. Only the last can end the request.
 	Steps []Step
 	// Destination is set if the request is allowed.
 	Destination
@@ -14,8 +14,8 @@ type Verdict struct {
 // Allowed reports whether every scope let the request through.
 func (v Verdict) Allowed() bool { return !v.Steps[len(v.Steps)-1].Refuses() }
 
-// Deciding returns the step that best explains the verdict: the refusal, else
-// the innermost that did more than apply its default, else the innermost.
+// Deciding returns the step that best explains the verdict: the innermost that denied
+// or did more than apply its default, or else the innermost.
 func (v Verdict) Deciding() Step {
 	for _, s := range slices.Backward(v.Steps) {
 		if s.Denies || s.Cause != ByDefault {
@@ -25,7 +25,7 @@ func (v Verdict) Deciding() Step {
 	return v.Steps[len(v.Steps)-1]
 }
 
-// A Step is what one scope made of a request.
+// A Step is one scope's decision on a request.
 type Step struct {
 	Scope   Scope
 	Policy  *Policy
@@ -56,7 +56,7 @@ func (s Step) Reason() string {
 	return s.Rule.Reason
 }
 
-// A Cause is what settled a step.
+// A Cause is what decided a step.
 type Cause string
 
 // The causes.

@@ -62,22 +62,22 @@ func merge(rules []*policy.Rule, list trie.Table[*policy.Rule], now time.Time) [
 	return append(merged, rules...)
 }
 
-// A cover is a rule's prefix, with what it and the rules around it say.
-type cover struct {
+// A coverage is a rule's prefix, with the combined effect of it and the rules that enclose it.
+type coverage struct {
 	last             netip.Addr
 	deny, ban, allow int // the length of the longest such rule, or noRule
 	trusted          bool
-	unbannable       bool // by a global trust rule, in another scope
+	banExempt        bool // by a global trust rule, in another scope
 }
 
 const noRule = -1
 
-// inside returns the cover of r, which lies within c.
-func (d *denied) inside(c cover, r *policy.Rule) cover {
+// inside returns the coverage of r, which lies within c.
+func (d *denied) inside(c coverage, r *policy.Rule) coverage {
 	c.last = netipx.PrefixLastIP(r.Prefix)
 	switch {
 	case r.Action == policy.Trust && r.Scope != d.scope:
-		c.unbannable = true
+		c.banExempt = true
 	case r.Action == policy.Trust:
 		c.trusted = true
 	case r.Action == policy.Allow:
@@ -90,23 +90,23 @@ func (d *denied) inside(c cover, r *policy.Rule) cover {
 	return c
 }
 
-// denies agrees with [policy.State.DecidingRule] on the addresses whose innermost cover is c.
-func (d *denied) denies(c cover) bool {
+// denies decides as [policy.State.DecidingRule] does for addresses whose innermost coverage is c.
+func (d *denied) denies(c coverage) bool {
 	deny := c.deny
-	if !c.unbannable {
+	if !c.banExempt {
 		deny = max(deny, c.ban)
 	}
 	return !c.trusted && deny != noRule && (d.denyWins || deny >= c.allow)
 }
 
-// ranges yields the denied ranges of one family's rules in order. Prefixes are
-// nested or apart, so one pass with a stack of covers meets every boundary.
+// ranges yields the denied ranges of one family's rules in order. Prefixes are nested
+// or disjoint, so one pass with a stack meets every boundary.
 func (d *denied) ranges(rules []*policy.Rule) iter.Seq[netipx.IPRange] {
 	return func(yield func(netipx.IPRange) bool) {
-		stack := []cover{{deny: noRule, ban: noRule, allow: noRule}}
-		var next netip.Addr // the first address not yet judged; invalid past the family's end
-		// judge settles the addresses up to last by the innermost cover.
-		judge := func(last netip.Addr) bool {
+		stack := []coverage{{deny: noRule, ban: noRule, allow: noRule}}
+		var next netip.Addr // the first address not yet decided; invalid past the family's end
+		// emitUpTo decides the addresses up to last by the top of the stack.
+		emitUpTo := func(last netip.Addr) bool {
 			r := netipx.IPRangeFrom(next, last)
 			if !r.IsValid() {
 				return true
@@ -114,14 +114,14 @@ func (d *denied) ranges(rules []*policy.Rule) iter.Seq[netipx.IPRange] {
 			next = last.Next()
 			return !d.denies(stack[len(stack)-1]) || yield(r)
 		}
-		// leave settles the covers that end before addr, or all if that is invalid.
-		leave := func(addr netip.Addr) bool {
+		// popBefore finishes the prefixes that end before addr, or all if that is invalid.
+		popBefore := func(addr netip.Addr) bool {
 			for ; len(stack) > 1; stack = stack[:len(stack)-1] {
 				last := stack[len(stack)-1].last
 				if addr.IsValid() && !last.Less(addr) {
 					break
 				}
-				if !judge(last) {
+				if !emitUpTo(last) {
 					return false
 				}
 			}
@@ -130,12 +130,12 @@ func (d *denied) ranges(rules []*policy.Rule) iter.Seq[netipx.IPRange] {
 
 		for _, r := range rules {
 			first := r.Prefix.Addr()
-			if !leave(first) || !judge(first.Prev()) {
+			if !popBefore(first) || !emitUpTo(first.Prev()) {
 				return
 			}
 			next, stack = first, append(stack, d.inside(stack[len(stack)-1], r))
 		}
-		leave(netip.Addr{})
+		popBefore(netip.Addr{})
 	}
 }
 

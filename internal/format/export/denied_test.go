@@ -78,11 +78,11 @@ func TestAgreesWithTheFilter(t *testing.T) {
 	scopes := rapid.SampledFrom([]policy.Scope{policy.Global, shop})
 	rapid.Check(t, func(t *rapid.T) {
 		o := Options{Scope: scopes.Draw(t, "scope"), Source: rapid.SampledFrom(append(sources, "", "")).Draw(t, "source")}
-		// The judge lacks the denies that the export is to leave out.
-		all, judge := newEditor(), newEditor()
+		// The reference lacks the denies that the export is to leave out.
+		all, reference := newEditor(), newEditor()
 		settings := map[string]string{"precedence": rapid.SampledFrom([]string{"longest-prefix", "deny-wins"}).Draw(t, "precedence")}
 		check(all.SetPolicy(o.Scope, settings))
-		check(judge.SetPolicy(o.Scope, settings))
+		check(reference.SetPolicy(o.Scope, settings))
 
 		edges := []netip.Prefix{mapped}
 		for range rapid.IntRange(0, 40).Draw(t, "rules") {
@@ -96,7 +96,7 @@ func TestAgreesWithTheFilter(t *testing.T) {
 			edges = append(edges, p)
 			add(all, a, p)
 			if a.Action != policy.Deny || (a.Scope == o.Scope && (o.Source == "" || o.Source == a.Source)) {
-				add(judge, a, p)
+				add(reference, a, p)
 			}
 		}
 
@@ -113,7 +113,7 @@ func TestAgreesWithTheFilter(t *testing.T) {
 		}
 
 		// Both answers are constant between edges, so this covers every address.
-		state := must(judge.Commit())
+		state := must(reference.Commit())
 		for _, p := range append(edges, got...) {
 			last := netipx.PrefixLastIP(p)
 			for _, addr := range []netip.Addr{p.Addr().Prev(), p.Addr(), last, last.Next()} {

@@ -73,14 +73,14 @@ func Parse(req *ipfv1.ExportRulesRequest) (o Options, err error) {
 		}
 	}
 	o.Format, o.SetName = req.GetFormat(), req.GetSetName()
-	_, err = o.complete()
+	_, err = o.normalize()
 	return o, err
 }
 
 var setName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]*$`)
 
-// complete checks the format and the set name, and fills in their defaults.
-func (o *Options) complete() (format, error) {
+// normalize checks the format and the set name, and fills in their defaults.
+func (o *Options) normalize() (format, error) {
 	for _, f := range formats {
 		if !strings.EqualFold(f.name, cmp.Or(o.Format, defaultFormat)) {
 			continue
@@ -113,7 +113,7 @@ type Export struct {
 
 // New prepares an export of the rules that are unexpired at now.
 func New(state *policy.State, o Options, now time.Time) (*Export, error) {
-	f, err := o.complete()
+	f, err := o.normalize()
 	if err != nil {
 		return nil, err
 	}

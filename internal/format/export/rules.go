@@ -13,7 +13,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// country is where a rule's first address is. It is empty without a country table.
+// country looks up a rule's first address. It is empty without a country table.
 func (e *Export) country(r *policy.Rule) string { return e.state.Country(r.Prefix.Addr()).String() }
 
 // formatTime returns "" for the zero time.
@@ -31,12 +31,12 @@ func (e *Export) writeCSV(w *bufio.Writer) {
 	if out.Write(row) != nil {
 		return
 	}
-	var terms *policy.RuleMeta // neighbours mostly share them, so format each run once
+	var meta *policy.RuleMeta // consecutive rules mostly share it, so format it once
 	for r := range e.rules {
-		if r.RuleMeta != terms {
-			terms = r.RuleMeta
-			row = append(row[:0], "", defuse(r.Scope.String()), "", string(r.Action), string(r.Source),
-				defuse(r.Reason), defuse(r.Author), formatTime(r.Created), formatTime(r.Expires), "")
+		if r.RuleMeta != meta {
+			meta = r.RuleMeta
+			row = append(row[:0], "", escapeFormula(r.Scope.String()), "", string(r.Action), string(r.Source),
+				escapeFormula(r.Reason), escapeFormula(r.Author), formatTime(r.Created), formatTime(r.Expires), "")
 		}
 		row[0], row[2], row[9] = strconv.FormatUint(r.ID, 10), r.Prefix.String(), e.country(r)
 		if out.Write(row) != nil {
@@ -45,9 +45,9 @@ func (e *Export) writeCSV(w *bufio.Writer) {
 	}
 }
 
-// defuse keeps a spreadsheet from taking a cell for a formula. An apostrophe
+// escapeFormula keeps a spreadsheet from taking a cell for a formula. An apostrophe
 // gets one too, so that an import can always take the first one off.
-func defuse(cell string) string {
+func escapeFormula(cell string) string {
 	if strings.IndexAny(cell, "=+-@\t\r'") == 0 {
 		return "'" + cell
 	}
@@ -57,16 +57,16 @@ func defuse(cell string) string {
 // writeJSON writes a rule a line.
 func (e *Export) writeJSON(w *bufio.Writer) {
 	fmt.Fprint(w, `{"format":"ipf-rules","version":1,"rules":[`)
-	var terms *policy.RuleMeta
+	var meta *policy.RuleMeta
 	var scope, rest string
 	separator := "\n"
 	for r := range e.rules {
-		if r.RuleMeta != terms {
+		if r.RuleMeta != meta {
 			expires := "null"
 			if !r.Expires.IsZero() {
 				expires = quote(formatTime(r.Expires))
 			}
-			terms, scope = r.RuleMeta, quote(r.Scope.String())
+			meta, scope = r.RuleMeta, quote(r.Scope.String())
 			rest = fmt.Sprintf(`"action":%s,"source":%s,"reason":%s,"author":%s,"created_at":%s,"expires_at":%s`,
 				quote(string(r.Action)), quote(string(r.Source)), quote(r.Reason), quote(r.Author), quote(formatTime(r.Created)), expires)
 		}

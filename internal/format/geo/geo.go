@@ -24,8 +24,8 @@ const (
 	MaxPrefixes = 5_000_000 // after merging
 	maxTypeLen  = 60        // characters kept of the database type
 
-	// maxNetworks ends the walk of a damaged tree whose branches meet again. A
-	// sound one has a node of at least six bytes for each network.
+	// maxNetworks stops the walk of a damaged tree whose branches rejoin. A valid tree has
+	// a node of at least six bytes for each network.
 	maxNetworks = MaxSize / 6
 )
 
@@ -139,17 +139,17 @@ type network[L comparable] struct {
 	label  L
 }
 
-// add appends a network, and joins it with its other half for as long as that is
-// the last one held and has the same label.
+// add appends a network, and merges it with the last one for as long as the two are
+// halves of one prefix and have the same label.
 func (m *merger[L]) add(p netip.Prefix, label L) {
-	held := *m
-	for len(held) > 0 {
-		last := held[len(held)-1]
+	stack := *m
+	for len(stack) > 0 {
+		last := stack[len(stack)-1]
 		whole := netip.PrefixFrom(last.prefix.Addr(), p.Bits()-1)
 		if last.label != label || last.prefix.Bits() != p.Bits() || !whole.Contains(p.Addr()) {
 			break
 		}
-		held, p = held[:len(held)-1], whole
+		stack, p = stack[:len(stack)-1], whole
 	}
-	*m = append(held, network[L]{p, label})
+	*m = append(stack, network[L]{p, label})
 }

@@ -21,7 +21,7 @@ const (
 	tarMagicAt     = 257
 )
 
-// unpack returns the database in r, of at most limit bytes before and after.
+// unpack returns the database in r. The limit applies both before and after decompression.
 func unpack(r io.Reader, limit int64) ([]byte, error) {
 	data, err := readAtMost(r, limit)
 	if err != nil {

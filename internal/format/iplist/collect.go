@@ -13,8 +13,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// terms is a [Run] without its prefixes. Times are in UTC.
-type terms struct {
+// entryMeta is a [Run] without its prefixes. Times are in UTC.
+type entryMeta struct {
 	action  policy.Action
 	reason  string
 	expires time.Time
@@ -24,8 +24,8 @@ type terms struct {
 	created time.Time
 }
 
-// end orders terms by how long they last.
-func (t *terms) end() int64 {
+// end orders metadata by how long they last.
+func (t *entryMeta) end() int64 {
 	switch {
 	case t.forever:
 		return math.MaxInt64
@@ -35,11 +35,11 @@ func (t *terms) end() int64 {
 	return t.expires.UnixMicro()
 }
 
-// An item is a prefix and the index of its terms. It has no pointer, so
+// An item is a prefix and the index of its metadata. It has no pointer, so
 // millions of them cost the garbage collector nothing.
 type item struct {
 	hi, lo uint64
-	terms  uint32
+	meta   uint32
 	bits   uint8
 	family uint8 // 4 or 6
 }
@@ -63,14 +63,14 @@ func comparePrefixes(a, b item) int {
 	return int(a.bits) - int(b.bits)
 }
 
-// A collector gathers entries and faults into a List.
+// A collector gathers valid and broken entries into a List.
 type collector struct {
 	list   List
 	action policy.Action // for entries that name none
 	items  []item
-	terms  []terms
-	index  map[terms]uint32
-	last   uint32 // the index of the latest entry's terms
+	metas  []entryMeta
+	index  map[entryMeta]uint32
+	last   uint32 // the index of the latest entry's metadata
 	// promised is how many entries the file says that it has.
 	promised      int
 	promisedHosts bool      // it is a count of addresses
@@ -86,12 +86,12 @@ func newCollector(action policy.Action) *collector {
 		list:   List{Stated: map[policy.Action]int{}, Complete: true},
 		action: action,
 		now:    time.Now().UTC().Truncate(time.Second),
-		index:  map[terms]uint32{},
+		index:  map[entryMeta]uint32{},
 	}
 }
 
 // add takes one entry.
-func (c *collector) add(e entry, t terms) {
+func (c *collector) add(e entry, t entryMeta) {
 	c.list.Entries++
 	if e.masked {
 		c.list.Masked++
@@ -111,16 +111,16 @@ func (c *collector) add(e entry, t terms) {
 	}
 }
 
-// use makes t the terms of the next prefixes.
-func (c *collector) use(t terms) {
-	if len(c.terms) > 0 && c.terms[c.last] == t {
+// use makes t the metadata of the next prefixes.
+func (c *collector) use(t entryMeta) {
+	if len(c.metas) > 0 && c.metas[c.last] == t {
 		return
 	}
 	i, ok := c.index[t]
 	if !ok {
-		i = uint32(len(c.terms))
+		i = uint32(len(c.metas))
 		t.reason, t.author = strings.Clone(t.reason), strings.Clone(t.author) // not the whole line
-		c.terms = append(c.terms, t)
+		c.metas = append(c.metas, t)
 		c.index[t] = i
 	}
 	c.last = i
@@ -144,8 +144,8 @@ func (c *collector) addPrefix(p netip.Prefix) {
 	c.items = append(c.items, it)
 }
 
-// fault counts a broken entry.
-func (c *collector) fault(line int, text string, cause error) {
+// addBroken counts a broken entry.
+func (c *collector) addBroken(line int, text string, cause error) {
 	c.list.Broken++
 	if len(c.list.Faults) < MaxFaults {
 		c.list.Faults = append(c.list.Faults, Fault{line, fmt.Sprintf("%.120s", text), cause.Error()})
@@ -178,34 +178,34 @@ func (c *collector) finish() (*List, error) {
 		c.cutOff(fmt.Sprintf("it says that it has %d entries, and has %d", c.promised, found))
 	}
 	slices.SortFunc(c.items, func(a, b item) int {
-		if order := comparePrefixes(a, b); order != 0 || a.terms == b.terms {
+		if order := comparePrefixes(a, b); order != 0 || a.meta == b.meta {
 			return order
 		}
-		s, t := &c.terms[a.terms], &c.terms[b.terms]
-		return cmp.Or(compareIdentities(s, t), cmp.Compare(t.end(), s.end()), cmp.Compare(a.terms, b.terms))
+		s, t := &c.metas[a.meta], &c.metas[b.meta]
+		return cmp.Or(compareIdentities(s, t), cmp.Compare(t.end(), s.end()), cmp.Compare(a.meta, b.meta))
 	})
 	items := slices.CompactFunc(c.items, func(a, b item) bool {
-		return comparePrefixes(a, b) == 0 && compareIdentities(&c.terms[a.terms], &c.terms[b.terms]) == 0
+		return comparePrefixes(a, b) == 0 && compareIdentities(&c.metas[a.meta], &c.metas[b.meta]) == 0
 	})
 	list.Repeated = len(c.items) - len(items)
 
-	sizes := make([]int, len(c.terms))
+	sizes := make([]int, len(c.metas))
 	for _, it := range items {
-		sizes[it.terms]++
+		sizes[it.meta]++
 	}
-	runs := make([]Run, len(c.terms))
-	for i, t := range c.terms {
+	runs := make([]Run, len(c.metas))
+	for i, t := range c.metas {
 		runs[i] = Run{t.action, t.reason, t.expires, t.forever, t.source, t.author, t.created, make([]netip.Prefix, 0, sizes[i])}
 	}
 	for _, it := range items {
-		runs[it.terms].Prefixes = append(runs[it.terms].Prefixes, it.prefix())
+		runs[it.meta].Prefixes = append(runs[it.meta].Prefixes, it.prefix())
 	}
 	result := *list // a copy lets go of the collector
 	result.Runs = slices.DeleteFunc(runs, func(r Run) bool { return len(r.Prefixes) == 0 })
 	return &result, nil
 }
 
-// compareIdentities compares the terms that, with a prefix, identify a rule.
-func compareIdentities(s, t *terms) int {
+// compareIdentities compares the fields that, with a prefix, identify a rule.
+func compareIdentities(s, t *entryMeta) int {
 	return cmp.Or(cmp.Compare(s.action, t.action), cmp.Compare(s.source, t.source))
 }

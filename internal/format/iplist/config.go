@@ -14,7 +14,7 @@ import (
 // A lineReader takes a line that is trimmed, and neither empty nor a comment.
 type lineReader func(n int, line string)
 
-// The lines that give a program's configuration away.
+// The lines that identify a program's configuration.
 var (
 	apacheStart = regexp.MustCompile(`(?i)^(<(Require(All|Any|None)|Limit|LimitExcept|If|IfModule|IfVersion|VirtualHost|(Directory|Files|Location)(Match)?)[\s>]|` +
 		`Require\s+(not|ip|all|env|host|local)\b|(deny|allow)\s+from\s|Order\s+(deny|allow)\s*,|(BrowserMatch|SetEnvIf)(NoCase)?\s|RewriteEngine\s)`)
@@ -61,9 +61,9 @@ var dottedQuad = regexp.MustCompile(`\d\.\d+\.\d+\.\d`)
 func holdsAddress(s string) bool { return hasAddress(s) || dottedQuad.MatchString(s) }
 
 // take adds an entry, or counts its line as broken.
-func (c *collector) take(n int, line, text string, t terms) {
+func (c *collector) take(n int, line, text string, t entryMeta) {
 	if e, err := parseEntry(strings.Trim(text, `"'`)); err != nil {
-		c.fault(n, line, err)
+		c.addBroken(n, line, err)
 	} else {
 		c.add(e, t)
 	}
@@ -79,10 +79,10 @@ var errDirective = errors.New("not a directive that allows or denies an address"
 func (c *collector) torLine(n int, line string) {
 	switch fields := strings.Fields(line); strings.ToLower(fields[0]) {
 	case "exitaddress":
-		c.take(n, line, append(fields, "")[1], terms{})
+		c.take(n, line, append(fields, "")[1], entryMeta{})
 	case "exitnode", "published", "laststatus", "downloaded", "@type":
 	default:
-		c.fault(n, line, errors.New("not a line of a Tor exit record"))
+		c.addBroken(n, line, errors.New("not a line of a Tor exit record"))
 	}
 }
 
@@ -98,14 +98,14 @@ func (c *collector) nginxLine(n int, line string) {
 			c.note("the file has location blocks, and the rules of all of them go to one scope")
 		case action != policy.Deny && action != policy.Allow:
 			if holdsAddress(statement) && !isNginxSetting(fields) {
-				c.fault(n, line, errDirective)
+				c.addBroken(n, line, errDirective)
 			}
 		case len(fields) != 2:
-			c.fault(n, line, fmt.Errorf("%s takes one address", action))
+			c.addBroken(n, line, fmt.Errorf("%s takes one address", action))
 		case fields[1] == "all":
 			c.noteAll(fields[0]+" all", action)
 		case fields[1] != "unix:":
-			c.take(n, line, fields[1], terms{action: action})
+			c.take(n, line, fields[1], entryMeta{action: action})
 		}
 	}
 }
@@ -144,17 +144,17 @@ func (a *apache) line(n int, line string) {
 		}
 	case name == "require ip", name == "from":
 		if len(args) == 0 && !continued {
-			a.c.fault(n, line, errNoAddress)
+			a.c.addBroken(n, line, errNoAddress)
 		}
 		for _, arg := range args {
 			a.argument(n, line, strings.Trim(arg, `",`), action)
 		}
 	case strings.Contains(code, "remote_addr"), name == "require expr" && hasAddress(code):
-		a.c.fault(n, line, errors.New("a pattern or expression cannot be imported; write Require ip or Require not ip"))
+		a.c.addBroken(n, line, errors.New("a pattern or expression cannot be imported; write Require ip or Require not ip"))
 	case strings.HasPrefix(name, "require "):
 		a.c.note("%.40q lines are not imported, since they name no address", "R"+name[1:])
 	case !hasApacheText(name) && holdsAddress(code):
-		a.c.fault(n, line, errDirective)
+		a.c.addBroken(n, line, errDirective)
 	}
 }
 
@@ -191,9 +191,9 @@ func (a *apache) argument(n int, line, arg string, action policy.Action) {
 	case strings.HasPrefix(arg, "env="):
 		a.c.note(`"%s from env=" lines are not imported, since they name no address`, action)
 	case isNumeric(arg) && strings.Count(strings.TrimSuffix(arg, "."), ".") < 3:
-		a.c.take(n, line, strings.TrimSuffix(arg, ".")+".*", terms{action: action}) // 10.1 is 10.1.0.0/16
+		a.c.take(n, line, strings.TrimSuffix(arg, ".")+".*", entryMeta{action: action}) // 10.1 is 10.1.0.0/16
 	default:
-		a.c.take(n, line, arg, terms{action: action})
+		a.c.take(n, line, arg, entryMeta{action: action})
 	}
 }
 

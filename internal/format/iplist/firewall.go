@@ -39,7 +39,7 @@ func (s *ipset) line(n int, line string) {
 		}
 	case command == "flush", command == "swap", command == "destroy", command == "rename", command == "commit":
 	case command != "add" && command != "-a" || len(fields) < 3:
-		s.c.fault(n, line, errors.New(`want "add SET ADDRESS"`))
+		s.c.addBroken(n, line, errors.New(`want "add SET ADDRESS"`))
 	default:
 		if fields[1] != s.name {
 			s.name, s.action = fields[1], setAction(fields[1])
@@ -48,20 +48,20 @@ func (s *ipset) line(n int, line string) {
 		if mask := s.netmasks[s.name]; mask != "" && !strings.ContainsAny(text, "/-") {
 			text += "/" + mask
 		}
-		t, err := s.terms(fields[3:], comment)
+		t, err := s.parseOptions(fields[3:], comment)
 		if strings.Contains(text, ",") {
 			err = errors.New("it also names a port, an interface or a second address, which a rule cannot")
 		}
 		if err != nil {
-			s.c.fault(n, line, err)
+			s.c.addBroken(n, line, err)
 			return
 		}
 		s.c.take(n, line, text, t)
 	}
 }
 
-func (s *ipset) terms(options []string, comment string) (terms, error) {
-	t := terms{action: s.action, reason: comment}
+func (s *ipset) parseOptions(options []string, comment string) (entryMeta, error) {
+	t := entryMeta{action: s.action, reason: comment}
 	for i, option := range options {
 		switch strings.ToLower(option) {
 		case "nomatch":
@@ -101,9 +101,9 @@ func (f *nft) line(n int, line string) {
 		}
 		switch text = trim(text); {
 		case f.inElements && text != "":
-			f.c.take(n, text, text, terms{action: f.action})
+			f.c.take(n, text, text, entryMeta{action: f.action})
 		case hasAddress(text):
-			f.c.fault(n, line, errors.New("only the elements of named sets can be imported"))
+			f.c.addBroken(n, line, errors.New("only the elements of named sets can be imported"))
 		case text != "":
 			f.statement = strings.Fields(strings.ToLower(text))
 		}

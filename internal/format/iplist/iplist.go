@@ -1,8 +1,8 @@
-// Package iplist reads lists of addresses as they are published or saved, and
-// works out their format.
+// Package iplist reads lists of addresses as they are published or saved, and detects
+// their format.
 //
-// It takes an address only from where the format has one, and what could be
-// read in two ways is a fault or an error, never a guess.
+// It takes an address only from where the format has one. Ambiguous input is a broken
+// entry or an error, never a guess.
 package iplist
 
 import (
@@ -44,7 +44,7 @@ type List struct {
 	// Runs have no prefix twice under one action and source. Of repeats, the
 	// one that lasts longest is kept, or else the first.
 	Runs []Run
-	// Entries counts the sound entries, with their repeats. A range is one.
+	// Entries counts the valid entries, with their repeats. A range is one.
 	Entries int
 	// Stated counts the entries that name their own action.
 	Stated map[policy.Action]int

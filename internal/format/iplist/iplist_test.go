@@ -18,7 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// describe writes each run as ACTION "REASON" EXPIRY PREFIX..., then each fault as !LINE.
+// describe writes each run as ACTION "REASON" EXPIRY PREFIX..., then each broken entry as !LINE.
 func describe(list *List) string {
 	var parts []string
 	for _, run := range list.Runs {

@@ -195,7 +195,7 @@ func (j *jsonReader) object(parent *object) {
 	if metadata && j.depth == 1 && isNumeric(records) {
 		j.c.promised += number(records)
 	}
-	j.settle(own, first, o)
+	j.pickAddresses(own, first, o)
 }
 
 func mayHoldEntries(r role) bool {
@@ -229,8 +229,8 @@ func (j *jsonReader) keyedByAddress(key string, parent *object) {
 
 var errWhich = errors.New(`its object has other addresses too, which is ambiguous: call only the one to import "ip"`)
 
-// settle chooses among an object's own addresses. Those from within it are pending from first on.
-func (j *jsonReader) settle(own []candidate, first int, o *object) {
+// pickAddresses chooses among an object's own addresses. Those from within it are pending from first on.
+func (j *jsonReader) pickAddresses(own []candidate, first int, o *object) {
 	j.latest = o
 	if len(own) == 0 {
 		return
@@ -273,7 +273,7 @@ func (j *jsonReader) settle(own []candidate, first int, o *object) {
 func (j *jsonReader) flush() {
 	j.sure = j.sure || slices.ContainsFunc(j.pending, func(c candidate) bool { return !c.guess })
 	var in *object
-	var t terms
+	var t entryMeta
 	var termsErr error
 	for i, c := range j.pending {
 		if c.guess && j.sure {
@@ -282,11 +282,11 @@ func (j *jsonReader) flush() {
 		}
 		if c.in != in || i == 0 || in == nil {
 			in = c.in
-			t, termsErr = j.c.termsOf(in.inherited(), j.own)
+			t, termsErr = j.c.metaOf(in.inherited(), j.own)
 		}
 		e, err := parseEntry(c.text)
 		if err = cmp.Or(c.err, err, termsErr); err != nil {
-			j.c.fault(c.line, c.text, err)
+			j.c.addBroken(c.line, c.text, err)
 		} else {
 			j.c.add(e, t)
 		}

@@ -24,7 +24,7 @@ func chooseTable(sample string, c *collector) (*table, error) {
 	var best *table
 	for _, delimiter := range []byte(delimiters + " ") {
 		t := &table{c: c, delimiter: delimiter, start: -1, end: -1, length: -1}
-		if t.findHeader(all); t.names != nil && (best == nil || t.outranks(best)) {
+		if t.findHeader(all); t.names != nil && (best == nil || t.betterThan(best)) {
 			best = t
 		}
 	}
@@ -41,7 +41,7 @@ func chooseTable(sample string, c *collector) (*table, error) {
 	return best, best.findAddress(best.sample(all))
 }
 
-func (t *table) outranks(other *table) bool {
+func (t *table) betterThan(other *table) bool {
 	if t.known() != other.known() {
 		return t.known() > other.known() && t.delimiter != ' '
 	}
@@ -186,7 +186,7 @@ func (t *table) sample(all []string) (rows [][]string) {
 	return rows
 }
 
-// findAddress settles which columns make up the entry.
+// findAddress decides which columns make up the entry.
 func (t *table) findAddress(rows [][]string) error {
 	var counts []int // of addresses, by column
 	for _, row := range rows {

@@ -29,11 +29,11 @@ func (p *plain) line(n int, line string) {
 	}
 	e, action, err := p.parse(line)
 	if err == nil {
-		p.c.add(e, terms{action: cmp.Or(action, p.section)})
+		p.c.add(e, entryMeta{action: cmp.Or(action, p.section)})
 	} else if a := sectionAction(line); a != "" {
 		p.section = a
 	} else if strings.Trim(line, ", \t\"") != "" {
-		p.c.fault(n, line, err)
+		p.c.addBroken(n, line, err)
 	}
 }
 
@@ -104,7 +104,7 @@ func cutEmule(line string) (span, level string, ok bool) {
 	return span, level, level != "" && strings.Trim(level, "0123456789") == ""
 }
 
-// parseEmule reads a range with its access level. Low levels are blocked.
+// parseEmule reads a range with its access level. Low levels are denied.
 func parseEmule(span, level string) (entry, policy.Action, error) {
 	e, err := parseEntry(span)
 	switch n, bad := strconv.ParseUint(level, 10, 8); {
@@ -213,7 +213,7 @@ func likeRange(first, last netip.Addr) bool {
 	return [15]byte(a[:]) == [15]byte(b[:]) || a[15] <= 1 && b[15] >= 254
 }
 
-// addressLike reports whether s has the shape of an entry, sound or broken.
+// addressLike reports whether s has the shape of an entry, valid or broken.
 // Dates, times of day and most version numbers do not.
 func addressLike(s string) bool {
 	if len(s) < 2 || len(s) > 128 {

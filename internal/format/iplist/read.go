@@ -55,7 +55,7 @@ func read(text *bufio.Reader, c *collector) error {
 		if line := trim(lines.text); isComment(line) {
 			c.comment(line)
 		} else if line != "" && !lines.whole && c.promised > c.list.Entries+c.list.Broken+1 && !c.promisedHosts {
-			c.fault(lines.n, line, errors.New("the list is cut off here")) // a /24 may have become a /2
+			c.addBroken(lines.n, line, errors.New("the list is cut off here")) // a /24 may have become a /2
 		} else if line != "" {
 			readLine(lines.n, line)
 		}

@@ -48,7 +48,7 @@ func (t *table) read(lines *lines) error {
 			return err
 		}
 		if err := t.row(cells); err != nil && !t.isFiller(cells) {
-			t.c.fault(n, trim(line), err)
+			t.c.addBroken(n, trim(line), err)
 		}
 	}
 	return lines.err
@@ -195,9 +195,9 @@ func (t *table) row(cells []string) error {
 			r.set(col, text)
 		}
 	}
-	terms, err := t.c.termsOf(&r, t.own)
+	meta, err := t.c.metaOf(&r, t.own)
 	if err == nil {
-		t.c.add(e, terms)
+		t.c.add(e, meta)
 	}
 	return err
 }

@@ -214,8 +214,8 @@ func (r *record) suggest(a policy.Action) {
 	r.hint = cmp.Or(r.hint, a)
 }
 
-// termsOf checks the values. Those of ipf's own exports are taken whole.
-func (c *collector) termsOf(r *record, own bool) (t terms, err error) {
+// metaOf checks the values. Those of ipf's own exports are taken whole.
+func (c *collector) metaOf(r *record, own bool) (t entryMeta, err error) {
 	if text := trim(r.values[roleAction]); text != "" {
 		if t.action = actionWord(text); t.action == "" {
 			return t, errs.BadValue("action", text, "want deny, allow or trust")
@@ -255,7 +255,7 @@ func isNever(s string) bool {
 }
 
 // withOrigin adds what only ipf's own exports say.
-func (c *collector) withOrigin(t terms, r *record) (_ terms, err error) {
+func (c *collector) withOrigin(t entryMeta, r *record) (_ entryMeta, err error) {
 	scope := trim(r.values[roleScope])
 	if c.list.Scope = cmp.Or(c.list.Scope, scope); scope != "" && scope != c.list.Scope {
 		c.err = fmt.Errorf("the file has rules of the scopes %.120q and %.120q, and an import goes to one: split it", c.list.Scope, scope)

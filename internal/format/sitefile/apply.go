@@ -14,14 +14,13 @@ import (
 
 // Apply makes the state that e edits match a file, and returns the differences.
 //
-// A file takes away only what a file put there: its rules, the settings that it
-// was the last to set, and the routes that it made. With prune that goes for the
-// applications that it does not list, too. Other rules of a scope that goes are
-// detached.
+// It removes only what a site file owns: its rules, the settings that it was the last
+// to set, and the routes that it created. With prune, it also removes the unlisted
+// applications that a file created. A removed scope's other rules are detached.
 func Apply(e *policy.Editor, f *File, prune bool, author string) ([]Change, error) {
 	a := reconciler{Editor: e, author: author}
 	if f.Global != nil {
-		if err := a.declare(policy.Global, *f.Global); err != nil {
+		if err := a.applyDeclaration(policy.Global, *f.Global); err != nil {
 			return nil, err
 		}
 	}
@@ -52,8 +51,8 @@ type reconciler struct {
 	changes []Change
 }
 
-// note records a value's change, if it is one.
-func (a *reconciler) note(scope policy.Scope, what, old, value string) {
+// recordChange records a change, unless the value is the same.
+func (a *reconciler) recordChange(scope policy.Scope, what, old, value string) {
 	op := Updated
 	switch {
 	case old == value:
@@ -74,25 +73,25 @@ func (a *reconciler) applySite(site Site) error {
 	scope := policy.Scope{App: app.Name}
 	old, err := a.App(app.Name)
 	if err != nil {
-		a.note(scope, "site", "", app.Name)
+		a.recordChange(scope, "site", "", app.Name)
 		if err := cmp.Or(a.CreateApp(app), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
 			return err
 		}
 	}
-	a.note(scope, "hosts", strings.Join(old.Hosts, ","), strings.Join(app.Hosts, ","))
-	a.note(scope, "path-prefix", old.PathPrefix, app.PathPrefix)
-	a.note(scope, "upstream", old.Upstream, app.Upstream)
+	a.recordChange(scope, "hosts", strings.Join(old.Hosts, ","), strings.Join(app.Hosts, ","))
+	a.recordChange(scope, "path-prefix", old.PathPrefix, app.PathPrefix)
+	a.recordChange(scope, "upstream", old.Upstream, app.Upstream)
 	if err := a.applyUsers(scope, old.Users, app.Users); err != nil {
 		return err
 	}
-	if err := a.declare(scope, site.Own); err != nil {
+	if err := a.applyDeclaration(scope, site.Own); err != nil {
 		return err
 	}
 
 	// Old routes go first and new ones last, since each must lie under the path prefix.
 	for _, r := range old.Routes {
 		if _, listed := site.OfRoutes[r.Pattern]; !listed {
-			if err := a.leaveRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r); err != nil {
+			if err := a.applyUnlistedRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r); err != nil {
 				return err
 			}
 		}
@@ -113,7 +112,7 @@ func (a *reconciler) applyRoute(scope policy.Scope, r policy.Route, d Declaratio
 	if found := a.View().App(scope.App).Route(scope.Route); found != nil {
 		old = *found
 	} else {
-		a.note(scope, "route", "", scope.Route)
+		a.recordChange(scope, "route", "", scope.Route)
 		if err := cmp.Or(a.CreateRoute(scope, ""), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
 			return err
 		}
@@ -121,17 +120,17 @@ func (a *reconciler) applyRoute(scope policy.Scope, r policy.Route, d Declaratio
 	if err := a.UpdateRoute(scope, r.Upstream); err != nil {
 		return err
 	}
-	a.note(scope, "upstream", old.Upstream, a.View().App(scope.App).Route(scope.Route).Upstream)
+	a.recordChange(scope, "upstream", old.Upstream, a.View().App(scope.App).Route(scope.Route).Upstream)
 	if err := a.applyUsers(scope, old.Users, r.Users); err != nil {
 		return err
 	}
-	return a.declare(scope, d)
+	return a.applyDeclaration(scope, d)
 }
 
-// leaveRoute deals with a route that its site does not list. One that was made
-// by hand loses what only a file can give. It keeps its settings, which may have
-// been closing it before any file repeated them.
-func (a *reconciler) leaveRoute(scope policy.Scope, r policy.Route) error {
+// applyUnlistedRoute removes a route that its site no longer lists, if a file created
+// it. Otherwise it loses only its users and file rules. It keeps its settings, which
+// may have restricted it before any file repeated them.
+func (a *reconciler) applyUnlistedRoute(scope policy.Scope, r policy.Route) error {
 	if a.View().Ownership(scope).Made {
 		return a.removeScope(scope, nil)
 	}
@@ -141,16 +140,16 @@ func (a *reconciler) leaveRoute(scope policy.Scope, r policy.Route) error {
 	return a.replaceRules(scope, nil)
 }
 
-// applyUsers names the users that change, and never their hashes.
+// applyUsers sets a scope's users. The changes show names, never hashes.
 func (a *reconciler) applyUsers(scope policy.Scope, old, users policy.Users) error {
 	for _, name := range old.Names() {
 		if users[name] == "" {
-			a.note(scope, "user", name, "")
+			a.recordChange(scope, "user", name, "")
 		}
 	}
 	for _, name := range users.Names() {
 		if old[name] == "" {
-			a.note(scope, "user", "", name)
+			a.recordChange(scope, "user", "", name)
 		} else if old[name] != users[name] {
 			a.changes = append(a.changes, Change{Op: Updated, Scope: scope, What: "user", Old: name, New: name})
 		}
@@ -158,9 +157,9 @@ func (a *reconciler) applyUsers(scope policy.Scope, old, users policy.Users) err
 	return a.SetUsers(scope, users)
 }
 
-// declare gives a scope the file's settings and rules in place of its earlier ones.
-func (a *reconciler) declare(scope policy.Scope, d Declaration) error {
-	before, _ := a.View().Policy(scope) // the caller has seen to the scope
+// applyDeclaration replaces a scope's file-owned settings and rules with d's.
+func (a *reconciler) applyDeclaration(scope policy.Scope, d Declaration) error {
+	before, _ := a.View().Policy(scope) // the caller has created the scope
 	owned := a.View().Ownership(scope)
 	defaults, values := policy.DefaultPolicy(scope), map[string]string{}
 	for _, name := range owned.Settings {
@@ -173,7 +172,7 @@ func (a *reconciler) declare(scope policy.Scope, d Declaration) error {
 	}
 	after, _ := a.View().Policy(scope)
 	for _, setting := range policy.Settings {
-		a.note(scope, setting.Name, setting.Value(before), setting.Value(after))
+		a.recordChange(scope, setting.Name, setting.Value(before), setting.Value(after))
 	}
 	return a.replaceRules(scope, d.Rules)
 }
@@ -183,11 +182,11 @@ func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action][]
 		wanted := slices.Compact(slices.SortedFunc(slices.Values(rules[action]), netip.Prefix.Compare))
 		missing, extra := a.List(scope, action, policy.File).Diff(wanted)
 		for _, p := range extra {
-			a.note(scope, string(action), p.String(), "")
+			a.recordChange(scope, string(action), p.String(), "")
 		}
 		a.RemoveRules(scope, action, policy.File, extra)
 		for _, p := range missing {
-			a.note(scope, string(action), "", p.String())
+			a.recordChange(scope, string(action), "", p.String())
 		}
 		if _, _, err := a.AddRules(policy.Addition{Scope: scope, Action: action, Source: policy.File, Author: a.author}, missing); err != nil {
 			return err
@@ -207,13 +206,13 @@ func (a *reconciler) removeScope(scope policy.Scope, routes []policy.Route) erro
 	if scope.Route != "" {
 		what = "route"
 	}
-	a.note(scope, what, cmp.Or(scope.Route, scope.App), "")
+	a.recordChange(scope, what, cmp.Or(scope.Route, scope.App), "")
 	if err := a.replaceRules(scope, nil); err != nil {
 		return err
 	}
 	detached, err := a.DeleteScope(scope, true)
 	if detached > 0 {
-		a.note(scope, "other-rules", strconv.Itoa(detached), "")
+		a.recordChange(scope, "other-rules", strconv.Itoa(detached), "")
 	}
 	return err
 }

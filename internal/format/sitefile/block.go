@@ -10,7 +10,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// A block is what the global block, a site or a handle has said so far.
+// A block collects the directives of the global block, a site or a handle.
 type block struct {
 	*report
 	Declaration
@@ -18,14 +18,14 @@ type block struct {
 	users                      policy.Users
 	handles                    []*statement
 
-	lines      map[string]int // where each setting or single directive was first given
-	hasFilter  bool
-	firstAllow token
-	misnamed   bool // a fault hides its name or path prefix
+	lines       map[string]int // where each setting or single directive was first given
+	hasFilter   bool
+	firstAllow  token
+	badIdentity bool // its name or path prefix has an error
 }
 
-// scope reads the block of s, except for its handles, and adds what is implied.
-func (p *parser) scope(s *statement, here place) *block {
+// scope reads the block of s, except for its handles, and adds the implied settings.
+func (p *parser) scope(s *statement, here blockKinds) *block {
 	b := &block{report: &p.report, lines: map[string]int{}}
 	b.Rules, b.Settings = map[policy.Action][]netip.Prefix{}, map[string]string{}
 	b.readAll(s.block, here)
@@ -49,7 +49,7 @@ func (p *parser) scope(s *statement, here place) *block {
 
 func (b *block) readFilter(s *statement) {
 	if args := s.args(); len(args) > 0 && !b.refuseMatcher(s) {
-		b.faultf(args[0], `unexpected %.120q: want "ip_filter {"`, args[0].text)
+		b.errorf(args[0], `unexpected %.120q: want "ip_filter {"`, args[0].text)
 	}
 	b.hasFilter = true
 	b.readAll(s.block, inFilter)
@@ -65,10 +65,10 @@ func (b *block) readRules(s *statement) {
 		p, masked, err := policy.ParseRulePrefix(t.text)
 		switch {
 		case isDirective(t):
-			b.faultf(t, "%q must start a line of its own, with no comma before it", t.text)
+			b.errorf(t, "%q must start a line of its own, with no comma before it", t.text)
 			return
 		case t.text == "all":
-			b.faultf(t, `invalid prefix "all": write "default allow" or "default deny", or 0.0.0.0/0 and ::/0`)
+			b.errorf(t, `invalid prefix "all": write "default allow" or "default deny", or 0.0.0.0/0 and ::/0`)
 		case !b.check(t, err):
 		default:
 			if masked {
@@ -90,13 +90,13 @@ func (b *block) readSetting(setting policy.Setting, s *statement) {
 	at := s.args()[0]
 	value, err := setting.Parse(strings.Join(words, " "))
 	if err != nil {
-		b.faultf(at, "%s: %v", s.name(), err)
+		b.errorf(at, "%s: %v", s.name(), err)
 		return
 	}
 	if old, given := b.Settings[setting.Name]; !given {
 		b.Settings[setting.Name], b.lines[s.name()] = value, at.line
 	} else if old != value {
-		b.faultf(at, "%s is %.120q here, but %.120q on line %d", s.name(), value, old, b.lines[s.name()])
+		b.errorf(at, "%s is %.120q here, but %.120q on line %d", s.name(), value, old, b.lines[s.name()])
 	}
 }
 
@@ -104,7 +104,7 @@ func (b *block) readSetting(setting policy.Setting, s *statement) {
 func (b *block) single(s *statement) (_ token, ok bool) {
 	args := s.args()
 	if line, given := b.lines[s.name()]; given {
-		b.faultf(s.start, "a second %q in this block; the first is on line %d", s.name(), line)
+		b.errorf(s.start, "a second %q in this block; the first is on line %d", s.name(), line)
 		return args[0], false
 	}
 	b.lines[s.name()] = s.start.line
@@ -113,7 +113,7 @@ func (b *block) single(s *statement) (_ token, ok bool) {
 		if _, host, found := strings.Cut(extra, "@"); found {
 			extra = "...@" + host[strings.LastIndexByte(host, '@')+1:] // less any password
 		}
-		b.faultf(args[1], "unexpected %.120q: %s takes one value", extra, s.name())
+		b.errorf(args[1], "unexpected %.120q: %s takes one value", extra, s.name())
 	}
 	return args[0], len(args) == 1
 }
@@ -122,7 +122,7 @@ func (b *block) single(s *statement) (_ token, ok bool) {
 func (b *block) refuseMatcher(s *statement) (found bool) {
 	t := s.args()[0]
 	if found = strings.IndexAny(t.text, "/@*") == 0; found {
-		b.faultf(t, `matchers such as %.120q are not supported; put %s inside "handle PATTERN { ... }"`, t.text, s.name())
+		b.errorf(t, `matchers such as %.120q are not supported; put %s inside "handle PATTERN { ... }"`, t.text, s.name())
 	}
 	return found
 }
@@ -136,7 +136,7 @@ func (b *block) readEmail(s *statement) {
 func (b *block) readName(s *statement) {
 	t, ok := b.single(s)
 	name, err := policy.ParseAppName(t.text)
-	if b.misnamed = b.misnamed || !ok || err != nil; ok && b.check(t, err) {
+	if b.badIdentity = b.badIdentity || !ok || err != nil; ok && b.check(t, err) {
 		b.name = name
 	}
 }
@@ -144,7 +144,7 @@ func (b *block) readName(s *statement) {
 func (b *block) readPathPrefix(s *statement) {
 	t, ok := b.single(s)
 	trial, err := policy.App{Name: "*", Hosts: []string{"*"}, PathPrefix: t.text}.Canonical()
-	if b.misnamed = b.misnamed || !ok || err != nil; ok && b.check(t, err) {
+	if b.badIdentity = b.badIdentity || !ok || err != nil; ok && b.check(t, err) {
 		b.pathPrefix = trial.PathPrefix
 	}
 }
@@ -162,10 +162,10 @@ func (b *block) readUpstream(s *statement) {
 
 func (b *block) readUsers(s *statement) {
 	if args := s.args(); len(args) > 0 && !b.refuseMatcher(s) && (len(args) > 1 || args[0].text != "bcrypt") {
-		b.faultf(args[0], `want "%s {": the algorithm is always bcrypt, and there is no realm to set`, s.name())
+		b.errorf(args[0], `want "%s {": the algorithm is always bcrypt, and there is no realm to set`, s.name())
 	}
 	if len(s.block) == 0 {
-		b.faultf(s.start, "%q has no users; remove it to ask for no password", s.name())
+		b.errorf(s.start, "%q has no users; remove it to ask for no password", s.name())
 	}
 	if b.users == nil {
 		b.users = policy.Users{}
@@ -177,7 +177,7 @@ func (b *block) readUsers(s *statement) {
 
 func (b *block) readUser(s *statement) {
 	if len(s.words) != 2 || s.hasBlock || strings.Contains(s.name(), ":") {
-		b.faultf(s.start, "want a user's name with no colon, a space and a bcrypt hash")
+		b.errorf(s.start, "want a user's name with no colon, a space and a bcrypt hash")
 		return
 	}
 	name, at := s.name(), s.words[1]
@@ -188,17 +188,17 @@ func (b *block) readUser(s *statement) {
 	switch err := policy.CheckPasswordHash(hash); {
 	case !b.check(s.start, policy.CheckUserName(name)):
 	case err != nil && policy.CheckPasswordHash(name) == nil:
-		b.faultf(s.start, "want the user's name first, and then the hash")
+		b.errorf(s.start, "want the user's name first, and then the hash")
 	case err != nil:
-		b.faultf(at, `user %q: %v; make one with "ipfctl hash-password"`, name, err)
+		b.errorf(at, `user %q: %v; make one with "ipfctl hash-password"`, name, err)
 	case b.users[name] != "":
-		b.faultf(s.start, "user %q is listed twice", name)
+		b.errorf(s.start, "user %q is listed twice", name)
 	default:
 		if hash == policy.PlaceholderHash {
 			b.warnf(at, `%s is a placeholder, so nobody can log in as %q; make a hash with "ipfctl hash-password"`, hash, name)
 		}
 		if len(b.users) == policy.MaxUsers {
-			b.faultf(s.start, "user %q is one more than a block's limit of %d", name, policy.MaxUsers)
+			b.errorf(s.start, "user %q is one more than a block's limit of %d", name, policy.MaxUsers)
 		}
 		b.users[name] = hash
 	}

@@ -9,18 +9,18 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// A place is a set of kinds of block.
-type place uint8
+// blockKinds is a set of kinds of block.
+type blockKinds uint8
 
 const (
-	inGlobal place = 1 << iota
+	inGlobal blockKinds = 1 << iota
 	inSite
 	inHandle
 	inFilter
 	anywhere = inGlobal | inSite | inHandle | inFilter
 )
 
-var placeNames = map[place]string{
+var blockNames = map[blockKinds]string{
 	inGlobal:                     "the global block",
 	inSite:                       "a site's block",
 	inHandle:                     "a handle",
@@ -31,9 +31,9 @@ var placeNames = map[place]string{
 
 // A directive is one kind of statement within a block.
 type directive struct {
-	places   place
-	hasBlock bool
-	read     func(*block, *statement)
+	allowedIn blockKinds
+	hasBlock  bool
+	read      func(*block, *statement)
 }
 
 // directives is filled by init, since reading ip_filter refers back to it.
@@ -67,25 +67,25 @@ func directiveFor(s policy.Setting) string { return strings.ReplaceAll(s.Name, "
 // isDirective reports whether t is a directive's name. Quotes make it a plain word.
 func isDirective(t token) bool { return !t.quoted && directives[t.text].read != nil }
 
-func (b *block) readAll(statements []statement, here place) {
+func (b *block) readAll(statements []statement, here blockKinds) {
 	for i := range statements {
 		s := &statements[i]
 		d, known := directives[s.name()]
 		switch {
 		case len(s.words) == 0:
-			b.faultf(s.brace, `this "{" has no directive before it`)
+			b.errorf(s.brace, `this "{" has no directive before it`)
 		case !known:
 			b.unknown(s.start, here)
-		case d.places&here == 0:
-			b.faultf(s.start, "%q cannot stand in %s; it belongs directly in %s", s.name(), placeNames[here], placeNames[d.places])
+		case d.allowedIn&here == 0:
+			b.errorf(s.start, "%q cannot stand in %s; it belongs directly in %s", s.name(), blockNames[here], blockNames[d.allowedIn])
 		case d.hasBlock && !s.hasBlock:
-			b.faultf(s.start, `%q needs a block: "%s { ... }"`, s.name(), s.name())
+			b.errorf(s.start, `%q needs a block: "%s { ... }"`, s.name(), s.name())
 		case !d.hasBlock && s.hasBlock:
-			b.faultf(s.brace, `unexpected "{": %q takes no block`, s.name())
+			b.errorf(s.brace, `unexpected "{": %q takes no block`, s.name())
 		case !d.hasBlock && len(s.args()) == 0:
-			b.faultf(s.start, "%q needs a value", s.name())
+			b.errorf(s.start, "%q needs a value", s.name())
 		case !d.hasBlock && slices.ContainsFunc(s.args(), isEmpty):
-			b.faultf(s.start, "%q has an empty value", s.name())
+			b.errorf(s.start, "%q has an empty value", s.name())
 		default:
 			d.read(b, s)
 		}
@@ -94,14 +94,14 @@ func (b *block) readAll(statements []statement, here place) {
 
 func isEmpty(t token) bool { return !t.broken && strings.TrimSpace(t.text) == "" }
 
-func (b *block) unknown(t token, here place) {
-	if b.faults.total >= maxRemarks {
-		b.faultf(t, "unknown directive") // only counted, so not worth a search
+func (b *block) unknown(t token, here blockKinds) {
+	if b.errors.total >= maxDiagnostics {
+		b.errorf(t, "unknown directive") // only counted, so not worth a search
 		return
 	}
 	var advice string
 	_, _, notPrefix := netaddr.ParsePrefix(t.text)
-	switch near := nearest(t.text, directiveNames); {
+	switch near := closestMatch(t.text, directiveNames); {
 	case near != "":
 		advice = `did you mean "` + near + `"?`
 	case notPrefix == nil:
@@ -109,11 +109,11 @@ func (b *block) unknown(t token, here place) {
 	case strings.HasPrefix(t.text, "@"):
 		advice = `matchers are not supported; use "handle PATTERN { ... }"`
 	case strings.Contains(t.text, "$2"): // a line of an htpasswd file
-		b.faultf(t, "unknown directive: users belong in basic_auth")
+		b.errorf(t, "unknown directive: users belong in basic_auth")
 		return
 	default:
-		fitting := slices.DeleteFunc(slices.Clone(directiveNames), func(name string) bool { return directives[name].places&here == 0 })
+		fitting := slices.DeleteFunc(slices.Clone(directiveNames), func(name string) bool { return directives[name].allowedIn&here == 0 })
 		advice = "want one of " + strings.Join(fitting, ", ")
 	}
-	b.faultf(t, "unknown directive %.120q: %s", t.text, advice)
+	b.errorf(t, "unknown directive %.120q: %s", t.text, advice)
 }

@@ -26,7 +26,7 @@ type Declaration struct {
 	Settings map[string]string // as for [policy.Policy.With]
 }
 
-// ImpliedSettings returns what a file says of a site or route, unless it says otherwise.
+// ImpliedSettings returns the settings that a file gives a site or route by default.
 func ImpliedSettings() map[string]string {
 	return map[string]string{"default": string(policy.Allow), "deny-body": string(policy.BodyEmpty)}
 }
@@ -46,13 +46,13 @@ func Dump(s *policy.State) *File {
 }
 
 func declaration(s *policy.State, scope policy.Scope) Declaration {
-	p, _ := s.Policy(scope) // the scope is s's own
+	p, _ := s.Policy(scope) // the scope comes from s
 	d := Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: p.Values()}
 
 	defaults := policy.DefaultPolicy(scope)
-	for name, usual := range defaults.Values() {
+	for name, defaultValue := range defaults.Values() {
 		_, implied := ImpliedSettings()[name]
-		needed := d.Settings[name] != usual || slices.Contains(s.Ownership(scope).Settings, name) || (implied && scope != policy.Global)
+		needed := d.Settings[name] != defaultValue || slices.Contains(s.Ownership(scope).Settings, name) || (implied && scope != policy.Global)
 		if !needed {
 			delete(d.Settings, name)
 		}

@@ -11,13 +11,13 @@ import (
 // lineWidth is where lists of prefixes wrap, not counting their indentation.
 const lineWidth = 88
 
-// Format returns f as text that [Parse] reads back, less what is implied. It
-// always writes a global block. Unless comment is nil, it gives a line for the
+// Format returns f as text that [Parse] reads back, without the implied settings. It
+// always writes a global block. If comment is not nil, it returns the comment for the
 // top of a scope's block, or "".
 func Format(f *File, comment func(policy.Scope) string) string {
 	w := writer{comment: comment}
 	w.block("", func() {
-		w.remark(policy.Global)
+		w.writeComment(policy.Global)
 		if f.Global != nil {
 			w.declaration(*f.Global, nil)
 		}
@@ -56,7 +56,7 @@ func (w *writer) value(directive, value string) {
 	}
 }
 
-func (w *writer) remark(scope policy.Scope) {
+func (w *writer) writeComment(scope policy.Scope) {
 	if w.comment == nil {
 		return
 	}
@@ -75,7 +75,7 @@ func (w *writer) site(site Site) {
 	}
 	w.block(strings.Join(hosts, ", "), func() {
 		start := w.text.Len()
-		w.remark(policy.Scope{App: app.Name})
+		w.writeComment(policy.Scope{App: app.Name})
 		if len(app.Hosts) == 0 || app.Name != app.Hosts[0] {
 			w.value("name", app.Name)
 		}
@@ -86,7 +86,7 @@ func (w *writer) site(site Site) {
 				w.text.WriteByte('\n')
 			}
 			w.block("handle "+quote(r.Pattern), func() {
-				w.remark(policy.Scope{App: app.Name, Route: r.Pattern})
+				w.writeComment(policy.Scope{App: app.Name, Route: r.Pattern})
 				w.scope(site.OfRoutes[r.Pattern], r.Users, r.Upstream)
 			})
 		}

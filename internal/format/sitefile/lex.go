@@ -17,7 +17,7 @@ type token struct {
 	kind   kind
 	text   string // of a word, without its quotes
 	quoted bool
-	broken bool // its fault is already reported
+	broken bool // its error is already reported
 }
 
 type kind uint8
@@ -38,14 +38,14 @@ const otherQuotes = "'`“”„‘’"
 
 func endsWord(r rune) bool { return r == ',' || r == '{' || r == '}' || unicode.IsSpace(r) }
 
-// A lexer splits text into tokens. Its faults never quote text, which may be a password.
+// A lexer splits text into tokens. Its errors never quote text, which may be a password.
 type lexer struct {
 	*report
 	rest string
 	at   position
 }
 
-// next returns the next token, and [end] ever after the last.
+// next returns the next token, or [end] once there are no more.
 func (l *lexer) next() token {
 	l.takeUntil(func(r rune) bool { return r == '\n' || !textfile.IsBlank(r) })
 	if strings.HasPrefix(l.rest, "#") {
@@ -60,7 +60,7 @@ func (l *lexer) next() token {
 		l.quotedWord(&t)
 	case strings.HasPrefix(l.rest, "{$"):
 		l.takeUntil(unicode.IsSpace)
-		l.spoil(&t, "{$...} variables are not expanded; write the value")
+		l.markBroken(&t, "{$...} variables are not expanded; write the value")
 	case endsWord(r):
 		t.kind = punctuation[r]
 		l.take(1)
@@ -72,7 +72,7 @@ func (l *lexer) next() token {
 		text := l.takeUntil(func(c rune) bool { return endsWord(c) || (c == '#' && r != '/') })
 		t.text = strings.TrimRightFunc(text, textfile.IsBlank)
 		if strings.ContainsRune(otherQuotes, r) {
-			l.spoil(&t, "a word starts with "+string(r)+`; quote with plain double quotes (")`)
+			l.markBroken(&t, "a word starts with "+string(r)+`; quote with plain double quotes (")`)
 		}
 	}
 	return t
@@ -91,17 +91,17 @@ func (l *lexer) quotedWord(t *token) {
 	t.text, t.quoted = text.String(), true
 	if !strings.HasPrefix(l.rest[i:], `"`) {
 		l.takeUntil(endsWord) // so that a brace later on the line still counts
-		l.spoil(t, `this quote (") is not closed on its line`)
+		l.markBroken(t, `this quote (") is not closed on its line`)
 		return
 	}
 	l.take(i + 1)
 	if tail := l.takeUntil(func(r rune) bool { return endsWord(r) || r == '#' }); strings.TrimFunc(tail, textfile.IsBlank) != "" {
-		l.spoil(t, "want a space after the closing quote")
+		l.markBroken(t, "want a space after the closing quote")
 	}
 }
 
-func (l *lexer) spoil(t *token, cause string) {
-	l.faultf(*t, "%s", cause)
+func (l *lexer) markBroken(t *token, cause string) {
+	l.errorf(*t, "%s", cause)
 	t.broken = true
 }
 

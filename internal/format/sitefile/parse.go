@@ -1,9 +1,12 @@
-// Package sitefile reads and writes site files, which declare applications,
-// routes, rules and settings in a syntax like a Caddyfile's.
+// Package sitefile reads, writes and applies site files, which declare applications, routes, rules and
+// settings in a syntax like a Caddyfile's.
 //
-// Text becomes tokens (lex.go), a tree of statements (tree.go), and then a
-// [File]. Each stage reports its faults and carries on. What might be
-// read in two ways is a fault, and no message repeats what may be a password.
+// In [Parse], text becomes tokens (lex.go), a tree of statements (tree.go), and then a [File]. Each
+// stage reports its errors and carries on. Ambiguous input is an error, and no message repeats what
+// may be a password.
+//
+// [Apply] reconciles a state with a File. The state machine calls it, so it must be deterministic.
+// [Dump] and [Format] turn a state back into text.
 package sitefile
 
 import (
@@ -20,8 +23,8 @@ import (
 // MaxSize is the most bytes in a file, as UTF-8.
 const MaxSize = 3 << 20
 
-// Parse reads decoded text, which messages call name. All values in f are
-// canonical. The error is a [errs.Invalid] with one fault on each line.
+// Parse reads decoded text; name is the file's name in messages. All values in f are
+// canonical. The error is an [errs.Invalid] with one problem on each line.
 func Parse(name, text string) (f *File, warnings []string, err error) {
 	name = strings.Trim(strconv.QuoteToGraphic(cmp.Or(name, "site file")), `"`)
 	name = strings.ReplaceAll(name, `\\`, `\`)
@@ -30,15 +33,15 @@ func Parse(name, text string) (f *File, warnings []string, err error) {
 	}
 	p := parser{names: map[string]int{}, served: map[string]int{}}
 	statements := readTree(&p.report, text)
-	if len(statements) == 0 && p.faults.total == 0 {
+	if len(statements) == 0 && p.errors.total == 0 {
 		// With --prune, a file that lost its content would remove every site.
-		p.faultf(token{position: position{1, 1}}, `the file has no blocks; to declare nothing, write "{ }"`)
+		p.errorf(token{position: position{1, 1}}, `the file has no blocks; to declare nothing, write "{ }"`)
 	}
 	for i := range statements {
 		p.topLevel(&statements[i])
 	}
-	if p.faults.total > 0 {
-		return nil, nil, errs.Invalid.Errorf("%s", strings.Join(p.faults.lines(name, "errors"), "\n"))
+	if p.errors.total > 0 {
+		return nil, nil, errs.Invalid.Errorf("%s", strings.Join(p.errors.lines(name, "errors"), "\n"))
 	}
 	return &p.file, p.warnings.lines(name, "warnings"), nil
 }
@@ -46,28 +49,28 @@ func Parse(name, text string) (f *File, warnings []string, err error) {
 // A parser gives statements their meaning.
 type parser struct {
 	report
-	file   File
-	names  map[string]int // the line of each site
-	served map[string]int // the line of each host with its path prefix
-	astray bool           // the last statement lay outside any block
+	file         File
+	names        map[string]int // the line of each site
+	served       map[string]int // the line of each host with its path prefix
+	outsideBlock bool           // the last statement lay outside any block
 }
 
 func (p *parser) topLevel(s *statement) {
-	astray := p.astray
-	p.astray = !s.hasBlock || isDirective(s.start)
+	outsideBlock := p.outsideBlock
+	p.outsideBlock = !s.hasBlock || isDirective(s.start)
 	switch {
-	case p.astray && astray: // the same fault
+	case p.outsideBlock && outsideBlock: // already reported
 	case isDirective(s.start):
-		p.faultf(s.start, "%q must be inside a site's block or the global block", s.name())
+		p.errorf(s.start, "%q must be inside a site's block or the global block", s.name())
 	case s.name() == "import" && !s.start.quoted, strings.HasPrefix(s.name(), "("):
-		p.faultf(s.start, "%.120q: snippets and imports are not supported", s.name())
+		p.errorf(s.start, "%.120q: snippets and imports are not supported", s.name())
 	case !s.hasBlock:
-		p.faultf(s.start, `want "{" after the site address %.120q, or a comma if more hosts follow`, s.name())
+		p.errorf(s.start, `want "{" after the site address %.120q, or a comma if more hosts follow`, s.name())
 	case len(s.words) > 0:
 		p.site(s)
 	default:
 		if p.file.Global != nil || len(p.file.Sites) > 0 {
-			p.faultf(s.brace, `this "{" has no host before it; the one global block must come first in the file`)
+			p.errorf(s.brace, `this "{" has no host before it; the one global block must come first in the file`)
 			return
 		}
 		p.file.Global = &p.scope(s, inGlobal).Declaration
@@ -75,9 +78,9 @@ func (p *parser) topLevel(s *statement) {
 }
 
 func (p *parser) site(s *statement) {
-	faults := p.faults.total
+	errors := p.errors.total
 	hosts := p.hosts(s.words)
-	addressed := p.faults.total == faults
+	hostsValid := p.errors.total == errors
 	b := p.scope(s, inSite)
 	site := Site{
 		App:      policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
@@ -90,31 +93,31 @@ func (p *parser) site(s *statement) {
 	if site.App.Name == "" && len(hosts) > 0 {
 		site.App.Name = hosts[0].text
 	}
-	if addressed && !b.misnamed {
-		p.claim(s.start, &site.App, hosts)
+	if hostsValid && !b.badIdentity {
+		p.checkUnique(s.start, &site.App, hosts)
 	}
 	p.routes(&site, b.handles)
 	if len(p.file.Sites) == policy.MaxApps {
-		p.faultf(s.start, "site %.120q is one more than the limit of %d", s.name(), policy.MaxApps)
+		p.errorf(s.start, "site %.120q is one more than the limit of %d", s.name(), policy.MaxApps)
 	}
 	p.file.Sites = append(p.file.Sites, site)
 }
 
-// claim refuses a site whose name or requests an earlier one has.
-func (p *parser) claim(at token, app *policy.App, hosts []token) {
-	faults := p.faults.total
+// checkUnique refuses a site whose name, or host and path prefix, an earlier one has.
+func (p *parser) checkUnique(at token, app *policy.App, hosts []token) {
+	errors := p.errors.total
 	for _, host := range hosts {
 		key := host.text + app.PathPrefix
 		if line, taken := p.served[key]; taken {
-			p.faultf(host, "%q is already served by the site on line %d", key, line)
+			p.errorf(host, "%q is already served by the site on line %d", key, line)
 		} else {
 			p.served[key] = host.line
 		}
 	}
 	if line, taken := p.names[app.Name]; !taken {
 		p.names[app.Name] = at.line
-	} else if p.faults.total == faults {
-		p.faultf(at, `the site on line %d is also called %q; give one of them another with "name NAME"`, line, app.Name)
+	} else if p.errors.total == errors {
+		p.errorf(at, `the site on line %d is also called %q; give one of them another with "name NAME"`, line, app.Name)
 	}
 }
 
@@ -126,10 +129,10 @@ func (p *parser) hosts(addresses []token) (hosts []token) {
 		switch {
 		case !ok:
 		case written[strings.ToLower(t.text)]:
-			p.faultf(t, "host %.120q is listed twice", t.text)
+			p.errorf(t, "host %.120q is listed twice", t.text)
 		case slices.ContainsFunc(hosts, func(h token) bool { return h.text == host }): // with another scheme or port
 		case len(hosts) == policy.MaxHosts:
-			p.faultf(t, "host %.120q is one more than a site's limit of %d", t.text, policy.MaxHosts)
+			p.errorf(t, "host %.120q is one more than a site's limit of %d", t.text, policy.MaxHosts)
 			return hosts
 		default:
 			hosts = append(hosts, token{position: t.position, text: host})
@@ -150,7 +153,7 @@ func (p *parser) host(t token) (host string, ok bool) {
 	case t.broken:
 		return "", false
 	case isDirective(t):
-		p.faultf(t, "%q is a directive, not a host; if it is a host, quote it", t.text)
+		p.errorf(t, "%q is a directive, not a host; if it is a host, quote it", t.text)
 		return "", false
 	case hasScheme && !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https"):
 		return "", p.check(t, errs.BadValue("site address", t.text, "the scheme must be http or https"))
@@ -178,10 +181,10 @@ func (p *parser) routes(site *Site, handles []*statement) {
 		at, pattern, ok := p.pattern(s)
 		switch {
 		case i == policy.MaxRoutes:
-			p.faultf(at, "handle %.120q is one more than a site's limit of %d", pattern, policy.MaxRoutes)
+			p.errorf(at, "handle %.120q is one more than a site's limit of %d", pattern, policy.MaxRoutes)
 		case !ok, i > policy.MaxRoutes:
 		case lines[pattern] > 0:
-			p.faultf(at, "there is already a handle for %q on line %d", pattern, lines[pattern])
+			p.errorf(at, "there is already a handle for %q on line %d", pattern, lines[pattern])
 		case p.check(at, site.App.CheckRoute(pattern)):
 			lines[pattern] = at.line
 			site.App.Routes = append(site.App.Routes, policy.Route{Pattern: pattern, Upstream: b.upstream, Users: b.users})
@@ -196,12 +199,12 @@ func (p *parser) pattern(s *statement) (at token, pattern string, ok bool) {
 	args := s.args()
 	switch {
 	case len(args) > 1:
-		p.faultf(args[1], "unexpected %.120q: a handle takes one pattern", args[1].text)
+		p.errorf(args[1], "unexpected %.120q: a handle takes one pattern", args[1].text)
 		return args[0], "", false
 	case len(args) == 0, args[0].text == "*":
 		return s.start, "/*", true
 	case strings.HasPrefix(args[0].text, "@"):
-		p.faultf(args[0], "named matchers such as %.120q are not supported; give a pattern such as /admin/*", args[0].text)
+		p.errorf(args[0], "named matchers such as %.120q are not supported; give a pattern such as /admin/*", args[0].text)
 		return args[0], "", false
 	}
 	pattern, err := policy.ParsePattern(args[0].text)

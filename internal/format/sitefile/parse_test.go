@@ -220,7 +220,7 @@ var faulty = map[string][]string{
 	strings.Repeat("{", 1000): {`1:33: this "{" lies within 32 others`},
 }
 
-func wantFaults(t *testing.T, text string, want ...string) {
+func wantErrors(t *testing.T, text string, want ...string) {
 	t.Helper()
 	f, _, err := Parse("f", text)
 	if f != nil || !errors.Is(err, errs.Invalid) || strings.Contains(err.Error(), "hunter2") {
@@ -230,25 +230,25 @@ func wantFaults(t *testing.T, text string, want ...string) {
 	wantLines(t, text, strings.Split(err.Error(), "\n"), want)
 }
 
-func TestFaults(t *testing.T) {
+func TestErrors(t *testing.T) {
 	for text, want := range faulty {
-		wantFaults(t, text, want...)
+		wantErrors(t, text, want...)
 	}
 }
 
-func TestOneLostBraceIsOneFault(t *testing.T) {
+func TestOneLostBraceIsOneError(t *testing.T) {
 	for _, at := range regexp.MustCompile(`}`).FindAllStringIndex(example, -1) {
-		wantFaults(t, example[:at[0]]+example[at[1]:], "")
+		wantErrors(t, example[:at[0]]+example[at[1]:], "")
 	}
 }
 
 func TestLimits(t *testing.T) {
-	wantFaults(t, numbered("h%d,\n", 300)+"{}", `257:1: host "h256" is one more`)
-	wantFaults(t, "a {"+numbered("handle /%d {}\n", 300)+"}", `257:8: handle "/256" is one more`)
-	wantFaults(t, "a { basic_auth {"+numbered("u%d BCRYPT-HASH\n", 1100)+"} }", `1001:1: user "u1000" is one more`)
-	wantFaults(t, numbered("h%d {}\n", policy.MaxApps+5), `10001:1: site "h10000" is one more`)
-	wantFaults(t, "{}"+strings.Repeat(" ", MaxSize), " larger than 3 MiB")
-	wantFaults(t, "a {"+numbered("deny x%d\n", 500)+"}", append(make([]string, maxRemarks), " only 100 of the 500 errors")...)
+	wantErrors(t, numbered("h%d,\n", 300)+"{}", `257:1: host "h256" is one more`)
+	wantErrors(t, "a {"+numbered("handle /%d {}\n", 300)+"}", `257:8: handle "/256" is one more`)
+	wantErrors(t, "a { basic_auth {"+numbered("u%d BCRYPT-HASH\n", 1100)+"} }", `1001:1: user "u1000" is one more`)
+	wantErrors(t, numbered("h%d {}\n", policy.MaxApps+5), `10001:1: site "h10000" is one more`)
+	wantErrors(t, "{}"+strings.Repeat(" ", MaxSize), " larger than 3 MiB")
+	wantErrors(t, "a {"+numbered("deny x%d\n", 500)+"}", append(make([]string, maxDiagnostics), " only 100 of the 500 errors")...)
 }
 
 func FuzzParse(f *testing.F) {
@@ -260,7 +260,7 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		file, _, err := Parse("f", text)
 		if err != nil {
-			if !errors.Is(err, errs.Invalid) || strings.Count(err.Error(), "\n") > maxRemarks || strings.Count("\n"+err.Error(), "\nf:") != strings.Count(err.Error(), "\n")+1 {
+			if !errors.Is(err, errs.Invalid) || strings.Count(err.Error(), "\n") > maxDiagnostics || strings.Count("\n"+err.Error(), "\nf:") != strings.Count(err.Error(), "\n")+1 {
 				t.Fatalf("a malformed error: %q", err)
 			}
 			return

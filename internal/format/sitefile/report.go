@@ -7,59 +7,59 @@ import (
 	"strings"
 )
 
-// maxRemarks is how many faults, and how many warnings, are spelt out.
-const maxRemarks = 100
+// maxDiagnostics is how many errors, and how many warnings, are shown.
+const maxDiagnostics = 100
 
-// A report collects what is wrong or doubtful in one file.
-type report struct{ faults, warnings remarks }
+// A report collects one file's errors and warnings.
+type report struct{ errors, warnings diagnostics }
 
-func (r *report) faultf(at token, format string, args ...any) { r.faults.add(at, format, args...) }
+func (r *report) errorf(at token, format string, args ...any) { r.errors.add(at, format, args...) }
 
 func (r *report) warnf(at token, format string, args ...any) { r.warnings.add(at, format, args...) }
 
 // check reports err, if there is one, and returns whether there was none.
 func (r *report) check(at token, err error) bool {
 	if err != nil {
-		r.faultf(at, "%v", err)
+		r.errorf(at, "%v", err)
 	}
 	return err == nil
 }
 
-type remarks struct {
-	first []remark
+type diagnostics struct {
+	first []diagnostic
 	total int
 }
 
-type remark struct {
+type diagnostic struct {
 	position
 	text string
 }
 
-func (r *remarks) add(at token, format string, args ...any) {
+func (r *diagnostics) add(at token, format string, args ...any) {
 	if at.broken {
 		return
 	}
-	if r.total++; r.total <= maxRemarks {
-		r.first = append(r.first, remark{at.position, fmt.Sprintf(format, args...)})
+	if r.total++; r.total <= maxDiagnostics {
+		r.first = append(r.first, diagnostic{at.position, fmt.Sprintf(format, args...)})
 	}
 }
 
-// lines returns the remarks in the file's order, as FILE:LINE:COLUMN: TEXT.
-func (r *remarks) lines(file, plural string) (lines []string) {
-	slices.SortStableFunc(r.first, func(a, b remark) int {
+// lines returns the diagnostics in the file's order, as FILE:LINE:COLUMN: TEXT.
+func (r *diagnostics) lines(file, plural string) (lines []string) {
+	slices.SortStableFunc(r.first, func(a, b diagnostic) int {
 		return cmp.Or(cmp.Compare(a.line, b.line), cmp.Compare(a.column, b.column))
 	})
 	for _, m := range r.first {
 		lines = append(lines, fmt.Sprintf("%s:%d:%d: %s", file, m.line, m.column, m.text))
 	}
-	if r.total > maxRemarks {
-		lines = append(lines, fmt.Sprintf("%s: only %d of the %d %s are shown", file, maxRemarks, r.total, plural))
+	if r.total > maxDiagnostics {
+		lines = append(lines, fmt.Sprintf("%s: only %d of the %d %s are shown", file, maxDiagnostics, r.total, plural))
 	}
 	return lines
 }
 
-// nearest returns the choice that text is a likely slip for, or "".
-func nearest(text string, choices []string) (best string) {
+// closestMatch returns the choice that text is probably a typo for, or "".
+func closestMatch(text string, choices []string) (best string) {
 	least := min(len(text)/3, 2) + 1
 	for _, c := range choices {
 		if len(text) < len(c)+least {

@@ -70,9 +70,9 @@ func (t *treeReader) block(owner *statement, depth int) (block []statement) {
 		switch {
 		case t.token.kind == end && owner == nil:
 			return block
-		case t.token.kind == end, indented && t.hasLeft(owner):
+		case t.token.kind == end, indented && t.dedentedFrom(owner):
 			t.unclosed--
-			t.faultf(owner.brace, `this "{" has no closing "}"`)
+			t.errorf(owner.brace, `this "{" has no closing "}"`)
 			return block
 		case t.token.kind != closing:
 			if s := t.statement(depth); len(s.words) > 0 || s.hasBlock {
@@ -80,7 +80,7 @@ func (t *treeReader) block(owner *statement, depth int) (block []statement) {
 			}
 		case owner == nil, indented && t.unclosed < 0 && t.lineStart && t.token.column > owner.start.column:
 			t.unclosed++
-			t.faultf(t.token, `this "}" has no opening "{"`)
+			t.errorf(t.token, `this "}" has no opening "{"`)
 			t.advance()
 		default:
 			t.advance()
@@ -90,8 +90,8 @@ func (t *treeReader) block(owner *statement, depth int) (block []statement) {
 	return block
 }
 
-// hasLeft reports whether a brace is missing and the token lies outside owner's indentation.
-func (t *treeReader) hasLeft(owner *statement) bool {
+// dedentedFrom reports whether a brace is missing and the token lies outside owner's indentation.
+func (t *treeReader) dedentedFrom(owner *statement) bool {
 	outside := t.token.column < owner.start.column || (t.token.column == owner.start.column && t.token.kind != closing)
 	return t.unclosed > 0 && t.lineStart && outside
 }
@@ -115,7 +115,7 @@ func (t *treeReader) statement(depth int) (s statement) {
 	}
 	s.hasBlock, s.brace = true, t.token
 	if depth == maxDepth {
-		t.faultf(s.brace, `this "{" lies within %d others`, maxDepth)
+		t.errorf(s.brace, `this "{" lies within %d others`, maxDepth)
 		t.tooDeep = true
 		return s
 	}

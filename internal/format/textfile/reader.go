@@ -19,12 +19,12 @@ func NewReader(r io.Reader) io.Reader {
 }
 
 type reader struct {
-	raw       io.Reader
-	src       *bufio.Reader // raw, no longer wide; nil before the first read
-	text      []byte        // decoded and not yet read
-	afterCR   bool
-	midOfLine bool
-	err       error
+	raw     io.Reader
+	src     *bufio.Reader // raw, with UTF-16 and UTF-32 decoded; nil before the first read
+	text    []byte        // decoded and not yet read
+	afterCR bool
+	midLine bool
+	err     error
 }
 
 func (r *reader) Read(p []byte) (int, error) {
@@ -72,9 +72,9 @@ func (r *reader) fill() error {
 		text = bytes.TrimPrefix(text, []byte("\n"))
 	}
 	r.afterCR = bytes.HasSuffix(chunk, []byte("\r"))
-	r.text = []byte(tidy(text, r.midOfLine))
+	r.text = []byte(normalize(text, r.midLine))
 	if len(r.text) > 0 {
-		r.midOfLine = r.text[len(r.text)-1] != '\n'
+		r.midLine = r.text[len(r.text)-1] != '\n'
 	}
 	_, _ = r.src.Discard(len(chunk)) // it is in the buffer
 	return err

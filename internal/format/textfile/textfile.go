@@ -37,7 +37,7 @@ func Decode(data []byte) (string, error) {
 	if bytes.IndexByte(data, 0) >= 0 {
 		return "", errNUL
 	}
-	return tidy(data, false), nil
+	return normalize(data, false), nil
 }
 
 var errNUL = errors.New("not text in one encoding: it holds NUL bytes; save it as UTF-8")
@@ -46,13 +46,13 @@ func errCutUnit(width int) error {
 	return fmt.Errorf("the text is UTF-%d but ends within a character: it was cut short, or added to in another encoding", 8*width)
 }
 
-// tidy returns data as UTF-8 with lines that end in LF and start with no mark.
-func tidy(data []byte, midOfLine bool) string {
+// normalize returns data as UTF-8 with lines that end in LF and start with no byte-order mark.
+func normalize(data []byte, midLine bool) string {
 	text := toUTF8(data)
 	if strings.Contains(text, "\r") {
 		text = newlines.Replace(text)
 	}
-	if !midOfLine {
+	if !midLine {
 		text = strings.TrimLeft(text, bom)
 	}
 	if !strings.Contains(text, bom) {
@@ -65,15 +65,15 @@ func tidy(data []byte, midOfLine bool) string {
 // wideEncoding returns data's encoding and the bytes in its code unit, or nil
 // if it is neither UTF-16 nor UTF-32.
 func wideEncoding(data []byte) (_ encoding.Encoding, width int) {
-	marked := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
+	hasBOM := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	switch {
-	case marked("\xff\xfe\x00\x00"):
+	case hasBOM("\xff\xfe\x00\x00"):
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM), 4
-	case marked("\x00\x00\xfe\xff"):
+	case hasBOM("\x00\x00\xfe\xff"):
 		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM), 4
-	case marked("\xff\xfe"), !marked("\xfe\xff") && mostlyLatin(data, 1):
+	case hasBOM("\xff\xfe"), !hasBOM("\xfe\xff") && mostlyLatin(data, 1):
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), 2
-	case marked("\xfe\xff"), mostlyLatin(data, 0):
+	case hasBOM("\xfe\xff"), mostlyLatin(data, 0):
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), 2
 	}
 	return nil, 0

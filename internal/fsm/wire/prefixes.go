@@ -10,8 +10,8 @@ import (
 // firstIPv6Tag is the tag of ::/0. Smaller tags are the lengths of IPv4 prefixes.
 const firstIPv6Tag = 33
 
-// AppendPrefix packs p after b: a tag for its family and length, then the
-// address bytes that the length reaches. A /24 takes four bytes.
+// AppendPrefix packs p after b: a tag for its family and length, then the significant
+// bytes of the address. A /24 takes four bytes.
 func AppendPrefix(b []byte, p netip.Prefix) []byte {
 	addr, size := p.Addr().As16(), (p.Bits()+7)/8
 	if p.Addr().Is4() {

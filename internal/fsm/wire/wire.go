@@ -47,13 +47,13 @@ func Rule(r *policy.Rule) *ipfv1.Rule {
 	if r == nil {
 		return nil
 	}
-	rule := Terms(r.RuleMeta)
+	rule := RuleMeta(r.RuleMeta)
 	rule.Id, rule.Prefix = r.ID, r.Prefix.String()
 	return rule
 }
 
-// Terms converts terms to a rule with no id or prefix.
-func Terms(t *policy.RuleMeta) *ipfv1.Rule {
+// RuleMeta converts metadata to a rule with no id or prefix.
+func RuleMeta(t *policy.RuleMeta) *ipfv1.Rule {
 	return &ipfv1.Rule{
 		Scope:     Scope(t.Scope),
 		Action:    string(t.Action),

@@ -57,7 +57,7 @@ func (o Outcome) Errorf(format string, args ...any) error {
 	return &WriteError{Cause: fmt.Errorf(format, args...), Outcome: o}
 }
 
-// A WriteError is a write that failed through no fault of its input.
+// A WriteError is a write that failed for a reason other than its input.
 type WriteError struct {
 	Cause   error
 	Outcome Outcome

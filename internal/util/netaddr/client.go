@@ -2,7 +2,7 @@ package netaddr
 
 import "net/netip"
 
-// In these networks an IPv6 address stands for an IPv4 client, so a /64 is no subscriber.
+// In these networks an IPv6 address stands for an IPv4 client, so a /64 is not one subscriber.
 var (
 	nat64      = netip.MustParsePrefix("64:ff9b::/96")   // RFC 6052: the IPv4 address comes last
 	localNAT64 = netip.MustParsePrefix("64:ff9b:1::/48") // RFC 8215: each site chooses its place
@@ -10,8 +10,7 @@ var (
 	teredo     = netip.MustParsePrefix("2001::/32")      // RFC 4380: it comes last, inverted, after a port
 )
 
-// ClientOf returns the addresses that are taken to be one client with addr, by default:
-// an IPv4 address or an IPv6 /64.
+// ClientOf is [Client] with the default lengths: an IPv4 address or an IPv6 /64.
 func ClientOf(addr netip.Addr) netip.Prefix { return Client(Canonical(addr), 32, 64) }
 
 // Client returns the addresses that count as one client with a canonical address,

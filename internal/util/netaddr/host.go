@@ -47,8 +47,8 @@ func ParseHost(text string) (string, error) {
 		if strings.HasPrefix(bare, "[") && strings.HasSuffix(bare, "]") {
 			bare = bare[1 : len(bare)-1]
 		}
-		addr, fault := readAddr(bare)
-		if fault != "" {
+		addr, problem := parseAddr(bare)
+		if problem != "" {
 			return "", errs.BadValue("host", text, "not an IPv6 address, nor a name with one port")
 		}
 		return Canonical(addr).String(), nil

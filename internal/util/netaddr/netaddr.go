@@ -12,7 +12,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-// Canonical returns addr as it is judged: unmapped and without a zone.
+// Canonical returns addr as rules match it: unmapped and without a zone.
 func Canonical(addr netip.Addr) netip.Addr {
 	return addr.Unmap().WithZone("")
 }
@@ -20,12 +20,12 @@ func Canonical(addr netip.Addr) netip.Addr {
 // ParseAddr reads one address and returns its [Canonical] form.
 func ParseAddr(text string) (netip.Addr, error) {
 	s := strings.TrimSpace(text)
-	addr, fault := readAddr(s)
+	addr, problem := parseAddr(s)
 	switch {
 	case strings.Contains(s, "/"):
 		return netip.Addr{}, errs.BadValue("address", text, "want one address, not a prefix")
-	case fault != "":
-		return netip.Addr{}, errs.BadValue("address", text, fault)
+	case problem != "":
+		return netip.Addr{}, errs.BadValue("address", text, problem)
 	}
 	return Canonical(addr), nil
 }
@@ -37,9 +37,9 @@ func ParsePrefix(text string) (p netip.Prefix, masked bool, err error) {
 		return netip.Prefix{}, false, errs.BadValue("prefix", text, cause)
 	}
 	host, length, hasLength := strings.Cut(strings.TrimSpace(text), "/")
-	addr, fault := readAddr(host)
-	if fault != "" {
-		return bad(fault)
+	addr, problem := parseAddr(host)
+	if problem != "" {
+		return bad(problem)
 	}
 	bits := addr.BitLen()
 	if hasLength {
@@ -59,8 +59,8 @@ func ParsePrefix(text string) (p netip.Prefix, masked bool, err error) {
 	return p.Masked(), p != p.Masked(), nil
 }
 
-// readAddr returns the address in s, or says what is wrong with it.
-func readAddr(s string) (_ netip.Addr, fault string) {
+// parseAddr returns the address in s, or says what is wrong with it.
+func parseAddr(s string) (_ netip.Addr, problem string) {
 	addr, err := netip.ParseAddr(s)
 	if err == nil {
 		// netip takes all that follows a % for the zone, even more addresses.
@@ -69,9 +69,9 @@ func readAddr(s string) (_ netip.Addr, fault string) {
 		}
 		return addr, ""
 	}
-	fault = strings.TrimPrefix(err.Error(), "ParseAddr("+strconv.Quote(s)+"): ")
-	if fault == "unable to parse IP" {
-		fault = "not an IPv4 or IPv6 address"
+	problem = strings.TrimPrefix(err.Error(), "ParseAddr("+strconv.Quote(s)+"): ")
+	if problem == "unable to parse IP" {
+		problem = "not an IPv4 or IPv6 address"
 	}
-	return netip.Addr{}, fmt.Sprintf("%.160s", fault)
+	return netip.Addr{}, fmt.Sprintf("%.160s", problem)
 }

@@ -13,8 +13,7 @@ import (
 // MaxNameLen is the most bytes in a name or host. It is part of the log format.
 const MaxNameLen = 253
 
-// Name checks the name of a token or feed and returns it in
-// lower case. Errors call it what.
+// Name checks a name and returns it in lower case. Errors refer to it as what.
 func Name(what, text string) (string, error) {
 	name := strings.ToLower(text)
 	switch {

@@ -32,8 +32,8 @@ func WantError(t *testing.T, err error, kind errs.Kind, parts ...string) {
 	}
 }
 
-// CheckParser wants good texts to give their values, and bad ones an error that
-// names the text and holds the cause.
+// CheckParser checks that good texts parse to their values, and that bad ones give an
+// error with the text and the cause.
 func CheckParser[T any](t *testing.T, parse func(string) (T, error), good, bad map[string]string) {
 	t.Helper()
 	for text, want := range good {
@@ -47,8 +47,8 @@ func CheckParser[T any](t *testing.T, parse func(string) (T, error), good, bad m
 	}
 }
 
-// CheckReadsBack wants parse to leave its own result alone, and reports whether
-// it took text. Snapshots rely on that.
+// CheckReadsBack checks that parse is idempotent, which snapshots rely on. It returns
+// the result, and whether parse accepted text.
 func CheckReadsBack(t *testing.T, parse func(string) (string, error), text string) (string, bool) {
 	t.Helper()
 	once, err := parse(text)
