@@ -12,7 +12,6 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/trie"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -20,16 +19,16 @@ const (
 	maxListBytes = 256 << 20 // packed or unpacked
 
 	// The shortest prefixes that a deny feed takes, unless it keeps wide ones.
-	widestIPv4 = 8
-	widestIPv6 = 16
+	minIPv4Bits = 8
+	minIPv6Bits = 16
 )
 
-// A list is what a feed takes from a download.
+// A list is the prefixes that a feed accepts from a download.
 type list struct {
 	prefixes []netip.Prefix // sorted, each once
 	leftOut  int
 	broken   int
-	expiring bool // the same text will make a shorter list later
+	expiring bool // some entries expire, so a 304 would keep them too long
 }
 
 // readList reads a body, and refuses one that does not look like a whole list.
@@ -43,7 +42,7 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 		return nil, err
 	case !file.Complete:
 		return nil, errors.New(strings.Join(file.Notes, "; "))
-	case b.mayBeCut():
+	case b.mayBeTruncated():
 		return nil, errors.New("the download seems to be cut off: it has no stated length and ends within a line")
 	case 100*file.Broken > file.Broken+file.Entries:
 		// The line's text is not shown: the URL may be of a page that only nodes can see.
@@ -60,7 +59,7 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 		}
 		l.expiring = l.expiring || expires
 		for _, p := range run.Prefixes {
-			if action == policy.Deny && dangerous(p, f) {
+			if action == policy.Deny && unsafeToDeny(p, f) {
 				l.leftOut++
 			} else {
 				l.prefixes = append(l.prefixes, p)
@@ -70,15 +69,15 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 	slices.SortFunc(l.prefixes, netip.Prefix.Compare)
 	l.prefixes = slices.Compact(l.prefixes)
 	if action != policy.Deny {
-		return l, checkNotEveryone(l.prefixes, action)
+		return l, checkNotWholeFamily(l.prefixes, action)
 	}
 	return l, nil
 }
 
-// dangerous reports whether to deny p could be an outage that the feed's owner
-// has not agreed to.
-func dangerous(p netip.Prefix, f *ipfv1.Feed) bool {
-	wide := p.Bits() < widestIPv4 || (p.Addr().Is6() && p.Bits() < widestIPv6)
+// unsafeToDeny reports whether p is very wide or private, and the feed has not opted
+// in to that. Denying it could cause an outage.
+func unsafeToDeny(p netip.Prefix, f *ipfv1.Feed) bool {
+	wide := p.Bits() < minIPv4Bits || (p.Addr().Is6() && p.Bits() < minIPv6Bits)
 	return (wide && !f.GetKeepWide()) || (iplist.Private(p) && !f.GetKeepPrivate())
 }
 
@@ -88,8 +87,8 @@ var families = []struct {
 	prefix netip.Prefix
 }{{"IPv4", netip.MustParsePrefix("0.0.0.0/0")}, {"IPv6", netip.MustParsePrefix("2000::/3")}}
 
-// checkNotEveryone refuses prefixes that add up to a whole family.
-func checkNotEveryone(prefixes []netip.Prefix, action policy.Action) error {
+// checkNotWholeFamily refuses prefixes that add up to a whole family.
+func checkNotWholeFamily(prefixes []netip.Prefix, action policy.Action) error {
 	var builder netipx.IPSetBuilder
 	for _, p := range prefixes {
 		builder.AddPrefix(p)
@@ -104,19 +103,4 @@ func checkNotEveryone(prefixes []netip.Prefix, action policy.Action) error {
 		}
 	}
 	return nil
-}
-
-// difference returns what turns the rules held into the list.
-func (l *list) difference(held trie.Table[*policy.Rule]) (add, remove []netip.Prefix) {
-	for _, p := range l.prefixes {
-		if _, ok := held.Get(p); !ok {
-			add = append(add, p)
-		}
-	}
-	for p := range held.All() {
-		if _, ok := slices.BinarySearchFunc(l.prefixes, p, netip.Prefix.Compare); !ok {
-			remove = append(remove, p)
-		}
-	}
-	return add, remove
 }

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -38,15 +37,14 @@ func CheckURL(text string) error {
 	return nil
 }
 
-// checkTarget is what can be said against u without resolving its host.
+// checkTarget checks u as far as it can without resolving its host.
 func checkTarget(u *url.URL) error {
 	switch {
 	case u.Scheme != "http" && u.Scheme != "https":
 		return errors.New("only http and https are supported")
 	case u.Hostname() == "":
 		return errors.New("it has no host")
-	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
+	case u.Port() != "" && !netaddr.IsPort(u.Port()):
 		return errors.New("the port must be a number from 1 to 65535")
 	}
 	if addr, err := netip.ParseAddr(u.Hostname()); err == nil {
@@ -84,7 +82,7 @@ func checkAddr(addr netip.Addr) error {
 	return nil
 }
 
-// reservedHeaders are those that the download sets itself, or that would spoil it.
+// reservedHeaders are those that the download sets itself, or that would break it.
 var reservedHeaders = []string{
 	"Accept-Encoding", "Connection", "Content-Length", "Host", "If-Modified-Since", "If-None-Match",
 	"Range", "Te", "Trailer", "Transfer-Encoding", "Upgrade",

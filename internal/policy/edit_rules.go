@@ -10,7 +10,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-// An Addition is what a caller asks of the rules that it adds.
+// An Addition describes the rules to add, apart from their prefixes.
 type Addition struct {
 	Scope   Scope
 	Action  Action
@@ -27,7 +27,7 @@ type Addition struct {
 // It returns the rules in the order of the prefixes, and how many are new.
 // An error other than [errs.Limit] leaves the editor as it was.
 func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, added int, err error) {
-	terms, err := e.termsFor(a)
+	meta, err := e.metaFor(a)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -36,27 +36,27 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 			return nil, 0, err
 		}
 	}
-	list := e.list(terms)
-	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared terms still do
+	list := e.list(meta)
+	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared metadata still do
 	rules = make([]*Rule, len(prefixes))
 	for i, p := range prefixes {
 		old, exists := list.Get(p)
 		if exists && old.Expired(e.now) {
-			e.Remove(old)
+			e.remove(old)
 			exists = false
 		}
 		switch {
 		case !exists:
 			e.next.lastRuleID++
-			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: terms}
+			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: meta}
 			e.insert(rules[i])
 			added++
-		case old.Reason == terms.Reason && old.Expires.Equal(terms.Expires):
+		case old.Reason == meta.Reason && old.Expires.Equal(meta.Expires):
 			rules[i] = old
 		default:
 			if updated[old.RuleMeta] == nil {
 				t := *old.RuleMeta
-				t.Reason, t.Expires = terms.Reason, terms.Expires
+				t.Reason, t.Expires = meta.Reason, meta.Expires
 				updated[old.RuleMeta] = &t
 			}
 			rules[i] = &Rule{ID: old.ID, Prefix: p, RuleMeta: updated[old.RuleMeta]}
@@ -70,7 +70,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 	return rules, added, nil
 }
 
-func (e *Editor) termsFor(a Addition) (*RuleMeta, error) {
+func (e *Editor) metaFor(a Addition) (*RuleMeta, error) {
 	s, err := e.next.scope(a.Scope)
 	if err != nil {
 		return nil, err
@@ -96,7 +96,7 @@ func (e *Editor) termsFor(a Addition) (*RuleMeta, error) {
 
 // DeleteRules removes the rules that f selects and returns them. Unless
 // ignoreMissing, each id and prefix in f must select a rule. Deleting a ban
-// pardons its prefix.
+// unbans its prefix.
 func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 	e.closeLists()
 	selected, err := e.next.Select(f, 0, e.now)
@@ -110,7 +110,7 @@ func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 		}
 	}
 	for _, r := range rules {
-		e.Remove(r)
+		e.remove(r)
 		if r.Source == Auto && !r.Detached {
 			e.recordUnban(r)
 		}
@@ -126,7 +126,7 @@ func (e *Editor) RemoveRules(scope Scope, action Action, source Source, prefixes
 	list := e.list(&RuleMeta{Scope: scope, Action: action, Source: source})
 	for _, p := range prefixes {
 		if r, ok := list.Get(p); ok {
-			e.Remove(r)
+			e.remove(r)
 		}
 	}
 }
@@ -138,7 +138,7 @@ func (e *Editor) ExpireRules(limit int) (n int) {
 		if !ok || !r.Expired(e.now) {
 			break
 		}
-		e.Remove(r)
+		e.remove(r)
 	}
 	return n
 }
@@ -179,8 +179,8 @@ func (e *Editor) insert(r *Rule) {
 	}
 }
 
-// Remove deletes a rule that the state has.
-func (e *Editor) Remove(r *Rule) {
+// remove deletes a rule that the state has, and records that in the delta.
+func (e *Editor) remove(r *Rule) {
 	if e.delta.RemovedCount++; e.delta.RemovedCount <= MaxBatch {
 		e.delta.Removed = append(e.delta.Removed, r)
 	}
