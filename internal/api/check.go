@@ -86,8 +86,7 @@ func explain(step policy.Step) string {
 		if step.Rule.ID == 0 {
 			return fmt.Sprintf("this node has banned %s, and the cluster does not have the ban yet", step.Rule.Prefix)
 		}
-		verb := map[policy.Action]string{policy.Deny: "denies", policy.Allow: "allows", policy.Trust: "trusts"}[step.Rule.Action]
-		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, verb, step.Rule.Prefix)
+		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, step.Rule.Action.Info().Verb, step.Rule.Prefix)
 	case policy.ByCountry:
 		if len(step.Policy.AllowCountries) > 0 {
 			return fmt.Sprintf("the address's country, %s, is not in allow-countries", step.Country)

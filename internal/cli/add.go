@@ -15,42 +15,20 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-var addHelp = map[policy.Action]struct{ short, long, example string }{
-	policy.Deny: {
-		"Refuse addresses or prefixes",
-		"Refuse addresses or prefixes. With neither --ttl nor --expires, the rule lasts\nfor the scope's retention if it has one, and else for good.",
-		`  ipfctl deny 203.0.113.0/24
-  ipfctl deny 198.51.100.7 2001:db8::/32 --ttl 7d --reason "credential stuffing"
-  ipfctl deny 192.0.2.0/24 --app shop --route '/admin/*'`,
-	},
-	policy.Allow: {
-		"Let addresses or prefixes through",
-		"Let addresses or prefixes through a scope whose default is deny, or through a\nwider deny if its precedence is longest-prefix. To override every deny, use trust.",
-		`  ipfctl allow 10.0.0.0/8 --app intranet --reason "office network"
-  ipfctl allow 198.51.100.7 --app shop --route '/admin/*' --ttl 8h`,
-	},
-	policy.Trust: {
-		"Exempt addresses or prefixes from a scope",
-		"Exempt addresses or prefixes from everything in one scope, its denies included.\nGlobal trust does not open an application's allowlist.",
-		`  ipfctl trust 192.0.2.10 --reason "uptime monitor"
-  ipfctl trust 10.1.0.0/16 --app shop --ttl 30d`,
-	},
-}
-
-// addRules returns the command deny, allow or trust.
-func (p *program) addRules(action policy.Action) *cobra.Command {
-	help := addHelp[action]
+// addCommand returns the command that adds rules with one action, such as "ipfctl deny".
+func (p *program) addCommand(info policy.ActionInfo) *cobra.Command {
+	action, example := string(info.Action), "  ipfctl "+string(info.Action)+" "
 	cmd := &cobra.Command{
-		Use:   string(action) + " CIDR...",
-		Short: help.short,
-		Long: help.long + `
+		Use:   action + " CIDR...",
+		Short: info.Summary,
+		Long: info.Help + `
 
 The scope is global unless --app is given. Separate prefixes by spaces or commas;
 if one is bad, none is added. Adding a rule again updates its reason and expiry.`,
-		Example:     help.example,
+		Example:     example + strings.Join(info.Examples, "\n"+example),
 		Annotations: map[string]string{lookWithKey: "ipfctl rule list"},
 	}
-	req := &ipfv1.AddRulesRequest{Action: string(action)}
+	req := &ipfv1.AddRulesRequest{Action: action}
 	var expires string
 	scope := p.scopeFlags(cmd)
 	singleFlag(cmd, &req.Ttl, "ttl", "how long the rule lasts: a `DURATION` such as 90s, 1h or 7d, or never")

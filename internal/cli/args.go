@@ -102,6 +102,12 @@ func singleFlag(cmd *cobra.Command, value *string, name, usage string) {
 	cmd.Flags().Var((*single)(value), name, usage)
 }
 
+// actionFlag adds --action with its completion.
+func actionFlag(cmd *cobra.Command, value *string, usage string) {
+	singleFlag(cmd, value, "action", usage)
+	completeFlag(cmd, "action", oneOf(policy.Actions...))
+}
+
 // scopeFlags are the flags that name a scope.
 type scopeFlags struct {
 	app, route string

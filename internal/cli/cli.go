@@ -81,10 +81,10 @@ changed; 4 outcome unknown.`,
 	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	p.register(root)
 
+	for _, info := range policy.ActionTable {
+		root.AddCommand(p.addCommand(info))
+	}
 	root.AddCommand(
-		p.addRules(policy.Deny),
-		p.addRules(policy.Allow),
-		p.addRules(policy.Trust),
 		p.banCommand(),
 		p.ruleCommand(),
 		p.checkCommand(),

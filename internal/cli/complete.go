@@ -15,8 +15,8 @@ const completionTimeout = time.Second
 
 var anyFile = cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault)
 
-func oneOf(choices ...string) cobra.CompletionFunc {
-	return cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)
+func oneOf[W ~string](choices ...W) cobra.CompletionFunc {
+	return cobra.FixedCompletions(toStrings(choices), cobra.ShellCompDirectiveNoFileComp)
 }
 
 func completeFlag(cmd *cobra.Command, name string, complete cobra.CompletionFunc) {

@@ -41,7 +41,7 @@ Nothing is written until the whole export has arrived.`,
 	singleFlag(cmd, &req.SetName, "set-name", "call the nft or ipset sets `NAME`_v4 and NAME_v6 (default ipf)")
 	singleFlag(cmd, &path, "file", "replace the file at `PATH` atomically, instead of writing to standard output")
 	completeFlag(cmd, "format", oneOf(export.Formats()...))
-	completeFlag(cmd, "source", oneOf(string(policy.Manual), string(policy.Auto), string(policy.File)))
+	completeFlag(cmd, "source", oneOf(policy.Manual, policy.Auto, policy.File))
 	completeFlag(cmd, "file", anyFile)
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {

@@ -42,11 +42,10 @@ wider than /8 (IPv6: /16).`,
 	}
 	f := &ipfv1.Feed{}
 	scope, source := p.scopeFlags(cmd), newSourceFlags(cmd, "1h")
-	singleFlag(cmd, &f.Action, "action", "the `ACTION` of its rules: deny, allow or trust (default deny)")
+	actionFlag(cmd, &f.Action, "the `ACTION` of its rules: "+listActions("or")+" (default deny)")
 	cmd.Flags().BoolVar(&f.KeepPrivate, "keep-private", false, "deny private, loopback and link-local ranges too")
 	cmd.Flags().BoolVar(&f.AllowShrink, "allow-shrink", false, "take the list however much it shrinks, as a list of bans does")
 	cmd.Flags().BoolVar(&f.KeepWide, "keep-wide", false, "deny prefixes wider than /8 (IPv6: /16) too")
-	completeFlag(cmd, "action", oneOf(string(policy.Deny), string(policy.Allow), string(policy.Trust)))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if f.Name, err = parseFeedName(args[0]); err != nil {

@@ -78,3 +78,16 @@ func roughly(d time.Duration) string {
 	}
 	return parse.FormatDuration(d.Round(unit))
 }
+
+func toStrings[W ~string](words []W) (texts []string) {
+	for _, word := range words {
+		texts = append(texts, string(word))
+	}
+	return texts
+}
+
+// listActions returns "deny, allow or trust", given "or".
+func listActions(conjunction string) string {
+	names, last := toStrings(policy.Actions), len(policy.Actions)-1
+	return strings.Join(names[:last], ", ") + " " + conjunction + " " + names[last]
+}

@@ -59,7 +59,7 @@ again is safe, and removes nothing.`,
 		Annotations:       map[string]string{lookWithKey: "ipfctl import FILE --dry-run"},
 	}
 	im := &importer{program: p, scope: p.scopeFlags(cmd)}
-	singleFlag(cmd, &im.action, "action", "the `ACTION` of entries that name none: deny (the default), allow or trust")
+	actionFlag(cmd, &im.action, "the `ACTION` of entries that name none: "+strings.Replace(listActions("or"), "deny", "deny (the default)", 1))
 	singleFlag(cmd, &im.ttl, "ttl", "how long entries with no expiry last: a `DURATION` such as 1h or 7d, or never")
 	singleFlag(cmd, &im.expires, "expires", "the `DATE` when entries with no expiry end: YYYY-MM-DD [HH:MM] in UTC, or RFC 3339")
 	f := cmd.Flags()
@@ -67,7 +67,6 @@ again is safe, and removes nothing.`,
 	f.BoolVar(&im.dryRun, "dry-run", false, "print the counts without changing anything")
 	f.BoolVar(&im.skipInvalid, "skip-invalid", false, "import the rest of a list that has broken entries or is cut off")
 	f.BoolVar(&im.skipPrivate, "skip-private", false, "leave out what overlaps a private, loopback or link-local range")
-	completeFlag(cmd, "action", oneOf("deny", "allow", "trust"))
 	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return im.run(cmd.Context(), args[0], cmd.InOrStdin()) }
 	return cmd

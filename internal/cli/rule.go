@@ -15,7 +15,7 @@ import (
 
 func (p *program) ruleCommand() *cobra.Command {
 	cmd := group("rule", "List and delete rules", "ipfctl rule list", p.ruleList(), p.ruleDelete())
-	cmd.Long = "List and delete rules. The commands deny, allow and trust add them."
+	cmd.Long = "List and delete rules. The commands " + listActions("and") + " add them."
 	return cmd
 }
 
@@ -41,11 +41,10 @@ type ruleSelector struct {
 
 func (p *program) ruleSelector(cmd *cobra.Command) *ruleSelector {
 	s := &ruleSelector{scope: p.scopeFlags(cmd)}
-	singleFlag(cmd, &s.action, "action", "only rules with this `ACTION`: deny, allow or trust")
+	actionFlag(cmd, &s.action, "only rules with this `ACTION`: "+listActions("or"))
 	singleFlag(cmd, &s.source, "source", "only rules from this `SOURCE`: manual, auto, file or feed:NAME")
 	cmd.Flags().BoolVar(&s.detached, "detached", false, "only rules that were kept when their application or route was deleted")
-	completeFlag(cmd, "action", oneOf(string(policy.Deny), string(policy.Allow), string(policy.Trust)))
-	completeFlag(cmd, "source", oneOf(string(policy.Manual), string(policy.Auto), string(policy.File)))
+	completeFlag(cmd, "source", oneOf(policy.Manual, policy.Auto, policy.File))
 	return s
 }
 

@@ -38,7 +38,7 @@ Roles:
 	}
 	req := &ipfv1.CreateTokenRequest{}
 	singleFlag(cmd, &req.Role, "role", "the `ROLE`: reader, writer, admin or bypass")
-	completeFlag(cmd, "role", oneOf(string(auth.Reader), string(auth.Writer), string(auth.Admin), string(auth.Bypass)))
+	completeFlag(cmd, "role", oneOf(auth.Reader, auth.Writer, auth.Admin, auth.Bypass))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if req.Name, err = parse.Name("token name", args[0]); err != nil {

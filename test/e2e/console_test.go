@@ -27,7 +27,7 @@ func TestConsole(t *testing.T) {
 		run  func(*browser, *harness.Node)
 	}{
 		{"sign in", consoleSignIn},
-		{"block, audit and bulk delete", consoleRules},
+		{"deny, audit and bulk delete", consoleRules},
 		{"one click and undo", consoleUndo},
 		{"markup stays text", consoleMarkup},
 		{"paging and slow answers", consolePaging},
@@ -97,7 +97,7 @@ func consoleRules(b *browser, node *harness.Node) {
 	b.open("audit?event=ip_blocked&prefix=203.0.113.0/24")
 	b.seeRefreshed("203.0.113.7")
 	b.do(chromedp.Click(chromedp.CSS("tbody a.address")))
-	b.see(".verdict", "203.0.113.7 is blocked")
+	b.see(".verdict", "203.0.113.7 is denied")
 	b.see(".steps", "Refuses", "203.0.113.0/24", "scanner")
 
 	b.open("cluster")
@@ -126,16 +126,16 @@ func (b *browser) seeRefreshed(text string) {
 
 func consoleUndo(b *browser, node *harness.Node) {
 	b.open("overview")
-	b.press("Block 203.0.113.7")
-	b.see(".toast", "Blocked 203.0.113.7")
+	b.press("Deny 203.0.113.7")
+	b.see(".toast", "Denied 203.0.113.7")
 	node.WantAnswer("203.0.113.7", http.StatusForbidden)
 	b.press("Undo")
 	b.see(".toast", "Removed")
 	node.WantAnswer("203.0.113.7", http.StatusOK)
 
-	// A click must not shorten a block that is there already.
+	// A click must not shorten a deny rule that is there already.
 	node.Ctl("deny", "203.0.113.7", "--reason", "for good").OK()
-	b.press("Block 203.0.113.7")
+	b.press("Deny 203.0.113.7")
 	b.see(".toast", "already has")
 	b.open("rules")
 	b.see("tbody", "for good", "never")
@@ -167,7 +167,7 @@ func consolePaging(b *browser, node *harness.Node) {
 	b.open("rules?q=many")
 	b.press("Next")
 	b.see(".pager", "51–51 of 51")
-	b.submit("Delete block 192.0.2.0 in global", "Delete")
+	b.submit("Delete deny 192.0.2.0 in global", "Delete")
 	b.see(".pager", "1–50 of 50")
 
 	// Hold back the whole answer to one search until the next has been shown.

@@ -107,6 +107,9 @@ func (s schemas) ofType(t reflect.Type) tree {
 	case reflect.Interface:
 		return tree{}
 	case reflect.String:
+		if t == reflect.TypeFor[ruleType]() {
+			return tree{"type": "string", "enum": ruleTypes()}
+		}
 		return tree{"type": "string"}
 	case reflect.Bool:
 		return tree{"type": "boolean"}

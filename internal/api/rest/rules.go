@@ -16,15 +16,43 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// block is this API's word for [policy.Deny].
-const block = "block"
+// A ruleType is an action as /ip-rules spells it.
+type ruleType string
+
+// ruleTypeOf is the one place that knows that /ip-rules says "block" for deny.
+func ruleTypeOf(action policy.Action) ruleType {
+	if action == policy.Deny {
+		return "block"
+	}
+	return ruleType(action)
+}
+
+// ruleTypes returns the rule type of each of [policy.Actions].
+func ruleTypes() (types []ruleType) {
+	for _, action := range policy.Actions {
+		types = append(types, ruleTypeOf(action))
+	}
+	return types
+}
+
+// action returns the action that t stands for. An action's own name is accepted too.
+func (t ruleType) action() (string, error) {
+	if action, err := policy.ParseAction(string(t)); err == nil {
+		return string(action), nil
+	}
+	t, err := parse.Word("rule_type", string(t), ruleTypes()...)
+	if err != nil {
+		return "", err
+	}
+	return string(policy.Actions[slices.Index(ruleTypes(), t)]), nil
+}
 
 const maxLimit = 1000 // items on a page
 
 type rule struct {
 	ID        uint64     `json:"id"`
 	CIDR      string     `json:"cidr"`
-	RuleType  string     `json:"rule_type" enum:"block allow trust"`
+	RuleType  ruleType   `json:"rule_type"`
 	Reason    string     `json:"reason"`
 	ExpiresAt *time.Time `json:"expires_at" doc:"Null if the rule never expires."`
 	Source    string     `json:"source" doc:"manual, auto, file or feed:NAME."`
@@ -38,29 +66,14 @@ type rule struct {
 
 func ruleOf(r *ipfv1.Rule) rule {
 	out := rule{
-		ID: r.GetId(), CIDR: r.GetPrefix(), RuleType: r.GetAction(), Reason: r.GetReason(), Source: r.GetSource(),
+		ID: r.GetId(), CIDR: r.GetPrefix(), RuleType: ruleTypeOf(policy.Action(r.GetAction())), Reason: r.GetReason(), Source: r.GetSource(),
 		Country: r.GetCountry(), CreatedAt: r.GetCreatedAt().AsTime(), Author: r.GetAuthor(),
 		App: r.GetScope().GetApp(), Route: r.GetScope().GetRoute(), Detached: r.GetDetached(),
-	}
-	if out.RuleType == string(policy.Deny) {
-		out.RuleType = block
 	}
 	if r.GetExpiresAt() != nil {
 		out.ExpiresAt = new(r.GetExpiresAt().AsTime())
 	}
 	return out
-}
-
-// parseRuleType returns the action that a rule type stands for.
-func parseRuleType(text string) (string, error) {
-	if strings.EqualFold(strings.TrimSpace(text), block) {
-		return string(policy.Deny), nil
-	}
-	action, err := policy.ParseAction(text)
-	if err != nil {
-		return "", errs.BadValue("rule_type", text, "want block, allow or trust")
-	}
-	return string(action), nil
 }
 
 // parseTime is [parse.Time], and also takes the offset that strftime's %z writes.
@@ -83,7 +96,7 @@ type scope struct {
 func (s scope) message() *ipfv1.Scope { return &ipfv1.Scope{App: s.App, Route: s.Route} }
 
 type ruleFilter struct {
-	RuleType string `json:"rule_type" enum:"block allow trust"`
+	RuleType ruleType `json:"rule_type"`
 	scope
 	Global   bool   `json:"global" doc:"Only the global scope. With neither this nor app, every scope."`
 	Source   string `json:"source" doc:"manual, auto, file or feed:NAME."`
@@ -109,7 +122,7 @@ func (f ruleFilter) parse() (out *ipfv1.RuleFilter, err error) {
 		out.Text = strings.TrimSpace(f.Q)
 	}
 	if f.RuleType != "" {
-		out.Action, err = parseRuleType(f.RuleType)
+		out.Action, err = f.RuleType.action()
 	}
 	return out, err
 }
@@ -187,11 +200,11 @@ func getRule(c *call, id *ruleID, _ *none) (*rule, error) {
 }
 
 type newRule struct {
-	CIDR      string  `json:"cidr" required:"true" doc:"An address or a prefix."`
-	RuleType  string  `json:"rule_type" required:"true" enum:"block allow trust"`
-	Reason    *string `json:"reason"`
-	ExpiresAt *string `json:"expires_at" doc:"RFC 3339; UTC if it has no zone."`
-	TTL       string  `json:"ttl" doc:"Instead of expires_at: 90s, 1h, 7d or never."`
+	CIDR      string   `json:"cidr" required:"true" doc:"An address or a prefix."`
+	RuleType  ruleType `json:"rule_type" required:"true"`
+	Reason    *string  `json:"reason"`
+	ExpiresAt *string  `json:"expires_at" doc:"RFC 3339; UTC if it has no zone."`
+	TTL       string   `json:"ttl" doc:"Instead of expires_at: 90s, 1h, 7d or never."`
 	scope
 }
 
@@ -202,7 +215,7 @@ type addedRule struct {
 
 func addRule(c *call, _ *none, in *newRule) (_ *addedRule, err error) {
 	req := &ipfv1.AddRulesRequest{RequestId: c.requestID, Scope: in.message(), Prefixes: []string{in.CIDR}, Ttl: in.TTL}
-	if req.Action, err = parseRuleType(in.RuleType); err != nil {
+	if req.Action, err = in.RuleType.action(); err != nil {
 		return nil, err
 	}
 	if in.Reason != nil {

@@ -38,14 +38,25 @@ type setting struct {
 	Choices []string `json:"choices" doc:"Every value, if there are only a few."`
 }
 
+type action struct {
+	Name     policy.Action `json:"name"`
+	RuleType ruleType      `json:"rule_type" doc:"Its name in /ip-rules."`
+	Tone     string        `json:"tone" doc:"How the console colours it."`
+	Hint     string        `json:"hint"`
+}
+
 type settingList struct {
 	Settings []setting `json:"settings"`
+	Actions  []action  `json:"actions" doc:"What a rule can do."`
 }
 
 func listSettings(*call, *none, *none) (*settingList, error) {
 	list := new(settingList)
 	for _, s := range policy.Settings {
 		list.Settings = append(list.Settings, setting{s.Name, s.Usage, append([]string{}, s.Choices...)})
+	}
+	for _, a := range policy.ActionTable {
+		list.Actions = append(list.Actions, action{a.Action, ruleTypeOf(a.Action), a.Tone, a.Hint})
 	}
 	return list, nil
 }

@@ -126,7 +126,7 @@ func (out scrape) rules(state *policy.State) {
 	for range state.Apps() {
 		apps++
 	}
-	for _, action := range []policy.Action{policy.Deny, policy.Allow, policy.Trust} {
+	for _, action := range policy.Actions {
 		bySource := map[policy.Source]int{policy.Manual: 0, policy.Auto: 0, policy.File: 0, feeds: 0}
 		for scope := range state.Scopes() {
 			for source, list := range state.Lists(scope, action) {

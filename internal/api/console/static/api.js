@@ -6,6 +6,12 @@ const roles = ["reader", "writer", "admin"];
 
 export const session = { name: "", role: "", onExpired() {} };
 
+// The actions that a rule can have, as the node lists them. They are loaded with the session.
+export const actions = [];
+
+// actionOf finds an action by its name, or by the rule_type that /ip-rules has for it.
+export const actionOf = (word) => actions.find((a) => a.name === word || a.rule_type === word) ?? { name: word, rule_type: word, tone: "neutral" };
+
 export const may = (role) => roles.indexOf(session.role) >= roles.indexOf(role);
 
 // query writes "?a=1&b=2", without the values that are empty.
@@ -46,9 +52,10 @@ export const post = (path, body = {}) => call("POST", path, { body });
 export const patch = (path, body) => call("PATCH", path, { body });
 export const remove = (path) => call("DELETE", path);
 
-function remember({ name, role, csrf }) {
-  Object.assign(session, { name, role });
+async function remember({ name, role, csrf }) {
   if (csrf) localStorage.setItem(csrfKey, csrf);
+  actions.splice(0, Infinity, ...(await get("/settings")).actions);
+  Object.assign(session, { name, role });
 }
 
 function forget() {
@@ -57,13 +64,13 @@ function forget() {
 }
 
 export async function signIn(token) {
-  remember(await post("/session", { token }));
+  await remember(await post("/session", { token }));
 }
 
 // resume takes up the session of an earlier visit, and says whether there was one.
 export async function resume() {
   if (!localStorage.getItem(csrfKey)) return false;
-  remember(await get("/session"));
+  await remember(await get("/session"));
   return true;
 }
 

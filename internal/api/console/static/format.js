@@ -1,6 +1,6 @@
 // Writes numbers, times, addresses and scopes for people.
 
-import { query } from "./api.js";
+import { actionOf, actions, query } from "./api.js";
 import { h } from "./dom.js";
 
 // The API sends 64-bit numbers as strings.
@@ -50,6 +50,7 @@ export const scopeLink = (scope) => h("a.plain", { href: href("policy", { app: s
 
 export const badge = (tone, text) => h(`span.badge.${tone}`, text);
 
-// Rules say "block" in /ip-rules and "deny" everywhere else.
-export const actionBadge = (action) =>
-  badge(...({ allow: ["good", "Allow"], trust: ["info", "Trust"] }[action] ?? ["bad", "Block"]));
+export const actionBadge = (word) => badge(actionOf(word).tone, capital(actionOf(word).name));
+
+// actionOptions lists the actions for a select whose values are their "name" or their "rule_type".
+export const actionOptions = (key, withHints) => actions.map((a) => [a[key], capital(a.name) + (withHints && a.hint ? `: ${a.hint}` : "")]);

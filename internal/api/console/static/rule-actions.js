@@ -1,12 +1,13 @@
 // Adding and deleting rules, from whichever page.
 
-import { get, may, post, remove } from "./api.js";
+import { actionOf, get, may, post, remove } from "./api.js";
 import { h } from "./dom.js";
-import { bare, plural, scopeName } from "./format.js";
+import { actionOptions, bare, capital, plural, scopeName } from "./format.js";
 import { parseScope, scopeSelect } from "./scopes.js";
 import { button, confirm, dialog, fail, field, input, select, toast } from "./ui.js";
 
-const done = { block: "Blocked", trust: "Trusted" };
+// The actions that have a one-click button, and what to say afterwards.
+const done = { deny: "Denied", trust: "Trusted" };
 const quickTTL = { ttl: "24h", text: "24 hours" };
 
 // isWide says whether a prefix is a /8 or more of IPv4, or a /16 or more of IPv6.
@@ -23,16 +24,17 @@ export function addRule(page, scopeKey, address) {
     body: [
       field("Address or prefix", input("cidr", { required: true, value: address, placeholder: "203.0.113.0/24" })),
       h("div.pair",
-        field("Action", select("rule_type", [["block", "Block"], ["allow", "Allow"], ["trust", "Trust: skip the scope"]])),
+        field("Action", select("rule_type", actionOptions("rule_type", true))),
         field("Scope", scopeSelect(scopeKey))),
-      field("Reason", input("reason", { maxlength: 1024 }), "A blocked client may be shown this."),
-      field("Lifetime", input("ttl", { placeholder: "1h, 7d or never" }), "If empty, a block lasts for the scope's retention, or else for good."),
+      field("Reason", input("reason", { maxlength: 1024 }), "A denied client may be shown this."),
+      field("Lifetime", input("ttl", { placeholder: "1h, 7d or never" }), "If empty, a deny rule lasts for the scope's retention, or else for good."),
     ],
     async submit({ scope, cidr, rule_type, reason, ttl }) {
-      const effect = rule_type === "block" ? "lock out" : "let in";
+      const action = actionOf(rule_type).name;
+      const effect = action === "deny" ? "lock out" : "let in";
       if (isWide(cidr) && !(await confirm("That is a very wide prefix", [`${cidr} may ${effect} a large part of the internet.`], "Add it anyway"))) return false;
       const rule = await post("/ip-rules", { cidr, rule_type, reason, ttl, ...parseScope(scope) });
-      toast(`Saved: ${rule_type} ${bare(rule.cidr)} in scope ${scopeName(rule)}`, { notes: rule.notes });
+      toast(`Saved: ${action} ${bare(rule.cidr)} in scope ${scopeName(rule)}`, { notes: rule.notes });
       page.refresh();
     },
   });
@@ -40,14 +42,14 @@ export function addRule(page, scopeKey, address) {
 
 export function deleteRules(page, rules) {
   const listed = rules.slice(0, 8);
-  const admits = rules.some((rule) => rule.rule_type !== "block");
+  const admits = rules.some((rule) => actionOf(rule.rule_type).name !== "deny");
   const managed = rules.some((rule) => rule.source === "file" || rule.source.startsWith("feed:"));
   return dialog({
     title: `Delete ${plural(rules.length, "rule")}?`,
     verb: "Delete",
     danger: true,
     body: [
-      h("ul.listing", listed.map((rule) => h("li", `${rule.rule_type} `, h("code", bare(rule.cidr)), ` in ${scopeName(rule)}`)),
+      h("ul.listing", listed.map((rule) => h("li", `${actionOf(rule.rule_type).name} `, h("code", bare(rule.cidr)), ` in ${scopeName(rule)}`)),
         rules.length > listed.length && h("li.muted", `and ${rules.length - listed.length} more`)),
       admits && h("p", "Deleting an allow or trust rule can lock its clients out."),
       managed && h("p", "A rule from a feed or a file can come back when that is next loaded."),
@@ -61,19 +63,20 @@ export function deleteRules(page, rules) {
 
 const underWay = new Set();
 
-// quickRule adds a global rule for one address. It leaves a like rule alone: adding
+// quickRule adds a global rule for one address. It leaves an existing one alone: adding
 // would replace that rule's reason and expiry, and undoing would then delete it.
-async function quickRule(page, address, rule_type) {
+async function quickRule(page, address, action) {
+  const { rule_type } = actionOf(action);
   const { total } = await get("/ip-rules", { cidr: address, rule_type, global: true, source: "manual" });
-  if (total > 0) return toast(`${address} already has a global ${rule_type} rule`);
-  const rule = await post("/ip-rules", { cidr: address, rule_type, ttl: quickTTL.ttl, reason: `${done[rule_type]} from the console` });
-  const outcome = rule.notes.length ? `Saved: ${rule_type}` : done[rule_type]; // a shadowed rule has done nothing
+  if (total > 0) return toast(`${address} already has a global ${action} rule`);
+  const rule = await post("/ip-rules", { cidr: address, rule_type, ttl: quickTTL.ttl, reason: `${done[action]} from the console` });
+  const outcome = rule.notes.length ? `Saved: ${action}` : done[action]; // a shadowed rule has done nothing
   toast(`${outcome} ${address} globally for ${quickTTL.text}`, {
-    detail: rule_type === "trust" && "Applications still apply their own rules and rate limits.",
+    detail: action === "trust" && "Applications still apply their own rules and rate limits.",
     notes: rule.notes,
     async undo() {
       await remove(`/ip-rules/${rule.id}`);
-      toast(`Removed the ${rule_type} rule for ${address}`);
+      toast(`Removed the ${action} rule for ${address}`);
       page.refresh();
     },
   });
@@ -81,10 +84,10 @@ async function quickRule(page, address, rule_type) {
 }
 
 export function quickButtons(page, address) {
-  const quick = (text, type) => button(text, () => {
+  const quick = (action) => button(capital(action), () => {
     if (underWay.has(address)) return;
     underWay.add(address);
-    quickRule(page, address, type).catch(fail).finally(() => underWay.delete(address));
-  }, { kind: `small.${type}`, label: `${text} ${address}` });
-  return may("writer") && h("div.controls", quick("Block", "block"), quick("Trust", "trust"));
+    quickRule(page, address, action).catch(fail).finally(() => underWay.delete(address));
+  }, { kind: `small.${action}`, label: `${capital(action)} ${address}` });
+  return may("writer") && h("div.controls", Object.keys(done).map(quick));
 }

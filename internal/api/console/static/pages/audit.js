@@ -6,12 +6,12 @@ import { address, badge, capital, count, country, dash, href, scopeName, timesta
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
 
 const refusals = {
-  ip_blocked: ["bad", "Blocked"],
+  ip_blocked: ["bad", "Denied"],
   rate_limited: ["warn", "Rate limited"],
   auth_failed: ["warn", "Bad credentials"],
   bad_request: ["warn", "Bad request"],
   unavailable: ["warn", "Unavailable"],
-  would_block: ["neutral", "Would block"],
+  would_block: ["neutral", "Would deny"],
   would_limit: ["neutral", "Would limit"],
   would_ban: ["neutral", "Would ban"],
 };

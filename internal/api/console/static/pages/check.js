@@ -1,4 +1,4 @@
-// Why an address is blocked: the verdict, and each scope's step towards it.
+// Why an address is denied: the verdict, and each scope's step towards it.
 
 import { get, may } from "../api.js";
 import { fill, h } from "../dom.js";
@@ -33,7 +33,7 @@ export default function check(page) {
     page.set(values(event.target));
   }
   return [
-    heading("Why is this address blocked?", "The decision that the proxy would make now, scope by scope."),
+    heading("Why is this address denied?", "The decision that the proxy would make now, scope by scope."),
     h("form.filters", { onsubmit },
       field("Address", input("address", { value: params.address, required: true, placeholder: "203.0.113.7", "data-search": true, "data-focus": !params.address })),
       field("Host", input("host", { value: params.host, placeholder: "Optional" })),
@@ -50,7 +50,7 @@ function verdict(page, answer) {
     caveats(answer),
     h(`section.card.verdict.${allowed ? "good" : "bad"}`,
       h("div",
-        h("h2", h("span.address", address), allowed ? " is allowed" : ` is blocked in ${scope?.app ? scopeName(scope) : "the global scope"}`),
+        h("h2", h("span.address", address), allowed ? " is allowed" : ` is denied in ${scope?.app ? scopeName(scope) : "the global scope"}`),
         h("p", capital(answer.explanation)),
         h("p.links", answer.country && h("span.muted", `Country: ${countryName(answer.country)}`),
           h("a", { href: href("rules", { q: address }) }, "Rules that cover it"),

@@ -2,7 +2,7 @@
 
 import { get, may, post, remove } from "../api.js";
 import { h, update } from "../dom.js";
-import { actionBadge, badge, capital, count, href, num, plural, relative, scopeLink } from "../format.js";
+import { actionBadge, actionOptions, badge, capital, count, href, num, plural, relative, scopeLink } from "../format.js";
 import { parseScope, scopeSelect } from "../scopes.js";
 import { button, card, caveats, dialog, empty, fail, field, heading, input, select, table, toast } from "../ui.js";
 
@@ -70,7 +70,7 @@ function addFeed(page) {
     body: [
       field("Name", input("name", { required: true, placeholder: "scanners" })),
       field("URL", input("url", { required: true, type: "url", placeholder: "https://lists.example.com/scanners.txt" })),
-      h("div.pair", field("Action", select("action", [["deny", "Block"], ["allow", "Allow"], ["trust", "Trust"]])), field("Scope", scopeSelect())),
+      h("div.pair", field("Action", select("action", actionOptions("name"))), field("Scope", scopeSelect())),
       field("Download every", input("every", { placeholder: "1h" })),
       field("Header to send", input("auth_header", { type: "password" }), "Optional, as Name: value. It is never shown again."),
     ],

@@ -13,9 +13,9 @@ const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
 
 // For each setting that can lock clients out or let them all in, what to say before changing it.
 const risks = {
-  default: (value) => (value === "deny" ? "Every client without an allow or trust rule will be refused." : "Every client without a block rule will be let in."),
+  default: (value) => (value === "deny" ? "Every client without an allow or trust rule will be refused." : "Every client without a deny rule will be let in."),
   mode: (value) => value !== "enforce" && "This scope will stop refusing anyone.",
-  precedence: (value) => (value === "deny-wins" ? "Allow rules inside a blocked prefix will stop working." : "Allow rules inside a blocked prefix will start to let clients in."),
+  precedence: (value) => (value === "deny-wins" ? "Allow rules inside a denied prefix will stop working." : "Allow rules inside a denied prefix will start to let clients in."),
   "allow-countries": (value) => isSet(value) && `Clients from everywhere but ${value} will be refused.`,
   "block-countries": (value) => isSet(value) && `Every client from ${value} will be refused.`,
   "rate-limit": (value) => isSet(value) && `A client that sends more than ${value} will be limited.`,

@@ -1,8 +1,8 @@
 // Lists, searches, adds and deletes rules. The node does the filtering and paging.
 
-import { get, may } from "../api.js";
+import { actionOf, get, may } from "../api.js";
 import { fill, h } from "../dom.js";
-import { actionBadge, address, badge, bare, country, dash, href, relative, scopeLink, scopeName } from "../format.js";
+import { actionBadge, actionOptions, address, badge, bare, country, dash, href, relative, scopeLink, scopeName } from "../format.js";
 import { addRule, deleteRules } from "../rule-actions.js";
 import { parseScope, scopeSelect } from "../scopes.js";
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
@@ -27,7 +27,7 @@ export default function rules(page) {
       button("Delete selected", () => deleteRules(page, picked), { kind: "small.danger" })]);
   }
 
-  const named = (rule) => `${rule.rule_type} ${bare(rule.cidr)} in ${scopeName(rule)}`;
+  const named = (rule) => `${actionOf(rule.rule_type).name} ${bare(rule.cidr)} in ${scopeName(rule)}`;
   const tick = (label, change) => h("input", { type: "checkbox", "aria-label": label, onchange: (event) => choose(change(event.target.checked)) });
   const columns = () => [
     writer && [
@@ -70,7 +70,7 @@ export default function rules(page) {
     heading("Rules", "Newest first. Every node enforces them.", button("Refresh", () => page.refresh()), add()),
     filters(page,
       field(["Search ", h("kbd", { "aria-hidden": "true" }, "/")], input("q", { type: "search", value: params.q, placeholder: "Address, prefix or reason", "data-search": true })),
-      field("Action", select("rule_type", [["", "Any"], ["block", "Block"], ["allow", "Allow"], ["trust", "Trust"]], params.rule_type)),
+      field("Action", select("rule_type", [["", "Any"], ...actionOptions("rule_type")], params.rule_type)),
       field("Scope", scopeSelect(params.scope, [["", "Any"], ["detached", "Detached"]])),
       field("Source", source)),
     status, warnings, list, bulk,
