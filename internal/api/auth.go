@@ -123,14 +123,14 @@ func (s *Service) Authorize(ctx context.Context, header, method string) (context
 	return context.WithValue(ctx, callerKey{}, token), nil
 }
 
-// caller returns the token that Authorize accepted.
-func caller(ctx context.Context) auth.Token {
+// Caller returns the token that Authorize accepted.
+func Caller(ctx context.Context) auth.Token {
 	return ctx.Value(callerKey{}).(auth.Token)
 }
 
 // stillAuthorized ends a stream whose token has been revoked.
 func (s *Service) stillAuthorized(ctx context.Context) error {
-	if t, ok := s.state().Tokens.Named(caller(ctx).Name); !ok || t != caller(ctx) {
+	if t, ok := s.state().Tokens.Named(Caller(ctx).Name); !ok || t != Caller(ctx) {
 		return errBadToken
 	}
 	return nil

@@ -31,42 +31,26 @@ var errBansNeedLeader = errs.NotApplied.Errorf("the node cannot reach a leader")
 // Ban commits a stream's bans, as many at a time as have arrived.
 func (s *Service) Ban(stream ipfv1.ManagementService_BanServer) error {
 	ctx := stream.Context()
-	arrivals := readAhead(ctx, stream.Recv, banBatch)
+	in := readAhead(ctx, stream.Recv, banBatch)
 	for {
-		var a arrival[*ipfv1.BanRequest]
-		select {
-		case a = <-arrivals:
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-s.Stopping:
-			return errStopping
+		batch, recvErr := in.batch(ctx, s.Stopping)
+		answers, err := s.commitBans(ctx, batch)
+		for i := 0; i < len(answers) && err == nil; i++ {
+			err = stream.Send(answers[i])
 		}
-		var batch []*ipfv1.BanRequest
-		for ; a.err == nil; a = <-arrivals {
-			if batch = append(batch, a.req); len(batch) == banBatch || len(arrivals) == 0 {
-				break
-			}
-		}
-		if err := s.answerBans(stream, batch); err != nil || errors.Is(a.err, io.EOF) {
+		switch {
+		case err != nil, errors.Is(recvErr, io.EOF):
 			return err
-		} else if a.err != nil {
-			return a.err
+		case recvErr != nil:
+			return recvErr
 		}
 	}
-}
-
-func (s *Service) answerBans(stream ipfv1.ManagementService_BanServer, batch []*ipfv1.BanRequest) error {
-	if len(batch) == 0 {
-		return nil
-	}
-	answers, err := s.commitBans(stream.Context(), batch)
-	for i := 0; i < len(answers) && err == nil; i++ {
-		err = stream.Send(answers[i])
-	}
-	return err
 }
 
 func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]*ipfv1.BanResponse, error) {
+	if len(batch) == 0 {
+		return nil, nil
+	}
 	if err := s.stillAuthorized(ctx); err != nil {
 		return nil, err
 	}
@@ -92,7 +76,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 	if len(bans) == 0 {
 		return answers, nil
 	}
-	result, err := s.commit(ctx, wire.Bans(bans), newKey())
+	result, err := s.commit(ctx, writeTimeout, wire.Bans(bans), newKey())
 	if err != nil {
 		return nil, err
 	}

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/format/export"
@@ -22,25 +21,13 @@ func (s *Service) ExportRules(req *ipfv1.ExportRulesRequest, stream ipfv1.Manage
 	if err := stream.Send(&ipfv1.ExportRulesResponse{Index: state.Index, Notes: e.Notes(), Stale: stale}); err != nil {
 		return err
 	}
-	_, err = e.WriteTo(exportWriter{stream, s.Stopping})
+	_, err = e.WriteTo(partWriter(func(part []byte) error {
+		select {
+		case <-s.Stopping:
+			return errStopping
+		default:
+			return stream.Send(&ipfv1.ExportRulesResponse{Data: part})
+		}
+	}))
 	return err
-}
-
-// An exportWriter sends each write as a message.
-type exportWriter struct {
-	stream   ipfv1.ManagementService_ExportRulesServer
-	stopping <-chan struct{}
-}
-
-func (w exportWriter) Write(data []byte) (int, error) {
-	select {
-	case <-w.stopping:
-		return 0, errStopping
-	default:
-	}
-	// gRPC may keep a message after Send returns, which a writer must not.
-	if err := w.stream.Send(&ipfv1.ExportRulesResponse{Data: bytes.Clone(data)}); err != nil {
-		return 0, err
-	}
-	return len(data), nil
 }

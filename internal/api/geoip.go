@@ -40,7 +40,7 @@ func (s *Service) LoadGeoIP(stream ipfv1.ManagementService_LoadGeoIPServer) erro
 		table.Info.BuiltAt = info.GetBuiltAt()
 	}
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_LoadCountries{LoadCountries: table}}
-	if _, err := s.commitWithin(stream.Context(), uploadTimeout, cmd, key); err != nil {
+	if _, err := s.commit(stream.Context(), uploadTimeout, cmd, key); err != nil {
 		return err
 	}
 	return stream.SendAndClose(&ipfv1.LoadGeoIPResponse{Info: s.state().GeoIP})

@@ -118,9 +118,6 @@ func (call *screening) begin(ctx context.Context) {
 	context.AfterFunc(ctx, call.conn.End)
 }
 
-// cutOff returns the timer that ends a call.
-func cutOff(ctx context.Context) *time.Timer { return screened(ctx).cutOff }
-
 func needsNoToken(method string) bool {
 	return strings.HasPrefix(method, "/"+grpc_health_v1.Health_ServiceDesc.ServiceName+"/")
 }
@@ -146,7 +143,7 @@ func (s *Service) authorizeCall(ctx context.Context, method string) (context.Con
 }
 
 func (s *Service) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (resp any, err error) {
-	cutOff(ctx).Stop()
+	screened(ctx).cutOff.Stop()
 	if ctx, err = s.authorizeCall(ctx, info.FullMethod); err == nil {
 		resp, err = handle(ctx, req)
 	}
@@ -159,7 +156,7 @@ func (s *Service) interceptStream(server any, stream grpc.ServerStream, info *gr
 		return Status(err).Err()
 	}
 	if info.IsClientStream {
-		cutOff(ctx).Stop() // a stream of bans may be quiet, and an upload has a limit of its own
+		screened(ctx).cutOff.Stop() // a stream of bans may be quiet, and an upload has a limit of its own
 	}
 	if needsNoToken(info.FullMethod) {
 		var cancel context.CancelFunc
@@ -179,13 +176,13 @@ func (s authorizedStream) Context() context.Context { return s.ctx }
 
 func (s authorizedStream) RecvMsg(m any) error {
 	if s.oneRequest {
-		defer cutOff(s.ctx).Stop()
+		defer screened(s.ctx).cutOff.Stop()
 	}
 	return s.ServerStream.RecvMsg(m)
 }
 
 func (s authorizedStream) SendMsg(m any) error {
-	timer := cutOff(s.ctx)
+	timer := screened(s.ctx).cutOff
 	timer.Reset(sendTimeout)
 	defer timer.Stop()
 	return s.ServerStream.SendMsg(m)

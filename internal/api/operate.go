@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -64,26 +63,12 @@ func (s *Service) Backup(_ *ipfv1.BackupRequest, stream ipfv1.ManagementService_
 	if err := stream.Send(&ipfv1.BackupResponse{Info: describeBackup(state), Stale: stale}); err != nil {
 		return err
 	}
-	parts := bufio.NewWriterSize(backupWriter{stream}, backupPartSize)
+	send := func(part []byte) error { return stream.Send(&ipfv1.BackupResponse{Data: part}) }
+	parts := bufio.NewWriterSize(partWriter(send), maxPartSize)
 	if err := state.Backup().Write(parts); err != nil {
 		return err
 	}
 	return parts.Flush()
-}
-
-const backupPartSize = 256 << 10
-
-type backupWriter struct {
-	stream ipfv1.ManagementService_BackupServer
-}
-
-func (w backupWriter) Write(p []byte) (int, error) {
-	for part := range slices.Chunk(p, backupPartSize) {
-		if err := w.stream.Send(&ipfv1.BackupResponse{Data: bytes.Clone(part)}); err != nil {
-			return 0, err
-		}
-	}
-	return len(p), nil
 }
 
 func describeBackup(state *fsm.State) *ipfv1.BackupInfo {
@@ -118,7 +103,7 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 	if first.GetDryRun() {
 		_, err = s.Node.FormatFor(stream.Context(), cmd)
 	} else {
-		_, err = s.commitWithin(stream.Context(), uploadTimeout, cmd, key)
+		_, err = s.commit(stream.Context(), uploadTimeout, cmd, key)
 	}
 	if err != nil {
 		return err

@@ -22,7 +22,7 @@ import (
 // AddRules adds a manual rule for each prefix, or for none.
 func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ipfv1.AddRulesResponse, error) {
 	terms, err := wire.ParseTerms(&ipfv1.Rule{
-		Scope: req.GetScope(), Action: req.GetAction(), Source: string(policy.Manual), Reason: req.GetReason(), Author: caller(ctx).Name,
+		Scope: req.GetScope(), Action: req.GetAction(), Source: string(policy.Manual), Reason: req.GetReason(), Author: Caller(ctx).Name,
 	})
 	if err != nil {
 		return nil, err

@@ -73,33 +73,26 @@ type writeRequest interface {
 
 // write commits cmd, which was made from req, in the caller's name.
 func (s *Service) write(ctx context.Context, req writeRequest, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	key, err := requestKey(caller(ctx), req)
+	if req.GetRequestId() == "" {
+		return s.commit(ctx, writeTimeout, cmd, newKey())
+	}
+	key, err := contentKey(Caller(ctx), req)
 	if err != nil {
 		return nil, err
 	}
-	return s.commit(ctx, cmd, key)
+	return s.commit(ctx, writeTimeout, cmd, key)
 }
 
-func (s *Service) commit(ctx context.Context, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
-	return s.commitWithin(ctx, writeTimeout, cmd, key)
-}
-
-func (s *Service) commitWithin(ctx context.Context, timeout time.Duration, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
-	cmd.Key, cmd.Author = key, caller(ctx).Name
+// commit proposes cmd, which the cluster applies only once for each idempotency key.
+func (s *Service) commit(ctx context.Context, timeout time.Duration, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
+	cmd.Key, cmd.Author = key, Caller(ctx).Name
 	ctx, cancel := withMargin(ctx, timeout)
 	defer cancel()
 	return s.Node.Propose(ctx, cmd)
 }
 
-// requestKey is equal for the retries of one request. It covers the caller and
+// contentKey is the idempotency key of a request with an id. It covers the caller and
 // the content, so an id that is reused by mistake cannot swallow another write.
-func requestKey(who auth.Token, req writeRequest) ([]byte, error) {
-	if req.GetRequestId() == "" {
-		return newKey(), nil
-	}
-	return contentKey(who, req)
-}
-
 func contentKey(who auth.Token, req writeRequest) ([]byte, error) {
 	if id := req.GetRequestId(); len(id) > maxRequestIDLen {
 		return nil, errs.BadValue("request id", id, fmt.Sprintf("longer than %d bytes", maxRequestIDLen))

@@ -17,10 +17,6 @@ func check(c *call, q *checkQuery, _ *none) (*ipfv1.CheckResponse, error) {
 	return c.service.Check(c.ctx, &ipfv1.CheckRequest{Address: q.Address, Host: q.Host, Path: q.Path, App: q.App})
 }
 
-func listFeeds(c *call, _, _ *none) (*ipfv1.ListFeedsResponse, error) {
-	return c.service.ListFeeds(c.ctx, &ipfv1.ListFeedsRequest{})
-}
-
 type newFeed struct {
 	feed       ipfv1.Feed
 	AuthHeader string `json:"auth_header" doc:"One header to send, as Name: value. It is never shown again."`
@@ -43,10 +39,6 @@ func refreshFeed(c *call, p *feedRefresh, _ *none) (*ipfv1.RefreshFeedResponse, 
 
 func deleteFeed(c *call, feed *named, _ *none) (*ipfv1.DeleteFeedResponse, error) {
 	return c.service.DeleteFeed(c.ctx, &ipfv1.DeleteFeedRequest{RequestId: c.requestID, Name: feed.Name})
-}
-
-func getGeoIP(c *call, _, _ *none) (*ipfv1.GetGeoIPResponse, error) {
-	return c.service.GetGeoIP(c.ctx, &ipfv1.GetGeoIPRequest{})
 }
 
 type auditQuery struct {
@@ -84,10 +76,6 @@ type statsQuery struct {
 
 func getStats(c *call, q *statsQuery, _ *none) (*ipfv1.GetStatsResponse, error) {
 	return c.service.GetStats(c.ctx, &ipfv1.GetStatsRequest{Window: q.Window, Top: q.Top})
-}
-
-func getCluster(c *call, _, _ *none) (*ipfv1.GetClusterStatusResponse, error) {
-	return c.service.GetClusterStatus(c.ctx, &ipfv1.GetClusterStatusRequest{})
 }
 
 func listTokens(c *call, p *page, _ *none) (*ipfv1.ListTokensResponse, error) {

@@ -109,23 +109,22 @@ type call struct {
 	w         http.ResponseWriter
 	r         *http.Request
 	requestID string
-
-	authorization string // as sent, or from the session
-	members       object // of the body
+	members   object // of the body
 }
 
 // admit decides whether the call may go on, before anything else of it is read.
-func (c *call) admit() (err error) {
+func (c *call) admit() error {
 	if c.origins.Check(c.r) != nil {
 		return status.Error(codes.PermissionDenied, "requests from another site's pages are refused")
 	}
 	if c.route.rpc == open {
 		return nil
 	}
-	if c.authorization, err = c.credentials(); err != nil {
+	header, err := c.credentials()
+	if err != nil {
 		return err
 	}
-	c.ctx, err = c.service.Authorize(c.ctx, c.authorization, c.route.rpc)
+	c.ctx, err = c.service.Authorize(c.ctx, header, c.route.rpc)
 	return err
 }
 
@@ -155,4 +154,9 @@ func op[P, B, A any](f func(*call, *P, *B) (*A, error)) operation {
 		}
 		return c.writeAnswer(answer)
 	}}
+}
+
+// direct makes an operation of a service method whose request has nothing to fill in.
+func direct[Req, Resp any](method func(*api.Service, context.Context, *Req) (*Resp, error)) operation {
+	return op(func(c *call, _, _ *none) (*Resp, error) { return method(c.service, c.ctx, new(Req)) })
 }

@@ -3,6 +3,7 @@ package rest
 import (
 	"net/http"
 
+	"github.com/ipf-cluster/ipf/internal/api"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -50,15 +51,15 @@ func routes() []route {
 		{patch, "/apps/{name}/routes", "updateRoute", rpc("UpdateRoute"), ok, "Change a route's upstream", op(updateRoute)},
 		{del, "/apps/{name}/routes", "deleteRoute", rpc("DeleteRoute"), ok, "Delete a route", op(deleteRoute)},
 
-		{get, "/feeds", "listFeeds", rpc("ListFeeds"), ok, "List feeds", op(listFeeds)},
+		{get, "/feeds", "listFeeds", rpc("ListFeeds"), ok, "List feeds", direct((*api.Service).ListFeeds)},
 		{post, "/feeds", "addFeed", rpc("AddFeed"), created, "Add a feed and wait for its first download", op(addFeed)},
 		{post, "/feeds/{name}/refresh", "refreshFeed", rpc("RefreshFeed"), ok, "Download a feed now", op(refreshFeed)},
 		{del, "/feeds/{name}", "deleteFeed", rpc("DeleteFeed"), ok, "Delete a feed and its rules", op(deleteFeed)},
-		{get, "/geoip", "getGeoIP", rpc("GetGeoIP"), ok, "Describe the country table", op(getGeoIP)},
+		{get, "/geoip", "getGeoIP", rpc("GetGeoIP"), ok, "Describe the country table", direct((*api.Service).GetGeoIP)},
 
 		{get, "/audit", "listAudit", rpc("ListAudit"), ok, "List changes and refused requests, newest first", op(listAudit)},
 		{get, "/stats", "getStats", rpc("GetStats"), ok, "Sum the traffic of all nodes", op(getStats)},
-		{get, "/cluster", "getCluster", rpc("GetClusterStatus"), ok, "Describe each node", op(getCluster)},
+		{get, "/cluster", "getCluster", rpc("GetClusterStatus"), ok, "Describe each node", direct((*api.Service).GetClusterStatus)},
 
 		{get, "/tokens", "listTokens", rpc("ListTokens"), ok, "List tokens", op(listTokens)},
 		{post, "/tokens", "createToken", rpc("CreateToken"), created, "Create a token", op(createToken)},

@@ -163,26 +163,19 @@ func signIn(c *call, _ *none, in *credential) (*newSession, error) {
 	if err := c.awaitTurn("Bearer " + secret); err != nil {
 		return nil, err
 	}
-	if _, err := c.service.Authorize(c.ctx, "Bearer "+secret, anyReader); err != nil {
+	ctx, err := c.service.Authorize(c.ctx, "Bearer "+secret, anyReader)
+	if err != nil {
 		return nil, err
 	}
-	state, now := c.service.Node.State().State, time.Now()
-	token, ok := state.Tokens.Authenticate(secret)
-	if !ok { // revoked just now
-		return nil, errNoSession
-	}
-	c.sessions.sweep(state, now)
+	token, now := api.Caller(ctx), time.Now()
+	c.sessions.sweep(c.service.Node.State().State, now)
 	cookie, csrf := c.sessions.start(token, secret, now)
 	http.SetCookie(c.w, c.cookie(cookie, int(sessionLifetime.Seconds())))
 	return &newSession{identity{token.Name, string(token.Role)}, csrf}, nil
 }
 
 func getSession(c *call, _, _ *none) (*identity, error) {
-	_, secret, _ := strings.Cut(c.authorization, " ")
-	token, ok := c.service.Node.State().Tokens.Authenticate(strings.TrimSpace(secret))
-	if !ok { // revoked just now
-		return nil, errNoSession
-	}
+	token := api.Caller(c.ctx)
 	return &identity{token.Name, string(token.Role)}, nil
 }
 
