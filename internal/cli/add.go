@@ -43,11 +43,7 @@ if one is bad, none is added. Adding a rule again updates its reason and expiry.
 		if req.Scope, err = scope.parse(); err != nil {
 			return err
 		}
-		req.Ttl = strings.TrimSpace(req.Ttl)
-		if req.ExpiresAt, err = checkLifetime(req.Ttl, expires); err != nil {
-			return err
-		}
-		if err := policy.CheckReason(req.Reason); err != nil {
+		if req.ExpiresAt, err = checkRuleFlags(&req.Ttl, expires, req.Reason); err != nil {
 			return err
 		}
 		return run(cmd, p, api.AddRules, req, p.showAdded)
@@ -70,26 +66,26 @@ func checkPrefixes(args []string) ([]string, error) {
 	return prefixes, err
 }
 
-// checkLifetime checks both flags and returns the time in expires, if any.
-func checkLifetime(ttl, expires string) (*timestamppb.Timestamp, error) {
-	switch {
-	case ttl != "" && expires != "":
+// checkRuleFlags checks --ttl, --expires and --reason. It trims ttl, and returns the
+// time in expires, if any.
+func checkRuleFlags(ttl *string, expires, reason string) (at *timestamppb.Timestamp, _ error) {
+	switch *ttl = strings.TrimSpace(*ttl); {
+	case *ttl != "" && expires != "":
 		return nil, usagef("give --ttl or --expires, not both")
 	case expires != "":
 		t, err := parse.Time(expires)
-		if err == nil && !t.After(time.Now()) {
-			err = errs.BadValue("date", expires, formatTime(timestamppb.New(t))+" is in the past")
+		if at = timestamppb.New(t); err == nil && !t.After(time.Now()) {
+			err = errs.BadValue("date", expires, formatTime(at)+" is in the past")
 		}
 		if err != nil {
 			return nil, fmt.Errorf("--expires: %w", err)
 		}
-		return timestamppb.New(t), nil
-	case ttl != "" && !strings.EqualFold(ttl, "never"):
-		if _, err := parse.Duration(ttl); err != nil {
+	case *ttl != "" && !strings.EqualFold(*ttl, "never"):
+		if _, err := parse.Duration(*ttl); err != nil {
 			return nil, fmt.Errorf("--ttl: %w", err)
 		}
 	}
-	return nil, nil
+	return at, policy.CheckReason(reason)
 }
 
 func (p *program) showAdded(resp *ipfv1.AddRulesResponse) {

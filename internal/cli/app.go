@@ -53,7 +53,7 @@ hosts. An empty --path-prefix or --upstream clears it.`,
   ipfctl app update shop --host shop.example.com --host www.shop.example.com
   ipfctl app update docs --path-prefix ''`,
 		Args:              exactly(appNameArg),
-		ValidArgsFunction: firstArg(p.completeApps),
+		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	app := appFields(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -138,7 +138,7 @@ func (p *program) appShow() *cobra.Command {
 		Short:             "Show an application and its routes",
 		Example:           "  ipfctl app show shop",
 		Args:              exactly(appNameArg),
-		ValidArgsFunction: firstArg(p.completeApps),
+		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := policy.ParseAppName(args[0])
 			if err != nil {
@@ -178,7 +178,7 @@ func (p *program) appDelete() *cobra.Command {
 		Short:             "Delete an application with its routes and rules",
 		Example:           "  ipfctl app delete shop\n  ipfctl app delete shop --keep-rules",
 		Args:              exactly(appNameArg),
-		ValidArgsFunction: firstArg(p.completeApps),
+		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	req := &ipfv1.DeleteAppRequest{}
 	keepRulesFlag(cmd, &req.KeepRules)

@@ -55,7 +55,10 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 		if err != nil {
 			return err
 		}
-		return p.print(warned{resp, warnings}, func() { p.showSiteChanges(resp, req.DryRun) })
+		err = p.printBody(resp, func() { p.showSiteChanges(resp, req.DryRun) })
+		// The node repeats the file's warnings, which are printed already.
+		p.printNotes(slices.DeleteFunc(resp.Notes, func(note string) bool { return slices.Contains(warnings, note) }), resp.GetStale())
+		return err
 	}
 	return cmd
 }
@@ -101,16 +104,6 @@ func (p *program) checkSiteFile(name, text string) (warnings []string, err error
 	return warnings, nil
 }
 
-// warned is a response whose notes repeat warnings that were already printed.
-type warned struct {
-	*ipfv1.ApplySitesResponse
-	warnings []string
-}
-
-func (w warned) GetNotes() []string {
-	return slices.DeleteFunc(slices.Clone(w.Notes), func(note string) bool { return slices.Contains(w.warnings, note) })
-}
-
 func (p *program) showSiteChanges(resp *ipfv1.ApplySitesResponse, dryRun bool) {
 	total := int(resp.GetAdded() + resp.GetUpdated() + resp.GetRemoved())
 	if total == 0 {
@@ -149,4 +142,28 @@ func formatSiteChange(c *ipfv1.SiteChange) string {
 		return "~ user " + c.GetNew() + ": new password hash"
 	}
 	return "~ " + what + " " + c.GetOld() + " -> " + c.GetNew()
+}
+
+func (p *program) configCommand() *cobra.Command {
+	return group("config", "Show the cluster's configuration", "", p.configDump())
+}
+
+func (p *program) configDump() *cobra.Command {
+	return &cobra.Command{
+		Use:   "dump",
+		Short: "Print applications, routes and settings as a site file",
+		Long: `Print a site file that changes nothing if it is applied. It has every application,
+route and setting, and the rules that came from a file; manual rules, bans and feeds
+are left out. It holds password hashes, so it needs the writer role.`,
+		Example: "  ipfctl config dump > sites.ipf",
+		Args:    exactly(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {
+				fmt.Fprint(p.stdout, resp.GetText())
+				if len(resp.GetText()) > sitefile.MaxSize {
+					p.tell(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", sitefile.MaxSize>>20))
+				}
+			})
+		},
+	}
 }

@@ -131,7 +131,7 @@ func (p *program) routeFlags(cmd *cobra.Command) *scopeFlags {
 
 func (p *program) appFlag(cmd *cobra.Command, app *string, usage string) {
 	singleFlag(cmd, app, "app", usage)
-	completeFlag(cmd, "app", p.completeApps)
+	completeFlag(cmd, "app", p.completeFrom(p.appNames))
 }
 
 // given reports whether the flags name a scope, where they could be left out.

@@ -3,15 +3,16 @@ package cli
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
+	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -55,21 +56,6 @@ func (p *program) backupToFile(ctx context.Context, path string) error {
 	return p.print(head, func() { p.say("Wrote %s: %s.", path, describeBackup(head.GetInfo())) })
 }
 
-// privateSpoolBeside is [spoolBeside] for a file that others can at no time open.
-func privateSpoolBeside(path string) (s *spool, err error) {
-	s = &spool{target: path}
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		s.target = resolved
-	}
-	if old, err := os.Lstat(s.target); path == "" || (err == nil && !old.Mode().IsRegular()) {
-		return nil, errs.BadValue("file", path, "want a regular file, or - for standard output")
-	}
-	if s.file, err = os.CreateTemp(filepath.Dir(s.target), ".ipfctl-*.tmp"); err != nil {
-		return nil, errs.BadValue("file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
-	}
-	return s, nil
-}
-
 func (p *program) backupToStdout(ctx context.Context) error {
 	if p.terminal {
 		return usagef("a backup is not text; name a file, or redirect the output")
@@ -80,66 +66,115 @@ func (p *program) backupToStdout(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := io.Copy(p.stdout, s.contents()); err != nil {
+	if _, err := io.Copy(p.stdout, s.reader()); err != nil {
 		return fmt.Errorf("cannot write the output: %w", err)
 	}
-	p.json = false // the backup stands in for the response
-	return p.print(head, func() {})
+	defer p.printNotes(nil, head.GetStale())
+	return p.flush()
 }
 
 // fetchBackup fills s with a backup that it has read back, and returns the first response.
-func (p *program) fetchBackup(ctx context.Context, s *spool) (head *ipfv1.BackupResponse, err error) {
-	c, err := p.connect()
+func (p *program) fetchBackup(ctx context.Context, s *spool) (*ipfv1.BackupResponse, error) {
+	head, err := downloadTo(ctx, p, s, "backup", api.Backup, &ipfv1.BackupRequest{}, (*ipfv1.BackupResponse).GetData)
 	if err != nil {
 		return nil, err
 	}
-	startsLeft, size := 5, 0 // each start is progress to the client, which would go on for ever
-	err = c.Stream(ctx, false, func(ctx context.Context, dog *client.Watchdog) error {
-		if startsLeft == 0 {
-			return errors.New("the backup broke off again and again; nothing was written")
-		}
-		stream, err := c.Backup(ctx, &ipfv1.BackupRequest{})
-		for err == nil {
-			dog.Expect()
-			var part *ipfv1.BackupResponse
-			if part, err = stream.Recv(); err != nil {
-				break
-			}
-			dog.Heard()
-			if part.GetInfo() != nil {
-				head, size, startsLeft, err = part, 0, startsLeft-1, s.reset()
-			} else {
-				size, err = size+len(part.GetData()), s.write(part.GetData())
-			}
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	switch _, err := fsm.Restore(s.contents()); {
+	switch _, err := fsm.Restore(s.reader()); {
 	case errors.Is(err, errs.ErrNewerFormat):
 		return nil, errors.New("the node's backup is too new for this ipfctl to check; upgrade ipfctl")
 	case err != nil:
 		return nil, fmt.Errorf("the backup did not arrive whole (%w); nothing was written", err)
-	case size >= fsm.MaxCommandSize:
+	case s.size >= fsm.MaxCommandSize:
 		p.tell(fmt.Sprintf("warning: the backup is larger than the %d MiB that restore takes; keep a copy of a stopped node's data folder too", fsm.MaxCommandSize>>20))
 	}
 	return head, nil
 }
 
-// contents is [spool.reader], but may be called again.
-func (s *spool) contents() io.Reader {
-	if s.file == nil {
-		return bytes.NewReader(s.memory.Bytes())
-	}
-	return s.reader()
-}
-
 func describeBackup(info *ipfv1.BackupInfo) string {
 	return fmt.Sprintf("%s, %s and %s from cluster %s at index %d",
 		count(info.GetRules(), "rule"), count(info.GetApps(), "application"), count(info.GetFeeds(), "feed"), info.GetClusterId(), info.GetIndex())
+}
+
+const (
+	restorePartSize = 1 << 20
+	// restoreTimeout is for sending and replicating the largest backup.
+	restoreTimeout = 10 * time.Minute
+)
+
+func (p *program) restoreCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "restore FILE",
+		Short: "Replace the cluster's content with a backup",
+		Long: `Replace all rules, applications, policies, feeds and the country table with those
+of a backup, on every node and in one step. - is standard input.
+
+The cluster keeps its members and its tokens. A backup of another cluster also
+brings its tokens, but for those whose names are taken.`,
+		Example:           "  ipfctl restore ipf.backup --dry-run\n  ipfctl restore ipf.backup --yes",
+		Args:              exactly("the backup's file, or -"),
+		ValidArgsFunction: firstArg(anyFile),
+		Annotations:       map[string]string{lookWithKey: "ipfctl rule list"},
+	}
+	yes := cmd.Flags().Bool("yes", false, "go ahead and replace the cluster's content")
+	dryRun := cmd.Flags().Bool("dry-run", false, "check the backup and say what it would replace")
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx := cmd.Context()
+		data, err := readBackup(cmd.InOrStdin(), args[0])
+		if err != nil {
+			return err
+		}
+		rehearse := *dryRun || !*yes
+		resp, err := p.uploadBackup(ctx, data, rehearse)
+		if err != nil {
+			return err
+		}
+		if !rehearse {
+			return p.print(resp, func() { p.say("Restored %s.", describeBackup(resp.GetInfo())) })
+		}
+
+		now, err := call(ctx, p, api.GetClusterStatus, &ipfv1.GetClusterStatusRequest{})
+		if err != nil {
+			return err
+		}
+		plan := fmt.Sprintf("would replace all that cluster %s holds (%s) with %s", now.GetClusterId(), count(now.GetRuleCount(), "rule"), describeBackup(resp.GetInfo()))
+		if *dryRun {
+			return p.print(resp, func() { p.say("Dry run: this %s. Nothing was changed.", plan) })
+		}
+		p.printNotes(resp.GetNotes(), false)
+		return errs.Invalid.Errorf("this %s; add --yes to go ahead", plan)
+	}
+	return cmd
+}
+
+func readBackup(in io.Reader, path string) ([]byte, error) {
+	if path != "-" {
+		f, err := os.Open(path)
+		if err != nil {
+			return nil, errs.BadValue("file", path, errors.Unwrap(err).Error())
+		}
+		defer f.Close()
+		in = f
+	}
+	data, err := io.ReadAll(io.LimitReader(in, fsm.MaxCommandSize))
+	switch {
+	case err != nil:
+		return nil, errs.BadValue("file", path, err.Error())
+	case len(data) == 0:
+		return nil, errs.BadValue("file", path, "it is empty")
+	case len(data) == fsm.MaxCommandSize:
+		return nil, errs.BadValue("file", path, fmt.Sprintf("a backup must be smaller than %d MiB", fsm.MaxCommandSize>>20))
+	case bytes.HasPrefix(data, []byte("\x1f\x8b")):
+		return nil, errs.BadValue("file", path, "it is compressed; unpack it with gunzip")
+	}
+	return data, nil
+}
+
+func (p *program) uploadBackup(ctx context.Context, data []byte, dryRun bool) (*ipfv1.RestoreResponse, error) {
+	id := rand.Text()
+	var messages []*ipfv1.RestoreRequest
+	for part := range slices.Chunk(data, restorePartSize) {
+		messages = append(messages, &ipfv1.RestoreRequest{RequestId: id, DryRun: dryRun, Data: part})
+	}
+	return upload(ctx, p, restoreTimeout, !dryRun, api.Restore, messages)
 }

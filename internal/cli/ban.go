@@ -1,10 +1,8 @@
 package cli
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"regexp"
@@ -54,11 +52,7 @@ Lift a ban with "ipfctl rule delete ADDRESS --source auto".`,
 		if defaults.scope, err = scope.parse(); err != nil {
 			return err
 		}
-		defaults.ttl = strings.TrimSpace(defaults.ttl)
-		if _, err := checkLifetime(defaults.ttl, ""); err != nil {
-			return err
-		}
-		if err := policy.CheckReason(defaults.reason); err != nil {
+		if _, err := checkRuleFlags(&defaults.ttl, "", defaults.reason); err != nil {
 			return err
 		}
 		return p.feedBans(cmd.Context(), cmd.InOrStdin(), defaults)
@@ -129,12 +123,7 @@ func (p *program) showBan(resp *ipfv1.BanResponse) error {
 	if err != nil {
 		return err
 	}
-	var line bytes.Buffer
-	if err := json.Compact(&line, []byte(p.redact(text))); err != nil {
-		return err
-	}
-	fmt.Fprintln(p.stdout, &line)
-	return p.flush()
+	return p.printJSONLine(p.redact(text))
 }
 
 // banDefaults are what a line of bans leaves out.

@@ -2,10 +2,17 @@ package cli
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
 
+	"github.com/ipf-cluster/ipf/internal/client"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -79,4 +86,140 @@ func memberState(m *ipfv1.Member) string {
 		return state
 	}
 	return state + ": " + detail
+}
+
+func (p *program) clusterVerify() *cobra.Command {
+	return &cobra.Command{
+		Use:   "verify",
+		Short: "Check that every member holds the same state",
+		Long: `Have every member hash its state at one index of the log. It needs a leader, and
+writes go on meanwhile. The exit code is 0 only if all members answer and agree.`,
+		Example: "  ipfctl cluster verify",
+		Args:    exactly(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			resp, err := call(cmd.Context(), p, api.VerifyCluster, &ipfv1.VerifyClusterRequest{})
+			if err != nil {
+				return err
+			}
+			return cmp.Or(p.print(resp, func() { p.showHashes(resp) }), verdictOn(resp))
+		},
+	}
+}
+
+func (p *program) showHashes(resp *ipfv1.VerifyClusterResponse) {
+	t := p.table("NAME", "ID", "ADDRESS", "HASH")
+	for _, m := range resp.GetMembers() {
+		t.row(m.GetName(), m.GetId(), m.GetAddress(), cmp.Or(m.GetHash(), "none: "+m.GetError()))
+	}
+	t.flush()
+	if verdictOn(resp) == nil {
+		p.say("Every member holds the same state at index %d.", resp.GetIndex())
+	}
+}
+
+func verdictOn(resp *ipfv1.VerifyClusterResponse) error {
+	switch {
+	case !resp.GetConsistent():
+		return fmt.Errorf("the members' states differ at index %d; take a backup from each, then replace those in the minority", resp.GetIndex())
+	case !resp.GetComplete():
+		return fmt.Errorf("not every member gave a hash at index %d; those that did agree", resp.GetIndex())
+	}
+	return nil
+}
+
+func (p *program) clusterRemove() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove MEMBER",
+		Short: "Take a node out of the cluster",
+		Long: `Take a node, given by its name, id or address, out of the cluster. That is refused
+if no working majority would be left. A leader hands over first.
+
+A removed node that still runs goes on enforcing its last rules, and fails /readyz:
+stop it.`,
+		Example: "  ipfctl cluster remove node3",
+		Args:    exactly("the member's name, id or address"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			m, unlisted := p.chooseMember(cmd, args)
+			if errors.Is(unlisted, errs.NotFound) {
+				m = &ipfv1.Member{Id: args[0]} // the status leaves out nodes that have been replaced
+			} else if unlisted != nil {
+				return unlisted
+			}
+			_, err := call(cmd.Context(), p, api.RemoveMember, &ipfv1.RemoveMemberRequest{Member: m.GetId()})
+			if failed, ok := errors.AsType[*client.Error](err); ok && failed.Code == codes.NotFound {
+				err = unlisted // if it was listed, an earlier attempt has removed it
+			}
+			if err != nil {
+				return err
+			}
+			return p.print(&ipfv1.RemoveMemberResponse{Id: m.GetId()}, func() {
+				p.say("Removed %s. If it is running, stop it: its rules will not change any more.", describeMember(m))
+			})
+		},
+	}
+}
+
+func (p *program) clusterTransfer() *cobra.Command {
+	return &cobra.Command{
+		Use:   "transfer-leader [MEMBER]",
+		Short: "Have another voter lead",
+		Long: `Have a voter, given by its name, id or address, lead. The default is the one that
+is furthest along. Writes wait for a moment.`,
+		Example: "  ipfctl cluster transfer-leader\n  ipfctl cluster transfer-leader node2",
+		Args:    atMost(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			m, err := p.chooseMember(cmd, args)
+			if err != nil {
+				return err
+			}
+			return run(cmd, p, api.TransferLeader, &ipfv1.TransferLeaderRequest{Member: m.GetId()}, func(*ipfv1.TransferLeaderResponse) {
+				p.say("The leader is %s.", describeMember(m))
+			})
+		},
+	}
+}
+
+// chooseMember returns the member that args names, or else the best next leader.
+// Calls name it by id, so that a retry cannot act on another.
+func (p *program) chooseMember(cmd *cobra.Command, args []string) (*ipfv1.Member, error) {
+	status, err := call(cmd.Context(), p, api.GetClusterStatus, &ipfv1.GetClusterStatusRequest{})
+	if err != nil {
+		return nil, err
+	}
+	if len(args) == 0 {
+		return nextLeader(status)
+	}
+	var found *ipfv1.Member
+	var ids []string
+	for _, m := range status.GetMembers() {
+		if args[0] != "" && slices.Contains([]string{m.GetId(), m.GetName(), m.GetAddress()}, args[0]) {
+			found, ids = m, append(ids, m.GetId())
+		}
+	}
+	switch len(ids) {
+	case 0:
+		return nil, errs.NotFound.Errorf(`no member has the name, id or address %.120q; see "ipfctl cluster status"`, args[0])
+	case 1:
+		return found, nil
+	}
+	return nil, errs.BadValue("member", args[0], "several go by that; name one by its id: "+strings.Join(ids, ", "))
+}
+
+func nextLeader(status *ipfv1.GetClusterStatusResponse) (best *ipfv1.Member, _ error) {
+	if status.GetLeaderId() == "" {
+		return nil, errors.New("the node that was asked knows of no leader")
+	}
+	for _, m := range status.GetMembers() {
+		if m.GetRole() == "voter" && m.GetReady() && m.GetProblem() == "" && m.GetAppliedIndex() > best.GetAppliedIndex() {
+			best = m
+		}
+	}
+	if best == nil {
+		return nil, errors.New("no other voter is up to take over as leader")
+	}
+	return best, nil
+}
+
+func describeMember(m *ipfv1.Member) string {
+	return fmt.Sprintf("%s (%s)", cmp.Or(m.GetName(), m.GetAddress(), "the replaced node"), m.GetId())
 }

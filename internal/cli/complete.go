@@ -37,44 +37,39 @@ func firstArg(complete cobra.CompletionFunc) cobra.CompletionFunc {
 
 // completeFrom offers the names that fetch finds in time. A failure is silent:
 // the command itself will explain it.
-func (p *program) completeFrom(cmd *cobra.Command, typed string, fetch func(ctx context.Context, offer func(string))) ([]string, cobra.ShellCompDirective) {
-	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
-	defer cancel()
-	var names []string
-	p.flags = cmd.Flags()
-	fetch(ctx, func(name string) {
-		if strings.HasPrefix(name, typed) && name == escape(name) {
-			names = append(names, name)
-		}
-	})
-	return names, cobra.ShellCompDirectiveNoFileComp
+func (p *program) completeFrom(fetch func(ctx context.Context, offer func(string))) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, _ []string, typed string) (names []string, _ cobra.ShellCompDirective) {
+		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
+		defer cancel()
+		p.flags = cmd.Flags()
+		fetch(ctx, func(name string) {
+			if strings.HasPrefix(name, typed) && name == escape(name) {
+				names = append(names, name)
+			}
+		})
+		return names, cobra.ShellCompDirectiveNoFileComp
+	}
 }
 
-func (p *program) completeApps(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return p.completeFrom(cmd, typed, func(ctx context.Context, offer func(string)) {
-		_, _ = p.eachApp(ctx, func(app *ipfv1.App) error {
-			offer(app.GetName())
-			return nil
-		})
+func (p *program) appNames(ctx context.Context, offer func(string)) {
+	_, _ = p.eachApp(ctx, func(app *ipfv1.App) error {
+		offer(app.GetName())
+		return nil
 	})
 }
 
 func (p *program) completeRoutes(app *string) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-		return p.completeFrom(cmd, typed, func(ctx context.Context, offer func(string)) {
-			resp, _ := call(ctx, p, api.GetApp, &ipfv1.GetAppRequest{Name: *app})
-			for _, route := range resp.GetApp().GetRoutes() {
-				offer(route.GetPattern())
-			}
-		})
-	}
+	return p.completeFrom(func(ctx context.Context, offer func(string)) {
+		resp, _ := call(ctx, p, api.GetApp, &ipfv1.GetAppRequest{Name: *app})
+		for _, route := range resp.GetApp().GetRoutes() {
+			offer(route.GetPattern())
+		}
+	})
 }
 
-func (p *program) completeTokens(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return p.completeFrom(cmd, typed, func(ctx context.Context, offer func(string)) {
-		_, _ = p.eachToken(ctx, func(token *ipfv1.Token) error {
-			offer(token.GetName())
-			return nil
-		})
+func (p *program) tokenNames(ctx context.Context, offer func(string)) {
+	_, _ = p.eachToken(ctx, func(token *ipfv1.Token) error {
+		offer(token.GetName())
+		return nil
 	})
 }

@@ -2,16 +2,14 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"io"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
-	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/export"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -96,58 +94,17 @@ func (p *program) exportToStdout(ctx context.Context, req *ipfv1.ExportRulesRequ
 	} else {
 		_, err = io.Copy(p.stdout, s.reader())
 	}
-	p.json = false // the export stands in for the response
-	if printErr := p.print(head, func() {}); printErr != nil {
-		return printErr
-	}
+	err = cmp.Or(p.flush(), err)
+	p.printNotes(head.GetNotes(), head.GetStale())
 	return err
 }
 
-func isTerminal(w io.Writer) bool {
-	f, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(f.Fd()))
-}
-
-// fetchExport fills s, starting over at the next node if a stream breaks. It
-// returns the first response, without its data.
-func (p *program) fetchExport(ctx context.Context, req *ipfv1.ExportRulesRequest, s *spool) (head *ipfv1.ExportRulesResponse, err error) {
-	c, err := p.connect()
-	if err != nil {
-		return nil, err
+// fetchExport fills s, and returns the first response without its data.
+func (p *program) fetchExport(ctx context.Context, req *ipfv1.ExportRulesRequest, s *spool) (*ipfv1.ExportRulesResponse, error) {
+	head, err := downloadTo(ctx, p, s, "export", api.ExportRules, req, (*ipfv1.ExportRulesResponse).GetData)
+	if err != nil || head == nil {
+		return nil, cmp.Or(err, errors.New("the node sent no export"))
 	}
-	const maxStarts = 5 // each is progress to the client, which would go on for ever
-	starts := 0
-	err = c.Stream(ctx, false, func(ctx context.Context, dog *client.Watchdog) error {
-		if starts == maxStarts {
-			return errors.New("the export broke off again and again; nothing was written")
-		}
-		if err := s.reset(); err != nil {
-			return err
-		}
-		stream, err := c.ExportRules(ctx, req)
-		if err != nil {
-			return err
-		}
-		for first := true; ; first = false {
-			dog.Expect()
-			resp, err := stream.Recv()
-			switch {
-			case errors.Is(err, io.EOF) && first:
-				return errors.New("the node sent no export")
-			case errors.Is(err, io.EOF):
-				return nil
-			case err != nil:
-				return err
-			}
-			dog.Heard()
-			if err := s.write(resp.GetData()); err != nil {
-				return err
-			}
-			if first {
-				head, resp.Data = resp, nil
-				starts++
-			}
-		}
-	})
-	return head, err
+	head.Data = nil
+	return head, nil
 }

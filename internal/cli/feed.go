@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -101,9 +102,7 @@ func newSourceFlags(cmd *cobra.Command, defaultEvery string) *sourceFlags {
 // add adds f with this URL, and waits for its first download.
 func (s *sourceFlags) add(ctx context.Context, p *program, f *ipfv1.Feed, url string) (_ *ipfv1.AddFeedResponse, err error) {
 	req := &ipfv1.AddFeedRequest{RequestId: rand.Text(), Feed: f}
-	if f.Url, f.Every = strings.TrimSpace(url), s.every; f.Every == "" {
-		f.Every = s.defaultEvery
-	}
+	f.Url, f.Every = strings.TrimSpace(url), cmp.Or(s.every, s.defaultEvery)
 	if err := feed.CheckURL(f.Url); err != nil {
 		return nil, err
 	}
@@ -179,20 +178,13 @@ func (p *program) showDownload(f *ipfv1.Feed) {
 	if s.GetState() != feed.StateOK {
 		return
 	}
-	p.say("Feed %s has %s: %d added, %d removed.", f.GetName(), countPrefixes(s.GetPrefixes()), s.GetAdded(), s.GetRemoved())
+	p.say("Feed %s has %s: %d added, %d removed.", f.GetName(), count(s.GetPrefixes(), "prefix"), s.GetAdded(), s.GetRemoved())
 	if s.GetLeftOut() > 0 {
-		p.say("Left out %s: private, too wide, expired or of another action.", countPrefixes(s.GetLeftOut()))
+		p.say("Left out %s: private, too wide, expired or of another action.", count(s.GetLeftOut(), "prefix"))
 	}
 	if s.GetBroken() > 0 {
 		p.say("Skipped %s.", count(s.GetBroken(), "broken line"))
 	}
-}
-
-func countPrefixes(n uint32) string {
-	if n == 1 {
-		return "1 prefix"
-	}
-	return formatNumber(n) + " prefixes"
 }
 
 func (p *program) feedList() *cobra.Command {
@@ -203,12 +195,13 @@ func (p *program) feedList() *cobra.Command {
 		Example: "  ipfctl feed list",
 		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return run(cmd, p, api.ListFeeds, &ipfv1.ListFeedsRequest{}, func(resp *ipfv1.ListFeedsResponse) { p.showFeeds(resp.GetFeeds()) })
+			return run(cmd, p, api.ListFeeds, &ipfv1.ListFeedsRequest{}, p.showFeeds)
 		},
 	}
 }
 
-func (p *program) showFeeds(feeds []*ipfv1.Feed) {
+func (p *program) showFeeds(resp *ipfv1.ListFeedsResponse) {
+	feeds := resp.GetFeeds()
 	if len(feeds) == 0 {
 		p.say("No feeds.")
 		return
@@ -244,7 +237,7 @@ func (p *program) feedRefresh() *cobra.Command {
 		Long:              "Download a feed now. If that fails or the list looks wrong, the last good list\nis kept and the exit code is 3.",
 		Example:           "  ipfctl feed refresh drop\n  ipfctl feed refresh drop --force",
 		Args:              exactly(feedNameArg),
-		ValidArgsFunction: firstArg(p.completeFeeds),
+		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 	}
 	req := &ipfv1.RefreshFeedRequest{}
 	cmd.Flags().BoolVar(&req.Force, "force", false, "accept a list that has shrunk by over half")
@@ -273,7 +266,7 @@ func (p *program) feedDelete() *cobra.Command {
 		Short:             "Delete a feed and its rules",
 		Example:           "  ipfctl feed delete drop",
 		Args:              exactly(feedNameArg),
-		ValidArgsFunction: firstArg(p.completeFeeds),
+		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := parseFeedName(args[0])
 			if err != nil {
@@ -286,11 +279,9 @@ func (p *program) feedDelete() *cobra.Command {
 	}
 }
 
-func (p *program) completeFeeds(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return p.completeFrom(cmd, typed, func(ctx context.Context, offer func(string)) {
-		resp, _ := call(ctx, p, api.ListFeeds, &ipfv1.ListFeedsRequest{})
-		for _, f := range resp.GetFeeds() {
-			offer(f.GetName())
-		}
-	})
+func (p *program) feedNames(ctx context.Context, offer func(string)) {
+	resp, _ := call(ctx, p, api.ListFeeds, &ipfv1.ListFeedsRequest{})
+	for _, f := range resp.GetFeeds() {
+		offer(f.GetName())
+	}
 }

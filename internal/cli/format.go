@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -36,10 +37,12 @@ func escape(s string) string {
 	return b.String()
 }
 
+var irregularPlurals = map[string]string{"entry": "entries", "prefix": "prefixes"}
+
 // count returns "1 rule" or "2 rules".
 func count[N int | uint32](n N, noun string) string {
 	if n != 1 {
-		noun += "s"
+		noun = cmp.Or(irregularPlurals[noun], noun+"s")
 	}
 	return fmt.Sprintf("%d %s", n, noun)
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -83,33 +82,11 @@ func readDatabase(cmd *cobra.Command, path string) (*geo.Database, error) {
 	return db, err
 }
 
-func (p *program) uploadCountries(ctx context.Context, db *geo.Database, origin string) (resp *ipfv1.LoadGeoIPResponse, _ error) {
-	c, err := p.connect()
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, countryTimeout)
-	defer cancel()
+func (p *program) uploadCountries(ctx context.Context, db *geo.Database, origin string) (*ipfv1.LoadGeoIPResponse, error) {
 	messages := countryMessages(db)
 	messages[0].RequestId = rand.Text()
 	messages[0].Info = &ipfv1.GeoIP{Origin: origin, DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
-	err = c.Stream(ctx, true, func(ctx context.Context, _ *client.Watchdog) error {
-		stream, err := c.LoadGeoIP(ctx)
-		if err != nil {
-			return err
-		}
-		for _, m := range messages {
-			if stream.Send(m) != nil {
-				break // the answer says why
-			}
-		}
-		resp, err = stream.CloseAndRecv()
-		return err
-	})
-	if err == nil {
-		c.NoteWrite()
-	}
-	return resp, err
+	return upload(ctx, p, countryTimeout, true, api.LoadGeoIP, messages)
 }
 
 // countryMessages splits a table into one message or more.
@@ -154,7 +131,7 @@ func (p *program) downloadCountries(ctx context.Context, source *sourceFlags, ur
 // printLoaded gives a file and a URL the same output.
 func (p *program) printLoaded(info *ipfv1.GeoIP) error {
 	return p.print(&ipfv1.LoadGeoIPResponse{Info: info}, func() {
-		p.say("Loaded a country table of %s from %s.", countPrefixes(info.GetPrefixes()), info.GetOrigin())
+		p.say("Loaded a country table of %s from %s.", count(info.GetPrefixes(), "prefix"), info.GetOrigin())
 	})
 }
 

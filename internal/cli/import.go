@@ -81,11 +81,7 @@ func (im *importer) run(ctx context.Context, path string, stdin io.Reader) error
 	if err != nil {
 		return err
 	}
-	im.ttl = strings.TrimSpace(im.ttl)
-	if im.expiresAt, err = checkLifetime(im.ttl, im.expires); err != nil {
-		return err
-	}
-	if err := policy.CheckReason(im.reason); err != nil {
+	if im.expiresAt, err = checkRuleFlags(&im.ttl, im.expires, im.reason); err != nil {
 		return err
 	}
 

@@ -54,7 +54,7 @@ func (im *importer) review(list *iplist.List, action policy.Action) error {
 	}
 	for _, a := range policy.Actions {
 		if n := list.Stated[a]; n > 0 && a != action && list.Scope == "" {
-			im.warn("the file itself says %s for %s, so the action there is not %s", a, entries(n), action)
+			im.warn("the file itself says %s for %s, so the action there is not %s", a, count(n, "entry"), action)
 		}
 	}
 	has := func(a policy.Action) bool {
@@ -64,7 +64,7 @@ func (im *importer) review(list *iplist.List, action policy.Action) error {
 		im.warn("where an allow and a deny overlap, the scope's precedence decides and not the file's order; see \"ipfctl policy show\"")
 	}
 	if list.Masked > 0 {
-		im.warn("%s had host bits set, which were cleared", entries(list.Masked))
+		im.warn("%s had host bits set, which were cleared", count(list.Masked, "entry"))
 	}
 	im.reviewPrefixes(list.Runs)
 	return nil
@@ -79,7 +79,7 @@ func (im *importer) check(list *iplist.List, action policy.Action) error {
 	case list.Entries == 0 && (list.Broken > 0 || !strings.HasPrefix(list.Format, "ipf-")):
 		return im.refuse("has no address, prefix or range to import")
 	case list.Broken > 0 && !im.skipInvalid:
-		return im.refuse("has %s that cannot be read, so nothing was changed; --skip-invalid imports the rest", entries(list.Broken))
+		return im.refuse("has %s that cannot be read, so nothing was changed; --skip-invalid imports the rest", count(list.Broken, "entry"))
 	case !list.Complete && !im.skipInvalid:
 		return im.refuse("seems to be cut off, so nothing was changed; --skip-invalid imports what is there")
 	case im.action != "" && list.Entries > 0 && unstated == 0 && list.Stated[action] == 0:
@@ -124,13 +124,6 @@ func (im *importer) warn(format string, args ...any) {
 	fmt.Fprintln(im.stderr, "warning:", text)
 }
 
-func entries(n int) string {
-	if n == 1 {
-		return "1 entry"
-	}
-	return fmt.Sprintf("%d entries", n)
-}
-
 func (im *importer) show(resp *ipfv1.ImportRulesResponse) error {
 	s := &im.summary
 	s.Added, s.Updated, s.Unchanged, s.SkippedExpired = resp.GetAdded(), resp.GetUpdated(), resp.GetUnchanged(), int(resp.GetExpired())
@@ -144,17 +137,9 @@ func (im *importer) show(resp *ipfv1.ImportRulesResponse) error {
 	if err := fields.UnmarshalJSON(text); err != nil {
 		return err
 	}
-	return im.print(summarized{fields, resp}, im.showCounts)
+	defer im.printNotes(s.Notes, s.Stale)
+	return im.printBody(fields, im.showCounts)
 }
-
-// summarized is a response that is printed as other fields, and keeps its notes.
-type summarized struct {
-	*structpb.Struct
-	resp *ipfv1.ImportRulesResponse
-}
-
-func (s summarized) GetNotes() []string { return s.resp.GetNotes() }
-func (s summarized) GetStale() bool     { return s.resp.GetStale() }
 
 func (im *importer) showCounts() {
 	s := &im.summary
@@ -166,6 +151,6 @@ func (im *importer) showCounts() {
 	if s.DryRun {
 		counts = "Dry run: %d to add, %d to update, %d unchanged, %d repeated, %s. Nothing was changed."
 	}
-	im.say("Read %s (%s).", entries(s.Entries), s.Format)
+	im.say("Read %s (%s).", count(s.Entries, "entry"), s.Format)
 	im.say(counts, s.Added, s.Updated, s.Unchanged, s.Repeated, skipped)
 }

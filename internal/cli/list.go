@@ -70,11 +70,8 @@ func (l *list[T]) end(stale bool, err error) error {
 	default:
 		l.table.flush()
 	}
-	err = l.p.flush()
-	if stale {
-		l.p.tell(staleWarning)
-	}
-	return err
+	defer l.p.printNotes(nil, stale)
+	return l.p.flush()
 }
 
 func (l *list[T]) endJSON(stale bool) {

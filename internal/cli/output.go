@@ -5,39 +5,67 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"unicode/utf16"
 
+	"golang.org/x/term"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 )
 
-// print writes a response as JSON, or else calls forPeople. Its notes, and a
-// warning if it is stale, go to stderr either way.
+// print writes a response, and then its notes and whether it is stale.
 func (p *program) print(resp proto.Message, forPeople func()) error {
-	if p.json {
-		text, err := formatJSON(resp, "")
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(p.stdout, text)
-	} else {
-		forPeople()
-	}
-	err := p.flush()
+	err := p.printBody(resp, forPeople)
 	if r, ok := resp.(interface{ GetNotes() []string }); ok {
-		for _, note := range r.GetNotes() {
-			p.tell("note: " + note)
-		}
+		p.printNotes(r.GetNotes(), false)
 	}
-	if r, ok := resp.(interface{ GetStale() bool }); ok && r.GetStale() {
-		p.tell(staleWarning)
+	if r, ok := resp.(interface{ GetStale() bool }); ok {
+		p.printNotes(nil, r.GetStale())
 	}
 	return err
 }
 
-const staleWarning = "warning: the node cannot reach a leader, so this is what it enforces and may be out of date"
+// printBody writes m as JSON with -o json, and otherwise calls printText.
+func (p *program) printBody(m proto.Message, forPeople func()) error {
+	if !p.json {
+		forPeople()
+		return p.flush()
+	}
+	text, err := formatJSON(m, "")
+	if err != nil {
+		return err
+	}
+	fmt.Fprintln(p.stdout, text)
+	return p.flush()
+}
+
+// printNotes writes a response's notes, and a warning if it is stale, to stderr.
+func (p *program) printNotes(notes []string, stale bool) {
+	for _, note := range notes {
+		p.tell("note: " + note)
+	}
+	if stale {
+		p.tell("warning: the node cannot reach a leader, so this is what it enforces and may be out of date")
+	}
+}
+
+// printJSONLine writes JSON as one line, at once.
+func (p *program) printJSONLine(text string) error {
+	var line bytes.Buffer
+	if err := json.Compact(&line, []byte(text)); err != nil {
+		return err
+	}
+	fmt.Fprintln(p.stdout, &line)
+	return p.flush()
+}
+
+func isTerminal(w io.Writer) bool {
+	f, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
 
 func (p *program) flush() error {
 	if err := p.stdout.Flush(); err != nil {

@@ -111,7 +111,7 @@ func (p *program) routeName(cmd *cobra.Command) *scopeFlags {
 		name, _ := withArgs(*s, args)
 		switch {
 		case name.app == "":
-			return p.completeApps(cmd, args, typed)
+			return p.completeFrom(p.appNames)(cmd, args, typed)
 		case name.route == "" && cmd.Name() != "create":
 			return p.completeRoutes(&name.app)(cmd, args, typed)
 		}
@@ -156,7 +156,7 @@ func (p *program) routeList() *cobra.Command {
 		Short:             "List the routes of one application, or of all",
 		Example:           "  ipfctl route list\n  ipfctl route list --app shop",
 		Args:              atMost(1),
-		ValidArgsFunction: firstArg(p.completeApps),
+		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	var app string
 	p.appFlag(cmd, &app, "only the routes of the application called `NAME`")

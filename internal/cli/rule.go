@@ -1,11 +1,16 @@
 package cli
 
 import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -87,4 +92,181 @@ func parseIDsAndPrefixes(args []string) (ids []uint64, prefixes []string, _ erro
 		ids = append(ids, id)
 	}
 	return ids, prefixes, nil
+}
+
+func (p *program) ruleList() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "list [ID... | CIDR]",
+		Aliases: []string{"ls"},
+		Short:   "List rules",
+		Long: `List unexpired rules in order of id, from every scope unless one is given. An
+application's scope does not include its routes.
+
+An address or prefix selects the rules that cover it or lie inside it.`,
+		Example: `  ipfctl rule list
+  ipfctl rule list 203.0.113.7
+  ipfctl rule list --app shop --action deny --search scraper
+  ipfctl rule list --source manual -o json`,
+	}
+	selector := p.ruleSelector(cmd)
+	var search, limitText string
+	singleFlag(cmd, &search, "search", "only rules whose reason holds this `TEXT`, in any letter case")
+	singleFlag(cmd, &limitText, "limit", "list at most `N` rules (default all)")
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		limit, err := strconv.Atoi(limitText)
+		if limitText != "" && (err != nil || limit < 0) {
+			return errs.BadValue("--limit", limitText, "want a number of rules, or 0 for all")
+		}
+		f, err := selector.filter(args)
+		switch {
+		case err != nil:
+			return err
+		case len(f.Prefixes) > 1, len(f.Prefixes) == 1 && len(f.Ids) > 0:
+			return usagef("give rule ids, or one address or prefix")
+		case len(f.Prefixes) == 1:
+			f.Overlaps, f.Prefixes = f.Prefixes[0], nil
+		}
+		f.Text = search
+
+		var total uint32
+		l := list[*ipfv1.Rule]{p: p, field: "rules", columns: ruleColumns, row: ruleRow, ifEmpty: "No rules.", total: &total}
+		if proto.Size(f) > 0 {
+			l.ifEmpty = "No rules match."
+		}
+		total, stale, err := p.eachRule(cmd.Context(), f, limit, func(r *ipfv1.Rule) error {
+			if l.n == 0 && r.GetCountry() != "" { // the cluster has a country table
+				l.columns, l.row = slices.Insert(slices.Clone(ruleColumns), countryColumn, "COUNTRY"), ruleRowWithCountry
+			}
+			return l.add(r)
+		})
+		if err := l.end(stale, err); err != nil {
+			return err
+		}
+		if l.n == limit && int(total) > limit {
+			p.tell(fmt.Sprintf("note: showing %d of %d rules", limit, total))
+		}
+		return nil
+	}
+	return cmd
+}
+
+// countryColumn follows the prefix.
+const countryColumn = 3
+
+func ruleRowWithCountry(r *ipfv1.Rule) []string {
+	return slices.Insert(ruleRow(r), countryColumn, r.GetCountry())
+}
+
+// eachRule visits the rules that f selects, up to limit unless that is 0, and
+// returns how many there are in all.
+func (p *program) eachRule(ctx context.Context, f *ipfv1.RuleFilter, limit int, visit func(*ipfv1.Rule) error) (total uint32, stale bool, err error) {
+	fetched := 0
+	stale, err = eachItem(func(token string) (*ipfv1.ListRulesResponse, error) {
+		size := pageSize
+		if limit > 0 {
+			size = min(size, limit-fetched)
+		}
+		resp, err := call(ctx, p, api.ListRules, &ipfv1.ListRulesRequest{Filter: f, PageSize: uint32(size), PageToken: token})
+		if token == "" {
+			total = resp.GetTotal()
+		}
+		if fetched += len(resp.GetRules()); err == nil && limit > 0 && fetched >= limit {
+			resp.NextPageToken = ""
+		}
+		return resp, err
+	}, (*ipfv1.ListRulesResponse).GetRules, visit)
+	return total, stale, err
+}
+
+func (p *program) ruleDelete() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "delete [ID | CIDR]...",
+		Aliases: []string{"rm", "remove"},
+		Short:   "Delete rules by id, prefix, source or scope",
+		Long: `Delete rules by id or by exact prefix. A prefix is in the global scope unless
+--app is given. If an id or prefix has no rule, nothing is deleted.
+
+With no arguments, delete in bulk all that --source, --detached or a scope
+selects. Emptying a whole scope needs --all.`,
+		Example: `  ipfctl rule delete 12 13
+  ipfctl rule delete 203.0.113.0/24 --app shop --action deny
+  ipfctl rule delete --source auto
+  ipfctl rule delete --app shop --route '/admin/*' --all`,
+	}
+	selector := p.ruleSelector(cmd)
+	req := &ipfv1.DeleteRulesRequest{}
+	all := cmd.Flags().Bool("all", false, "confirm deleting every rule of the scope")
+	cmd.Flags().BoolVar(&req.IgnoreMissing, "ignore-missing", false, "pass over ids and prefixes that have no rule")
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if req.Filter, err = selector.filter(args); err != nil {
+			return err
+		}
+		if err := checkReach(req.Filter, *all); err != nil {
+			return err
+		}
+		if err := p.placePrefixes(cmd.Context(), req); err != nil {
+			return err
+		}
+		return run(cmd, p, api.DeleteRules, req, func(resp *ipfv1.DeleteRulesResponse) {
+			p.say("Deleted %s.", count(resp.GetDeleted(), "rule"))
+		})
+	}
+	return cmd
+}
+
+// checkReach refuses a deletion that may be wider than was meant.
+func checkReach(f *ipfv1.RuleFilter, all bool) error {
+	named := len(f.Ids)+len(f.Prefixes) > 0
+	switch {
+	case named && all:
+		return usagef("--all cannot go with ids or prefixes")
+	case named, f.Source != "", f.Detached:
+		return nil
+	case f.Scope == nil:
+		return usagef("say which rules: give ids, prefixes, --source, --detached, --app or --global")
+	case f.Action == "" && !all:
+		return usagef("this would delete every rule in scope %s; add --all if you mean that", formatScope(f.Scope))
+	}
+	return nil
+}
+
+// placePrefixes gives req's prefixes their default scope. A filter with both ids
+// and prefixes selects only what they have in common, so it then trades the
+// prefixes for their rules' ids, which keeps the deletion one write.
+func (p *program) placePrefixes(ctx context.Context, req *ipfv1.DeleteRulesRequest) error {
+	f := req.Filter
+	if len(f.Prefixes) == 0 {
+		return nil
+	}
+	byPrefix := proto.CloneOf(f)
+	byPrefix.Ids = nil
+	if f.Scope == nil && !f.Detached { // no global rule is ever detached
+		byPrefix.Scope = &ipfv1.Scope{}
+	}
+	if len(f.Ids) == 0 {
+		req.Filter = byPrefix
+		return nil
+	}
+
+	found := map[string]bool{}
+	_, stale, err := p.eachRule(ctx, byPrefix, 0, func(r *ipfv1.Rule) error {
+		f.Ids, found[r.GetPrefix()] = append(f.Ids, r.GetId()), true
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if stale {
+		return errors.New("the node cannot reach a leader, so nothing was deleted")
+	}
+	for _, text := range f.Prefixes {
+		if prefix, _, _ := netaddr.ParsePrefix(text); !found[prefix.String()] && !req.IgnoreMissing {
+			return errs.NotFound.Errorf("no matching rule is for exactly %s", prefix)
+		}
+	}
+	slices.Sort(f.Ids)
+	f.Ids, f.Prefixes = slices.Compact(f.Ids), nil
+	return nil
 }

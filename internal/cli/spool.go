@@ -24,15 +24,13 @@ type spool struct {
 	memory bytes.Buffer
 	file   *os.File // if set, it holds everything
 	target string   // what the file is to replace, if anything
+	size   int      // of what was written
 }
 
 // spoolBeside returns a spool that can replace the file at path, or the one that
 // path links to, and has its permissions.
 func spoolBeside(path string) (*spool, error) {
-	s := &spool{target: path}
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		s.target = resolved
-	}
+	s := &spool{target: followLinks(path)}
 	old, err := os.Lstat(s.target)
 	if err == nil && !old.Mode().IsRegular() {
 		return nil, errs.BadValue("--file", path, "it is not a regular file")
@@ -51,7 +49,25 @@ func spoolBeside(path string) (*spool, error) {
 	return s, nil
 }
 
+// privateSpoolBeside is [spoolBeside] for a file that only its owner may ever open.
+func privateSpoolBeside(path string) (s *spool, err error) {
+	s = &spool{target: followLinks(path)}
+	if old, err := os.Lstat(s.target); path == "" || (err == nil && !old.Mode().IsRegular()) {
+		return nil, errs.BadValue("file", path, "want a regular file, or - for standard output")
+	}
+	if s.file, err = os.CreateTemp(filepath.Dir(s.target), ".ipfctl-*.tmp"); err != nil {
+		return nil, errs.BadValue("file", path, "cannot create a file in its folder: "+errors.Unwrap(err).Error())
+	}
+	return s, nil
+}
+
+func followLinks(path string) string {
+	resolved, _ := filepath.EvalSymlinks(path) // empty if there is no such file yet
+	return cmp.Or(resolved, path)
+}
+
 func (s *spool) write(data []byte) (err error) {
+	s.size += len(data)
 	if s.file == nil {
 		if s.memory.Write(data); s.memory.Len() <= spoolMemory {
 			return nil
@@ -67,6 +83,7 @@ func (s *spool) write(data []byte) (err error) {
 }
 
 func (s *spool) reset() error {
+	s.size = 0
 	if s.memory.Reset(); s.file == nil {
 		return nil
 	}
@@ -76,7 +93,7 @@ func (s *spool) reset() error {
 
 func (s *spool) reader() io.Reader {
 	if s.file == nil {
-		return &s.memory
+		return bytes.NewReader(s.memory.Bytes())
 	}
 	return io.NewSectionReader(s.file, 0, math.MaxInt64)
 }

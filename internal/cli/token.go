@@ -100,7 +100,7 @@ func (p *program) tokenRevoke() *cobra.Command {
 		Short:             "Revoke a token",
 		Example:           "  ipfctl token revoke ci",
 		Args:              exactly(tokenNameArg),
-		ValidArgsFunction: firstArg(p.completeTokens),
+		ValidArgsFunction: firstArg(p.completeFrom(p.tokenNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := parse.Name("token name", args[0])
 			if err != nil {

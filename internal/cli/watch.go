@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"strconv"
 
@@ -79,10 +77,5 @@ func (p *program) printChange(e *ipfv1.Event) error {
 	if err != nil {
 		return err
 	}
-	var line bytes.Buffer
-	if err := json.Compact(&line, []byte(text)); err != nil {
-		return err
-	}
-	fmt.Fprintln(p.stdout, line.String())
-	return p.flush()
+	return p.printJSONLine(text)
 }

@@ -66,10 +66,7 @@ func (c *Client) Wrote() bool { return c.wrote }
 
 // Invoke makes a unary call. It implements [grpc.ClientConnInterface].
 func (c *Client) Invoke(ctx context.Context, method string, args, reply any, opts ...grpc.CallOption) error {
-	req, ok := args.(proto.Message)
-	if !ok {
-		return &Error{Code: codes.Internal, Message: "the request is not a protobuf message"}
-	}
+	req := args.(proto.Message) // only the generated client calls this
 	// gRPC would report this as an internal error, which says nothing of the outcome.
 	if _, err := proto.Marshal(req); err != nil {
 		return &Error{Code: codes.InvalidArgument, Message: "the request holds text that is not valid UTF-8"}

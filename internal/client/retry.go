@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -142,11 +143,7 @@ func (k *call) failure(ctx context.Context) error {
 	}
 	var parts []string
 	for i, n := range k.nodes {
-		if text := k.faults[i].text; text != "" {
-			parts = append(parts, fmt.Sprintf("%s (%s)", n.addr, text))
-		} else {
-			parts = append(parts, n.addr+" (no time to try it)")
-		}
+		parts = append(parts, fmt.Sprintf("%s (%s)", n.addr, cmp.Or(k.faults[i].text, "no time to try it")))
 	}
 	nodes := strings.Join(parts, ", ")
 	message := fmt.Sprintf("no success within %s at %s", k.cfg.Timeout, nodes)
