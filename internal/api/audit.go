@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"sync"
 
 	"google.golang.org/grpc"
 
@@ -21,11 +22,8 @@ func (s *Service) ListAudit(ctx context.Context, req *ipfv1.ListAuditRequest) (*
 
 	var state *fsm.State
 	var stale bool
-	synced := make(chan struct{})
-	go func() { // meanwhile, so that a silent leader is waited for only once
-		defer close(synced)
-		state, stale = s.read(ctx)
-	}()
+	var reading sync.WaitGroup // in parallel, so that a silent leader is waited for only once
+	reading.Go(func() { state, stale = s.read(ctx) })
 	var sources []*ipfv1.ListAuditResponse
 	var unanswered []string
 	if q.WantsRefusals() {
@@ -36,7 +34,7 @@ func (s *Service) ListAudit(ctx context.Context, req *ipfv1.ListAuditRequest) (*
 				return resp.GetPage(), err
 			})
 	}
-	<-synced
+	reading.Wait()
 
 	page := q.Page(append(sources, q.Changes(state))...)
 	page.Unanswered, page.Stale = unanswered, stale

@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -104,7 +105,7 @@ func (n *notes) onRoutes(state *policy.State, scope policy.Scope) {
 }
 
 // outerScopes yields the enforced scopes around one, but for any that exempt all of its route.
-func outerScopes(state *policy.State, scope policy.Scope) func(func(policy.Scope, *policy.Policy) bool) {
+func outerScopes(state *policy.State, scope policy.Scope) iter.Seq2[policy.Scope, *policy.Policy] {
 	return func(yield func(policy.Scope, *policy.Policy) bool) {
 		for outer := scope; outer != policy.Global; {
 			outer = outer.Parent()

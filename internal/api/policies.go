@@ -41,11 +41,10 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	}
 	// The log gets canonical values, which leaves later versions free in what else they accept.
 	change := wire.Policy(scope, &asked)
-	for name := range change.GetSettings() {
-		if _, ok := req.GetSettings()[name]; !ok {
-			delete(change.Settings, name)
-		}
-	}
+	maps.DeleteFunc(change.Settings, func(name, _ string) bool {
+		_, given := req.GetSettings()[name]
+		return !given
+	})
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_SetPolicy{SetPolicy: change}}
 	var advice notes
 	advice.onFormat(s.state(), cmd)

@@ -31,7 +31,7 @@ func pageOfRules(s *policy.State, f policy.Filter, w ruleWindow, now time.Time) 
 	if w.After != 0 {
 		w.Skip = 0
 	}
-	// Each way returns one rule more than the window holds, if there is one.
+	// Each of the three returns one rule more than the window holds, if there is one.
 	switch {
 	case f.IsZero():
 		page = pageOfAll(s, w, now)

@@ -108,7 +108,6 @@ func (p *program) appList() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List applications",
 		Example: "  ipfctl app list\n  ipfctl app list -o json",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			l := list[*ipfv1.App]{
 				p: p, field: "apps", ifEmpty: "No applications.",

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 
@@ -65,17 +64,12 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 
 // readSiteFile returns a file's decoded text, and what messages call it.
 func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
-	name, in := "stdin", stdin
+	name = "stdin"
 	if path != "-" {
-		f, err := os.Open(path)
-		if err != nil {
-			return "", "", err
-		}
-		defer f.Close()
-		name, in = fmt.Sprintf("%.255s", escape(path)), f
+		name = fmt.Sprintf("%.255s", escape(path))
 	}
 	const limit = 4 * sitefile.MaxSize // it may be UTF-32
-	data, err := io.ReadAll(io.LimitReader(in, limit+1))
+	data, err := readInput(path, stdin, limit+1)
 	if err != nil {
 		return "", "", err
 	}
@@ -156,7 +150,6 @@ func (p *program) configDump() *cobra.Command {
 route and setting, and the rules that came from a file; manual rules, bans and feeds
 are left out. It holds password hashes, so it needs the writer role.`,
 		Example: "  ipfctl config dump > sites.ipf",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {
 				fmt.Fprint(p.stdout, resp.GetText())

@@ -3,6 +3,8 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 	"unicode"
 
@@ -147,4 +149,17 @@ func (s *scopeFlags) parse() (*ipfv1.Scope, error) {
 	}
 	scope, err := policy.ParseScope(s.app, s.route)
 	return &ipfv1.Scope{App: scope.App, Route: scope.Route}, err
+}
+
+// readInput returns the first limit bytes of a file. If stdin is not nil, the path "-" means that.
+func readInput(path string, stdin io.Reader, limit int64) ([]byte, error) {
+	if path == "-" && stdin != nil {
+		return io.ReadAll(io.LimitReader(stdin, limit))
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, limit))
 }

@@ -30,7 +30,6 @@ is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
   ipfctl audit --address 203.0.113.0/24 --since 1h
   ipfctl audit --app shop --action would_block
   ipfctl audit --type change --since 2030-01-01 --until 2030-02-01 -o json`,
-		Args: exactly(),
 	}
 	req := &ipfv1.ListAuditRequest{}
 	var since, until, limit, skip string

@@ -148,15 +148,10 @@ brings its tokens, but for those whose names are taken.`,
 }
 
 func readBackup(in io.Reader, path string) ([]byte, error) {
-	if path != "-" {
-		f, err := os.Open(path)
-		if err != nil {
-			return nil, errs.BadValue("file", path, errors.Unwrap(err).Error())
-		}
-		defer f.Close()
-		in = f
+	data, err := readInput(path, in, fsm.MaxCommandSize)
+	if e, ok := errors.AsType[*os.PathError](err); ok && e.Op == "open" {
+		err = e.Err // the message below names the file
 	}
-	data, err := io.ReadAll(io.LimitReader(in, fsm.MaxCommandSize))
 	switch {
 	case err != nil:
 		return nil, errs.BadValue("file", path, err.Error())

@@ -1,8 +1,9 @@
 // Package cli is ipfctl.
 //
-// Each command has a file and a line in [program.root]. A command checks its
-// input, then calls the API and prints the answer through [run], or through
-// [eachItem] and a [list]. Its error decides the exit code: see [exitCode].
+// Each command or group has a file, and a line in [program.root].
+// A command checks its input, then calls the API and prints the answer through
+// [run], or through [eachItem] and a [list]. Its error decides the exit code: see
+// [exitCode].
 package cli
 
 import (
@@ -119,10 +120,14 @@ func group(name, short, lookWith string, commands ...*cobra.Command) *cobra.Comm
 	return cmd
 }
 
-// finishGroups makes a missing or unknown subcommand an error, where cobra would
-// print help and succeed. A group with no examples borrows its commands' first.
+// finishGroups makes a missing or unknown subcommand an error, where cobra would print
+// help and succeed, and so too an argument to a command whose Use shows none. A group
+// with no examples gets the first of each subcommand.
 func finishGroups(cmd *cobra.Command) {
 	if !cmd.HasSubCommands() {
+		if cmd.Args == nil && cmd.Use == cmd.Name() {
+			cmd.Args = exactly()
+		}
 		return
 	}
 	var examples []string

@@ -27,7 +27,6 @@ func (p *program) clusterStatus() *cobra.Command {
 		Short:   "Show the leader and every member",
 		Long:    "Show the leader and every member, as the answering node sees them. It needs no\nquorum, and succeeds also when there is no leader.",
 		Example: "  ipfctl cluster status\n  ipfctl cluster status --addr node2 -o json",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.GetClusterStatus, &ipfv1.GetClusterStatusRequest{}, p.showCluster)
 		},
@@ -95,7 +94,6 @@ func (p *program) clusterVerify() *cobra.Command {
 		Long: `Have every member hash its state at one index of the log. It needs a leader, and
 writes go on meanwhile. The exit code is 0 only if all members answer and agree.`,
 		Example: "  ipfctl cluster verify",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			resp, err := call(cmd.Context(), p, api.VerifyCluster, &ipfv1.VerifyClusterRequest{})
 			if err != nil {

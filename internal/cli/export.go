@@ -29,7 +29,6 @@ Nothing is written until the whole export has arrived.`,
 		Example: `  ipfctl export --format nginx --file /etc/nginx/ipf-deny.conf
   ipfctl export --format nft --source auto --set-name bans | nft -f -
   ipfctl export --app shop --format csv > shop.csv`,
-		Args: exactly(),
 	}
 	scope := p.scopeFlags(cmd)
 	req := new(ipfv1.ExportRulesRequest)
@@ -67,10 +66,10 @@ func (p *program) exportToFile(ctx context.Context, req *ipfv1.ExportRulesReques
 	}
 	defer s.discard()
 	head, err := p.fetchExport(ctx, req, s)
-	if err != nil {
-		return err
+	if err == nil {
+		err = s.replace()
 	}
-	if err := s.replace(); err != nil {
+	if err != nil {
 		return err
 	}
 	return p.print(head, func() { p.say("Wrote %s as of index %d.", path, head.GetIndex()) })

@@ -165,7 +165,7 @@ func awaitDownload[Req proto.Message, Resp download](ctx context.Context, p *pro
 const repeatPause = 200 * time.Millisecond
 
 // failIfStale returns why a download failed, if it did.
-func (p *program) failIfStale(f *ipfv1.Feed, consequence string) error {
+func failIfStale(f *ipfv1.Feed, consequence string) error {
 	if f.GetStatus().GetState() != feed.StateStale {
 		return nil
 	}
@@ -193,7 +193,6 @@ func (p *program) feedList() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List feeds, and how their downloads went",
 		Example: "  ipfctl feed list",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.ListFeeds, &ipfv1.ListFeedsRequest{}, p.showFeeds)
 		},
@@ -251,10 +250,8 @@ func (p *program) feedRefresh() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := p.print(resp, func() { p.showDownload(resp.GetFeed()) }); err != nil {
-			return err
-		}
-		return p.failIfStale(resp.GetFeed(), "feed "+req.Name+" is stale and keeps its last good list")
+		err = p.print(resp, func() { p.showDownload(resp.GetFeed()) })
+		return cmp.Or(err, failIfStale(resp.GetFeed(), "feed "+req.Name+" is stale and keeps its last good list"))
 	}
 	return cmd
 }

@@ -118,7 +118,7 @@ func (p *program) downloadCountries(ctx context.Context, source *sourceFlags, ur
 	if next := formatNextTry(added.GetFeed().GetStatus()); next != "" {
 		consequence += " until the next try (" + next + ")"
 	}
-	if err := p.failIfStale(added.GetFeed(), consequence); err != nil {
+	if err := failIfStale(added.GetFeed(), consequence); err != nil {
 		return err
 	}
 	resp, err := call(ctx, p, api.GetGeoIP, &ipfv1.GetGeoIPRequest{})
@@ -140,7 +140,6 @@ func (p *program) geoipStatus() *cobra.Command {
 		Use:     "status",
 		Short:   "Describe the country table",
 		Example: "  ipfctl geoip status",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.GetGeoIP, &ipfv1.GetGeoIPRequest{}, p.showGeoIP)
 		},

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -178,12 +177,7 @@ func (o *options) tlsConfig() (*tls.Config, error) {
 }
 
 func readCertificates(path string) (*x509.CertPool, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxCAFile+1))
+	data, err := readInput(path, nil, maxCAFile+1)
 	if err != nil {
 		return nil, err
 	}

@@ -3,8 +3,6 @@ package cli
 import (
 	"cmp"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -34,12 +32,7 @@ func packagedToken(settings string) (token, origin string, err error) {
 
 // readVariables reads the lines NAME=VALUE of systemd's EnvironmentFile. The last of a name wins.
 func readVariables(path string) (map[string]string, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxSettingsFile))
+	data, err := readInput(path, nil, maxSettingsFile)
 	if err != nil {
 		return nil, err
 	}

@@ -78,7 +78,6 @@ func (p *program) policyShow() *cobra.Command {
 		Aliases: []string{"get"},
 		Short:   "Show the settings of a scope",
 		Example: "  ipfctl policy show\n  ipfctl policy show --app shop --route '/admin/*'",
-		Args:    exactly(),
 	}
 	scope := p.scopeFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {

@@ -136,7 +136,9 @@ An address or prefix selects the rules that cover it or lie inside it.`,
 		}
 		total, stale, err := p.eachRule(cmd.Context(), f, limit, func(r *ipfv1.Rule) error {
 			if l.n == 0 && r.GetCountry() != "" { // the cluster has a country table
-				l.columns, l.row = slices.Insert(slices.Clone(ruleColumns), countryColumn, "COUNTRY"), ruleRowWithCountry
+				const at = 3 // after the prefix
+				l.columns = slices.Insert(slices.Clone(ruleColumns), at, "COUNTRY")
+				l.row = func(r *ipfv1.Rule) []string { return slices.Insert(ruleRow(r), at, r.GetCountry()) }
 			}
 			return l.add(r)
 		})
@@ -149,13 +151,6 @@ An address or prefix selects the rules that cover it or lie inside it.`,
 		return nil
 	}
 	return cmd
-}
-
-// countryColumn follows the prefix.
-const countryColumn = 3
-
-func ruleRowWithCountry(r *ipfv1.Rule) []string {
-	return slices.Insert(ruleRow(r), countryColumn, r.GetCountry())
 }
 
 // eachRule visits the rules that f selects, up to limit unless that is 0, and

@@ -25,7 +25,6 @@ clients and rules behind most refusals. A node's counts start afresh when it doe
 Denied is 403 and limited is 429. Rejected is any other refusal, such as for a
 wrong password or a malformed request.`,
 		Example: "  ipfctl stats\n  ipfctl stats --window 24h --top 25 -o json",
-		Args:    exactly(),
 	}
 	req := &ipfv1.GetStatsRequest{}
 	var top string

@@ -73,7 +73,6 @@ func (p *program) tokenList() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List tokens, without their secrets",
 		Example: "  ipfctl token list",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			l := list[*ipfv1.Token]{
 				p: p, field: "tokens", ifEmpty: "No tokens.",

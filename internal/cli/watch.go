@@ -23,7 +23,6 @@ If a node dies, hangs or loses its leader, the watch goes on at the next address
 with no change lost or repeated. An index means the same on every node.`,
 		Example: `  ipfctl watch
   ipfctl --addr node1,node2,node3 watch --from 1042 -o json`,
-		Args: exactly(),
 	}
 	var from string
 	singleFlag(cmd, &from, "from", "begin with the first change after `INDEX` (default: now)")

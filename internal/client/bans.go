@@ -76,7 +76,17 @@ func (f *banFeed) attempt(ctx context.Context, w *Watchdog) error {
 	var ended error // set before answers closes
 	go func() {
 		defer close(answers)
-		ended = receiveAnswers(ctx, stream, answers)
+		for ended == nil {
+			var resp *ipfv1.BanResponse
+			if resp, ended = stream.Recv(); ended != nil {
+				return
+			}
+			select {
+			case answers <- resp:
+			case <-ctx.Done():
+				ended = status.FromContextError(ctx.Err()).Err()
+			}
+		}
 	}()
 
 	for {
@@ -126,20 +136,6 @@ func sendBans(ctx context.Context, stream ipfv1.ManagementService_BanClient, out
 			}
 		case <-ctx.Done():
 			return
-		}
-	}
-}
-
-func receiveAnswers(ctx context.Context, stream ipfv1.ManagementService_BanClient, answers chan<- *ipfv1.BanResponse) error {
-	for {
-		resp, err := stream.Recv()
-		if err != nil {
-			return err
-		}
-		select {
-		case answers <- resp:
-		case <-ctx.Done():
-			return status.FromContextError(ctx.Err()).Err()
 		}
 	}
 }

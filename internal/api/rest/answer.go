@@ -21,8 +21,8 @@ func (c *call) writeAnswer(answer any) error {
 	case *download:
 		return nil // already sent
 	case proto.Message:
-		if read, ok := a.(staleness); ok {
-			c.markStale(read)
+		if read, ok := a.(interface{ GetStale() bool }); ok {
+			c.markStale(read.GetStale())
 		}
 		data, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}.Marshal(a)
 		if err != nil {
@@ -33,11 +33,8 @@ func (c *call) writeAnswer(answer any) error {
 	return writeJSON(c.w, c.route.status, answer)
 }
 
-// A staleness is the response of a read.
-type staleness interface{ GetStale() bool }
-
-func (c *call) markStale(read staleness) {
-	if read.GetStale() {
+func (c *call) markStale(stale bool) {
+	if stale {
 		c.w.Header().Set(headerStale, "true")
 	}
 }

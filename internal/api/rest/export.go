@@ -62,7 +62,7 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 	}
 	etag := fmt.Sprintf(`"%x"`, digest.Sum(nil)[:16])
 
-	c.markStale(read)
+	c.markStale(read.GetStale())
 	header := c.w.Header()
 	header.Set("ETag", etag)
 	header.Set(headerIndex, strconv.FormatUint(state.Index, 10))

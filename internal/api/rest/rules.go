@@ -174,7 +174,7 @@ func (c *call) findRules(req *ipfv1.ListRulesRequest) (*ruleList, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.markStale(resp)
+	c.markStale(resp.GetStale())
 	list := &ruleList{Items: []rule{}, Total: resp.GetTotal()}
 	for _, r := range resp.GetRules() {
 		list.Items = append(list.Items, ruleOf(r))
