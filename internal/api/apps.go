@@ -69,7 +69,7 @@ func (s *Service) UpdateApp(ctx context.Context, req *ipfv1.UpdateAppRequest) (*
 	if len(fields) == 0 {
 		return nil, errs.Invalid.Errorf("nothing to update; name hosts, path_prefix or upstream")
 	}
-	// Check the named fields now, on an application whose others are valid.
+	// Validate the named fields, with valid placeholders for the others.
 	app, err := wire.MergeApp(policy.App{Name: req.GetApp().GetName(), Hosts: []string{"*"}}, req.GetApp(), fields)
 	if err != nil {
 		return nil, err
@@ -82,7 +82,7 @@ func (s *Service) UpdateApp(ctx context.Context, req *ipfv1.UpdateAppRequest) (*
 	if updated := state.App(app.Name); updated != nil {
 		return &ipfv1.UpdateAppResponse{App: describeApp(state, updated)}, nil
 	}
-	return &ipfv1.UpdateAppResponse{App: req.GetApp()}, nil // gone again already
+	return &ipfv1.UpdateAppResponse{App: req.GetApp()}, nil // deleted since the write
 }
 
 // DeleteApp removes an application with its routes.
@@ -120,7 +120,8 @@ func (s *Service) UpdateRoute(ctx context.Context, req *ipfv1.UpdateRouteRequest
 	return &ipfv1.UpdateRouteResponse{Route: s.currentRoute(route)}, nil
 }
 
-// currentRoute describes a route that has just been written, unless it is gone again already.
+// currentRoute describes a route that was just written, or returns it as written if it has
+// since been deleted.
 func (s *Service) currentRoute(written *ipfv1.Route) *ipfv1.Route {
 	state := s.state()
 	if app := state.App(written.GetApp()); app != nil && app.Route(written.GetPattern()) != nil {
@@ -164,7 +165,7 @@ func describeApp(state *fsm.State, app *policy.App) *ipfv1.App {
 
 func describeRoute(state *fsm.State, app *policy.App, route *policy.Route) *ipfv1.Route {
 	out := wire.Route(app.Name, route)
-	out.Notes = escapes(state.State, app, route)
+	out.Notes = escapeNotes(state.State, app, route)
 	out.Users = route.Users.Names()
 	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name, Route: route.Pattern}))
 	return out

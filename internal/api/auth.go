@@ -16,8 +16,8 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// leastRole is the role that each method needs. One that is not listed needs admin.
-var leastRole = map[string]auth.Role{
+// requiredRole is the role that each method needs. One that is not listed needs admin.
+var requiredRole = map[string]auth.Role{
 	ipfv1.ManagementService_ListRules_FullMethodName:        auth.Reader,
 	ipfv1.ManagementService_Check_FullMethodName:            auth.Reader,
 	ipfv1.ManagementService_GetPolicy_FullMethodName:        auth.Reader,
@@ -52,33 +52,33 @@ var leastRole = map[string]auth.Role{
 
 var errBadToken = status.Error(codes.Unauthenticated, "the token is unknown or has been revoked")
 
-// ErrGuessing refuses to look at a token.
-var ErrGuessing = errs.NotApplied.Errorf("too many wrong tokens have come from this address; try again shortly")
+// ErrThrottled rejects a call, without checking its token, after too many wrong ones.
+var ErrThrottled = errs.NotApplied.Errorf("too many wrong tokens have come from this address; try again shortly")
 
-// maxTurnWait is within ipfctl's default timeout, and gRPC's for a request.
-const maxTurnWait = 8 * time.Second
+// maxThrottleDelay is below both ipfctl's default timeout and requestTimeout.
+const maxThrottleDelay = 8 * time.Second
 
-// Turn returns how long a peer must wait before [Service.Authorize] may see its
-// Authorization header. That is no time, unless its address has been guessing.
-func (s *Service) Turn(peer, header string) (time.Duration, error) {
+// ThrottleDelay returns how long a peer must wait before [Service.Authorize] may check its
+// Authorization header. It is zero unless the address has sent many wrong tokens.
+func (s *Service) ThrottleDelay(peer, header string) (time.Duration, error) {
 	secret, ok := bearer(header)
 	state := s.Node.State()
 	if !ok || state == nil {
 		return 0, nil
 	}
-	from, _ := netip.ParseAddrPort(peer) // all others share the zero address
+	from, _ := netip.ParseAddrPort(peer) // peers without an IP address share the zero one
 	_, right := state.Tokens.Authenticate(secret)
-	wait, ok := s.guesses.Wait(from.Addr(), secret, right, maxTurnWait)
+	wait, ok := s.throttle.Wait(from.Addr(), secret, right, maxThrottleDelay)
 	if wait > 0 {
 		s.Log.Warn("slowing down a client that has tried many wrong tokens", "client", from.Addr())
 	}
 	if !ok {
-		return 0, ErrGuessing
+		return 0, ErrThrottled
 	}
 	return wait, nil
 }
 
-// Sleep waits for a turn.
+// Sleep waits out a delay from [Service.ThrottleDelay].
 func Sleep(ctx context.Context, wait time.Duration) error {
 	if wait == 0 {
 		return nil
@@ -87,7 +87,7 @@ func Sleep(ctx context.Context, wait time.Duration) error {
 	case <-time.After(wait):
 		return nil
 	case <-ctx.Done():
-		return ErrGuessing
+		return ErrThrottled
 	}
 }
 
@@ -113,7 +113,7 @@ func (s *Service) Authorize(ctx context.Context, header, method string) (context
 	if !ok {
 		return nil, errBadToken
 	}
-	need, listed := leastRole[method]
+	need, listed := requiredRole[method]
 	if !listed {
 		need = auth.Admin
 	}

@@ -20,7 +20,7 @@ import (
 // are read ahead.
 const banBatch = 1000
 
-// The widest prefixes that a program may ban without a person looking.
+// The widest prefixes that may be banned, since no person reviews a ban.
 const (
 	widestIPv4Ban = 8
 	widestIPv6Ban = 16
@@ -54,14 +54,14 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 	if err := s.stillAuthorized(ctx); err != nil {
 		return nil, err
 	}
-	// A node that lags could take a scope for missing, or a pardon for not given.
+	// A stale state could lack a new scope, or have an old unban epoch.
 	state, stale := s.read(ctx)
 	if stale {
 		return nil, errBansNeedLeader
 	}
 	answers := make([]*ipfv1.BanResponse, len(batch))
 	var bans []policy.Ban
-	var awaited []*ipfv1.BanResponse
+	var submitted []*ipfv1.BanResponse
 	for i, req := range batch {
 		answers[i] = &ipfv1.BanResponse{Sequence: req.GetSequence()}
 		switch ban, err := parseBan(state.State, req); {
@@ -70,7 +70,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 		case s.Limiter.CoversProxy(ban.Prefix):
 			answers[i].Outcome, answers[i].Message = "skipped", ban.Prefix.String()+" holds a trusted proxy"
 		default:
-			bans, awaited = append(bans, ban), append(awaited, answers[i])
+			bans, submitted = append(bans, ban), append(submitted, answers[i])
 		}
 	}
 	if len(bans) == 0 {
@@ -81,7 +81,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 		return nil, err
 	}
 	state, now := s.state(), time.Now()
-	for i, answer := range awaited {
+	for i, answer := range submitted {
 		switch outcome := policy.BanOutcome(result.GetBanOutcomes()[i]); outcome {
 		case policy.BanTrusted:
 			answer.Outcome, answer.Message = "skipped", bans[i].Prefix.String()+" is trusted in the global scope"

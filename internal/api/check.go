@@ -40,13 +40,13 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 	if err != nil {
 		return nil, err
 	}
-	held := s.Limiter.Pending()
+	pending := s.Limiter.Pending()
 	state, stale := s.read(ctx)
 	if _, err := state.Policy(scope); err != nil {
 		return nil, err
 	}
 
-	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: held}, nil)
+	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: pending}, nil)
 	deciding := describeStep(state, verdict.Deciding())
 	resp := &ipfv1.CheckResponse{
 		Allowed: verdict.Allowed(), Address: client.String(), Country: state.Country(client).String(), Stale: stale,

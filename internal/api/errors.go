@@ -29,7 +29,7 @@ var errorCodes = []struct {
 	{errs.Unknown, codes.Unavailable},
 }
 
-// Status returns what a caller is told of an error from the service.
+// Status converts an error from the service to a gRPC status.
 func Status(err error) *status.Status {
 	for _, e := range errorCodes {
 		if !errors.Is(err, e.kind) {
@@ -37,7 +37,7 @@ func Status(err error) *status.Status {
 		}
 		s := status.New(e.code, err.Error())
 		if errors.Is(err, errs.NotApplied) {
-			// gRPC uses the same code for a broken connection, after which nothing is known.
+			// Mark it, since Unavailable also means a broken connection, whose outcome is unknown.
 			s, _ = s.WithDetails(&errdetails.ErrorInfo{Reason: "NOT_APPLIED", Domain: "ipf", Metadata: map[string]string{"cause": errs.Cause(err).Error()}}) // fails only for OK
 		}
 		return s

@@ -19,7 +19,7 @@ import (
 
 const (
 	minFeedInterval = time.Second
-	downloadWait    = time.Minute // after which a call says that it is pending
+	downloadWait    = time.Minute // a call then returns with the download pending
 )
 
 // AddFeed adds a feed and waits for its first download.
@@ -52,11 +52,11 @@ func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 	if f.Name, err = parse.Name("feed name", name); err != nil {
 		return nil, err
 	}
-	terms, err := wire.ParseTerms(&ipfv1.Rule{Scope: in.GetScope(), Action: cmp.Or(in.GetAction(), string(policy.Deny)), Source: "feed:" + f.GetName()})
+	meta, err := wire.ParseTerms(&ipfv1.Rule{Scope: in.GetScope(), Action: cmp.Or(in.GetAction(), string(policy.Deny)), Source: "feed:" + f.GetName()})
 	if err != nil {
 		return nil, err
 	}
-	f.Scope, f.Action = wire.Scope(terms.Scope), string(terms.Action)
+	f.Scope, f.Action = wire.Scope(meta.Scope), string(meta.Action)
 	if text := cmp.Or(in.GetEvery(), "1h"); !strings.EqualFold(text, f.GetEvery()) {
 		every, err := parse.Duration(text)
 		if err != nil {
@@ -86,8 +86,8 @@ func (s *Service) RefreshFeed(ctx context.Context, req *ipfv1.RefreshFeedRequest
 	return resp, nil
 }
 
-// awaitDownload returns a feed once the request at index has been served, or
-// else as it is when time is up. It is nil if it has been deleted.
+// awaitDownload waits for the download that was requested at index, and returns the feed,
+// or nil if it has been deleted. If time runs out first, pending is true.
 func (s *Service) awaitDownload(ctx context.Context, name string, index uint64) (_ *ipfv1.Feed, pending bool) {
 	ctx, cancel := withMargin(ctx, downloadWait)
 	defer cancel()

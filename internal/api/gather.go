@@ -11,7 +11,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// gatherTimeout is how long the nodes get to say what they alone hold.
+// gatherTimeout is how long each node has to report its refusals or statistics.
 const gatherTimeout = time.Second
 
 // nodeService answers other nodes, which have proved that they hold the cluster secret.

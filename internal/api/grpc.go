@@ -41,10 +41,10 @@ const (
 // tlsConfig is nil it speaks plain text.
 func NewGRPCServer(s *Service, health grpc_health_v1.HealthServer, tlsConfig *tls.Config) *grpc.Server {
 	options := []grpc.ServerOption{
-		grpc.InTapHandle(s.screen),
+		grpc.InTapHandle(s.onHeaders),
 		grpc.UnaryInterceptor(s.interceptUnary),
 		grpc.StreamInterceptor(s.interceptStream),
-		// Fixed windows spare each call a ping, and kept workers a growing stack.
+		// Fixed windows save a ping for each call, and reused workers save growing a stack.
 		grpc.StaticStreamWindowSize(windowSize),
 		grpc.StaticConnWindowSize(4 * windowSize),
 		grpc.NumStreamWorkers(workers),
@@ -65,44 +65,45 @@ func NewGRPCServer(s *Service, health grpc_health_v1.HealthServer, tlsConfig *tl
 	return server
 }
 
-// A screening is what [Service.screen] leaves in a call's context.
-type screening struct {
-	cutOff *time.Timer   // ends the call
-	wait   time.Duration // before its token may be looked at
-	conn   *connlimit.Conn
+// A callState is what [Service.onHeaders] stores in a call's context.
+type callState struct {
+	timer *time.Timer   // cancels the call when it fires
+	wait  time.Duration // the throttle's delay before the token is checked
+	conn  *connlimit.Conn
 }
 
-type screeningKey struct{}
+type callStateKey struct{}
 
-func screened(ctx context.Context) *screening { return ctx.Value(screeningKey{}).(*screening) }
+func callStateOf(ctx context.Context) *callState { return ctx.Value(callStateKey{}).(*callState) }
 
-// screen sees a call's headers, and must not block. gRPC reads a whole request before
-// any interceptor runs, and waits for it without limit. So a call with no valid token
-// ends here, and any other gets a timer that ends it.
-func (s *Service) screen(ctx context.Context, info *tap.Info) (context.Context, error) {
+// onHeaders runs when a call's headers arrive, and must not block. gRPC reads the whole
+// request, with no timeout, before any interceptor runs. So a call without a valid token
+// is rejected here, and any other gets a timer that cancels it.
+func (s *Service) onHeaders(ctx context.Context, info *tap.Info) (context.Context, error) {
 	from, _ := peer.FromContext(ctx) // a server always has one
-	call := &screening{conn: connlimit.From(from.LocalAddr)}
+	call := &callState{conn: connlimit.From(from.LocalAddr)}
 	ctx, cancel := context.WithCancel(ctx)
-	if err := s.admit(ctx, call, from.Addr.String(), info); err != nil {
+	if err := s.precheck(ctx, call, from.Addr.String(), info); err != nil {
 		cancel()
 		return ctx, Status(err).Err()
 	}
-	call.cutOff = time.AfterFunc(requestTimeout, cancel)
-	context.AfterFunc(ctx, func() { call.cutOff.Stop() })
-	return context.WithValue(ctx, screeningKey{}, call), nil
+	call.timer = time.AfterFunc(requestTimeout, cancel)
+	context.AfterFunc(ctx, func() { call.timer.Stop() })
+	return context.WithValue(ctx, callStateKey{}, call), nil
 }
 
-func (s *Service) admit(ctx context.Context, call *screening, peer string, info *tap.Info) (err error) {
+func (s *Service) precheck(ctx context.Context, call *callState, peer string, info *tap.Info) (err error) {
 	if needsNoToken(info.FullMethodName) {
-		// Such a call counts as a connection, or anyone could open a thousand on each.
+		// Count the call against the connection limit, or anyone could open a thousand calls on
+		// each connection.
 		if !call.conn.TakePlace() {
 			return status.Error(codes.Unavailable, "too many calls")
 		}
 		context.AfterFunc(ctx, call.conn.FreePlace)
 		return nil
 	}
-	header := sole(info.Header.Get("authorization"))
-	if call.wait, err = s.Turn(peer, header); err != nil || call.wait > 0 {
+	header := singleValue(info.Header.Get("authorization"))
+	if call.wait, err = s.ThrottleDelay(peer, header); err != nil || call.wait > 0 {
 		return err
 	}
 	if _, err := s.Authorize(ctx, header, info.FullMethodName); status.Code(err) == codes.Unauthenticated {
@@ -112,8 +113,8 @@ func (s *Service) admit(ctx context.Context, call *screening, peer string, info 
 	return nil
 }
 
-// begin makes the connection busy until the call ends.
-func (call *screening) begin(ctx context.Context) {
+// begin marks the connection as busy until the call ends.
+func (call *callState) begin(ctx context.Context) {
 	call.conn.Begin()
 	context.AfterFunc(ctx, call.conn.End)
 }
@@ -122,7 +123,7 @@ func needsNoToken(method string) bool {
 	return strings.HasPrefix(method, "/"+grpc_health_v1.Health_ServiceDesc.ServiceName+"/")
 }
 
-func sole(headers []string) string {
+func singleValue(headers []string) string {
 	if len(headers) != 1 {
 		return ""
 	}
@@ -133,17 +134,17 @@ func (s *Service) authorizeCall(ctx context.Context, method string) (context.Con
 	if needsNoToken(method) {
 		return ctx, nil
 	}
-	if call := screened(ctx); call.wait > 0 {
+	if call := callStateOf(ctx); call.wait > 0 {
 		if err := Sleep(ctx, call.wait); err != nil {
 			return nil, err
 		}
 		call.begin(ctx)
 	}
-	return s.Authorize(ctx, sole(metadata.ValueFromIncomingContext(ctx, "authorization")), method)
+	return s.Authorize(ctx, singleValue(metadata.ValueFromIncomingContext(ctx, "authorization")), method)
 }
 
 func (s *Service) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (resp any, err error) {
-	screened(ctx).cutOff.Stop()
+	callStateOf(ctx).timer.Stop()
 	if ctx, err = s.authorizeCall(ctx, info.FullMethod); err == nil {
 		resp, err = handle(ctx, req)
 	}
@@ -156,7 +157,7 @@ func (s *Service) interceptStream(server any, stream grpc.ServerStream, info *gr
 		return Status(err).Err()
 	}
 	if info.IsClientStream {
-		screened(ctx).cutOff.Stop() // a stream of bans may be quiet, and an upload has a limit of its own
+		callStateOf(ctx).timer.Stop() // a stream of bans may be quiet, and an upload has a limit of its own
 	}
 	if needsNoToken(info.FullMethod) {
 		var cancel context.CancelFunc
@@ -176,13 +177,13 @@ func (s authorizedStream) Context() context.Context { return s.ctx }
 
 func (s authorizedStream) RecvMsg(m any) error {
 	if s.oneRequest {
-		defer screened(s.ctx).cutOff.Stop()
+		defer callStateOf(s.ctx).timer.Stop()
 	}
 	return s.ServerStream.RecvMsg(m)
 }
 
 func (s authorizedStream) SendMsg(m any) error {
-	timer := screened(s.ctx).cutOff
+	timer := callStateOf(s.ctx).timer
 	timer.Reset(sendTimeout)
 	defer timer.Stop()
 	return s.ServerStream.SendMsg(m)

@@ -54,26 +54,26 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 	if err != nil {
 		return err
 	}
-	var advice notes
+	var notes noteList
 	imported := &policy.RuleMeta{Scope: scope}
 	if slices.ContainsFunc(imp.GetRuns(), func(run *ipfv1.Command_AddRules) bool { return run.GetAction() == string(policy.Allow) }) {
 		imported.Action = policy.Allow
 	}
-	advice.onAddition(s.state().State, imported)
+	notes.onAddition(s.state().State, imported)
 	return stream.SendAndClose(&ipfv1.ImportRulesResponse{
 		Added: result.GetCount(), Updated: result.GetUpdated(), Unchanged: result.GetUnchanged(), Expired: result.GetExpired(),
-		Notes: advice.list(), Stale: stale,
+		Notes: notes.list(), Stale: stale,
 	})
 }
 
 func parseRun(scope *ipfv1.Scope, run *ipfv1.RuleRun) (*ipfv1.Command_AddRules, error) {
-	terms, err := wire.ParseTerms(&ipfv1.Rule{
+	meta, err := wire.ParseTerms(&ipfv1.Rule{
 		Scope: scope, Action: run.GetAction(), Source: cmp.Or(run.GetSource(), string(policy.Manual)), Reason: run.GetReason(),
 	})
 	if err != nil {
 		return nil, err
 	}
-	add := addCommand(terms)
+	add := addCommand(meta)
 	if add.CreatedAt = run.GetCreatedAt(); add.CreatedAt != nil && !add.CreatedAt.IsValid() {
 		return nil, errs.BadValue("creation time", add.CreatedAt.AsTime().String(), "out of range")
 	}

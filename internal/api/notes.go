@@ -12,13 +12,13 @@ import (
 
 const maxNotes = 10
 
-// notes collects advice for whoever made a change that may not do what they meant.
-type notes struct {
+// A noteList collects notes for the author of a change that may not do what was meant.
+type noteList struct {
 	texts []string
 	more  int
 }
 
-func (n *notes) add(format string, args ...any) {
+func (n *noteList) add(format string, args ...any) {
 	if len(n.texts) == maxNotes {
 		n.more++
 		return
@@ -26,7 +26,7 @@ func (n *notes) add(format string, args ...any) {
 	n.texts = append(n.texts, fmt.Sprintf(format, args...))
 }
 
-func (n *notes) list() []string {
+func (n *noteList) list() []string {
 	if n.more > 0 {
 		return append(n.texts, fmt.Sprintf("and %d more notes", n.more))
 	}
@@ -34,11 +34,11 @@ func (n *notes) list() []string {
 }
 
 // onNewRule says which rule shadows r, if any, and what to do instead.
-func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
+func (n *noteList) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 	by := state.Shadowing(r, now)
 	if by == nil {
 		if r.Action != policy.Deny {
-			n.onAdmission(state, r, now)
+			n.onAllowOrTrust(state, r, now)
 		}
 		return
 	}
@@ -60,7 +60,7 @@ func (n *notes) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
 
 // onSiteChanges says which of a file's routes escape a guard, and which of its settings
 // and new rules cannot take effect.
-func (n *notes) onSiteChanges(state *policy.State, file *sitefile.File, changes []sitefile.Change, now time.Time) {
+func (n *noteList) onSiteChanges(state *policy.State, file *sitefile.File, changes []sitefile.Change, now time.Time) {
 	for _, site := range file.Sites {
 		n.onRoutes(state, policy.Scope{App: site.App.Name})
 	}
@@ -81,14 +81,14 @@ func (n *notes) onSiteChanges(state *policy.State, file *sitefile.File, changes 
 	}
 }
 
-// onAddition points out a policy under which rules with these terms do little.
-func (n *notes) onAddition(state *policy.State, t *policy.RuleMeta) {
+// onAddition warns if the scope's policy makes the new rules pointless.
+func (n *noteList) onAddition(state *policy.State, t *policy.RuleMeta) {
 	p, err := state.Policy(t.Scope)
 	if t.Action == policy.Deny && t.Scope.Route != "" {
 		n.onRoutes(state, t.Scope)
 	}
 	switch {
-	case err != nil: // the scope is gone again
+	case err != nil: // the scope has since been deleted
 	case p.Mode != policy.Enforce:
 		n.add("scope %s is in mode %s, so it refuses nothing", t.Scope, p.Mode)
 	case t.Action == policy.Allow && p.Default == policy.Allow && !state.HasRules(t.Scope, policy.Deny):
@@ -97,7 +97,7 @@ func (n *notes) onAddition(state *policy.State, t *policy.RuleMeta) {
 }
 
 // onDeletion says if a deny that was deleted by id or prefix is still covered by another.
-func (n *notes) onDeletion(before, after *policy.State, f policy.Filter, now time.Time) {
+func (n *noteList) onDeletion(before, after *policy.State, f policy.Filter, now time.Time) {
 	if len(f.IDs) == 0 && len(f.Prefixes) == 0 {
 		return
 	}
@@ -116,7 +116,7 @@ func (n *notes) onDeletion(before, after *policy.State, f policy.Filter, now tim
 }
 
 // onPolicy warns of a scope that lets nobody in, or less than was meant, or cannot ban.
-func (n *notes) onPolicy(state *policy.State, scope policy.Scope, p *policy.Policy) {
+func (n *noteList) onPolicy(state *policy.State, scope policy.Scope, p *policy.Policy) {
 	if p.Mode == policy.Enforce && p.Default == policy.Deny && !state.HasRules(scope, policy.Allow) && !state.HasRules(scope, policy.Trust) {
 		n.add("scope %s now refuses every address, until it has an allow or trust rule", scope)
 	}

@@ -12,20 +12,21 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// Scopes nest in two ways that surprise people. A request meets only the narrowest
-// route, so that escapes a wider one's guards. But it meets every outer scope, so an
-// inner one can never let more in. These notes point out both.
+// Scopes nest in two ways that surprise people. Only the narrowest route applies to a
+// request, so it escapes the guards of a wider one. But every outer scope applies, so an
+// inner scope can never let more in. These notes point out both.
 
-// sampledDenies is how many deny rules of each source stand for the rest in a note.
+// sampledDenies is how many deny rules of each source are checked for a note.
 const sampledDenies = 100
 
-// A guard is a way in which a route keeps clients out, with how to give it to another.
+// A guard is a way in which a route keeps clients out. remedy says how to add it to
+// another route.
 type guard struct{ name, remedy string }
 
 // lostGuards returns what keeps clients out of wider, and not out of route.
 func lostGuards(state *policy.State, app string, wider, route *policy.Route) (lost []guard) {
 	widerScope, scope := policy.Scope{App: app, Route: wider.Pattern}, policy.Scope{App: app, Route: route.Pattern}
-	w, _ := state.Policy(widerScope) // the routes are the state's own
+	w, _ := state.Policy(widerScope) // cannot fail: the routes come from this state
 	p, _ := state.Policy(scope)
 	if enforced := p.Mode == policy.Enforce; w.Mode == policy.Enforce && !w.Exempts(route.Pattern) {
 		if w.Default == policy.Deny && (p.Default != policy.Deny || !enforced) {
@@ -68,15 +69,15 @@ func admitsDenied(state *policy.State, wider, scope policy.Scope, p *policy.Poli
 	return false
 }
 
-// escapes returns a note for each wider route with a guard that route lacks. It names
+// escapeNotes returns a note for each wider route with a guard that route lacks. It names
 // each kind of guard once.
-func escapes(state *policy.State, app *policy.App, route *policy.Route) (texts []string) {
-	told := map[string]bool{}
+func escapeNotes(state *policy.State, app *policy.App, route *policy.Route) (texts []string) {
+	seen := map[string]bool{}
 	for _, wider := range app.WiderRoutes(route) {
 		var names, remedies []string
 		for _, g := range lostGuards(state, app.Name, wider, route) {
-			if !told[g.name] {
-				told[g.name], names, remedies = true, append(names, g.name), append(remedies, g.remedy)
+			if !seen[g.name] {
+				seen[g.name], names, remedies = true, append(names, g.name), append(remedies, g.remedy)
 			}
 		}
 		if len(names) > 0 {
@@ -87,9 +88,9 @@ func escapes(state *policy.State, app *policy.App, route *policy.Route) (texts [
 	return texts
 }
 
-// onRoutes passes on what the routes of an application escape. If one is named, only
-// what concerns it.
-func (n *notes) onRoutes(state *policy.State, scope policy.Scope) {
+// onRoutes adds the escape notes of an application's routes. If scope is a route, it adds
+// only those of that route and of the routes within it.
+func (n *noteList) onRoutes(state *policy.State, scope policy.Scope) {
 	app := state.App(scope.App)
 	if app == nil {
 		return
@@ -97,14 +98,15 @@ func (n *notes) onRoutes(state *policy.State, scope policy.Scope) {
 	named := func(r *policy.Route) bool { return r.Pattern == scope.Route }
 	for i := range app.Routes {
 		if r := &app.Routes[i]; scope.Route == "" || named(r) || slices.ContainsFunc(app.WiderRoutes(r), named) {
-			for _, text := range escapes(state, app, r) {
+			for _, text := range escapeNotes(state, app, r) {
 				n.add("%s", text)
 			}
 		}
 	}
 }
 
-// outerScopes yields the enforced scopes around one, but for any that exempt all of its route.
+// outerScopes yields the enforcing scopes around scope, except those that exempt its whole
+// route.
 func outerScopes(state *policy.State, scope policy.Scope) iter.Seq2[policy.Scope, *policy.Policy] {
 	return func(yield func(policy.Scope, *policy.Policy) bool) {
 		for outer := scope; outer != policy.Global; {
@@ -131,25 +133,25 @@ func restrictions(p *policy.Policy) string {
 	return strings.Join(names, " and ")
 }
 
-// exempting says how to add a path to an outer scope's exempt paths, which are set as a whole.
-func exempting(outer *policy.Policy, path string) string {
+// exemptHint says how to add a path to an outer scope's exempt paths, which are set as a whole.
+func exemptHint(outer *policy.Policy, path string) string {
 	return fmt.Sprintf("set exempt-paths there to '%s'", strings.Join(append(slices.Clone(outer.ExemptPaths), path), ","))
 }
 
 // onDeclaration says which of a site file's settings for a scope cannot take effect.
-func (n *notes) onDeclaration(state *policy.State, scope policy.Scope, d sitefile.Declaration) {
+func (n *noteList) onDeclaration(state *policy.State, scope policy.Scope, d sitefile.Declaration) {
 	for _, name := range slices.Sorted(maps.Keys(d.Settings)) {
-		if name != "default" { // every block has one, whether it says so or not
+		if name != "default" { // every site file block sets this, if only implicitly
 			n.onSetting(state, scope, name)
 		}
 	}
 }
 
 // onSetting says if a setting that has just been given cannot take effect.
-func (n *notes) onSetting(state *policy.State, scope policy.Scope, name string) {
+func (n *noteList) onSetting(state *policy.State, scope policy.Scope, name string) {
 	p, err := state.Policy(scope)
 	if err != nil {
-		return // the scope is gone again
+		return // the scope has since been deleted
 	}
 	if name == "exempt-paths" {
 		n.onExemptions(state, scope, p)
@@ -163,7 +165,7 @@ func (n *notes) onSetting(state *policy.State, scope policy.Scope, name string) 
 				"Raise that one, or exempt these paths there, which also lifts its other guards.", p.RateLimit, scope, o.RateLimit, outer)
 		case opens && restrictions(o) != "":
 			n.add("%s %s in scope %s does not lift the %s of scope %s. To open the route to everyone, %s.",
-				name, p.Values()[name], scope, restrictions(o), outer, exempting(o, scope.Route))
+				name, p.Values()[name], scope, restrictions(o), outer, exemptHint(o, scope.Route))
 		case name == "allow-countries" && len(refused) > 0:
 			n.add("allow-countries in scope %s cannot let in %v: scope %s refuses that first", scope, refused, outer)
 		case name == "preflight" && p.Preflight == policy.PreflightCheck && o.Preflight == policy.PreflightPass:
@@ -179,7 +181,7 @@ func neverReached(inner, outer *policy.Policy) bool {
 		inner.RateIPv4Prefix >= outer.RateIPv4Prefix && inner.RateIPv6Prefix >= outer.RateIPv6Prefix
 }
 
-func (n *notes) onExemptions(state *policy.State, scope policy.Scope, p *policy.Policy) {
+func (n *noteList) onExemptions(state *policy.State, scope policy.Scope, p *policy.Policy) {
 	for _, path := range p.ExemptPaths {
 		if scope.Route != "" && !policy.Overlap(scope.Route, path) {
 			n.add("the exempt path %s lies outside route %s, so it has no effect; a path is written in full", path, scope.Route)
@@ -187,37 +189,37 @@ func (n *notes) onExemptions(state *policy.State, scope policy.Scope, p *policy.
 		}
 		for outer, o := range outerScopes(state, scope) {
 			if restrictions(o) != "" && !o.Exempts(path) {
-				n.add("exempting %s in scope %s does not lift the %s of scope %s. To open it to everyone, %s.", path, scope, restrictions(o), outer, exempting(o, path))
+				n.add("exempting %s in scope %s does not lift the %s of scope %s. To open it to everyone, %s.", path, scope, restrictions(o), outer, exemptHint(o, path))
 			}
 		}
 	}
 }
 
-// onAdmission says if an outer scope's policy holds back what an allow or trust rule lets in.
-func (n *notes) onAdmission(state *policy.State, r *policy.Rule, now time.Time) {
-	// A wider prefix is in no one country, and trusting it would do away with a scope.
+// onAllowOrTrust says if an outer scope's policy holds back what an allow or trust rule lets in.
+func (n *noteList) onAllowOrTrust(state *policy.State, r *policy.Rule, now time.Time) {
+	// A wider prefix may span countries, and is too wide to suggest trusting.
 	narrow := r.Prefix.Bits() >= 16
 	for outer, o := range outerScopes(state, r.Scope) {
-		by, felt := state.DecidingRule(outer, r.Prefix, now), *o // what of o holds the prefix back
+		by, effective := state.DecidingRule(outer, r.Prefix, now), *o // o, less what does not restrict this prefix
 		if by != nil {
-			felt.Default = policy.Allow
+			effective.Default = policy.Allow
 		}
 		if narrow && o.Admits(state.Country(r.Prefix.Addr())) {
-			felt.AllowCountries, felt.BlockCountries = nil, nil
+			effective.AllowCountries, effective.BlockCountries = nil, nil
 		}
 		if r.Action != policy.Trust || r.Scope.Route == "" {
-			felt.RateLimit = policy.Rate{}
+			effective.RateLimit = policy.Rate{}
 		}
-		if restrictions(&felt) == "" || by != nil && by.Action == policy.Trust {
+		if restrictions(&effective) == "" || by != nil && by.Action == policy.Trust {
 			continue
 		}
-		advice := ""
+		hint := ""
 		if r.Scope.Route != "" && r.Scope.Route != "/*" {
-			advice = " To open the route to everyone, " + exempting(o, r.Scope.Route) + "."
+			hint = " To open the route to everyone, " + exemptHint(o, r.Scope.Route) + "."
 		}
 		if narrow {
-			advice += " Trusting the prefix there lets it past all of that scope."
+			hint += " Trusting the prefix there lets it past all of that scope."
 		}
-		n.add("%s %s in scope %s does not lift the %s of scope %s, which comes first.%s", r.Action, r.Prefix, r.Scope, restrictions(&felt), outer, advice)
+		n.add("%s %s in scope %s does not lift the %s of scope %s, which comes first.%s", r.Action, r.Prefix, r.Scope, restrictions(&effective), outer, hint)
 	}
 }

@@ -39,30 +39,30 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	// The log gets canonical values, which leaves later versions free in what else they accept.
+	// Log canonical values, so that later versions may change which spellings they accept.
 	change := wire.Policy(scope, &asked)
 	maps.DeleteFunc(change.Settings, func(name, _ string) bool {
 		_, given := req.GetSettings()[name]
 		return !given
 	})
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_SetPolicy{SetPolicy: change}}
-	var advice notes
-	advice.onFormat(s.state(), cmd)
+	var notes noteList
+	notes.onFormat(s.state(), cmd)
 	if _, err := s.write(ctx, req, cmd); err != nil {
 		return nil, err
 	}
 
 	state := s.state()
 	p, err := state.Policy(scope)
-	if err != nil { // the scope is gone again
+	if err != nil { // the scope has since been deleted
 		p = &asked
 	}
-	advice.onPolicy(state.State, scope, p)
+	notes.onPolicy(state.State, scope, p)
 	for _, name := range slices.Sorted(maps.Keys(change.GetSettings())) {
-		advice.onSetting(state.State, scope, name)
+		notes.onSetting(state.State, scope, name)
 	}
 	if scope.Route != "" {
-		advice.onRoutes(state.State, scope)
+		notes.onRoutes(state.State, scope)
 	}
-	return &ipfv1.SetPolicyResponse{Policy: wire.Policy(scope, p), Notes: advice.list()}, nil
+	return &ipfv1.SetPolicyResponse{Policy: wire.Policy(scope, p), Notes: notes.list()}, nil
 }

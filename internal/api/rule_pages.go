@@ -61,7 +61,7 @@ func pageOfAll(s *policy.State, w ruleWindow, now time.Time) (page rulePage) {
 		expired := s.Expired(now)
 		page.Total = count - len(expired)
 		slices.SortFunc(expired, order)
-		for _, id := range expired { // one that comes before the page moves it on by a place
+		for _, id := range expired { // each expired rule before the page shifts it by one
 			if next < count && order(id, at(next).ID) <= 0 {
 				next++
 			}

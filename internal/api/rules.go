@@ -19,20 +19,20 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// AddRules adds a manual rule for each prefix, or for none.
+// AddRules adds a manual rule for each prefix, all or none.
 func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ipfv1.AddRulesResponse, error) {
-	terms, err := wire.ParseTerms(&ipfv1.Rule{
+	meta, err := wire.ParseTerms(&ipfv1.Rule{
 		Scope: req.GetScope(), Action: req.GetAction(), Source: string(policy.Manual), Reason: req.GetReason(), Author: Caller(ctx).Name,
 	})
 	if err != nil {
 		return nil, err
 	}
-	var advice notes
-	prefixes, err := parsePrefixes(req.GetPrefixes(), &advice)
+	var notes noteList
+	prefixes, err := parsePrefixes(req.GetPrefixes(), &notes)
 	if err != nil {
 		return nil, err
 	}
-	add := addCommand(terms)
+	add := addCommand(meta)
 	add.Prefixes = wire.PackPrefixes(prefixes)
 	if err := setLifetime(add, req.GetTtl(), req.GetExpiresAt()); err != nil {
 		return nil, err
@@ -43,24 +43,24 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 	}
 
 	state, now := s.state(), time.Now()
-	terms.Created, terms.Expires = wire.Time(result.GetTime()), wire.Time(result.GetExpiresAt())
+	meta.Created, meta.Expires = wire.Time(result.GetTime()), wire.Time(result.GetExpiresAt())
 	resp := &ipfv1.AddRulesResponse{Added: result.GetCount()}
 	for i, id := range result.GetRuleIds() {
 		rule := state.Rule(id)
-		if rule == nil { // gone again already
-			rule = &policy.Rule{ID: id, Prefix: prefixes[i], RuleMeta: terms}
+		if rule == nil { // deleted since the write
+			rule = &policy.Rule{ID: id, Prefix: prefixes[i], RuleMeta: meta}
 		} else {
-			advice.onNewRule(state.State, rule, now)
+			notes.onNewRule(state.State, rule, now)
 		}
 		resp.Rules = append(resp.Rules, describeRule(state, rule))
 	}
-	advice.onAddition(state.State, terms)
-	resp.Notes = advice.list()
+	notes.onAddition(state.State, meta)
+	resp.Notes = notes.list()
 	return resp, nil
 }
 
 // parsePrefixes returns the distinct prefixes among texts, in order.
-func parsePrefixes(texts []string, advice *notes) ([]netip.Prefix, error) {
+func parsePrefixes(texts []string, notes *noteList) ([]netip.Prefix, error) {
 	switch {
 	case len(texts) == 0:
 		return nil, errs.Invalid.Errorf("no address or prefix given")
@@ -75,7 +75,7 @@ func parsePrefixes(texts []string, advice *notes) ([]netip.Prefix, error) {
 			return nil, err
 		}
 		if masked {
-			advice.add("%.60q has host bits set, so it was read as %s", text, p)
+			notes.add("%.60q has host bits set, so it was read as %s", text, p)
 		}
 		if !seen[p] {
 			seen[p] = true
@@ -166,7 +166,7 @@ func (s *Service) DeleteRules(ctx context.Context, req *ipfv1.DeleteRulesRequest
 	if err != nil {
 		return nil, err
 	}
-	var advice notes
-	advice.onDeletion(before.State, s.state().State, filter, time.Now())
-	return &ipfv1.DeleteRulesResponse{Deleted: result.GetCount(), Notes: advice.list()}, nil
+	var notes noteList
+	notes.onDeletion(before.State, s.state().State, filter, time.Now())
+	return &ipfv1.DeleteRulesResponse{Deleted: result.GetCount(), Notes: notes.list()}, nil
 }

@@ -46,12 +46,12 @@ type Service struct {
 	Limiter        *ban.Limiter
 	Audit          *audit.Store
 	Stats          *stats.Recorder
-	Log            *slog.Logger    // for what callers can cause at will, so it should be throttled
+	Log            *slog.Logger    // should be rate limited, since any caller can make it log
 	FilterDisabled bool            // this node lets all traffic through
 	Stopping       <-chan struct{} // closed when streams should end
 
-	uploads atomic.Int32
-	guesses auth.Brake
+	uploads  atomic.Int32
+	throttle auth.Brake
 }
 
 // read returns the state to answer a read from, and whether it may be stale.
@@ -62,7 +62,7 @@ func (s *Service) read(ctx context.Context) (state *fsm.State, stale bool) {
 	return s.state(), stale
 }
 
-// state returns what the node enforces. Authorize has seen that there is some.
+// state returns the node's current state. Authorize has checked that it is not nil.
 func (s *Service) state() *fsm.State { return s.Node.State() }
 
 // A writeRequest is the request of any call that changes something.
@@ -103,21 +103,14 @@ func contentKey(who auth.Token, req writeRequest) ([]byte, error) {
 	return sum[:keySize], err
 }
 
-// newKey is for a write that its caller will not repeat. The node itself may.
+// newKey returns a random idempotency key, which covers the node's own retries.
 func newKey() []byte { return []byte(rand.Text()[:keySize]) }
 
-// withMargin ends after timeout, or a little before ctx does.
+// withMargin returns a context that ends after timeout, or just before ctx does.
 func withMargin(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	if deadline, ok := ctx.Deadline(); ok {
 		left := time.Until(deadline)
 		timeout = min(timeout, max(left-replyMargin, left/2))
 	}
 	return context.WithTimeout(ctx, timeout)
-}
-
-// GetClusterStatus describes each member as this node finds it.
-func (s *Service) GetClusterStatus(ctx context.Context, _ *ipfv1.GetClusterStatusRequest) (*ipfv1.GetClusterStatusResponse, error) {
-	ctx, cancel := withMargin(ctx, syncTimeout)
-	defer cancel()
-	return s.Node.Status(ctx), nil
 }

@@ -39,11 +39,11 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 		return nil, err
 	}
 	resp := describeChanges(changes)
-	var advice notes
-	advice.onSiteChanges(after, file, changes, time.Now())
+	var notes noteList
+	notes.onSiteChanges(after, file, changes, time.Now())
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_ApplySites_{ApplySites: wire.SiteFile(file, req.GetPrune())}}
-	advice.onFormat(before, cmd)
-	resp.Notes = append(warnings, advice.list()...)
+	notes.onFormat(before, cmd)
+	resp.Notes = append(warnings, notes.list()...)
 
 	switch {
 	case req.GetDryRun() && stale:
@@ -65,7 +65,7 @@ func dryRunSites(state *policy.State, file *sitefile.File, prune bool) (*policy.
 	}
 	after, err := edit.Commit()
 	if errors.Is(err, errs.Exists) {
-		// Invalid, since a client takes "exists" for the state machine's own answer.
+		// Report Invalid: a client takes AlreadyExists for the final outcome of its write.
 		err = errs.Invalid.Errorf("%v; give the site the other's name with the name directive, or remove the other", err)
 	}
 	return after, changes, err

@@ -82,7 +82,7 @@ type upload[Req writeRequest] interface {
 
 // receive passes each message to take, which returns how many bytes it added to
 // the command. It returns the first message, and an idempotency key for the whole stream.
-func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, next Req) (int, error)) (first Req, key []byte, err error) {
+func receive[Req writeRequest](s *Service, stream upload[Req], add func(first, next Req) (int, error)) (first Req, key []byte, err error) {
 	defer s.uploads.Add(-1)
 	if s.uploads.Add(1) > maxUploads {
 		return first, nil, errs.NotApplied.Errorf("this node is receiving %d large changes already", maxUploads)
@@ -113,7 +113,7 @@ func receive[Req writeRequest](s *Service, stream upload[Req], take func(first, 
 			return first, nil, err
 		}
 		digest.Write(part)
-		n, err := take(first, req)
+		n, err := add(first, req)
 		if size += n; err == nil && size > fsm.MaxCommandSize {
 			err = errs.Limit.Errorf("the change takes more than %d MiB; make it in several steps", fsm.MaxCommandSize>>20)
 		}

@@ -31,7 +31,7 @@ func (s *Service) Watch(req *ipfv1.WatchRequest, stream ipfv1.ManagementService_
 
 	tick := time.NewTicker(watchLeader)
 	defer tick.Stop()
-	// The heartbeat goes by what was sent, since not every log entry makes an event.
+	// Time the heartbeat from the last message, since not every log entry makes an event.
 	var sent time.Time
 	for wasStale := false; ; wasStale = stale {
 		changed := s.Node.Changed()

@@ -26,7 +26,7 @@ func (p *program) addCommand(info policy.ActionInfo) *cobra.Command {
 The scope is global unless --app is given. Separate prefixes by spaces or commas;
 if one is bad, none is added. Adding a rule again updates its reason and expiry.`,
 		Example:     example + strings.Join(info.Examples, "\n"+example),
-		Annotations: map[string]string{lookWithKey: "ipfctl rule list"},
+		Annotations: map[string]string{verifyCommandKey: "ipfctl rule list"},
 	}
 	req := &ipfv1.AddRulesRequest{Action: action}
 	var expires string
@@ -92,11 +92,11 @@ func (p *program) showAdded(resp *ipfv1.AddRulesResponse) {
 	added := int(resp.GetAdded())
 	switch updated := len(resp.GetRules()) - added; {
 	case updated == 0:
-		p.say("Added %s.", count(added, "rule"))
+		p.printLine("Added %s.", count(added, "rule"))
 	case added == 0:
-		p.say("Updated the reason and expiry of %s.", count(updated, "existing rule"))
+		p.printLine("Updated the reason and expiry of %s.", count(updated, "existing rule"))
 	default:
-		p.say("Added %s and updated the reason and expiry of %s.", count(added, "rule"), count(updated, "existing rule"))
+		p.printLine("Added %s and updated the reason and expiry of %s.", count(added, "rule"), count(updated, "existing rule"))
 	}
 	t := p.table(ruleColumns...)
 	for _, r := range resp.GetRules() {

@@ -25,7 +25,7 @@ func (p *program) appCreate() *cobra.Command {
 		Short:   "Create an application",
 		Example: `  ipfctl app create shop --host shop.example.com --upstream http://127.0.0.1:8080
   ipfctl app create docs --host example.com,'*.example.com' --path-prefix /docs`,
-		Args: exactly(appNameArg),
+		Args: exactArgs(appNameArg),
 	}
 	app := appFields(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -36,7 +36,7 @@ func (p *program) appCreate() *cobra.Command {
 			return err
 		}
 		return run(cmd, p, api.CreateApp, &ipfv1.CreateAppRequest{App: app}, func(resp *ipfv1.CreateAppResponse) {
-			p.say("Created application %s.", resp.GetApp().GetName())
+			p.printLine("Created application %s.", resp.GetApp().GetName())
 			p.showApp(resp.GetApp())
 		})
 	}
@@ -52,7 +52,7 @@ hosts. An empty --path-prefix or --upstream clears it.`,
 		Example: `  ipfctl app update shop --upstream http://127.0.0.1:9090
   ipfctl app update shop --host shop.example.com --host www.shop.example.com
   ipfctl app update docs --path-prefix ''`,
-		Args:              exactly(appNameArg),
+		Args:              exactArgs(appNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	app := appFields(cmd)
@@ -71,7 +71,7 @@ hosts. An empty --path-prefix or --upstream clears it.`,
 			return err
 		}
 		return run(cmd, p, api.UpdateApp, &ipfv1.UpdateAppRequest{App: app, UpdateMask: mask}, func(resp *ipfv1.UpdateAppResponse) {
-			p.say("Updated application %s.", resp.GetApp().GetName())
+			p.printLine("Updated application %s.", resp.GetApp().GetName())
 			p.showApp(resp.GetApp())
 		})
 	}
@@ -94,11 +94,11 @@ func checkApp(app *ipfv1.App, name string) (err error) {
 	if app.Hosts, err = splitItems("host", app.Hosts); err != nil {
 		return err
 	}
-	trial := policy.App{Name: name, Hosts: app.Hosts, PathPrefix: app.PathPrefix, Upstream: app.Upstream}
-	if len(trial.Hosts) == 0 {
-		trial.Hosts = []string{"*"} // stands for those that an update keeps
+	draft := policy.App{Name: name, Hosts: app.Hosts, PathPrefix: app.PathPrefix, Upstream: app.Upstream}
+	if len(draft.Hosts) == 0 {
+		draft.Hosts = []string{"*"} // stands for those that an update keeps
 	}
-	_, err = trial.Canonical()
+	_, err = draft.Canonical()
 	return err
 }
 
@@ -136,7 +136,7 @@ func (p *program) appShow() *cobra.Command {
 		Aliases:           []string{"get"},
 		Short:             "Show an application and its routes",
 		Example:           "  ipfctl app show shop",
-		Args:              exactly(appNameArg),
+		Args:              exactArgs(appNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := policy.ParseAppName(args[0])
@@ -162,7 +162,7 @@ func (p *program) showApp(app *ipfv1.App) {
 	if len(app.GetRoutes()) == 0 {
 		return
 	}
-	p.say("")
+	p.printLine("")
 	t = p.table(routeColumns...)
 	for _, route := range app.GetRoutes() {
 		t.row(routeRow(route)...)
@@ -176,7 +176,7 @@ func (p *program) appDelete() *cobra.Command {
 		Aliases:           []string{"rm", "remove"},
 		Short:             "Delete an application with its routes and rules",
 		Example:           "  ipfctl app delete shop\n  ipfctl app delete shop --keep-rules",
-		Args:              exactly(appNameArg),
+		Args:              exactArgs(appNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	req := &ipfv1.DeleteAppRequest{}
@@ -198,8 +198,8 @@ func keepRulesFlag(cmd *cobra.Command, keep *bool) {
 
 func (p *program) showDeletedScope(what string, rules uint32, kept bool) {
 	if kept && rules > 0 {
-		p.say("Deleted %s and detached %s; see \"ipfctl rule list --detached\".", what, count(rules, "rule"))
+		p.printLine("Deleted %s and detached %s; see \"ipfctl rule list --detached\".", what, count(rules, "rule"))
 	} else {
-		p.say("Deleted %s and %s.", what, count(rules, "rule"))
+		p.printLine("Deleted %s and %s.", what, count(rules, "rule"))
 	}
 }

@@ -30,12 +30,12 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 		Example: `  ipfctl apply -f sites.ipf --dry-run
   ipfctl apply -f sites.ipf --prune
   cat sites/*.ipf | ipfctl apply -f -`,
-		Args:        exactly(),
-		Annotations: map[string]string{lookWithKey: "ipfctl apply -f FILE --dry-run"},
+		Args:        exactArgs(),
+		Annotations: map[string]string{verifyCommandKey: "ipfctl apply -f FILE --dry-run"},
 	}
 	var path string
 	req := &ipfv1.ApplySitesRequest{}
-	cmd.Flags().VarP((*single)(&path), "file", "f", "the site `FILE`, or - for standard input")
+	cmd.Flags().VarP((*singleValue)(&path), "file", "f", "the site `FILE`, or - for standard input")
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "print the changes without making them")
 	cmd.Flags().BoolVar(&req.Prune, "prune", false, "remove the sites that a file made and that this one does not list")
 	completeFlag(cmd, "file", anyFile)
@@ -84,16 +84,16 @@ func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
 	return name, text, nil
 }
 
-// checkSiteFile prints a file's faults or warnings, one a line.
+// checkSiteFile prints a file's errors or warnings, one a line.
 func (p *program) checkSiteFile(name, text string) (warnings []string, err error) {
 	if _, warnings, err = sitefile.Parse(name, text); err != nil {
-		for fault := range strings.SplitSeq(err.Error(), "\n") {
-			p.tell(p.redact(fault))
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			p.printStderr(p.redact(line))
 		}
 		return nil, errs.Invalid.Errorf("%s is not a valid site file, so nothing was changed", name)
 	}
 	for _, warning := range warnings {
-		p.tell("warning: " + warning)
+		p.printStderr("warning: " + warning)
 	}
 	return warnings, nil
 }
@@ -101,26 +101,26 @@ func (p *program) checkSiteFile(name, text string) (warnings []string, err error
 func (p *program) showSiteChanges(resp *ipfv1.ApplySitesResponse, dryRun bool) {
 	total := int(resp.GetAdded() + resp.GetUpdated() + resp.GetRemoved())
 	if total == 0 {
-		p.say("No changes.")
+		p.printLine("No changes.")
 		return
 	}
 	heading := ""
 	for _, c := range resp.GetChanges() {
 		if scope := formatScope(c.GetScope()); scope != heading {
 			heading = scope
-			p.say("%s", heading)
+			p.printLine("%s", heading)
 		}
-		p.say("  %s", formatSiteChange(c))
+		p.printLine("  %s", formatSiteChange(c))
 	}
 	if more := total - len(resp.GetChanges()); more > 0 {
-		p.say("... and %d more", more)
+		p.printLine("... and %d more", more)
 	}
 	summary := "Applied: %d added, %d updated, %d removed."
 	if dryRun {
 		summary = "Dry run: %d to add, %d to update, %d to remove. Nothing was changed."
 	}
-	p.say("")
-	p.say(summary, resp.GetAdded(), resp.GetUpdated(), resp.GetRemoved())
+	p.printLine("")
+	p.printLine(summary, resp.GetAdded(), resp.GetUpdated(), resp.GetRemoved())
 }
 
 func formatSiteChange(c *ipfv1.SiteChange) string {
@@ -154,7 +154,7 @@ are left out. It holds password hashes, so it needs the writer role.`,
 			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {
 				fmt.Fprint(p.stdout, resp.GetText())
 				if len(resp.GetText()) > sitefile.MaxSize {
-					p.tell(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", sitefile.MaxSize>>20))
+					p.printStderr(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", sitefile.MaxSize>>20))
 				}
 			})
 		},

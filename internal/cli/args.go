@@ -16,7 +16,8 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// needSubcommand checks the arguments of a group, which are always wrong.
+// needSubcommand is the Args of a group. It runs only if no subcommand matched, so it
+// always fails.
 func needSubcommand(cmd *cobra.Command, args []string) error {
 	var names []string
 	for _, sub := range cmd.Commands() {
@@ -46,17 +47,17 @@ func flagError(cmd *cobra.Command, err error) error {
 	return errors.New(message)
 }
 
-// exactly accepts one argument for each name.
-func exactly(names ...string) cobra.PositionalArgs {
+// exactArgs accepts one argument for each name.
+func exactArgs(names ...string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < len(names) {
 			return usagef("missing %s", names[len(args)])
 		}
-		return atMost(len(names))(cmd, args)
+		return maxArgs(len(names))(cmd, args)
 	}
 }
 
-func atMost(n int) cobra.PositionalArgs {
+func maxArgs(n int) cobra.PositionalArgs {
 	return func(_ *cobra.Command, args []string) error {
 		if len(args) > n {
 			return usagef("unexpected argument %.120q", args[n])
@@ -79,29 +80,29 @@ func splitItems(what string, args []string) ([]string, error) {
 	return items, nil
 }
 
-// A single is a flag's value that is neither empty nor given twice. An unset
+// A singleValue is a flag's value that is neither empty nor given twice. An unset
 // variable in --app "$APP" must not mean the global scope, and --app a --app b
 // must not drop a.
-type single string
+type singleValue string
 
-func (s *single) Set(value string) error {
+func (s *singleValue) Set(value string) error {
 	switch {
 	case strings.TrimSpace(value) == "":
 		return errors.New("it is empty")
 	case *s != "" && string(*s) != value:
 		return fmt.Errorf("it takes one value, and already has %.120q", string(*s))
 	}
-	*s = single(value)
+	*s = singleValue(value)
 	return nil
 }
 
-func (s *single) String() string { return string(*s) }
+func (s *singleValue) String() string { return string(*s) }
 
-func (s *single) Type() string { return "string" }
+func (s *singleValue) Type() string { return "string" }
 
-// singleFlag adds a flag whose value is a [single].
+// singleFlag adds a flag whose value is a [singleValue].
 func singleFlag(cmd *cobra.Command, value *string, name, usage string) {
-	cmd.Flags().Var((*single)(value), name, usage)
+	cmd.Flags().Var((*singleValue)(value), name, usage)
 }
 
 // actionFlag adds --action with its completion.

@@ -44,10 +44,10 @@ is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		now := time.Now()
-		if req.Since, err = parseMoment("--since", since, now); err != nil {
+		if req.Since, err = parseTimeOrAgo("--since", since, now); err != nil {
 			return err
 		}
-		if req.Until, err = parseMoment("--until", until, now); err != nil {
+		if req.Until, err = parseTimeOrAgo("--until", until, now); err != nil {
 			return err
 		}
 		if req.Limit, err = parseBetween("--limit", limit, 1, audit.MaxLimit); err != nil {
@@ -65,10 +65,10 @@ is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
 		}
 		err = p.print(resp, func() { p.showAudit(resp.GetItems()) })
 		if shown := len(resp.GetItems()); shown < int(resp.GetTotal()) {
-			p.tell(fmt.Sprintf("note: showing %d of %s", shown, count(resp.GetTotal(), "record")))
+			p.printStderr(fmt.Sprintf("note: showing %d of %s", shown, count(resp.GetTotal(), "record")))
 		}
 		if resp.GetDropped() > 0 {
-			p.tell(fmt.Sprintf("note: refusals that the nodes could not record since they started: %d", resp.GetDropped()))
+			p.printStderr(fmt.Sprintf("note: refusals that the nodes could not record since they started: %d", resp.GetDropped()))
 		}
 		p.warnUnanswered(resp.GetUnanswered(), "refusals")
 		return err
@@ -76,8 +76,8 @@ is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
 	return cmd
 }
 
-// parseMoment reads a date, or a length of time before now. It returns nil for "".
-func parseMoment(flag, text string, now time.Time) (*timestamppb.Timestamp, error) {
+// parseTimeOrAgo reads a date, or a length of time before now. It returns nil for "".
+func parseTimeOrAgo(flag, text string, now time.Time) (*timestamppb.Timestamp, error) {
 	if text == "" {
 		return nil, nil
 	}
@@ -103,13 +103,13 @@ func parseBetween(flag, text string, least, most uint64) (uint32, error) {
 
 func (p *program) warnUnanswered(nodes []string, what string) {
 	for _, node := range nodes {
-		p.tell(fmt.Sprintf("warning: %s did not answer, so its %s are missing", node, what))
+		p.printStderr(fmt.Sprintf("warning: %s did not answer, so its %s are missing", node, what))
 	}
 }
 
 func (p *program) showAudit(records []*ipfv1.AuditRecord) {
 	if len(records) == 0 {
-		p.say("No records match.")
+		p.printLine("No records match.")
 		return
 	}
 	t := p.table("TIME", "ACTION", "COUNT", "WHO", "NODE", "SCOPE", "REQUEST", "DETAIL")

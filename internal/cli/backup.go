@@ -29,7 +29,7 @@ warns if it had none.
 The file holds hashes of tokens and passwords, and feeds' credentials in the
 clear, so only its owner may read it.`,
 		Example:           "  ipfctl backup ipf.backup\n  ipfctl backup - | gzip > ipf.backup.gz",
-		Args:              exactly("the file to write, or -"),
+		Args:              exactArgs("the file to write, or -"),
 		ValidArgsFunction: firstArg(anyFile),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if args[0] == "-" {
@@ -53,7 +53,7 @@ func (p *program) backupToFile(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	return p.print(head, func() { p.say("Wrote %s: %s.", path, describeBackup(head.GetInfo())) })
+	return p.print(head, func() { p.printLine("Wrote %s: %s.", path, describeBackup(head.GetInfo())) })
 }
 
 func (p *program) backupToStdout(ctx context.Context) error {
@@ -85,7 +85,7 @@ func (p *program) fetchBackup(ctx context.Context, s *spool) (*ipfv1.BackupRespo
 	case err != nil:
 		return nil, fmt.Errorf("the backup did not arrive whole (%w); nothing was written", err)
 	case s.size >= fsm.MaxCommandSize:
-		p.tell(fmt.Sprintf("warning: the backup is larger than the %d MiB that restore takes; keep a copy of a stopped node's data folder too", fsm.MaxCommandSize>>20))
+		p.printStderr(fmt.Sprintf("warning: the backup is larger than the %d MiB that restore takes; keep a copy of a stopped node's data folder too", fsm.MaxCommandSize>>20))
 	}
 	return head, nil
 }
@@ -111,9 +111,9 @@ of a backup, on every node and in one step. - is standard input.
 The cluster keeps its members and its tokens. A backup of another cluster also
 brings its tokens, but for those whose names are taken.`,
 		Example:           "  ipfctl restore ipf.backup --dry-run\n  ipfctl restore ipf.backup --yes",
-		Args:              exactly("the backup's file, or -"),
+		Args:              exactArgs("the backup's file, or -"),
 		ValidArgsFunction: firstArg(anyFile),
-		Annotations:       map[string]string{lookWithKey: "ipfctl rule list"},
+		Annotations:       map[string]string{verifyCommandKey: "ipfctl rule list"},
 	}
 	yes := cmd.Flags().Bool("yes", false, "go ahead and replace the cluster's content")
 	dryRun := cmd.Flags().Bool("dry-run", false, "check the backup and say what it would replace")
@@ -124,13 +124,13 @@ brings its tokens, but for those whose names are taken.`,
 		if err != nil {
 			return err
 		}
-		rehearse := *dryRun || !*yes
-		resp, err := p.uploadBackup(ctx, data, rehearse)
+		checkOnly := *dryRun || !*yes
+		resp, err := p.uploadBackup(ctx, data, checkOnly)
 		if err != nil {
 			return err
 		}
-		if !rehearse {
-			return p.print(resp, func() { p.say("Restored %s.", describeBackup(resp.GetInfo())) })
+		if !checkOnly {
+			return p.print(resp, func() { p.printLine("Restored %s.", describeBackup(resp.GetInfo())) })
 		}
 
 		now, err := call(ctx, p, api.GetClusterStatus, &ipfv1.GetClusterStatusRequest{})
@@ -139,7 +139,7 @@ brings its tokens, but for those whose names are taken.`,
 		}
 		plan := fmt.Sprintf("would replace all that cluster %s holds (%s) with %s", now.GetClusterId(), count(now.GetRuleCount(), "rule"), describeBackup(resp.GetInfo()))
 		if *dryRun {
-			return p.print(resp, func() { p.say("Dry run: this %s. Nothing was changed.", plan) })
+			return p.print(resp, func() { p.printLine("Dry run: this %s. Nothing was changed.", plan) })
 		}
 		p.printNotes(resp.GetNotes(), false)
 		return errs.Invalid.Errorf("this %s; add --yes to go ahead", plan)

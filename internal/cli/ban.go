@@ -34,7 +34,7 @@ A bad line is reported and the rest are applied; the exit code is then 2.
 Lift a ban with "ipfctl rule delete ADDRESS --source auto".`,
 		Example: `  echo '203.0.113.7 1h too many logins' | ipfctl ban -
   tail -F offenders.log | ipfctl ban - --app shop --ttl 10m --reason scraping`,
-		Annotations: map[string]string{lookWithKey: "ipfctl rule list --source auto"},
+		Annotations: map[string]string{verifyCommandKey: "ipfctl rule list --source auto"},
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) != 1 || args[0] != "-" {
 				return usagef(`ban reads standard input, and its one argument is "-"; to refuse an address by hand, use deny`)
@@ -55,30 +55,30 @@ Lift a ban with "ipfctl rule delete ADDRESS --source auto".`,
 		if _, err := checkRuleFlags(&defaults.ttl, "", defaults.reason); err != nil {
 			return err
 		}
-		return p.feedBans(cmd.Context(), cmd.InOrStdin(), defaults)
+		return p.streamBans(cmd.Context(), cmd.InOrStdin(), defaults)
 	}
 	return cmd
 }
 
-func (p *program) feedBans(ctx context.Context, input io.Reader, defaults banDefaults) error {
+func (p *program) streamBans(ctx context.Context, input io.Reader, defaults banDefaults) error {
 	c, err := p.connect()
 	if err != nil {
 		return err
 	}
-	// A read cannot be interrupted, so after a failure this goroutine may be left in one.
+	// A read cannot be interrupted, so after a failure this goroutine may stay blocked.
 	bans, done := make(chan client.Ban, client.BanWindow), make(chan struct{})
 	defer close(done)
 	unreadable := make(chan error, 1)
 	go func() {
 		defer close(bans)
-		unreadable <- eachLine(input, func(number uint64, text string, fault error) bool {
-			if first, _ := cutWord(text); fault == nil && (first == "" || first[0] == '#') {
+		unreadable <- eachLine(input, func(number uint64, text string, lineErr error) bool {
+			if first, _ := cutWord(text); lineErr == nil && (first == "" || first[0] == '#') {
 				return true
 			}
 			req, err := defaults.parse(text)
 			req.Sequence = number
 			select {
-			case bans <- client.Ban{Request: req, Invalid: cmp.Or(fault, err)}:
+			case bans <- client.Ban{Request: req, Invalid: cmp.Or(lineErr, err)}:
 				return true
 			case <-done:
 				return false
@@ -88,7 +88,7 @@ func (p *program) feedBans(ctx context.Context, input io.Reader, defaults banDef
 
 	outcomes := map[string]int{}
 	var lastLine uint64
-	err = c.FeedBans(ctx, bans, func(resp *ipfv1.BanResponse) error {
+	err = c.StreamBans(ctx, bans, func(resp *ipfv1.BanResponse) error {
 		outcomes[resp.GetOutcome()]++
 		lastLine = resp.GetSequence()
 		return p.showBan(resp)
@@ -97,7 +97,7 @@ func (p *program) feedBans(ctx context.Context, input io.Reader, defaults banDef
 		err = <-unreadable
 	}
 	if !p.json && (err == nil || lastLine > 0) {
-		p.say("Banned %d, extended %d, unchanged %d, skipped %d, invalid %d.",
+		p.printLine("Banned %d, extended %d, unchanged %d, skipped %d, invalid %d.",
 			outcomes["banned"], outcomes["extended"], outcomes["unchanged"], outcomes["skipped"], outcomes["invalid"])
 	}
 	switch {
@@ -112,9 +112,9 @@ func (p *program) feedBans(ctx context.Context, input io.Reader, defaults banDef
 func (p *program) showBan(resp *ipfv1.BanResponse) error {
 	switch resp.GetOutcome() {
 	case "invalid":
-		p.tell(p.redact(fmt.Sprintf("line %d: %s", resp.GetSequence(), resp.GetMessage())))
+		p.printStderr(p.redact(fmt.Sprintf("line %d: %s", resp.GetSequence(), resp.GetMessage())))
 	case "skipped":
-		p.tell(fmt.Sprintf("line %d: skipped: %s", resp.GetSequence(), resp.GetMessage()))
+		p.printStderr(fmt.Sprintf("line %d: skipped: %s", resp.GetSequence(), resp.GetMessage()))
 	}
 	if !p.json {
 		return nil
@@ -126,14 +126,14 @@ func (p *program) showBan(resp *ipfv1.BanResponse) error {
 	return p.printJSONLine(p.redact(text))
 }
 
-// banDefaults are what a line of bans leaves out.
+// banDefaults are the values for what a line leaves out.
 type banDefaults struct {
 	scope       *ipfv1.Scope
 	ttl, reason string
 }
 
-// meantAsTTL matches a word that is more likely a faulty TTL than the start of a reason.
-var meantAsTTL = regexp.MustCompile(`(?i)^([-+.]*\pN|ttl[=:]|(forever|permanent)$)`)
+// looksLikeTTL matches a word that is more likely a faulty TTL than the start of a reason.
+var looksLikeTTL = regexp.MustCompile(`(?i)^([-+.]*\pN|ttl[=:]|(forever|permanent)$)`)
 
 // parse reads ADDRESS [TTL] [REASON]. It returns a request even with an error.
 func (d banDefaults) parse(line string) (*ipfv1.BanRequest, error) {
@@ -152,7 +152,7 @@ func (d banDefaults) parse(line string) (*ipfv1.BanRequest, error) {
 		req.Ttl, rest = word, afterWord
 	case notAddress == nil:
 		return req, errs.BadValue("TTL", word, "it is an address, and each needs a line of its own")
-	case meantAsTTL.MatchString(word):
+	case looksLikeTTL.MatchString(word):
 		return req, fmt.Errorf("%w (write \"never\" for no end; a reason that starts like this needs a TTL or - before it)", notDuration)
 	}
 	if strings.HasPrefix(rest, "#") {

@@ -18,9 +18,9 @@ const maxBanLine = 4096
 
 // eachLine passes on each line as soon as it ends, until yield returns false. It
 // reads what [textfile.Decode] does, but never waits for input beyond the line.
-// A line that is too long or is not text comes with a fault.
-func eachLine(input io.Reader, yield func(number uint64, text string, fault error) bool) error {
-	r := narrow(bufio.NewReader(input))
+// A line that is too long or is not text comes with an error.
+func eachLine(input io.Reader, yield func(number uint64, text string, lineErr error) bool) error {
+	r := toUTF8(bufio.NewReader(input))
 	var line []byte
 	var previous byte
 	for number := uint64(1); ; {
@@ -31,7 +31,7 @@ func eachLine(input io.Reader, yield func(number uint64, text string, fault erro
 			return fmt.Errorf("cannot read the input: %w", err)
 		case b == '\n' && previous == '\r':
 		case b == '\n' || b == '\r' || ended:
-			if text, fault := decodeLine(line); !yield(number, text, fault) || ended {
+			if text, lineErr := decodeLine(line); !yield(number, text, lineErr) || ended {
 				return nil
 			}
 			line, number = line[:0], number+1
@@ -52,9 +52,9 @@ func decodeLine(line []byte) (string, error) {
 	return textfile.Decode(line)
 }
 
-// narrow converts UTF-16 and marked UTF-32, which it knows by their first
+// toUTF8 converts UTF-16 and marked UTF-32, which it knows by their first
 // character, to UTF-8.
-func narrow(r *bufio.Reader) *bufio.Reader {
+func toUTF8(r *bufio.Reader) *bufio.Reader {
 	starts := func(mark string) bool {
 		head, _ := r.Peek(len(mark)) // reading reports a failure
 		return string(head) == mark

@@ -43,9 +43,9 @@ func TestParseBanLine(t *testing.T) {
 
 func readLines(t *testing.T, input io.Reader) (lines []string) {
 	t.Helper()
-	err := eachLine(input, func(number uint64, text string, fault error) bool {
-		if fault != nil {
-			text = fault.Error()
+	err := eachLine(input, func(number uint64, text string, lineErr error) bool {
+		if lineErr != nil {
+			text = lineErr.Error()
 		}
 		lines = append(lines, fmt.Sprintf("%d %.40s", number, text))
 		return true
@@ -86,7 +86,7 @@ func (f readerFunc) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-func TestEachLineGoesOnAfterAFault(t *testing.T) {
+func TestEachLineGoesOnAfterABadLine(t *testing.T) {
 	got := readLines(t, strings.NewReader(strings.Repeat("x", 1<<20)+"\na\x00b\n::1"))
 	if want := []string{"1 it is longer than 4096 bytes", "2 it holds NUL bytes: the input is not tex", "3 ::1"}; !slices.Equal(got, want) {
 		t.Errorf("got %q", got)

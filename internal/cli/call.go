@@ -42,10 +42,10 @@ func (p *program) connect() (*client.Client, error) {
 }
 
 // run makes a command's one call and prints the response.
-func run[Req, Resp proto.Message](cmd *cobra.Command, p *program, m method[Req, Resp], req Req, forPeople func(Resp)) error {
+func run[Req, Resp proto.Message](cmd *cobra.Command, p *program, m method[Req, Resp], req Req, printText func(Resp)) error {
 	resp, err := call(cmd.Context(), p, m, req)
 	if err != nil {
 		return err
 	}
-	return p.print(resp, func() { forPeople(resp) })
+	return p.print(resp, func() { printText(resp) })
 }

@@ -20,7 +20,7 @@ The exit code is 0 if it is allowed and 1 if it is denied.`,
 		Example: `  ipfctl check 203.0.113.7
   ipfctl check 203.0.113.7 --host shop.example.com --path /admin/users
   ipfctl check 2001:db8::1 --app shop -o json`,
-		Args: exactly("the address to check"),
+		Args: exactArgs("the address to check"),
 	}
 	req := &ipfv1.CheckRequest{}
 	cmd.Flags().StringVar(&req.Host, "host", "", "the request's `HOST`, which selects the application")
@@ -57,7 +57,7 @@ func (p *program) showVerdict(resp *ipfv1.CheckResponse) {
 	if resp.GetAllowed() {
 		verdict = "allowed"
 	}
-	p.say("%s is %s", resp.GetAddress(), verdict)
+	p.printLine("%s is %s", resp.GetAddress(), verdict)
 
 	t := p.table()
 	t.row("Why:", resp.GetExplanation())
@@ -72,7 +72,7 @@ func (p *program) showVerdict(resp *ipfv1.CheckResponse) {
 	}
 	t.flush()
 
-	p.say("")
+	p.printLine("")
 	t = p.table("SCOPE", "OUTCOME", "WHY")
 	for _, step := range resp.GetSteps() {
 		t.row(formatScope(step.GetScope()), step.GetOutcome(), step.GetExplanation())

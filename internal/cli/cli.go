@@ -27,7 +27,7 @@ type program struct {
 	stdout *bufio.Writer // keeps its first error until it is flushed
 	stderr io.Writer
 
-	terminal bool           // stdout is one
+	terminal bool           // stdout is a terminal
 	started  bool           // cobra accepted the command line
 	client   *client.Client // nil until the first call
 }
@@ -108,31 +108,31 @@ changed; 4 outcome unknown.`,
 		p.clusterCommand(),
 	)
 	addHelpAndCompletion(root)
-	finishGroups(root)
+	applyDefaults(root)
 	return root
 }
 
-// group returns a command that only holds others. After a write whose outcome
-// is unknown, users are told to run lookWith.
-func group(name, short, lookWith string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Annotations: map[string]string{lookWithKey: lookWith}}
+// group returns a command that only holds others. After a write whose outcome is unknown,
+// the user is told to run verifyCommand.
+func group(name, short, verifyCommand string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Annotations: map[string]string{verifyCommandKey: verifyCommand}}
 	cmd.AddCommand(commands...)
 	return cmd
 }
 
-// finishGroups makes a missing or unknown subcommand an error, where cobra would print
+// applyDefaults makes a missing or unknown subcommand an error, where cobra would print
 // help and succeed, and so too an argument to a command whose Use shows none. A group
 // with no examples gets the first of each subcommand.
-func finishGroups(cmd *cobra.Command) {
+func applyDefaults(cmd *cobra.Command) {
 	if !cmd.HasSubCommands() {
 		if cmd.Args == nil && cmd.Use == cmd.Name() {
-			cmd.Args = exactly()
+			cmd.Args = exactArgs()
 		}
 		return
 	}
 	var examples []string
 	for _, sub := range cmd.Commands() {
-		finishGroups(sub)
+		applyDefaults(sub)
 		first, _, _ := strings.Cut(sub.Example, "\n")
 		examples = append(examples, first)
 	}

@@ -18,9 +18,9 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// answering returns the address of a server that ends every call with err, or
+// serveError returns the address of a server that ends every call with err, or
 // with an empty response.
-func answering(t *testing.T, err error) string {
+func serveError(t *testing.T, err error) string {
 	l, listenErr := net.Listen("tcp", "127.0.0.1:0")
 	if listenErr != nil {
 		t.Fatal(listenErr)
@@ -66,7 +66,7 @@ func TestExitCodes(t *testing.T) {
 		t.Run(tt.line+" "+status.Code(tt.err).String(), func(t *testing.T) {
 			t.Parallel()
 			var stdout strings.Builder
-			code, stderr := runMain(t.Context(), answering(t, tt.err), tt.line+" -o json", &stdout)
+			code, stderr := runMain(t.Context(), serveError(t, tt.err), tt.line+" -o json", &stdout)
 			if code != tt.code || !strings.Contains(stderr, tt.text) || stdout.Len() > 0 {
 				t.Errorf("got %d, stdout %q, stderr %q; want %d and %q", code, &stdout, stderr, tt.code, tt.text)
 			}
@@ -80,7 +80,7 @@ func (fullDisk) Write([]byte) (int, error) { return 0, errors.New("no space left
 
 func TestLostOutputIsAFailure(t *testing.T) {
 	clearEnv(t)
-	addr := answering(t, nil)
+	addr := serveError(t, nil)
 	for line, want := range map[string]int{"rule list": 3, "check 192.0.2.1": 3, "token create ci --role reader": 4} {
 		if code, stderr := runMain(t.Context(), addr, line, fullDisk{}); code != want || !strings.Contains(stderr, "no space left") {
 			t.Errorf("%s: got %d, %q; want %d", line, code, stderr, want)

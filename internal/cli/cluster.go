@@ -55,7 +55,7 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 		return
 	}
 
-	p.say("")
+	p.printLine("")
 	t = p.table("NAME", "ID", "ADDRESS", "ROLE", "VERSION", "FORMAT", "APPLIED", "LAG", "LAST CONTACT", "STATE")
 	for _, m := range resp.GetMembers() {
 		var format, applied, lag, contact string
@@ -66,7 +66,7 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 			format = formatNumber(m.GetFormat())
 		}
 		if m.GetLastContact() != nil {
-			contact = roughly(max(0, time.Since(m.GetLastContact().AsTime()))) + " ago"
+			contact = formatRounded(max(0, time.Since(m.GetLastContact().AsTime()))) + " ago"
 		}
 		t.row(m.GetName(), m.GetId(), m.GetAddress(), m.GetRole(), m.GetVersion(), format, applied, lag, contact, memberState(m))
 	}
@@ -99,7 +99,7 @@ writes go on meanwhile. The exit code is 0 only if all members answer and agree.
 			if err != nil {
 				return err
 			}
-			return cmp.Or(p.print(resp, func() { p.showHashes(resp) }), verdictOn(resp))
+			return cmp.Or(p.print(resp, func() { p.showHashes(resp) }), verifyError(resp))
 		},
 	}
 }
@@ -110,12 +110,12 @@ func (p *program) showHashes(resp *ipfv1.VerifyClusterResponse) {
 		t.row(m.GetName(), m.GetId(), m.GetAddress(), cmp.Or(m.GetHash(), "none: "+m.GetError()))
 	}
 	t.flush()
-	if verdictOn(resp) == nil {
-		p.say("Every member holds the same state at index %d.", resp.GetIndex())
+	if verifyError(resp) == nil {
+		p.printLine("Every member holds the same state at index %d.", resp.GetIndex())
 	}
 }
 
-func verdictOn(resp *ipfv1.VerifyClusterResponse) error {
+func verifyError(resp *ipfv1.VerifyClusterResponse) error {
 	switch {
 	case !resp.GetConsistent():
 		return fmt.Errorf("the members' states differ at index %d; take a backup from each, then replace those in the minority", resp.GetIndex())
@@ -135,7 +135,7 @@ if no working majority would be left. A leader hands over first.
 A removed node that still runs goes on enforcing its last rules, and fails /readyz:
 stop it.`,
 		Example: "  ipfctl cluster remove node3",
-		Args:    exactly("the member's name, id or address"),
+		Args:    exactArgs("the member's name, id or address"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			m, unlisted := p.chooseMember(cmd, args)
 			if errors.Is(unlisted, errs.NotFound) {
@@ -151,7 +151,7 @@ stop it.`,
 				return err
 			}
 			return p.print(&ipfv1.RemoveMemberResponse{Id: m.GetId()}, func() {
-				p.say("Removed %s. If it is running, stop it: its rules will not change any more.", describeMember(m))
+				p.printLine("Removed %s. If it is running, stop it: its rules will not change any more.", describeMember(m))
 			})
 		},
 	}
@@ -164,14 +164,14 @@ func (p *program) clusterTransfer() *cobra.Command {
 		Long: `Have a voter, given by its name, id or address, lead. The default is the one that
 is furthest along. Writes wait for a moment.`,
 		Example: "  ipfctl cluster transfer-leader\n  ipfctl cluster transfer-leader node2",
-		Args:    atMost(1),
+		Args:    maxArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			m, err := p.chooseMember(cmd, args)
 			if err != nil {
 				return err
 			}
 			return run(cmd, p, api.TransferLeader, &ipfv1.TransferLeaderRequest{Member: m.GetId()}, func(*ipfv1.TransferLeaderResponse) {
-				p.say("The leader is %s.", describeMember(m))
+				p.printLine("The leader is %s.", describeMember(m))
 			})
 		},
 	}

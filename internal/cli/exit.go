@@ -34,7 +34,8 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 // A skippedInput is invalid input that a stream passed over. The rest was applied.
 type skippedInput struct{ error }
 
-// A failedDownload follows a write that asked for it, but has changed no rule.
+// A failedDownload is a feed's download that failed. The request for it was a write, but
+// no rule changed.
 type failedDownload struct{ error }
 
 // exitCode is the one place that turns an error into an exit code. If a write
@@ -56,13 +57,13 @@ func exitCode(err error, wrote bool) int {
 		return exitFailed
 	case wrote, isCall && call.MaybeApplied:
 		return exitUnknown
-	case isUsage, isInput, isCall && blamesInput(call.Code):
+	case isUsage, isInput, isCall && isInputError(call.Code):
 		return exitInvalid
 	}
 	return exitFailed
 }
 
-func blamesInput(code codes.Code) bool {
+func isInputError(code codes.Code) bool {
 	switch code {
 	case codes.InvalidArgument, codes.OutOfRange, codes.NotFound, codes.AlreadyExists, codes.ResourceExhausted:
 		return true
@@ -77,21 +78,21 @@ func (p *program) report(cmd *cobra.Command, err error) int {
 	if code == exitDone || code == exitDenied {
 		return code
 	}
-	p.tell("ipfctl: " + p.redact(err.Error()))
-	if advice := p.advice(cmd, err, code); advice != "" {
-		p.tell(advice)
+	p.printStderr("ipfctl: " + p.redact(err.Error()))
+	if nextStep := p.nextStep(cmd, err, code); nextStep != "" {
+		p.printStderr(nextStep)
 	}
 	return code
 }
 
-func (p *program) advice(cmd *cobra.Command, err error, code int) string {
+func (p *program) nextStep(cmd *cobra.Command, err error, code int) string {
 	call, isCall := errors.AsType[*client.Error](err)
 	_, isUsage := errors.AsType[usageError](err)
 	switch {
 	case isCall && call.MaybeApplied:
-		return "The outcome is unknown: the change may have been made, or may yet be." + howToLook(cmd)
+		return "The outcome is unknown: the change may have been made, or may yet be." + verifyHint(cmd)
 	case code == exitUnknown:
-		return "A change was made before this failure." + howToLook(cmd)
+		return "A change was made before this failure." + verifyHint(cmd)
 	case isUsage:
 		return fmt.Sprintf("Run %q for usage and examples.", cmd.CommandPath()+" --help")
 	case !isCall:
@@ -110,27 +111,27 @@ func (p *program) advice(cmd *cobra.Command, err error, code int) string {
 	return ""
 }
 
-// lookWithKey annotates a command, or its group, with the command line that
+// verifyCommandKey annotates a command, or its group, with the command line that
 // shows whether its change was made.
-const lookWithKey = "look-with"
+const verifyCommandKey = "look-with"
 
-func howToLook(cmd *cobra.Command) string {
+func verifyHint(cmd *cobra.Command) string {
 	for ; cmd != nil; cmd = cmd.Parent() {
-		if line := cmd.Annotations[lookWithKey]; line != "" {
+		if line := cmd.Annotations[verifyCommandKey]; line != "" {
 			return fmt.Sprintf(" Look with %q, and repeat the command if need be.", line)
 		}
 	}
 	return ""
 }
 
-// madeSecret matches what [auth.NewSecret] returns.
-var madeSecret = regexp.MustCompile(`ipf_[a-z2-7]{26,}`)
+// secretPattern matches what [auth.NewSecret] returns.
+var secretPattern = regexp.MustCompile(`ipf_[a-z2-7]{26,}`)
 
-// redact hides a token that was typed where an error repeats it, as in place of
-// a token's name or of a file's.
+// redact hides tokens in an error message, which may quote one that was typed in place of
+// a name or a path.
 func (p *program) redact(text string) string {
 	if len(p.token) >= auth.MinSecretLen {
 		text = strings.ReplaceAll(text, p.token, "[token]")
 	}
-	return madeSecret.ReplaceAllString(text, "[token]")
+	return secretPattern.ReplaceAllString(text, "[token]")
 }

@@ -72,7 +72,7 @@ func (p *program) exportToFile(ctx context.Context, req *ipfv1.ExportRulesReques
 	if err != nil {
 		return err
 	}
-	return p.print(head, func() { p.say("Wrote %s as of index %d.", path, head.GetIndex()) })
+	return p.print(head, func() { p.printLine("Wrote %s as of index %d.", path, head.GetIndex()) })
 }
 
 // exportToStdout holds the export back until it is whole. A pipe's reader does
@@ -87,7 +87,7 @@ func (p *program) exportToStdout(ctx context.Context, req *ipfv1.ExportRulesRequ
 	if p.terminal {
 		lines := bufio.NewScanner(s.reader())
 		for lines.Scan() {
-			p.say("%s", lines.Text())
+			p.printLine("%s", lines.Text())
 		}
 		err = lines.Err()
 	} else {

@@ -17,8 +17,8 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A playback is a node whose streams send fixed messages and then end with err.
-type playback struct {
+// A fakeNode is a node whose streams send fixed messages and then end with err.
+type fakeNode struct {
 	ipfv1.UnimplementedManagementServiceServer
 	export string
 	watch  map[uint64][]*ipfv1.WatchResponse // by the index that is asked for
@@ -27,19 +27,19 @@ type playback struct {
 
 var errDied = status.Error(codes.Unavailable, "the node died")
 
-func (n playback) ExportRules(_ *ipfv1.ExportRulesRequest, stream ipfv1.ManagementService_ExportRulesServer) error {
+func (n fakeNode) ExportRules(_ *ipfv1.ExportRulesRequest, stream ipfv1.ManagementService_ExportRulesServer) error {
 	_ = stream.Send(&ipfv1.ExportRulesResponse{Index: 7, Data: []byte(n.export)})
 	return n.err
 }
 
-func (n playback) Watch(req *ipfv1.WatchRequest, stream ipfv1.ManagementService_WatchServer) error {
+func (n fakeNode) Watch(req *ipfv1.WatchRequest, stream ipfv1.ManagementService_WatchServer) error {
 	for _, resp := range n.watch[req.GetAfterIndex()] {
 		_ = stream.Send(resp)
 	}
 	return n.err
 }
 
-func (n playback) start(t *testing.T) (addr string) {
+func (n fakeNode) start(t *testing.T) (addr string) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -53,7 +53,7 @@ func (n playback) start(t *testing.T) (addr string) {
 
 func TestExportIsWholeOrNothing(t *testing.T) {
 	const whole = "10.0.0.0/24\n"
-	broken, good := playback{export: "192.0.2.0/24\n198.51.100.0/2", err: errDied}.start(t), playback{export: whole}.start(t)
+	broken, good := fakeNode{export: "192.0.2.0/24\n198.51.100.0/2", err: errDied}.start(t), fakeNode{export: whole}.start(t)
 	for _, tt := range []struct {
 		addrs, want string
 		code        int
@@ -81,7 +81,7 @@ func TestExportIsTextOnATerminal(t *testing.T) {
 	var out strings.Builder
 	p := &program{stdout: bufio.NewWriter(&out), stderr: io.Discard, terminal: true}
 	root := p.root()
-	root.SetArgs([]string{"export", "--format", "csv", "--token", "secret", "--addr", playback{export: "a\n\x1b[2J\r\u202eü\n"}.start(t)})
+	root.SetArgs([]string{"export", "--format", "csv", "--token", "secret", "--addr", fakeNode{export: "a\n\x1b[2J\r\u202eü\n"}.start(t)})
 	if err := root.Execute(); err != nil {
 		t.Fatal(err)
 	}
@@ -110,9 +110,9 @@ func TestWatchResumesWithinAChangeAndLeavesAStaleNode(t *testing.T) {
 	}
 	type script = map[uint64][]*ipfv1.WatchResponse
 	addrs := []string{
-		playback{watch: script{4: {{Index: 4}, part(5, 5, 1), part(5, 6, 2)}}, err: errDied}.start(t),
-		playback{watch: script{5: {{Index: 5, Stale: true}}}}.start(t),
-		playback{watch: script{5: {{Index: 5}, part(5, 6, 2), part(6, 6, 3)}}, err: status.Error(codes.OutOfRange, "too old")}.start(t),
+		fakeNode{watch: script{4: {{Index: 4}, part(5, 5, 1), part(5, 6, 2)}}, err: errDied}.start(t),
+		fakeNode{watch: script{5: {{Index: 5, Stale: true}}}}.start(t),
+		fakeNode{watch: script{5: {{Index: 5}, part(5, 6, 2), part(6, 6, 3)}}, err: status.Error(codes.OutOfRange, "too old")}.start(t),
 	}
 	var out strings.Builder
 	code, stderr := runMain(t.Context(), strings.Join(addrs, ","), "watch --from 4 -o json", &out)

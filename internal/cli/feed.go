@@ -39,7 +39,7 @@ A deny feed leaves out private, loopback and link-local ranges, and prefixes
 wider than /8 (IPv6: /16).`,
 		Example: `  ipfctl feed add drop https://lists.example.com/drop.txt --every 12h
   ipfctl feed add office https://intranet.example.com/ips --app wiki --action allow --auth-header-file key.txt`,
-		Args: exactly(feedNameArg, "the list's URL"),
+		Args: exactArgs(feedNameArg, "the list's URL"),
 	}
 	f := &ipfv1.Feed{}
 	scope, source := p.scopeFlags(cmd), newSourceFlags(cmd, "1h")
@@ -64,18 +64,19 @@ wider than /8 (IPv6: /16).`,
 		}
 		added := resp.GetFeed()
 		err = p.print(resp, func() {
-			p.say("Added feed %s to scope %s.", f.Name, formatScope(f.Scope))
+			p.printLine("Added feed %s to scope %s.", f.Name, formatScope(f.Scope))
 			p.showDownload(added)
 		})
 		if status := added.GetStatus(); status.GetState() == feed.StateStale {
-			p.tell("warning: the first download failed, so the feed has no rules yet: " + status.GetError())
+			p.printStderr("warning: the first download failed, so the feed has no rules yet: " + status.GetError())
 		}
 		return err
 	}
 	return cmd
 }
 
-// parseFeedName does not repeat a URL that was given in the name's place.
+// parseFeedName reads a feed's name. Its error does not quote a URL, which may hold a
+// secret.
 func parseFeedName(text string) (string, error) {
 	if strings.Contains(text, "://") {
 		return "", usagef("want the feed's name where the URL is")
@@ -92,7 +93,7 @@ type sourceFlags struct {
 func newSourceFlags(cmd *cobra.Command, defaultEvery string) *sourceFlags {
 	s := &sourceFlags{defaultEvery: defaultEvery}
 	singleFlag(cmd, &s.every, "every", "download it again after this `DURATION`, or never (default "+defaultEvery+")")
-	// Not a single, whose error would repeat the secret.
+	// Not singleFlag, whose error would quote the secret.
 	cmd.Flags().StringVar(&s.header, "auth-header", "", "send this `HEADER`, as 'Name: value'; it is never shown again")
 	singleFlag(cmd, &s.headerFileName, "auth-header-file", "read that header from `FILE`")
 	completeFlag(cmd, "auth-header-file", anyFile)
@@ -152,7 +153,7 @@ func awaitDownload[Req proto.Message, Resp download](ctx context.Context, p *pro
 		case time.Now().After(giveUp):
 			return resp, errors.New("the download has still not ended")
 		case first:
-			p.tell("Waiting for the download, which goes on if you interrupt this.")
+			p.printStderr("Waiting for the download, which goes on if you interrupt this.")
 		}
 		select {
 		case <-time.After(repeatPause):
@@ -161,7 +162,7 @@ func awaitDownload[Req proto.Message, Resp download](ctx context.Context, p *pro
 	}
 }
 
-// repeatPause spares a node that answers at once because it is stopping.
+// repeatPause avoids a busy loop against a stopping node, which answers at once.
 const repeatPause = 200 * time.Millisecond
 
 // failIfStale returns why a download failed, if it did.
@@ -178,12 +179,12 @@ func (p *program) showDownload(f *ipfv1.Feed) {
 	if s.GetState() != feed.StateOK {
 		return
 	}
-	p.say("Feed %s has %s: %d added, %d removed.", f.GetName(), count(s.GetPrefixes(), "prefix"), s.GetAdded(), s.GetRemoved())
+	p.printLine("Feed %s has %s: %d added, %d removed.", f.GetName(), count(s.GetPrefixes(), "prefix"), s.GetAdded(), s.GetRemoved())
 	if s.GetLeftOut() > 0 {
-		p.say("Left out %s: private, too wide, expired or of another action.", count(s.GetLeftOut(), "prefix"))
+		p.printLine("Left out %s: private, too wide, expired or of another action.", count(s.GetLeftOut(), "prefix"))
 	}
 	if s.GetBroken() > 0 {
-		p.say("Skipped %s.", count(s.GetBroken(), "broken line"))
+		p.printLine("Skipped %s.", count(s.GetBroken(), "broken line"))
 	}
 }
 
@@ -202,7 +203,7 @@ func (p *program) feedList() *cobra.Command {
 func (p *program) showFeeds(resp *ipfv1.ListFeedsResponse) {
 	feeds := resp.GetFeeds()
 	if len(feeds) == 0 {
-		p.say("No feeds.")
+		p.printLine("No feeds.")
 		return
 	}
 	t := p.table("NAME", "ACTION", "SCOPE", "STATE", "PREFIXES", "LEFT OUT", "UPDATED", "EVERY", "NEXT", "URL")
@@ -214,7 +215,7 @@ func (p *program) showFeeds(resp *ipfv1.ListFeedsResponse) {
 	t.flush()
 	for _, f := range feeds {
 		if cause := f.GetStatus().GetError(); cause != "" {
-			p.say("Feed %s is stale: %s", f.GetName(), cause)
+			p.printLine("Feed %s is stale: %s", f.GetName(), cause)
 		}
 	}
 }
@@ -224,7 +225,7 @@ func formatNextTry(s *ipfv1.FeedStatus) string {
 		return ""
 	}
 	if wait := time.Until(s.GetNextAt().AsTime()); wait >= time.Second {
-		return "in " + roughly(wait)
+		return "in " + formatRounded(wait)
 	}
 	return "now"
 }
@@ -235,7 +236,7 @@ func (p *program) feedRefresh() *cobra.Command {
 		Short:             "Download a feed now",
 		Long:              "Download a feed now. If that fails or the list looks wrong, the last good list\nis kept and the exit code is 3.",
 		Example:           "  ipfctl feed refresh drop\n  ipfctl feed refresh drop --force",
-		Args:              exactly(feedNameArg),
+		Args:              exactArgs(feedNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 	}
 	req := &ipfv1.RefreshFeedRequest{}
@@ -262,7 +263,7 @@ func (p *program) feedDelete() *cobra.Command {
 		Aliases:           []string{"rm"},
 		Short:             "Delete a feed and its rules",
 		Example:           "  ipfctl feed delete drop",
-		Args:              exactly(feedNameArg),
+		Args:              exactArgs(feedNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := parseFeedName(args[0])
@@ -270,7 +271,7 @@ func (p *program) feedDelete() *cobra.Command {
 				return err
 			}
 			return run(cmd, p, api.DeleteFeed, &ipfv1.DeleteFeedRequest{Name: name}, func(resp *ipfv1.DeleteFeedResponse) {
-				p.say("Deleted feed %s and %s.", name, count(resp.GetRules(), "rule"))
+				p.printLine("Deleted feed %s and %s.", name, count(resp.GetRules(), "rule"))
 			})
 		},
 	}

@@ -67,11 +67,11 @@ func formatExpiry(t *timestamppb.Timestamp, now time.Time) string {
 	case !t.AsTime().After(now):
 		return formatTime(t) + " (past)"
 	}
-	return fmt.Sprintf("%s (in %s)", formatTime(t), roughly(t.AsTime().Sub(now)))
+	return fmt.Sprintf("%s (in %s)", formatTime(t), formatRounded(t.AsTime().Sub(now)))
 }
 
-// roughly rounds d to its two largest units.
-func roughly(d time.Duration) string {
+// formatRounded rounds d to its two largest units.
+func formatRounded(d time.Duration) string {
 	unit := time.Second
 	switch {
 	case d >= 24*time.Hour:

@@ -40,7 +40,7 @@ A file is read here, and - is standard input. A URL is downloaded by the leader.
 Either ends the schedule of an earlier URL.`,
 		Example: `  ipfctl geoip load GeoLite2-Country.mmdb
   ipfctl geoip load https://mirror.example.com/country.mmdb.gz --every 7d`,
-		Args:              exactly("the database's file or URL"),
+		Args:              exactArgs("the database's file or URL"),
 		ValidArgsFunction: firstArg(anyFile),
 	}
 	source := newSourceFlags(cmd, "never")
@@ -131,7 +131,7 @@ func (p *program) downloadCountries(ctx context.Context, source *sourceFlags, ur
 // printLoaded gives a file and a URL the same output.
 func (p *program) printLoaded(info *ipfv1.GeoIP) error {
 	return p.print(&ipfv1.LoadGeoIPResponse{Info: info}, func() {
-		p.say("Loaded a country table of %s from %s.", count(info.GetPrefixes(), "prefix"), info.GetOrigin())
+		p.printLine("Loaded a country table of %s from %s.", count(info.GetPrefixes(), "prefix"), info.GetOrigin())
 	})
 }
 
@@ -149,7 +149,7 @@ func (p *program) geoipStatus() *cobra.Command {
 func (p *program) showGeoIP(resp *ipfv1.GetGeoIPResponse) {
 	t := p.table()
 	if info := resp.GetInfo(); info == nil {
-		p.say("No country table is loaded.")
+		p.printLine("No country table is loaded.")
 	} else {
 		t.row("Origin:", info.GetOrigin())
 		t.row("Type:", info.GetDatabaseType())

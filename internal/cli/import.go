@@ -54,9 +54,9 @@ again is safe, and removes nothing.`,
   ipfctl import firehol_level1.netset --skip-private --dry-run
   ipfctl import offices.csv --app intranet --action allow
   zcat lists/*.gz | ipfctl import - --skip-invalid`,
-		Args:              exactly("the list's file, or - for standard input"),
+		Args:              exactArgs("the list's file, or - for standard input"),
 		ValidArgsFunction: firstArg(anyFile),
-		Annotations:       map[string]string{lookWithKey: "ipfctl import FILE --dry-run"},
+		Annotations:       map[string]string{verifyCommandKey: "ipfctl import FILE --dry-run"},
 	}
 	im := &importer{program: p, scope: p.scopeFlags(cmd)}
 	actionFlag(cmd, &im.action, "the `ACTION` of entries that name none: "+strings.Replace(listActions("or"), "deny", "deny (the default)", 1))
@@ -122,7 +122,7 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 		im.name, in = escape(path), f
 	}
 
-	// A read from a pipe cannot be interrupted, so it is left behind.
+	// A read from a pipe cannot be interrupted, so it gets a goroutine that can be abandoned.
 	var list *iplist.List
 	done := make(chan error, 1)
 	go func() {
@@ -188,7 +188,7 @@ func (im *importer) send(ctx context.Context, first *ipfv1.ImportRulesRequest, r
 		failed.MaybeApplied = false
 	}
 	if err == nil && !im.dryRun {
-		c.NoteWrite()
+		c.RecordWrite()
 	}
 	return resp, err
 }
@@ -221,7 +221,7 @@ func (im *importer) requests(runs []iplist.Run) iter.Seq2[*ipfv1.ImportRulesRequ
 	}
 }
 
-// ruleRun returns a run's terms, with the flags for what the file leaves open.
+// ruleRun converts a run, less its prefixes. The flags fill in what the file leaves out.
 func (im *importer) ruleRun(run iplist.Run) *ipfv1.RuleRun {
 	r := &ipfv1.RuleRun{Action: string(run.Action), Reason: cmp.Or(run.Reason, im.reason), Source: string(run.Source), Author: run.Author}
 	switch {
@@ -238,6 +238,6 @@ func (im *importer) ruleRun(run iplist.Run) *ipfv1.RuleRun {
 	return r
 }
 
-func (im *importer) refuse(format string, args ...any) error {
+func (im *importer) invalidFile(format string, args ...any) error {
 	return errs.Invalid.Errorf("%s %s", im.name, fmt.Sprintf(format, args...))
 }

@@ -40,11 +40,11 @@ func (im *importer) review(list *iplist.List, action policy.Action) error {
 		Format: list.Format, Entries: list.Entries, Repeated: list.Repeated, SkippedInvalid: list.Broken,
 		DryRun: im.dryRun, Warnings: []string{},
 	}
-	for _, fault := range list.Faults {
-		im.tell(im.redact(im.name + ": " + fault.Error()))
+	for _, entryErr := range list.Faults {
+		im.printStderr(im.redact(im.name + ": " + entryErr.Error()))
 	}
 	if more := list.Broken - len(list.Faults); more > 0 {
-		im.tell(fmt.Sprintf("%s: and %d more", im.name, more))
+		im.printStderr(fmt.Sprintf("%s: and %d more", im.name, more))
 	}
 	for _, note := range list.Notes {
 		im.warn("%s", note)
@@ -77,15 +77,15 @@ func (im *importer) check(list *iplist.List, action policy.Action) error {
 	}
 	switch {
 	case list.Entries == 0 && (list.Broken > 0 || !strings.HasPrefix(list.Format, "ipf-")):
-		return im.refuse("has no address, prefix or range to import")
+		return im.invalidFile("has no address, prefix or range to import")
 	case list.Broken > 0 && !im.skipInvalid:
-		return im.refuse("has %s that cannot be read, so nothing was changed; --skip-invalid imports the rest", count(list.Broken, "entry"))
+		return im.invalidFile("has %s that cannot be read, so nothing was changed; --skip-invalid imports the rest", count(list.Broken, "entry"))
 	case !list.Complete && !im.skipInvalid:
-		return im.refuse("seems to be cut off, so nothing was changed; --skip-invalid imports what is there")
+		return im.invalidFile("seems to be cut off, so nothing was changed; --skip-invalid imports what is there")
 	case im.action != "" && list.Entries > 0 && unstated == 0 && list.Stated[action] == 0:
-		return im.refuse("names another action for every entry, and --action %s is only for entries that name none; nothing was changed", action)
+		return im.invalidFile("names another action for every entry, and --action %s is only for entries that name none; nothing was changed", action)
 	case list.Scope != "" && list.Scope != policy.Global.String() && !im.scope.given():
-		return im.refuse("was exported from the scope %.120q: say where it goes with --app, --route or --global", list.Scope)
+		return im.invalidFile("was exported from the scope %.120q: say where it goes with --app, --route or --global", list.Scope)
 	}
 	return nil
 }
@@ -151,6 +151,6 @@ func (im *importer) showCounts() {
 	if s.DryRun {
 		counts = "Dry run: %d to add, %d to update, %d unchanged, %d repeated, %s. Nothing was changed."
 	}
-	im.say("Read %s (%s).", count(s.Entries, "entry"), s.Format)
-	im.say(counts, s.Added, s.Updated, s.Unchanged, s.Repeated, skipped)
+	im.printLine("Read %s (%s).", count(s.Entries, "entry"), s.Format)
+	im.printLine(counts, s.Added, s.Updated, s.Unchanged, s.Repeated, skipped)
 }

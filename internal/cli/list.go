@@ -66,7 +66,7 @@ func (l *list[T]) end(stale bool, err error) error {
 	case l.p.json:
 		l.endJSON(stale)
 	case l.n == 0:
-		l.p.say("%s", l.ifEmpty)
+		l.p.printLine("%s", l.ifEmpty)
 	default:
 		l.table.flush()
 	}

@@ -24,7 +24,7 @@ import (
 // maxCAFile is several times the size of a system's whole bundle.
 const maxCAFile = 4 << 20
 
-// options are the global flags. Variables are read after parsing and are never
+// options are the global flags. Environment variables are read after parsing and are never
 // a flag's default, so that help cannot show a token.
 type options struct {
 	addrs     []string
@@ -108,8 +108,8 @@ func (o *options) clientConfig() (cfg client.Config, err error) {
 	return cfg, nil
 }
 
-// findToken returns the first token on offer and its origin, or neither. A call
-// goes out even then, since "the node is not running" is the better news.
+// findToken returns the first token that it finds and its origin, or neither. The call is
+// made even without one, since "the node is not running" is the more useful error.
 func (o *options) findToken() (token, origin string, err error) {
 	switch {
 	case o.flags.Changed("token") && o.flags.Changed("token-file"):

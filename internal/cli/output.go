@@ -17,8 +17,8 @@ import (
 )
 
 // print writes a response, and then its notes and whether it is stale.
-func (p *program) print(resp proto.Message, forPeople func()) error {
-	err := p.printBody(resp, forPeople)
+func (p *program) print(resp proto.Message, printText func()) error {
+	err := p.printBody(resp, printText)
 	if r, ok := resp.(interface{ GetNotes() []string }); ok {
 		p.printNotes(r.GetNotes(), false)
 	}
@@ -29,9 +29,9 @@ func (p *program) print(resp proto.Message, forPeople func()) error {
 }
 
 // printBody writes m as JSON with -o json, and otherwise calls printText.
-func (p *program) printBody(m proto.Message, forPeople func()) error {
+func (p *program) printBody(m proto.Message, printText func()) error {
 	if !p.json {
-		forPeople()
+		printText()
 		return p.flush()
 	}
 	text, err := formatJSON(m, "")
@@ -45,10 +45,10 @@ func (p *program) printBody(m proto.Message, forPeople func()) error {
 // printNotes writes a response's notes, and a warning if it is stale, to stderr.
 func (p *program) printNotes(notes []string, stale bool) {
 	for _, note := range notes {
-		p.tell("note: " + note)
+		p.printStderr("note: " + note)
 	}
 	if stale {
-		p.tell("warning: the node cannot reach a leader, so this is what it enforces and may be out of date")
+		p.printStderr("warning: the node cannot reach a leader, so this is what it enforces and may be out of date")
 	}
 }
 
@@ -74,13 +74,13 @@ func (p *program) flush() error {
 	return nil
 }
 
-// say writes a line, escaped, to stdout.
-func (p *program) say(format string, args ...any) {
+// printLine writes a line, escaped, to stdout.
+func (p *program) printLine(format string, args ...any) {
 	fmt.Fprintln(p.stdout, escape(fmt.Sprintf(format, args...)))
 }
 
-// tell writes a line, escaped, to stderr.
-func (p *program) tell(line string) { fmt.Fprintln(p.stderr, escape(line)) }
+// printStderr writes a line, escaped, to stderr.
+func (p *program) printStderr(line string) { fmt.Fprintln(p.stderr, escape(line)) }
 
 // A table aligns rows, which it holds until it is flushed.
 type table struct{ w *tabwriter.Writer }
@@ -103,7 +103,7 @@ func (t table) row(cells ...string) {
 	fmt.Fprintln(t.w, strings.Join(shown, "\t"))
 }
 
-func (t table) flush() { _ = t.w.Flush() } // stdout keeps the error
+func (t table) flush() { _ = t.w.Flush() } // p.flush reports a write error
 
 // formatJSON returns m with every field present and a fixed layout, which
 // protojson alone does not promise. Lines after the first start with prefix.

@@ -50,7 +50,7 @@ otherwise reads one line from standard input. It needs no node.`,
 		case len(password) > maxPasswordLen:
 			return errs.Invalid.Errorf("the password is longer than %d bytes, the most that bcrypt reads", maxPasswordLen)
 		case strings.TrimSpace(password) != password:
-			p.tell("warning: the password starts or ends with a space, which is a part of it")
+			p.printStderr("warning: the password starts or ends with a space, which is a part of it")
 		}
 		hash, err := bcrypt.GenerateFromPassword([]byte(password), *cost)
 		if err != nil {

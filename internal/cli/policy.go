@@ -24,7 +24,7 @@ func (p *program) policySet() *cobra.Command {
 		Example: `  ipfctl policy set --app intranet --default deny
   ipfctl policy set --retention 30d --deny-body generic
   ipfctl policy set --app shop --route '/admin/*' --mode observe`,
-		Args: exactly(),
+		Args: exactArgs(),
 	}
 	scope := p.scopeFlags(cmd)
 	settings := map[string]string{}
@@ -43,8 +43,8 @@ func (p *program) policySet() *cobra.Command {
 		if len(req.Settings) == 0 {
 			return usagef("nothing to change: give one or more of %s", strings.Join(names, ", "))
 		}
-		trial := policy.DefaultPolicy(policy.Scope{App: req.Scope.App, Route: req.Scope.Route})
-		if _, err := trial.With(req.Settings); err != nil {
+		draft := policy.DefaultPolicy(policy.Scope{App: req.Scope.App, Route: req.Scope.Route})
+		if _, err := draft.With(req.Settings); err != nil {
 			return err
 		}
 		return run(cmd, p, api.SetPolicy, req, func(resp *ipfv1.SetPolicyResponse) { p.showPolicy(resp.GetPolicy()) })
@@ -92,7 +92,7 @@ func (p *program) policyShow() *cobra.Command {
 
 // showPolicy lists the known settings in their order, then any of a newer node.
 func (p *program) showPolicy(pol *ipfv1.Policy) {
-	p.say("Policy of scope %s", formatScope(pol.GetScope()))
+	p.printLine("Policy of scope %s", formatScope(pol.GetScope()))
 	t := p.table("SETTING", "VALUE")
 	rest := maps.Clone(pol.GetSettings())
 	for _, s := range policy.Settings {

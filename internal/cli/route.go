@@ -75,7 +75,7 @@ func (p *program) routeUpdate() *cobra.Command {
 }
 
 func (p *program) showRoute(verb string, r *ipfv1.Route) {
-	p.say("%s route %s of application %s, served by %s.", verb, r.GetPattern(), r.GetApp(),
+	p.printLine("%s route %s of application %s, served by %s.", verb, r.GetPattern(), r.GetApp(),
 		cmp.Or(r.GetUpstream(), "the application's upstream"))
 }
 
@@ -155,7 +155,7 @@ func (p *program) routeList() *cobra.Command {
 		Aliases:           []string{"ls"},
 		Short:             "List the routes of one application, or of all",
 		Example:           "  ipfctl route list\n  ipfctl route list --app shop",
-		Args:              atMost(1),
+		Args:              maxArgs(1),
 		ValidArgsFunction: firstArg(p.completeFrom(p.appNames)),
 	}
 	var app string

@@ -146,7 +146,7 @@ An address or prefix selects the rules that cover it or lie inside it.`,
 			return err
 		}
 		if l.n == limit && int(total) > limit {
-			p.tell(fmt.Sprintf("note: showing %d of %d rules", limit, total))
+			p.printStderr(fmt.Sprintf("note: showing %d of %d rules", limit, total))
 		}
 		return nil
 	}
@@ -198,21 +198,21 @@ selects. Emptying a whole scope needs --all.`,
 		if req.Filter, err = selector.filter(args); err != nil {
 			return err
 		}
-		if err := checkReach(req.Filter, *all); err != nil {
+		if err := checkDeletion(req.Filter, *all); err != nil {
 			return err
 		}
-		if err := p.placePrefixes(cmd.Context(), req); err != nil {
+		if err := p.resolvePrefixes(cmd.Context(), req); err != nil {
 			return err
 		}
 		return run(cmd, p, api.DeleteRules, req, func(resp *ipfv1.DeleteRulesResponse) {
-			p.say("Deleted %s.", count(resp.GetDeleted(), "rule"))
+			p.printLine("Deleted %s.", count(resp.GetDeleted(), "rule"))
 		})
 	}
 	return cmd
 }
 
-// checkReach refuses a deletion that may be wider than was meant.
-func checkReach(f *ipfv1.RuleFilter, all bool) error {
+// checkDeletion refuses a deletion that may be wider than was meant.
+func checkDeletion(f *ipfv1.RuleFilter, all bool) error {
 	named := len(f.Ids)+len(f.Prefixes) > 0
 	switch {
 	case named && all:
@@ -227,10 +227,10 @@ func checkReach(f *ipfv1.RuleFilter, all bool) error {
 	return nil
 }
 
-// placePrefixes gives req's prefixes their default scope. A filter with both ids
-// and prefixes selects only what they have in common, so it then trades the
-// prefixes for their rules' ids, which keeps the deletion one write.
-func (p *program) placePrefixes(ctx context.Context, req *ipfv1.DeleteRulesRequest) error {
+// resolvePrefixes gives req's prefixes their default scope. A filter with both ids and
+// prefixes selects their intersection, so in that case it replaces the prefixes with their
+// rules' ids, and the deletion stays one write.
+func (p *program) resolvePrefixes(ctx context.Context, req *ipfv1.DeleteRulesRequest) error {
 	f := req.Filter
 	if len(f.Prefixes) == 0 {
 		return nil

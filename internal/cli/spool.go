@@ -76,7 +76,7 @@ func (s *spool) write(data []byte) (err error) {
 		if s.file, err = os.CreateTemp("", "ipfctl-"); err != nil {
 			return fmt.Errorf("cannot hold a large export (use --file, or set TMPDIR): %w", err)
 		}
-		_ = os.Remove(s.file.Name()) // where that works, not even a broken pipe leaves it behind
+		_ = os.Remove(s.file.Name()) // where the system allows it, so that no crash leaves the file behind
 	}
 	_, err = s.file.Write(data)
 	return err

@@ -12,7 +12,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// maxTimeRows is into how many rows the table gathers the steps.
+// maxTimeRows is the most rows in the table of traffic over time.
 const maxTimeRows = 12
 
 func (p *program) statsCommand() *cobra.Command {
@@ -51,7 +51,7 @@ wrong password or a malformed request.`,
 
 func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 	if len(resp.GetApps()) == 0 {
-		p.say("No requests in this window.")
+		p.printLine("No requests in this window.")
 		return
 	}
 	t := p.trafficTable("FROM")
@@ -71,7 +71,7 @@ func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 	p.showTrafficOf("COUNTRY", resp.GetCountries(), top)
 	p.showTrafficOf("APP", resp.GetApps(), top)
 	if len(resp.GetClients()) > 0 {
-		p.say("")
+		p.printLine("")
 		t = p.table("CLIENT", "COUNTRY", "REFUSED")
 		for _, c := range resp.GetClients() {
 			t.row(c.GetClient(), c.GetCountry(), formatNumber(c.GetRefused()))
@@ -79,7 +79,7 @@ func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 		t.flush()
 	}
 	if len(resp.GetRules()) > 0 {
-		p.say("")
+		p.printLine("")
 		t = p.table("RULE", "PREFIX", "SCOPE", "REFUSED", "REASON")
 		for _, r := range resp.GetRules() {
 			prefix, scope := "(gone)", ""
@@ -97,7 +97,7 @@ func (p *program) showTrafficOf(column string, ranking []*ipfv1.TrafficOf, top i
 	if len(ranking) == 1 && ranking[0].GetName() == "" {
 		return
 	}
-	p.say("")
+	p.printLine("")
 	t := p.trafficTable(column)
 	for _, of := range ranking[:min(top, len(ranking))] {
 		t.traffic(of.GetName(), of.GetTraffic())

@@ -37,7 +37,7 @@ func upload[Req, Resp any](ctx context.Context, p *program, timeout time.Duratio
 		return err
 	})
 	if err == nil && write {
-		c.NoteWrite()
+		c.RecordWrite()
 	}
 	return resp, err
 }
@@ -70,7 +70,7 @@ func downloadTo[Req, Resp any](ctx context.Context, p *program, s *spool, what s
 			if resp, err = stream.Recv(); err != nil {
 				break
 			}
-			w.Heard()
+			w.Progress()
 			if first == nil {
 				first, starts = resp, starts+1
 			}

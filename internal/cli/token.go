@@ -34,7 +34,7 @@ Roles:
   bypass  only skips the global scope, when a request has it in X-IPF-Token`,
 		Example: `  ipfctl token create ci --role writer > ci.token
   TOKEN=$(ipfctl token create dashboard --role reader)`,
-		Args: exactly(tokenNameArg),
+		Args: exactArgs(tokenNameArg),
 	}
 	req := &ipfv1.CreateTokenRequest{}
 	singleFlag(cmd, &req.Role, "role", "the `ROLE`: reader, writer, admin or bypass")
@@ -58,10 +58,10 @@ Roles:
 			return err
 		}
 		resp.Secret = req.Secret
-		if err := p.print(resp, func() { p.say("%s", resp.Secret) }); err != nil {
+		if err := p.print(resp, func() { p.printLine("%s", resp.Secret) }); err != nil {
 			return fmt.Errorf("%w; the secret of token %s is lost, so revoke it", err, req.Name)
 		}
-		p.tell(fmt.Sprintf("Created token %s with the role %s. Keep the secret: it cannot be shown again.", req.Name, resp.GetToken().GetRole()))
+		p.printStderr(fmt.Sprintf("Created token %s with the role %s. Keep the secret: it cannot be shown again.", req.Name, resp.GetToken().GetRole()))
 		return nil
 	}
 	return cmd
@@ -98,7 +98,7 @@ func (p *program) tokenRevoke() *cobra.Command {
 		Aliases:           []string{"delete", "rm"},
 		Short:             "Revoke a token",
 		Example:           "  ipfctl token revoke ci",
-		Args:              exactly(tokenNameArg),
+		Args:              exactArgs(tokenNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.tokenNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := parse.Name("token name", args[0])
@@ -106,7 +106,7 @@ func (p *program) tokenRevoke() *cobra.Command {
 				return err
 			}
 			return run(cmd, p, api.RevokeToken, &ipfv1.RevokeTokenRequest{Name: name}, func(*ipfv1.RevokeTokenResponse) {
-				p.say("Revoked token %s.", name)
+				p.printLine("Revoked token %s.", name)
 			})
 		},
 	}

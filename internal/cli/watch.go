@@ -44,9 +44,9 @@ with no change lost or repeated. An index means the same on every node.`,
 		w.OnNode = func(addr string, stale bool) {
 			switch {
 			case !stale:
-				p.tell(fmt.Sprintf("note: watching %s after index %d", addr, *w.After))
+				p.printStderr(fmt.Sprintf("note: watching %s after index %d", addr, *w.After))
 			case !warned:
-				p.tell(fmt.Sprintf("warning: %s knows of no leader; looking for a node that does", addr))
+				p.printStderr(fmt.Sprintf("warning: %s knows of no leader; looking for a node that does", addr))
 			}
 			started, warned = true, stale
 		}
@@ -56,7 +56,7 @@ with no change lost or repeated. An index means the same on every node.`,
 			err = nil
 		}
 		if started && exitCode(err, false) != exitInvalid {
-			p.tell(fmt.Sprintf("note: to go on from here, use --from %d", *w.After))
+			p.printStderr(fmt.Sprintf("note: to go on from here, use --from %d", *w.After))
 		}
 		return err
 	}
@@ -69,7 +69,7 @@ func (p *program) printChange(e *ipfv1.Event) error {
 		if e.GetScope() != nil {
 			scope = formatScope(e.GetScope())
 		}
-		p.say("%d  %s  %s  %s  %s  %s", e.GetIndex(), formatTime(e.GetTime()), cmp.Or(e.GetAuthor(), "-"), e.GetAction(), scope, cmp.Or(e.GetDetail(), "-"))
+		p.printLine("%d  %s  %s  %s  %s  %s", e.GetIndex(), formatTime(e.GetTime()), cmp.Or(e.GetAuthor(), "-"), e.GetAction(), scope, cmp.Or(e.GetDetail(), "-"))
 		return p.flush()
 	}
 	text, err := formatJSON(e, "")

@@ -15,7 +15,7 @@ import (
 // and one to read meanwhile.
 const BanWindow = 2000
 
-// A Ban is an item for [Client.FeedBans].
+// A Ban is an item for [Client.StreamBans].
 type Ban struct {
 	Request *ipfv1.BanRequest
 	// Invalid, if set, says why the caller rejects the ban. It is then not sent,
@@ -23,11 +23,11 @@ type Ban struct {
 	Invalid error
 }
 
-// FeedBans sends bans as they arrive and passes on each one's answer, in order
+// StreamBans sends bans as they arrive and passes on each one's answer, in order
 // and on the caller's goroutine. Unanswered bans are sent again after a break.
 // It returns nil once all are answered, and either bans is closed or ctx ends.
-func (c *Client) FeedBans(ctx context.Context, bans <-chan Ban, answer func(*ipfv1.BanResponse) error) error {
-	f := &banFeed{client: c, input: bans, answer: answer}
+func (c *Client) StreamBans(ctx context.Context, bans <-chan Ban, answer func(*ipfv1.BanResponse) error) error {
+	f := &banStream{client: c, input: bans, answer: answer}
 	for {
 		if err := c.Stream(ctx, true, f.attempt); err != nil || f.input == nil {
 			return err
@@ -49,16 +49,16 @@ func (c *Client) FeedBans(ctx context.Context, bans <-chan Ban, answer func(*ipf
 	}
 }
 
-// A banFeed is what outlives each stream of bans.
-type banFeed struct {
+// A banStream is the state of [Client.StreamBans] that survives a reconnect.
+type banStream struct {
 	client     *Client
 	input      <-chan Ban // nil once it has ended
 	answer     func(*ipfv1.BanResponse) error
 	unanswered []Ban // oldest first
 }
 
-// attempt works one stream to its end. That is no error if nothing is unanswered.
-func (f *banFeed) attempt(ctx context.Context, w *Watchdog) error {
+// attempt runs one stream until it ends. A break is an error only if bans are unanswered.
+func (f *banStream) attempt(ctx context.Context, w *Watchdog) error {
 	stream, err := f.client.Ban(ctx)
 	if err != nil {
 		return err
@@ -113,10 +113,10 @@ func (f *banFeed) attempt(ctx context.Context, w *Watchdog) error {
 			}
 		case resp, open := <-answers:
 			if !open {
-				return f.explain(ended)
+				return f.endError(ended)
 			}
-			w.Heard()
-			if err := f.settle(resp); err != nil {
+			w.Progress()
+			if err := f.acknowledge(resp); err != nil {
 				return err
 			}
 		}
@@ -140,33 +140,33 @@ func sendBans(ctx context.Context, stream ipfv1.ManagementService_BanClient, out
 	}
 }
 
-// answerRejected answers the caller's own rejects whose turn has come.
-func (f *banFeed) answerRejected() error {
+// answerRejected answers the bans at the head of the queue that the caller marked invalid.
+func (f *banStream) answerRejected() error {
 	for len(f.unanswered) > 0 && f.unanswered[0].Invalid != nil {
 		ban := f.unanswered[0]
-		if err := f.settle(&ipfv1.BanResponse{Sequence: ban.Request.GetSequence(), Outcome: "invalid", Message: ban.Invalid.Error()}); err != nil {
+		if err := f.acknowledge(&ipfv1.BanResponse{Sequence: ban.Request.GetSequence(), Outcome: "invalid", Message: ban.Invalid.Error()}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// settle takes the answer to the oldest ban.
-func (f *banFeed) settle(resp *ipfv1.BanResponse) error {
+// acknowledge removes the oldest ban from the queue and passes on its answer.
+func (f *banStream) acknowledge(resp *ipfv1.BanResponse) error {
 	if len(f.unanswered) == 0 || f.unanswered[0].Request.GetSequence() != resp.GetSequence() {
 		return status.Error(codes.Internal, "it answered a ban out of turn")
 	}
 	f.unanswered = f.unanswered[1:]
 	if outcome := resp.GetOutcome(); outcome == "banned" || outcome == "extended" {
-		f.client.NoteWrite()
+		f.client.RecordWrite()
 	}
 	return f.answer(resp)
 }
 
-// explain returns what the end of a stream means for the feed.
-func (f *banFeed) explain(ended error) error {
+// endError returns the error to report when a stream ends, if any.
+func (f *banStream) endError(ended error) error {
 	switch {
-	case len(f.unanswered) == 0 && (errors.Is(ended, io.EOF) || !isRefusal(status.Code(ended))):
+	case len(f.unanswered) == 0 && (errors.Is(ended, io.EOF) || !isPermanent(status.Code(ended))):
 		return nil
 	case errors.Is(ended, io.EOF):
 		return status.Error(codes.Internal, "it ended the stream with bans unanswered")

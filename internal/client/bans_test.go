@@ -47,13 +47,13 @@ func queuedBans(n int) chan Ban {
 
 func ignoreAnswer(*ipfv1.BanResponse) error { return nil }
 
-func TestFeedBansAnswersEachOnceThroughFailures(t *testing.T) {
+func TestStreamBansAnswersEachOnceThroughFailures(t *testing.T) {
 	t.Parallel()
 	const total = 2*BanWindow + 1
 	c := dial(t, 4*time.Second, absent(t), serve(t, accept, accept, crash).addr, serve(t, accept, hang).addr,
 		serve(t, accept, noLeader).addr, serve(t, accept).addr)
 	var next uint64
-	err := c.FeedBans(t.Context(), queuedBans(total), func(resp *ipfv1.BanResponse) error {
+	err := c.StreamBans(t.Context(), queuedBans(total), func(resp *ipfv1.BanResponse) error {
 		if resp.GetSequence() != next || (resp.GetOutcome() == "invalid") != (next%7 == 6) {
 			t.Fatalf("answer %d is %v", next, resp)
 		}
@@ -65,7 +65,7 @@ func TestFeedBansAnswersEachOnceThroughFailures(t *testing.T) {
 	}
 }
 
-func TestFeedBansOutcome(t *testing.T) {
+func TestStreamBansOutcome(t *testing.T) {
 	t.Parallel()
 	for name, tt := range map[string]struct {
 		answers      []answer
@@ -82,7 +82,7 @@ func TestFeedBansOutcome(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			bans := queuedBans(BanWindow + 5)
-			err := dial(t, 2*time.Second, serve(t, tt.answers...).addr).FeedBans(t.Context(), bans, ignoreAnswer)
+			err := dial(t, 2*time.Second, serve(t, tt.answers...).addr).StreamBans(t.Context(), bans, ignoreAnswer)
 			wantError(t, err, tt.code, tt.maybeApplied, tt.text)
 			if len(bans) < 5 {
 				t.Errorf("it left %d bans unread, and so read beyond its window", len(bans))
@@ -91,12 +91,12 @@ func TestFeedBansOutcome(t *testing.T) {
 	}
 }
 
-func TestFeedBansEndsCleanlyWhenInterruptedIdle(t *testing.T) {
+func TestStreamBansEndsCleanlyWhenInterruptedIdle(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	bans := make(chan Ban, 1)
 	bans <- Ban{Request: &ipfv1.BanRequest{}}
-	err := dial(t, time.Minute, serve(t, accept).addr).FeedBans(ctx, bans, func(*ipfv1.BanResponse) error {
+	err := dial(t, time.Minute, serve(t, accept).addr).StreamBans(ctx, bans, func(*ipfv1.BanResponse) error {
 		cancel()
 		return nil
 	})

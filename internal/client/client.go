@@ -104,6 +104,6 @@ func withRequestID(req proto.Message) (_ proto.Message, write bool) {
 		req = proto.Clone(req)
 		req.ProtoReflect().Set(field, protoreflect.ValueOfString(rand.Text()))
 	}
-	rehearsal, ok := req.(interface{ GetDryRun() bool })
-	return req, field != nil && (!ok || !rehearsal.GetDryRun())
+	dryRun, ok := req.(interface{ GetDryRun() bool })
+	return req, field != nil && (!ok || !dryRun.GetDryRun())
 }

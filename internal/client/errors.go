@@ -21,8 +21,9 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-// isRefusal reports whether a node turned a call down, as any other node would.
-func isRefusal(code codes.Code) bool {
+// isPermanent reports whether a node rejected a call for a reason that a retry would not
+// cure.
+func isPermanent(code codes.Code) bool {
 	switch code {
 	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled, codes.Aborted,
 		codes.Unknown, codes.Internal, codes.DataLoss:
@@ -32,14 +33,16 @@ func isRefusal(code codes.Code) bool {
 	}
 }
 
-// settles reports whether a refusal speaks for earlier attempts too. These codes
-// come from the state machine, which has one answer for each request id. Others
-// may come from the node alone: a token that revoked itself is unknown to a retry.
-func settles(code codes.Code) bool {
+// provesNotApplied reports whether a rejection proves that no earlier attempt was applied. These
+// codes come from the state machine, which gives one answer for each request id. Others
+// may come from the node alone: a call that revokes its own token is Unauthenticated when
+// it is retried.
+func provesNotApplied(code codes.Code) bool {
 	return code == codes.NotFound || code == codes.AlreadyExists
 }
 
-// causeOf returns why an attempt failed, and whether its node vouches that it changed nothing.
+// causeOf returns why an attempt failed, and whether the node guarantees that it changed
+// nothing.
 func causeOf(st *status.Status) (cause string, notApplied bool) {
 	for _, detail := range st.Details() {
 		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == "NOT_APPLIED" {
@@ -49,9 +52,9 @@ func causeOf(st *status.Status) (cause string, notApplied bool) {
 	return st.Message(), false
 }
 
-// dialFault words gRPC's account of a failed connection for people. Nothing but
-// the message depends on this text.
-func dialFault(message string) string {
+// describeDialError rewords gRPC's message for a failed connection. gRPC gives only text here, and
+// nothing but our message depends on it.
+func describeDialError(message string) string {
 	message = strings.TrimPrefix(message, "connection error: desc = ")
 	message = strings.TrimSuffix(strings.TrimPrefix(message, `"`), `"`)
 	switch {

@@ -79,11 +79,11 @@ type node struct {
 	conn *grpc.ClientConn
 }
 
-// connect returns a connection on which a call will be sent, or fail, at once.
-// It returns nil if the handshake takes longer than patience, and leaves it
-// running for next time. The kernel accepts connections for a frozen process, so
-// this wait is what keeps a write from vanishing into one.
-func (n *node) connect(ctx context.Context, patience time.Duration) (*grpc.ClientConn, error) {
+// connect returns a connection on which a call is sent, or fails, at once. If the
+// handshake takes longer than timeout, it returns nil and lets the handshake go on. The
+// kernel accepts connections for a frozen process, so without this wait a write could be
+// sent to one and have an unknown outcome.
+func (n *node) connect(ctx context.Context, timeout time.Duration) (*grpc.ClientConn, error) {
 	if n.conn == nil {
 		// With passthrough, package net resolves the name and tries each address.
 		target := url.URL{Scheme: "passthrough", Path: "/" + n.addr}
@@ -93,7 +93,7 @@ func (n *node) connect(ctx context.Context, patience time.Duration) (*grpc.Clien
 		}
 		n.conn = conn
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for {
 		n.conn.Connect()

@@ -12,28 +12,28 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// A Watchdog tells a stream that is quiet from one whose node hangs. Any
+// A Watchdog cancels a stream whose node hangs, but not one that is merely idle. Any
 // goroutine may call it.
 type Watchdog struct {
-	timer    *time.Timer
-	patience time.Duration
-	owed     atomic.Pointer[time.Time] // since when; nil if nothing is
-	heard    atomic.Bool
+	timer        *time.Timer
+	timeout      time.Duration
+	waitingSince atomic.Pointer[time.Time] // nil unless a message is expected
+	progressed   atomic.Bool
 }
 
-// Expect says that the node owes a message. If [Watchdog.Heard] does not follow
-// in time, the attempt is cut off. Calling it again gives the node no more time.
+// Expect starts the timer for the next message. Unless [Watchdog.Progress] follows in
+// time, the attempt is cancelled. Calling it again does not restart the timer.
 func (w *Watchdog) Expect() {
-	if w.owed.CompareAndSwap(nil, new(time.Now())) {
-		w.timer.Reset(w.patience)
+	if w.waitingSince.CompareAndSwap(nil, new(time.Now())) {
+		w.timer.Reset(w.timeout)
 	}
 }
 
-// Heard says that the stream has made progress, which renews the timeout.
-func (w *Watchdog) Heard() {
+// Progress stops the timer and renews the call's timeout.
+func (w *Watchdog) Progress() {
 	w.timer.Stop()
-	w.owed.Store(nil)
-	w.heard.Store(true)
+	w.waitingSince.Store(nil)
+	w.progressed.Store(true)
 }
 
 var errHung = errors.New("no answer in time")
@@ -49,54 +49,54 @@ var errHung = errors.New("no answer in time")
 // last progress may have been applied.
 func (c *Client) Stream(ctx context.Context, write bool, attempt func(context.Context, *Watchdog) error) error {
 	var giveUp time.Time
-	var uncertain bool
+	var maybeApplied bool
 	for pause := firstPause; ; pause = min(2*pause, maxPause) {
 		start := time.Now()
-		w, err := c.watch(ctx, attempt)
-		trouble := *cmp.Or(w.owed.Load(), new(time.Now()))
-		// A stream that was quiet for long, with nothing owed, was working too.
-		if w.heard.Load() || trouble.Sub(start) > c.cfg.Timeout || giveUp.IsZero() {
-			giveUp, pause = trouble.Add(c.cfg.Timeout), firstPause
+		w, err := c.runAttempt(ctx, attempt)
+		failedAt := *cmp.Or(w.waitingSince.Load(), new(time.Now()))
+		// A long idle spell, with no message expected, counts as progress too.
+		if w.progressed.Load() || failedAt.Sub(start) > c.cfg.Timeout || giveUp.IsZero() {
+			giveUp, pause = failedAt.Add(c.cfg.Timeout), firstPause
 		}
-		uncertain = uncertain && !w.heard.Load()
+		maybeApplied = maybeApplied && !w.progressed.Load()
 
 		st, fromNode := status.FromError(err)
-		if unopened, ok := errors.AsType[*Error](err); ok {
-			unopened.MaybeApplied = unopened.MaybeApplied || uncertain
+		if openErr, ok := errors.AsType[*Error](err); ok {
+			openErr.MaybeApplied = openErr.MaybeApplied || maybeApplied
 		}
 		switch {
 		case err == nil || !fromNode:
 			return err
-		case isRefusal(st.Code()):
-			return &Error{Code: st.Code(), Message: st.Message(), MaybeApplied: uncertain}
+		case isPermanent(st.Code()):
+			return &Error{Code: st.Code(), Message: st.Message(), MaybeApplied: maybeApplied}
 		}
 		cause, notApplied := causeOf(st)
-		uncertain = uncertain || (write && !notApplied)
-		addr := c.moveOn()
+		maybeApplied = maybeApplied || (write && !notApplied)
+		addr := c.nextNode()
 
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
-			return &Error{Code: codes.Canceled, Message: "interrupted", MaybeApplied: uncertain}
+			return &Error{Code: codes.Canceled, Message: "interrupted", MaybeApplied: maybeApplied}
 		}
 		if time.Now().After(giveUp) {
 			return &Error{
-				Code: codes.Unavailable, MaybeApplied: uncertain,
+				Code: codes.Unavailable, MaybeApplied: maybeApplied,
 				Message: fmt.Sprintf("no success within %s, last at %s (%s)", c.cfg.Timeout, addr, cause),
 			}
 		}
 	}
 }
 
-// watch runs one attempt under a watchdog.
-func (c *Client) watch(ctx context.Context, attempt func(context.Context, *Watchdog) error) (w *Watchdog, err error) {
+// runAttempt runs one attempt under a watchdog.
+func (c *Client) runAttempt(ctx context.Context, attempt func(context.Context, *Watchdog) error) (w *Watchdog, err error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	w = &Watchdog{patience: c.cfg.Timeout}
+	w = &Watchdog{timeout: c.cfg.Timeout}
 	if len(c.nodes) > 1 {
-		w.patience /= 2 // the others get the second half
+		w.timeout /= 2 // the others get the second half
 	}
-	w.timer = time.AfterFunc(w.patience, func() { cancel(errHung) })
+	w.timer = time.AfterFunc(w.timeout, func() { cancel(errHung) })
 	w.timer.Stop()
 	defer w.timer.Stop()
 
@@ -106,14 +106,14 @@ func (c *Client) watch(ctx context.Context, attempt func(context.Context, *Watch
 	return w, err
 }
 
-// moveOn leaves the node whose stream broke, and returns its address. To be used
-// again, it must show by a new handshake that it is alive.
-func (c *Client) moveOn() (addr string) {
+// nextNode disconnects from the node whose stream broke, selects the next, and returns the
+// address of the former.
+func (c *Client) nextNode() (addr string) {
 	n := c.nodes[c.next]
 	n.disconnect()
 	c.next = (c.next + 1) % len(c.nodes)
 	return n.addr
 }
 
-// NoteWrite records for [Client.Wrote] that a stream has changed something.
-func (c *Client) NoteWrite() { c.wrote = true }
+// RecordWrite records for [Client.Wrote] that a stream has changed something.
+func (c *Client) RecordWrite() { c.wrote = true }

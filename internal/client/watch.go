@@ -28,21 +28,21 @@ type Watcher struct {
 // Follow runs a watch until ctx ends, a node refuses it, or none answers within
 // the timeout. While the nodes answer but have no leader, it goes round them.
 func (c *Client) Follow(ctx context.Context, w *Watcher) error {
-	return c.Stream(ctx, false, func(ctx context.Context, dog *Watchdog) error {
+	return c.Stream(ctx, false, func(ctx context.Context, watchdog *Watchdog) error {
 		stream, err := c.Watch(ctx, &ipfv1.WatchRequest{AfterIndex: w.After})
 		if err != nil {
 			return err
 		}
-		dog.Expect()
+		watchdog.Expect()
 		var event *ipfv1.Event // as much of it as this node has sent
 		for first := true; ; first = false {
-			overdue := time.AfterFunc(watchQuiet, dog.Expect)
+			overdue := time.AfterFunc(watchQuiet, watchdog.Expect)
 			resp, err := stream.Recv()
 			overdue.Stop()
 			if err != nil {
 				return err
 			}
-			dog.Heard()
+			watchdog.Progress()
 
 			if event = join(event, resp.GetEvent()); event != nil && resp.GetIndex() >= event.GetIndex() {
 				if err := w.OnChange(event); err != nil {

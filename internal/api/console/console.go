@@ -17,13 +17,13 @@ import (
 //go:embed static
 var static embed.FS
 
-// securityPolicy allows the console's own files and calls, and nothing else.
-// With no Trusted Types policy to be had, no string can ever become markup.
+// securityPolicy allows the console's own files and calls, and nothing else. It requires
+// Trusted Types and permits no policy, so no string can become markup.
 const securityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
-// contentTypes stands in for the system's table, which may be wrong about
-// JavaScript. Browsers run no module that has the wrong type.
+// contentTypes replaces the system's MIME table, which may be wrong about JavaScript.
+// Browsers do not run a module that has the wrong type.
 var contentTypes = map[string]string{
 	".html": "text/html; charset=utf-8",
 	".css":  "text/css; charset=utf-8",

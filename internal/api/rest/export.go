@@ -29,7 +29,7 @@ type exportQuery struct {
 	SetName string `json:"set_name" doc:"For nft and ipset; ipf by default."`
 }
 
-// A download is the answer of an operation that writes its own.
+// A download is the response type of a handler that writes the body itself.
 type download struct{}
 
 func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
@@ -53,8 +53,8 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Writing twice costs less than holding the bytes, and the length lets the
-	// caller tell a whole list from one that was cut short.
+	// Render twice, first for the ETag and length, which is cheaper than buffering. The length
+	// lets the caller detect a list that was cut short.
 	digest := sha256.New()
 	size, err := e.WriteTo(digest)
 	if err != nil {
@@ -69,20 +69,20 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 	for _, note := range e.Notes() {
 		header.Add(headerNote, note)
 	}
-	if holdsETag(c.r.Header.Values("If-None-Match"), etag) {
+	if matchesETag(c.r.Header.Values("If-None-Match"), etag) {
 		c.w.WriteHeader(http.StatusNotModified)
 		return nil, nil
 	}
 	header.Set("Content-Type", e.ContentType())
 	header.Set("Content-Length", strconv.FormatInt(size, 10))
 	if c.r.Method != http.MethodHead {
-		_, _ = e.WriteTo(patientWriter{c.w}) // the caller has gone
+		_, _ = e.WriteTo(deadlineWriter{c.w}) // fails only if the caller has gone
 	}
 	return nil, nil
 }
 
-// holdsETag compares weakly, since a proxy that compresses weakens the tag.
-func holdsETag(lines []string, etag string) bool {
+// matchesETag compares weakly, since a proxy that compresses weakens the tag.
+func matchesETag(lines []string, etag string) bool {
 	for tag := range strings.SplitSeq(strings.Join(lines, ","), ",") {
 		if tag = strings.TrimSpace(tag); tag == "*" || strings.TrimPrefix(tag, "W/") == etag {
 			return true
@@ -91,10 +91,11 @@ func holdsETag(lines []string, etag string) bool {
 	return false
 }
 
-// A patientWriter lets a response take as long as it keeps moving.
-type patientWriter struct{ http.ResponseWriter }
+// A deadlineWriter extends the write deadline at each write, so only a stalled download
+// times out.
+type deadlineWriter struct{ http.ResponseWriter }
 
-func (w patientWriter) Write(data []byte) (int, error) {
-	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(stallTimeout)) // else the listener's holds
+func (w deadlineWriter) Write(data []byte) (int, error) {
+	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(stallTimeout)) // on failure, the listener's deadline applies
 	return w.ResponseWriter.Write(data)
 }

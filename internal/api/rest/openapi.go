@@ -12,127 +12,127 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// A tree is an object of the OpenAPI document.
-type tree map[string]any
+// A jsonObject is an object of the OpenAPI document.
+type jsonObject map[string]any
 
-// describe derives the OpenAPI document from the routes and the types that they read and write.
-func describe(*call, *none, *none) (*tree, error) {
+// describe builds the OpenAPI document from the routes and their Go types.
+func describe(*call, *none, *none) (*jsonObject, error) {
 	all := schemas{}
-	paths := map[string]tree{}
+	paths := map[string]jsonObject{}
 	for _, r := range routes() {
 		if paths[Prefix+r.path] == nil {
-			paths[Prefix+r.path] = tree{}
+			paths[Prefix+r.path] = jsonObject{}
 		}
 		paths[Prefix+r.path][strings.ToLower(r.method)] = all.operation(r)
 	}
-	return &tree{
+	return &jsonObject{
 		"openapi":  "3.0.3",
-		"info":     tree{"title": "ipf", "version": "1", "description": "Rules, policies and reports of an ipf cluster. Any node takes any call."},
-		"security": []tree{{"token": []string{}}},
+		"info":     jsonObject{"title": "ipf", "version": "1", "description": "Rules, policies and reports of an ipf cluster. Any node takes any call."},
+		"security": []jsonObject{{"token": []string{}}},
 		"paths":    paths,
-		"components": tree{
+		"components": jsonObject{
 			"schemas":         all,
-			"securitySchemes": tree{"token": tree{"type": "http", "scheme": "bearer"}},
+			"securitySchemes": jsonObject{"token": jsonObject{"type": "http", "scheme": "bearer"}},
 		},
 	}, nil
 }
 
 // schemas holds the named schemas. Its methods add those that they refer to.
-type schemas map[string]tree
+type schemas map[string]jsonObject
 
-func (s schemas) operation(r route) tree {
-	success := tree{"description": http.StatusText(r.status)}
-	responses := tree{
+func (s schemas) operation(r route) jsonObject {
+	success := jsonObject{"description": http.StatusText(r.status)}
+	responses := jsonObject{
 		strconv.Itoa(r.status): success,
-		"default": tree{
+		"default": jsonObject{
 			"description": "401, 403, 404, 413, 422 or 429: nothing was changed. 503: " + headerOutcome + " is unchanged or unknown.",
 			"content":     s.content(reflect.TypeFor[problem]()),
 		},
 	}
-	parameters := []tree{}
+	parameters := []jsonObject{}
 	for _, f := range fieldsOf(r.params) {
-		p := tree{"name": f.name, "in": "query", "required": f.required(), "schema": s.ofField(f)}
+		p := jsonObject{"name": f.name, "in": "query", "required": f.required(), "schema": s.ofField(f)}
 		if r.hasInPath(f.name) {
 			p["in"], p["required"] = "path", true
 		}
 		parameters = append(parameters, p)
 	}
 	header := func(name, description string) {
-		parameters = append(parameters, tree{"name": name, "in": "header", "description": description, "schema": tree{"type": "string"}})
+		parameters = append(parameters, jsonObject{"name": name, "in": "header", "description": description, "schema": jsonObject{"type": "string"}})
 	}
 	if r.method != http.MethodGet && r.path != "/session" {
 		header(headerIdempotency, "Up to 128 bytes. A repeat with the same key and content changes nothing.")
 	}
-	switch r.answer {
+	switch r.response {
 	case reflect.TypeFor[none]():
 	case reflect.TypeFor[download]():
-		text := tree{"schema": tree{"type": "string"}}
-		success["content"] = tree{"text/plain": text, "text/csv": text, "application/json": tree{"schema": tree{}}}
-		responses[strconv.Itoa(http.StatusNotModified)] = tree{"description": "The content has that ETag."}
+		text := jsonObject{"schema": jsonObject{"type": "string"}}
+		success["content"] = jsonObject{"text/plain": text, "text/csv": text, "application/json": jsonObject{"schema": jsonObject{}}}
+		responses[strconv.Itoa(http.StatusNotModified)] = jsonObject{"description": "The content has that ETag."}
 		header("If-None-Match", "The ETag of an earlier answer, from any node.")
 	default:
-		success["content"] = s.content(r.answer)
+		success["content"] = s.content(r.response)
 	}
 
-	out := tree{"operationId": r.name, "summary": r.summary, "parameters": parameters, "responses": responses}
+	out := jsonObject{"operationId": r.name, "summary": r.summary, "parameters": parameters, "responses": responses}
 	if r.body != reflect.TypeFor[none]() {
-		out["requestBody"] = tree{"required": true, "content": s.content(r.body)}
+		out["requestBody"] = jsonObject{"required": true, "content": s.content(r.body)}
 	}
-	if r.rpc == open {
-		out["security"] = []tree{}
+	if r.rpc == public {
+		out["security"] = []jsonObject{}
 	}
 	return out
 }
 
-func (s schemas) content(t reflect.Type) tree {
-	return tree{"application/json": tree{"schema": s.ofType(t)}}
+func (s schemas) content(t reflect.Type) jsonObject {
+	return jsonObject{"application/json": jsonObject{"schema": s.ofType(t)}}
 }
 
 // ref refers to a named schema, which it builds the first time.
-func (s schemas) ref(name string, build func() tree) tree {
+func (s schemas) ref(name string, build func() jsonObject) jsonObject {
 	if _, ok := s[name]; !ok {
 		s[name] = nil // ends a cycle
 		s[name] = build()
 	}
-	return tree{"$ref": "#/components/schemas/" + name}
+	return jsonObject{"$ref": "#/components/schemas/" + name}
 }
 
 // ofType describes what encoding/json makes of t, or protojson of a message.
-func (s schemas) ofType(t reflect.Type) tree {
+func (s schemas) ofType(t reflect.Type) jsonObject {
 	switch t.Kind() {
 	case reflect.Pointer:
 		schema := s.ofType(t.Elem())
 		schema["nullable"] = true
 		return schema
 	case reflect.Interface:
-		return tree{}
+		return jsonObject{}
 	case reflect.String:
 		if t == reflect.TypeFor[ruleType]() {
-			return tree{"type": "string", "enum": ruleTypes()}
+			return jsonObject{"type": "string", "enum": ruleTypes()}
 		}
-		return tree{"type": "string"}
+		return jsonObject{"type": "string"}
 	case reflect.Bool:
-		return tree{"type": "boolean"}
+		return jsonObject{"type": "boolean"}
 	case reflect.Uint32, reflect.Uint64:
-		return tree{"type": "integer", "format": "int64", "minimum": 0}
+		return jsonObject{"type": "integer", "format": "int64", "minimum": 0}
 	case reflect.Slice:
-		return tree{"type": "array", "items": s.ofType(t.Elem())}
+		return jsonObject{"type": "array", "items": s.ofType(t.Elem())}
 	case reflect.Map:
-		return tree{"type": "object", "additionalProperties": s.ofType(t.Elem())}
+		return jsonObject{"type": "object", "additionalProperties": s.ofType(t.Elem())}
 	}
 	if t == reflect.TypeFor[time.Time]() {
-		return tree{"type": "string", "format": "date-time"}
+		return jsonObject{"type": "string", "format": "date-time"}
 	}
 	message, fields := shapeOf(reflect.New(t).Interface())
 	if fields == nil && message != nil {
 		return s.ofMessage(message.ProtoReflect().Descriptor())
 	}
-	return s.ref(strings.ToUpper(t.Name()[:1])+t.Name()[1:], func() tree {
-		properties := tree{}
+	return s.ref(strings.ToUpper(t.Name()[:1])+t.Name()[1:], func() jsonObject {
+		properties := jsonObject{}
 		if message != nil {
 			properties = s.properties(message.ProtoReflect().Descriptor())
 		}
-		schema := tree{"type": "object", "properties": properties}
+		schema := jsonObject{"type": "object", "properties": properties}
 		var required []string
 		for _, f := range fields {
 			properties[f.name] = s.ofField(f)
@@ -145,7 +145,7 @@ func (s schemas) ofType(t reflect.Type) tree {
 	})
 }
 
-func (s schemas) ofField(f field) tree {
+func (s schemas) ofField(f field) jsonObject {
 	schema := s.ofType(f.Type)
 	if doc := f.Tag.Get("doc"); doc != "" {
 		schema["description"] = doc
@@ -156,18 +156,18 @@ func (s schemas) ofField(f field) tree {
 	return schema
 }
 
-func (s schemas) ofMessage(m protoreflect.MessageDescriptor) tree {
-	return s.ref(string(m.FullName()), func() tree { return tree{"type": "object", "properties": s.properties(m)} })
+func (s schemas) ofMessage(m protoreflect.MessageDescriptor) jsonObject {
+	return s.ref(string(m.FullName()), func() jsonObject { return jsonObject{"type": "object", "properties": s.properties(m)} })
 }
 
-func (s schemas) properties(m protoreflect.MessageDescriptor) tree {
-	properties := tree{}
+func (s schemas) properties(m protoreflect.MessageDescriptor) jsonObject {
+	properties := jsonObject{}
 	for i := range m.Fields().Len() {
 		switch f := m.Fields().Get(i); {
 		case f.IsMap():
-			properties[f.TextName()] = tree{"type": "object", "additionalProperties": s.ofValue(f.MapValue())}
+			properties[f.TextName()] = jsonObject{"type": "object", "additionalProperties": s.ofValue(f.MapValue())}
 		case f.IsList():
-			properties[f.TextName()] = tree{"type": "array", "items": s.ofValue(f)}
+			properties[f.TextName()] = jsonObject{"type": "array", "items": s.ofValue(f)}
 		default:
 			properties[f.TextName()] = s.ofValue(f)
 		}
@@ -176,23 +176,23 @@ func (s schemas) properties(m protoreflect.MessageDescriptor) tree {
 }
 
 // ofValue describes one value of a message's field.
-func (s schemas) ofValue(f protoreflect.FieldDescriptor) tree {
+func (s schemas) ofValue(f protoreflect.FieldDescriptor) jsonObject {
 	switch f.Kind() {
 	case protoreflect.BoolKind:
-		return tree{"type": "boolean"}
+		return jsonObject{"type": "boolean"}
 	case protoreflect.Int32Kind, protoreflect.Uint32Kind:
-		return tree{"type": "integer", "format": "int64"}
+		return jsonObject{"type": "integer", "format": "int64"}
 	case protoreflect.Int64Kind, protoreflect.Uint64Kind:
-		return tree{"type": "string", "pattern": "^-?[0-9]+$"}
+		return jsonObject{"type": "string", "pattern": "^-?[0-9]+$"}
 	case protoreflect.FloatKind, protoreflect.DoubleKind:
-		return tree{"type": "number"}
+		return jsonObject{"type": "number"}
 	case protoreflect.MessageKind:
 		switch m := f.Message(); {
 		case m.FullName() == "google.protobuf.Timestamp":
-			return tree{"type": "string", "format": "date-time", "nullable": true}
+			return jsonObject{"type": "string", "format": "date-time", "nullable": true}
 		case m.ParentFile().Package() == ipfv1.File_ipf_v1_management_proto.Package():
-			return tree{"type": "object", "nullable": true, "allOf": []tree{s.ofMessage(m)}}
+			return jsonObject{"type": "object", "nullable": true, "allOf": []jsonObject{s.ofMessage(m)}}
 		}
 	}
-	return tree{"type": "string"}
+	return jsonObject{"type": "string"}
 }

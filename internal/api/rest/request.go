@@ -24,8 +24,8 @@ import (
 
 // Limits on a request's body, in bytes.
 const (
-	maxBody     = 1 << 20
-	maxOpenBody = 4 << 10 // from a caller who has shown no token yet
+	maxBody       = 1 << 20
+	maxPublicBody = 4 << 10 // from a caller who has shown no token yet
 )
 
 // A field is a struct's field by its JSON name. The tags "doc", "enum" and
@@ -134,8 +134,8 @@ func refuseUnknown[V any](what string, given map[string]V, known []string) error
 // which "curl -d" gets wrong.
 func (c *call) readBody(into any) error {
 	limit := int64(maxBody)
-	if c.route.rpc == open {
-		limit = maxOpenBody
+	if c.route.rpc == public {
+		limit = maxPublicBody
 	}
 	data, err := io.ReadAll(http.MaxBytesReader(c.w, c.r.Body, limit))
 	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {

@@ -85,9 +85,9 @@ func (s *server) resource(methods map[string]route) http.HandlerFunc {
 		ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
 		defer cancel()
 		c := &call{server: s, route: route, ctx: ctx, w: w, r: r, requestID: r.Header.Get(headerIdempotency)}
-		err := c.admit()
+		err := c.authorize()
 		if err == nil {
-			if route.rpc != open { // else a stranger could stay busy by sending slowly
+			if route.rpc != public { // or a caller with no token could hold a busy connection by sending slowly
 				local, _ := r.Context().Value(http.LocalAddrContextKey).(net.Addr)
 				conn := connlimit.From(local)
 				conn.Begin()
@@ -112,12 +112,12 @@ type call struct {
 	members   object // of the body
 }
 
-// admit decides whether the call may go on, before anything else of it is read.
-func (c *call) admit() error {
+// authorize checks the origin and the token, before the query or the body is read.
+func (c *call) authorize() error {
 	if c.origins.Check(c.r) != nil {
 		return status.Error(codes.PermissionDenied, "requests from another site's pages are refused")
 	}
-	if c.route.rpc == open {
+	if c.route.rpc == public {
 		return nil
 	}
 	header, err := c.credentials()
@@ -128,17 +128,17 @@ func (c *call) admit() error {
 	return err
 }
 
-// none stands for no parameters, no body or no answer.
+// none stands for no parameters, no body or no response.
 type none struct{}
 
 // An operation is what a route does, with the types that describe it.
 type operation struct {
-	params, body, answer reflect.Type
-	serve                func(*call) error
+	params, body, response reflect.Type
+	serve                  func(*call) error
 }
 
 // op makes an operation of f. P is a struct of the path's and the query's
-// parameters; the body B and the answer A are structs or protobuf messages.
+// parameters; the body B and the response A are structs or protobuf messages.
 func op[P, B, A any](f func(*call, *P, *B) (*A, error)) operation {
 	return operation{reflect.TypeFor[P](), reflect.TypeFor[B](), reflect.TypeFor[A](), func(c *call) error {
 		params, body := new(P), new(B)
@@ -148,11 +148,11 @@ func op[P, B, A any](f func(*call, *P, *B) (*A, error)) operation {
 		if err := c.readBody(body); err != nil {
 			return err
 		}
-		answer, err := f(c, params, body)
+		response, err := f(c, params, body)
 		if err != nil {
 			return err
 		}
-		return c.writeAnswer(answer)
+		return c.writeResponse(response)
 	}}
 }
 

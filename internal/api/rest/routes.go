@@ -17,9 +17,9 @@ type route struct {
 	operation
 }
 
-// What a route needs if no gRPC method stands behind it.
+// Values of route.rpc for routes that have no gRPC method.
 const (
-	open      = "no token"
+	public    = "no token"
 	anyReader = ipfv1.ManagementService_ListRules_FullMethodName
 )
 
@@ -65,11 +65,11 @@ func routes() []route {
 		{post, "/tokens", "createToken", rpc("CreateToken"), created, "Create a token", op(createToken)},
 		{del, "/tokens/{name}", "revokeToken", rpc("RevokeToken"), ok, "Revoke a token", op(revokeToken)},
 
-		{post, "/session", "signIn", open, ok, "Trade the token in the body for a session", op(signIn)},
+		{post, "/session", "signIn", public, ok, "Trade the token in the body for a session", op(signIn)},
 		{get, "/session", "getSession", anyReader, ok, "Say who is calling", op(getSession)},
 		{del, "/session", "signOut", anyReader, empty, "End the session", op(signOut)},
 
-		{get, "/health", "health", open, ok, "Say that the process is alive", op(health)},
+		{get, "/health", "health", public, ok, "Say that the process is alive", op(health)},
 		{get, "/openapi.json", "describe", anyReader, ok, "Get this document", op(describe)},
 	}
 }

@@ -127,14 +127,14 @@ func (f ruleFilter) parse() (out *ipfv1.RuleFilter, err error) {
 	return out, err
 }
 
-type window struct {
+type pagination struct {
 	Skip  uint32  `json:"skip" doc:"How many items to leave out first."`
 	Limit *uint32 `json:"limit" doc:"From 1 to 1000; 100 by default."`
 }
 
 // size returns the limit, or 0 for the default. It refuses one that the service
 // would lower, since a caller who adds it to skip would then miss items.
-func (w window) size() (uint32, error) {
+func (w pagination) size() (uint32, error) {
 	if w.Limit == nil {
 		return 0, nil
 	}
@@ -146,7 +146,7 @@ func (w window) size() (uint32, error) {
 
 type ruleQuery struct {
 	ruleFilter
-	window
+	pagination
 	Order string `json:"order" enum:"asc desc" doc:"By id, so desc is newest first; asc by default."`
 }
 

@@ -61,7 +61,7 @@ func listSettings(*call, *none, *none) (*settingList, error) {
 	return list, nil
 }
 
-type named struct {
+type nameParam struct {
 	Name string `json:"name"`
 }
 
@@ -74,7 +74,7 @@ func listApps(c *call, p *page, _ *none) (*ipfv1.ListAppsResponse, error) {
 	return c.service.ListApps(c.ctx, &ipfv1.ListAppsRequest{PageSize: p.Size, PageToken: p.Token})
 }
 
-func getApp(c *call, app *named, _ *none) (*ipfv1.GetAppResponse, error) {
+func getApp(c *call, app *nameParam, _ *none) (*ipfv1.GetAppResponse, error) {
 	return c.service.GetApp(c.ctx, &ipfv1.GetAppRequest{Name: app.Name})
 }
 
@@ -85,8 +85,8 @@ func createApp(c *call, _ *none, in *ipfv1.App) (*ipfv1.CreateAppResponse, error
 	return c.service.CreateApp(c.ctx, &ipfv1.CreateAppRequest{RequestId: c.requestID, App: in})
 }
 
-func updateApp(c *call, app *named, in *ipfv1.App) (*ipfv1.UpdateAppResponse, error) {
-	if err := cmp.Or(c.refuseOutputOnly(), takeFromURL("name", &in.Name, app.Name)); err != nil {
+func updateApp(c *call, app *nameParam, in *ipfv1.App) (*ipfv1.UpdateAppResponse, error) {
+	if err := cmp.Or(c.refuseOutputOnly(), setFromURL("name", &in.Name, app.Name)); err != nil {
 		return nil, err
 	}
 	given := slices.DeleteFunc([]string{"hosts", "path_prefix", "upstream"}, func(name string) bool { return !c.members.has(name) })
@@ -94,7 +94,7 @@ func updateApp(c *call, app *named, in *ipfv1.App) (*ipfv1.UpdateAppResponse, er
 }
 
 type scopeDeletion struct {
-	named
+	nameParam
 	KeepRules bool `json:"keep_rules" doc:"Detach the rules instead of deleting them."`
 }
 
@@ -102,8 +102,8 @@ func deleteApp(c *call, p *scopeDeletion, _ *none) (*ipfv1.DeleteAppResponse, er
 	return c.service.DeleteApp(c.ctx, &ipfv1.DeleteAppRequest{RequestId: c.requestID, Name: p.Name, KeepRules: p.KeepRules})
 }
 
-func createRoute(c *call, app *named, in *ipfv1.Route) (*ipfv1.CreateRouteResponse, error) {
-	if err := cmp.Or(c.refuseOutputOnly(), takeFromURL("app", &in.App, app.Name)); err != nil {
+func createRoute(c *call, app *nameParam, in *ipfv1.Route) (*ipfv1.CreateRouteResponse, error) {
+	if err := cmp.Or(c.refuseOutputOnly(), setFromURL("app", &in.App, app.Name)); err != nil {
 		return nil, err
 	}
 	return c.service.CreateRoute(c.ctx, &ipfv1.CreateRouteRequest{RequestId: c.requestID, Route: in})
@@ -114,10 +114,10 @@ type routePattern struct {
 }
 
 func updateRoute(c *call, p *struct {
-	named
+	nameParam
 	routePattern
 }, in *ipfv1.Route) (*ipfv1.UpdateRouteResponse, error) {
-	if err := cmp.Or(c.refuseOutputOnly(), takeFromURL("app", &in.App, p.Name), takeFromURL("pattern", &in.Pattern, p.Pattern)); err != nil {
+	if err := cmp.Or(c.refuseOutputOnly(), setFromURL("app", &in.App, p.Name), setFromURL("pattern", &in.Pattern, p.Pattern)); err != nil {
 		return nil, err
 	}
 	if !c.members.has("upstream") {
@@ -133,7 +133,7 @@ func deleteRoute(c *call, p *struct {
 	return c.service.DeleteRoute(c.ctx, &ipfv1.DeleteRouteRequest{RequestId: c.requestID, App: p.Name, Pattern: p.Pattern, KeepRules: p.KeepRules})
 }
 
-// refuseOutputOnly keeps a caller from believing that it has set up routes or passwords.
+// refuseOutputOnly rejects the fields routes and users, which would be silently ignored.
 func (c *call) refuseOutputOnly() error {
 	switch {
 	case !c.members.blank("routes"):
@@ -144,8 +144,8 @@ func (c *call) refuseOutputOnly() error {
 	return nil
 }
 
-// takeFromURL sets a field of the body to what the URL says, unless they disagree.
-func takeFromURL(name string, field *string, value string) error {
+// setFromURL sets a field of the body to what the URL says, unless they disagree.
+func setFromURL(name string, field *string, value string) error {
 	if *field != "" && value != "" && !strings.EqualFold(*field, value) {
 		return errs.Invalid.Errorf("the body's %s is %.120q and the URL's is %.120q; it cannot be changed", name, *field, value)
 	}

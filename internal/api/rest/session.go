@@ -55,15 +55,15 @@ func (s *sessions) start(token auth.Token, secret string, now time.Time) (cookie
 		s.byKey = map[sessionKey]session{}
 	}
 	var oldest sessionKey
-	held := 0
+	count := 0
 	for key, other := range s.byKey {
 		if other.token == token {
-			if held++; held == 1 || other.expires.Before(s.byKey[oldest].expires) {
+			if count++; count == 1 || other.expires.Before(s.byKey[oldest].expires) {
 				oldest = key
 			}
 		}
 	}
-	if held >= maxSessions {
+	if count >= maxSessions {
 		delete(s.byKey, oldest)
 	}
 	cookie, csrf = rand.Text(), rand.Text()
@@ -71,8 +71,8 @@ func (s *sessions) start(token auth.Token, secret string, now time.Time) (cookie
 	return cookie, csrf
 }
 
-// live reports whether the session has neither expired nor lost its token. A
-// token made again with the same secret is another one.
+// live reports whether the session is unexpired and its token unrevoked. Creating the
+// token again with the same secret does not revive it.
 func (s session) live(state *policy.State, now time.Time) bool {
 	token, ok := state.Tokens.Authenticate(s.secret)
 	return ok && token == s.token && now.Before(s.expires)
@@ -125,10 +125,10 @@ func (c *call) credentials() (string, error) {
 	if len(given) > 1 {
 		return "", status.Error(codes.Unauthenticated, "there is more than one Authorization header")
 	}
-	// A proxy's basic authentication may ride along with a session.
+	// A proxy may add basic authentication to a request that uses a session.
 	header := strings.Join(given, "")
 	if scheme, _, _ := strings.Cut(header, " "); strings.EqualFold(scheme, "Bearer") || c.r.Header.Get(headerCSRF) == "" {
-		return header, c.awaitTurn(header)
+		return header, c.throttle(header)
 	}
 	for _, key := range c.sessionKeys() {
 		if found, ok := c.sessions.find(key); ok && found.live(c.service.Node.State().State, time.Now()) {
@@ -138,9 +138,9 @@ func (c *call) credentials() (string, error) {
 	return "", errNoSession
 }
 
-// awaitTurn holds back a token from an address that has been guessing.
-func (c *call) awaitTurn(header string) error {
-	wait, err := c.service.Turn(c.r.RemoteAddr, header)
+// throttle delays a request from an address that has sent many wrong tokens.
+func (c *call) throttle(header string) error {
+	wait, err := c.service.ThrottleDelay(c.r.RemoteAddr, header)
 	return cmp.Or(err, api.Sleep(c.ctx, wait))
 }
 
@@ -160,7 +160,7 @@ type newSession struct {
 
 func signIn(c *call, _ *none, in *credential) (*newSession, error) {
 	secret := strings.TrimSpace(in.Token)
-	if err := c.awaitTurn("Bearer " + secret); err != nil {
+	if err := c.throttle("Bearer " + secret); err != nil {
 		return nil, err
 	}
 	ctx, err := c.service.Authorize(c.ctx, "Bearer "+secret, anyReader)

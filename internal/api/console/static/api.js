@@ -1,7 +1,7 @@
 // Calls the REST API, and keeps the session. The token itself is never stored.
 
 const csrfKey = "ipf-csrf";
-const patience = { read: 20_000, write: 75_000 }; // a feed's first download may take a minute
+const timeouts = { read: 20_000, write: 75_000 }; // a feed's first download may take a minute
 const roles = ["reader", "writer", "admin"];
 
 export const session = { name: "", role: "", onExpired() {} };
@@ -23,7 +23,7 @@ export function query(values = {}) {
 async function call(method, path, { body, signal } = {}) {
   const reading = method === "GET";
   const csrf = localStorage.getItem(csrfKey) ?? "";
-  const timeout = AbortSignal.timeout(reading ? patience.read : patience.write);
+  const timeout = AbortSignal.timeout(reading ? timeouts.read : timeouts.write);
   let response, text;
   try {
     response = await fetch("api/v1" + path, {

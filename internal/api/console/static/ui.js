@@ -17,7 +17,7 @@ export const notice = (tone, ...content) => h(`div.notice.${tone}`, { role: tone
 
 export const notes = (texts) => (texts ?? []).map((text) => notice("warn", capital(text)));
 
-// caveats says what an answer may be missing, and passes on its advice.
+// caveats says what an answer may be missing, and passes on its notes.
 export const caveats = (answer) => [
   answer.stale && notice("warn", "This may be out of date: the node could not confirm it with a leader."),
   answer.unanswered?.length > 0 && notice("warn", `No answer from ${answer.unanswered.join(", ")}. Requests served there are missing here.`),

@@ -29,7 +29,7 @@ func addFeed(c *call, _ *none, in *newFeed) (*ipfv1.AddFeedResponse, error) {
 }
 
 type feedRefresh struct {
-	named
+	nameParam
 	Force bool `json:"force" doc:"Accept a list that has shrunk by over half."`
 }
 
@@ -37,7 +37,7 @@ func refreshFeed(c *call, p *feedRefresh, _ *none) (*ipfv1.RefreshFeedResponse, 
 	return c.service.RefreshFeed(c.ctx, &ipfv1.RefreshFeedRequest{RequestId: c.requestID, Name: p.Name, Force: p.Force})
 }
 
-func deleteFeed(c *call, feed *named, _ *none) (*ipfv1.DeleteFeedResponse, error) {
+func deleteFeed(c *call, feed *nameParam, _ *none) (*ipfv1.DeleteFeedResponse, error) {
 	return c.service.DeleteFeed(c.ctx, &ipfv1.DeleteFeedRequest{RequestId: c.requestID, Name: feed.Name})
 }
 
@@ -48,7 +48,7 @@ type auditQuery struct {
 	App         string `json:"app"`
 	Since       string `json:"since" doc:"RFC 3339; UTC if it has no zone."`
 	Until       string `json:"until" doc:"RFC 3339; UTC if it has no zone."`
-	window
+	pagination
 }
 
 func listAudit(c *call, q *auditQuery, _ *none) (_ *ipfv1.ListAuditResponse, err error) {
@@ -92,7 +92,7 @@ func createToken(c *call, _ *none, in *newToken) (*ipfv1.CreateTokenResponse, er
 	return c.service.CreateToken(c.ctx, &ipfv1.CreateTokenRequest{RequestId: c.requestID, Name: in.Name, Role: in.Role, Secret: in.Secret})
 }
 
-func revokeToken(c *call, token *named, _ *none) (*ipfv1.RevokeTokenResponse, error) {
+func revokeToken(c *call, token *nameParam, _ *none) (*ipfv1.RevokeTokenResponse, error) {
 	return c.service.RevokeToken(c.ctx, &ipfv1.RevokeTokenRequest{RequestId: c.requestID, Name: token.Name})
 }
 

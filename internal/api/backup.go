@@ -3,59 +3,13 @@ package api
 import (
 	"bufio"
 	"bytes"
-	"context"
 	"errors"
-	"time"
-
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/auth"
-	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
-
-// VerifyCluster compares the members' states at one index.
-func (s *Service) VerifyCluster(ctx context.Context, _ *ipfv1.VerifyClusterRequest) (*ipfv1.VerifyClusterResponse, error) {
-	ctx, cancel := withMargin(ctx, time.Minute)
-	defer cancel()
-	return s.Node.Verify(ctx)
-}
-
-// RemoveMember takes a node out of the cluster.
-func (s *Service) RemoveMember(ctx context.Context, req *ipfv1.RemoveMemberRequest) (*ipfv1.RemoveMemberResponse, error) {
-	ctx, cancel := withMargin(ctx, writeTimeout)
-	defer cancel()
-	id, err := s.Node.FindMember(ctx, req.GetMember())
-	if err != nil {
-		return nil, err
-	}
-	return &ipfv1.RemoveMemberResponse{Id: id}, final(s.Node.Remove(ctx, id))
-}
-
-// TransferLeader has another voter lead.
-func (s *Service) TransferLeader(ctx context.Context, req *ipfv1.TransferLeaderRequest) (_ *ipfv1.TransferLeaderResponse, err error) {
-	ctx, cancel := withMargin(ctx, writeTimeout)
-	defer cancel()
-	var id string
-	if req.GetMember() != "" {
-		if id, err = s.Node.FindMember(ctx, req.GetMember()); err != nil {
-			return nil, err
-		}
-	}
-	id, err = s.Node.TransferLeader(ctx, id)
-	return &ipfv1.TransferLeaderResponse{LeaderId: id}, final(err)
-}
-
-// final tells the caller not to try again what the leader has turned down.
-func final(err error) error {
-	if cluster.Refused(err) {
-		return status.Error(codes.FailedPrecondition, errs.Cause(err).Error())
-	}
-	return err
-}
 
 // Backup sends the whole state. It needs no quorum, and says if it had none.
 func (s *Service) Backup(_ *ipfv1.BackupRequest, stream ipfv1.ManagementService_BackupServer) error {
@@ -97,9 +51,9 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 		return errs.Invalid.Errorf("the backup cannot be read: %v", err)
 	}
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: data}}
-	var advice notes
-	advice.onFormat(s.state(), cmd)
-	advice.onTokens(s.state(), m.State())
+	var notes noteList
+	notes.onFormat(s.state(), cmd)
+	notes.onTokens(s.state(), m.State())
 	if first.GetDryRun() {
 		_, err = s.Node.FormatFor(stream.Context(), cmd)
 	} else {
@@ -108,18 +62,18 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 	if err != nil {
 		return err
 	}
-	return stream.SendAndClose(&ipfv1.RestoreResponse{Info: describeBackup(m.State()), Notes: advice.list()})
+	return stream.SendAndClose(&ipfv1.RestoreResponse{Info: describeBackup(m.State()), Notes: notes.list()})
 }
 
-// onFormat warns of a change that ends the way back to an earlier version.
-func (n *notes) onFormat(before *fsm.State, cmd *ipfv1.Command) {
+// onFormat warns of a change that rules out a downgrade.
+func (n *noteList) onFormat(before *fsm.State, cmd *ipfv1.Command) {
 	if need, _ := fsm.Needs(cmd); need.Format > before.Format {
 		n.add("%s raises the cluster's format to %d for good: versions that read only format %d can then no longer be members", need.Cause, need.Format, before.Format)
 	}
 }
 
 // onTokens names the backup's tokens that a restore adds, and those that it leaves out.
-func (n *notes) onTokens(now, backup *fsm.State) {
+func (n *noteList) onTokens(now, backup *fsm.State) {
 	working := map[auth.Hash]bool{}
 	for _, t := range now.Tokens.All() {
 		working[t.Hash] = true

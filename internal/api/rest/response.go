@@ -13,8 +13,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-func (c *call) writeAnswer(answer any) error {
-	switch a := answer.(type) {
+func (c *call) writeResponse(response any) error {
+	switch a := response.(type) {
 	case *none:
 		c.w.WriteHeader(c.route.status)
 		return nil
@@ -28,9 +28,9 @@ func (c *call) writeAnswer(answer any) error {
 		if err != nil {
 			return err
 		}
-		answer = json.RawMessage(data) // to be compacted, since protojson varies its spaces
+		response = json.RawMessage(data) // to be compacted, since protojson varies its spaces
 	}
-	return writeJSON(c.w, c.route.status, answer)
+	return writeJSON(c.w, c.route.status, response)
 }
 
 func (c *call) markStale(stale bool) {
@@ -47,7 +47,7 @@ func writeJSON(w http.ResponseWriter, status int, v any) error {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_, _ = w.Write(append(data, '\n')) // the caller has gone
+	_, _ = w.Write(append(data, '\n')) // fails only if the caller has gone
 	return nil
 }
 
@@ -64,7 +64,7 @@ type httpError struct {
 
 func (e *httpError) Error() string { return e.detail }
 
-// statuses holds the codes after which a retry would fail too. Any other is a 503.
+// statuses maps the codes that a retry would not cure. Any other is a 503.
 var statuses = map[codes.Code]int{
 	codes.Unauthenticated:    http.StatusUnauthorized,
 	codes.PermissionDenied:   http.StatusForbidden,
@@ -81,7 +81,7 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	status, detail := statuses[s.Code()], s.Message()
 	if e, ok := errors.AsType[*httpError](err); ok {
 		status = e.status
-	} else if errors.Is(err, api.ErrGuessing) {
+	} else if errors.Is(err, api.ErrThrottled) {
 		status = http.StatusTooManyRequests
 		w.Header().Set("Retry-After", "1")
 	}
