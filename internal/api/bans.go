@@ -20,7 +20,7 @@ import (
 // are read ahead.
 const banBatch = 1000
 
-// The widest prefixes that a program may ban without a person looking.
+// The widest prefixes that may be banned, since no person reviews a ban.
 const (
 	widestIPv4Ban = 8
 	widestIPv6Ban = 16
@@ -31,53 +31,37 @@ var errBansNeedLeader = errs.NotApplied.Errorf("the node cannot reach a leader")
 // Ban commits a stream's bans, as many at a time as have arrived.
 func (s *Service) Ban(stream ipfv1.ManagementService_BanServer) error {
 	ctx := stream.Context()
-	arrivals := readAhead(ctx, stream.Recv, banBatch)
+	in := readAhead(ctx, stream.Recv, banBatch)
 	for {
-		var a arrival[*ipfv1.BanRequest]
-		select {
-		case a = <-arrivals:
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-s.Stopping:
-			return errStopping
+		batch, recvErr := in.batch(ctx, s.Stopping)
+		answers, err := s.commitBans(ctx, batch)
+		for i := 0; i < len(answers) && err == nil; i++ {
+			err = stream.Send(answers[i])
 		}
-		var batch []*ipfv1.BanRequest
-		for ; a.err == nil; a = <-arrivals {
-			if batch = append(batch, a.req); len(batch) == banBatch || len(arrivals) == 0 {
-				break
-			}
-		}
-		if err := s.answerBans(stream, batch); err != nil || errors.Is(a.err, io.EOF) {
+		switch {
+		case err != nil, errors.Is(recvErr, io.EOF):
 			return err
-		} else if a.err != nil {
-			return a.err
+		case recvErr != nil:
+			return recvErr
 		}
 	}
-}
-
-func (s *Service) answerBans(stream ipfv1.ManagementService_BanServer, batch []*ipfv1.BanRequest) error {
-	if len(batch) == 0 {
-		return nil
-	}
-	answers, err := s.commitBans(stream.Context(), batch)
-	for i := 0; i < len(answers) && err == nil; i++ {
-		err = stream.Send(answers[i])
-	}
-	return err
 }
 
 func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]*ipfv1.BanResponse, error) {
+	if len(batch) == 0 {
+		return nil, nil
+	}
 	if err := s.stillAuthorized(ctx); err != nil {
 		return nil, err
 	}
-	// A node that lags could take a scope for missing, or a pardon for not given.
+	// A stale state could lack a new scope, or have an old unban epoch.
 	state, stale := s.read(ctx)
 	if stale {
 		return nil, errBansNeedLeader
 	}
 	answers := make([]*ipfv1.BanResponse, len(batch))
 	var bans []policy.Ban
-	var awaited []*ipfv1.BanResponse
+	var submitted []*ipfv1.BanResponse
 	for i, req := range batch {
 		answers[i] = &ipfv1.BanResponse{Sequence: req.GetSequence()}
 		switch ban, err := parseBan(state.State, req); {
@@ -86,18 +70,18 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 		case s.Limiter.CoversProxy(ban.Prefix):
 			answers[i].Outcome, answers[i].Message = "skipped", ban.Prefix.String()+" holds a trusted proxy"
 		default:
-			bans, awaited = append(bans, ban), append(awaited, answers[i])
+			bans, submitted = append(bans, ban), append(submitted, answers[i])
 		}
 	}
 	if len(bans) == 0 {
 		return answers, nil
 	}
-	result, err := s.commit(ctx, wire.Bans(bans), newKey())
+	result, err := s.commit(ctx, writeTimeout, wire.Bans(bans), newKey())
 	if err != nil {
 		return nil, err
 	}
 	state, now := s.state(), time.Now()
-	for i, answer := range awaited {
+	for i, answer := range submitted {
 		switch outcome := policy.BanOutcome(result.GetBanOutcomes()[i]); outcome {
 		case policy.BanTrusted:
 			answer.Outcome, answer.Message = "skipped", bans[i].Prefix.String()+" is trusted in the global scope"

@@ -40,13 +40,13 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 	if err != nil {
 		return nil, err
 	}
-	held := s.Limiter.Pending()
+	pending := s.Limiter.Pending()
 	state, stale := s.read(ctx)
 	if _, err := state.Policy(scope); err != nil {
 		return nil, err
 	}
 
-	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: held}, nil)
+	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: pending}, nil)
 	deciding := describeStep(state, verdict.Deciding())
 	resp := &ipfv1.CheckResponse{
 		Allowed: verdict.Allowed(), Address: client.String(), Country: state.Country(client).String(), Stale: stale,
@@ -86,8 +86,7 @@ func explain(step policy.Step) string {
 		if step.Rule.ID == 0 {
 			return fmt.Sprintf("this node has banned %s, and the cluster does not have the ban yet", step.Rule.Prefix)
 		}
-		verb := map[policy.Action]string{policy.Deny: "denies", policy.Allow: "allows", policy.Trust: "trusts"}[step.Rule.Action]
-		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, verb, step.Rule.Prefix)
+		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, step.Rule.Action.Info().Verb, step.Rule.Prefix)
 	case policy.ByCountry:
 		if len(step.Policy.AllowCountries) > 0 {
 			return fmt.Sprintf("the address's country, %s, is not in allow-countries", step.Country)

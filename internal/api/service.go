@@ -46,12 +46,12 @@ type Service struct {
 	Limiter        *ban.Limiter
 	Audit          *audit.Store
 	Stats          *stats.Recorder
-	Log            *slog.Logger    // for what callers can cause at will, so it should be throttled
+	Log            *slog.Logger    // should be rate limited, since any caller can make it log
 	FilterDisabled bool            // this node lets all traffic through
 	Stopping       <-chan struct{} // closed when streams should end
 
-	uploads atomic.Int32
-	guesses auth.Brake
+	uploads  atomic.Int32
+	throttle auth.Brake
 }
 
 // read returns the state to answer a read from, and whether it may be stale.
@@ -62,7 +62,7 @@ func (s *Service) read(ctx context.Context) (state *fsm.State, stale bool) {
 	return s.state(), stale
 }
 
-// state returns what the node enforces. Authorize has seen that there is some.
+// state returns the node's current state. Authorize has checked that it is not nil.
 func (s *Service) state() *fsm.State { return s.Node.State() }
 
 // A writeRequest is the request of any call that changes something.
@@ -73,33 +73,26 @@ type writeRequest interface {
 
 // write commits cmd, which was made from req, in the caller's name.
 func (s *Service) write(ctx context.Context, req writeRequest, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	key, err := requestKey(caller(ctx), req)
+	if req.GetRequestId() == "" {
+		return s.commit(ctx, writeTimeout, cmd, newKey())
+	}
+	key, err := contentKey(Caller(ctx), req)
 	if err != nil {
 		return nil, err
 	}
-	return s.commit(ctx, cmd, key)
+	return s.commit(ctx, writeTimeout, cmd, key)
 }
 
-func (s *Service) commit(ctx context.Context, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
-	return s.commitWithin(ctx, writeTimeout, cmd, key)
-}
-
-func (s *Service) commitWithin(ctx context.Context, timeout time.Duration, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
-	cmd.Key, cmd.Author = key, caller(ctx).Name
+// commit proposes cmd, which the cluster applies only once for each idempotency key.
+func (s *Service) commit(ctx context.Context, timeout time.Duration, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
+	cmd.Key, cmd.Author = key, Caller(ctx).Name
 	ctx, cancel := withMargin(ctx, timeout)
 	defer cancel()
 	return s.Node.Propose(ctx, cmd)
 }
 
-// requestKey is equal for the retries of one request. It covers the caller and
+// contentKey is the idempotency key of a request with an id. It covers the caller and
 // the content, so an id that is reused by mistake cannot swallow another write.
-func requestKey(who auth.Token, req writeRequest) ([]byte, error) {
-	if req.GetRequestId() == "" {
-		return newKey(), nil
-	}
-	return contentKey(who, req)
-}
-
 func contentKey(who auth.Token, req writeRequest) ([]byte, error) {
 	if id := req.GetRequestId(); len(id) > maxRequestIDLen {
 		return nil, errs.BadValue("request id", id, fmt.Sprintf("longer than %d bytes", maxRequestIDLen))
@@ -110,21 +103,14 @@ func contentKey(who auth.Token, req writeRequest) ([]byte, error) {
 	return sum[:keySize], err
 }
 
-// newKey is for a write that its caller will not repeat. The node itself may.
+// newKey returns a random idempotency key, which covers the node's own retries.
 func newKey() []byte { return []byte(rand.Text()[:keySize]) }
 
-// withMargin ends after timeout, or a little before ctx does.
+// withMargin returns a context that ends after timeout, or just before ctx does.
 func withMargin(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	if deadline, ok := ctx.Deadline(); ok {
 		left := time.Until(deadline)
 		timeout = min(timeout, max(left-replyMargin, left/2))
 	}
 	return context.WithTimeout(ctx, timeout)
-}
-
-// GetClusterStatus describes each member as this node finds it.
-func (s *Service) GetClusterStatus(ctx context.Context, _ *ipfv1.GetClusterStatusRequest) (*ipfv1.GetClusterStatusResponse, error) {
-	ctx, cancel := withMargin(ctx, syncTimeout)
-	defer cancel()
-	return s.Node.Status(ctx), nil
 }

@@ -15,42 +15,20 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-var addHelp = map[policy.Action]struct{ short, long, example string }{
-	policy.Deny: {
-		"Refuse addresses or prefixes",
-		"Refuse addresses or prefixes. With neither --ttl nor --expires, the rule lasts\nfor the scope's retention if it has one, and else for good.",
-		`  ipfctl deny 203.0.113.0/24
-  ipfctl deny 198.51.100.7 2001:db8::/32 --ttl 7d --reason "credential stuffing"
-  ipfctl deny 192.0.2.0/24 --app shop --route '/admin/*'`,
-	},
-	policy.Allow: {
-		"Let addresses or prefixes through",
-		"Let addresses or prefixes through a scope whose default is deny, or through a\nwider deny if its precedence is longest-prefix. To override every deny, use trust.",
-		`  ipfctl allow 10.0.0.0/8 --app intranet --reason "office network"
-  ipfctl allow 198.51.100.7 --app shop --route '/admin/*' --ttl 8h`,
-	},
-	policy.Trust: {
-		"Exempt addresses or prefixes from a scope",
-		"Exempt addresses or prefixes from everything in one scope, its denies included.\nGlobal trust does not open an application's allowlist.",
-		`  ipfctl trust 192.0.2.10 --reason "uptime monitor"
-  ipfctl trust 10.1.0.0/16 --app shop --ttl 30d`,
-	},
-}
-
-// addRules returns the command deny, allow or trust.
-func (p *program) addRules(action policy.Action) *cobra.Command {
-	help := addHelp[action]
+// addCommand returns the command that adds rules with one action, such as "ipfctl deny".
+func (p *program) addCommand(info policy.ActionInfo) *cobra.Command {
+	action, example := string(info.Action), "  ipfctl "+string(info.Action)+" "
 	cmd := &cobra.Command{
-		Use:   string(action) + " CIDR...",
-		Short: help.short,
-		Long: help.long + `
+		Use:   action + " CIDR...",
+		Short: info.Summary,
+		Long: info.Help + `
 
 The scope is global unless --app is given. Separate prefixes by spaces or commas;
 if one is bad, none is added. Adding a rule again updates its reason and expiry.`,
-		Example:     help.example,
-		Annotations: map[string]string{lookWithKey: "ipfctl rule list"},
+		Example:     example + strings.Join(info.Examples, "\n"+example),
+		Annotations: map[string]string{verifyCommandKey: "ipfctl rule list"},
 	}
-	req := &ipfv1.AddRulesRequest{Action: string(action)}
+	req := &ipfv1.AddRulesRequest{Action: action}
 	var expires string
 	scope := p.scopeFlags(cmd)
 	singleFlag(cmd, &req.Ttl, "ttl", "how long the rule lasts: a `DURATION` such as 90s, 1h or 7d, or never")
@@ -65,11 +43,7 @@ if one is bad, none is added. Adding a rule again updates its reason and expiry.
 		if req.Scope, err = scope.parse(); err != nil {
 			return err
 		}
-		req.Ttl = strings.TrimSpace(req.Ttl)
-		if req.ExpiresAt, err = checkLifetime(req.Ttl, expires); err != nil {
-			return err
-		}
-		if err := policy.CheckReason(req.Reason); err != nil {
+		if req.ExpiresAt, err = checkRuleFlags(&req.Ttl, expires, req.Reason); err != nil {
 			return err
 		}
 		return run(cmd, p, api.AddRules, req, p.showAdded)
@@ -92,37 +66,37 @@ func checkPrefixes(args []string) ([]string, error) {
 	return prefixes, err
 }
 
-// checkLifetime checks both flags and returns the time in expires, if any.
-func checkLifetime(ttl, expires string) (*timestamppb.Timestamp, error) {
-	switch {
-	case ttl != "" && expires != "":
+// checkRuleFlags checks --ttl, --expires and --reason. It trims ttl, and returns the
+// time in expires, if any.
+func checkRuleFlags(ttl *string, expires, reason string) (at *timestamppb.Timestamp, _ error) {
+	switch *ttl = strings.TrimSpace(*ttl); {
+	case *ttl != "" && expires != "":
 		return nil, usagef("give --ttl or --expires, not both")
 	case expires != "":
 		t, err := parse.Time(expires)
-		if err == nil && !t.After(time.Now()) {
-			err = errs.BadValue("date", expires, formatTime(timestamppb.New(t))+" is in the past")
+		if at = timestamppb.New(t); err == nil && !t.After(time.Now()) {
+			err = errs.BadValue("date", expires, formatTime(at)+" is in the past")
 		}
 		if err != nil {
 			return nil, fmt.Errorf("--expires: %w", err)
 		}
-		return timestamppb.New(t), nil
-	case ttl != "" && !strings.EqualFold(ttl, "never"):
-		if _, err := parse.Duration(ttl); err != nil {
+	case *ttl != "" && !strings.EqualFold(*ttl, "never"):
+		if _, err := parse.Duration(*ttl); err != nil {
 			return nil, fmt.Errorf("--ttl: %w", err)
 		}
 	}
-	return nil, nil
+	return at, policy.CheckReason(reason)
 }
 
 func (p *program) showAdded(resp *ipfv1.AddRulesResponse) {
 	added := int(resp.GetAdded())
 	switch updated := len(resp.GetRules()) - added; {
 	case updated == 0:
-		p.say("Added %s.", count(added, "rule"))
+		p.printLine("Added %s.", count(added, "rule"))
 	case added == 0:
-		p.say("Updated the reason and expiry of %s.", count(updated, "existing rule"))
+		p.printLine("Updated the reason and expiry of %s.", count(updated, "existing rule"))
 	default:
-		p.say("Added %s and updated the reason and expiry of %s.", count(added, "rule"), count(updated, "existing rule"))
+		p.printLine("Added %s and updated the reason and expiry of %s.", count(added, "rule"), count(updated, "existing rule"))
 	}
 	t := p.table(ruleColumns...)
 	for _, r := range resp.GetRules() {

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 
@@ -31,12 +30,12 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 		Example: `  ipfctl apply -f sites.ipf --dry-run
   ipfctl apply -f sites.ipf --prune
   cat sites/*.ipf | ipfctl apply -f -`,
-		Args:        exactly(),
-		Annotations: map[string]string{lookWithKey: "ipfctl apply -f FILE --dry-run"},
+		Args:        exactArgs(),
+		Annotations: map[string]string{verifyCommandKey: "ipfctl apply -f FILE --dry-run"},
 	}
 	var path string
 	req := &ipfv1.ApplySitesRequest{}
-	cmd.Flags().VarP((*single)(&path), "file", "f", "the site `FILE`, or - for standard input")
+	cmd.Flags().VarP((*singleValue)(&path), "file", "f", "the site `FILE`, or - for standard input")
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "print the changes without making them")
 	cmd.Flags().BoolVar(&req.Prune, "prune", false, "remove the sites that a file made and that this one does not list")
 	completeFlag(cmd, "file", anyFile)
@@ -55,24 +54,22 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 		if err != nil {
 			return err
 		}
-		return p.print(warned{resp, warnings}, func() { p.showSiteChanges(resp, req.DryRun) })
+		err = p.printBody(resp, func() { p.showSiteChanges(resp, req.DryRun) })
+		// The node repeats the file's warnings, which are printed already.
+		p.printNotes(slices.DeleteFunc(resp.Notes, func(note string) bool { return slices.Contains(warnings, note) }), resp.GetStale())
+		return err
 	}
 	return cmd
 }
 
 // readSiteFile returns a file's decoded text, and what messages call it.
 func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
-	name, in := "stdin", stdin
+	name = "stdin"
 	if path != "-" {
-		f, err := os.Open(path)
-		if err != nil {
-			return "", "", err
-		}
-		defer f.Close()
-		name, in = fmt.Sprintf("%.255s", escape(path)), f
+		name = fmt.Sprintf("%.255s", escape(path))
 	}
 	const limit = 4 * sitefile.MaxSize // it may be UTF-32
-	data, err := io.ReadAll(io.LimitReader(in, limit+1))
+	data, err := readInput(path, stdin, limit+1)
 	if err != nil {
 		return "", "", err
 	}
@@ -87,53 +84,43 @@ func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
 	return name, text, nil
 }
 
-// checkSiteFile prints a file's faults or warnings, one a line.
+// checkSiteFile prints a file's errors or warnings, one a line.
 func (p *program) checkSiteFile(name, text string) (warnings []string, err error) {
 	if _, warnings, err = sitefile.Parse(name, text); err != nil {
-		for fault := range strings.SplitSeq(err.Error(), "\n") {
-			p.tell(p.redact(fault))
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			p.printStderr(p.redact(line))
 		}
 		return nil, errs.Invalid.Errorf("%s is not a valid site file, so nothing was changed", name)
 	}
 	for _, warning := range warnings {
-		p.tell("warning: " + warning)
+		p.printStderr("warning: " + warning)
 	}
 	return warnings, nil
-}
-
-// warned is a response whose notes repeat warnings that were already printed.
-type warned struct {
-	*ipfv1.ApplySitesResponse
-	warnings []string
-}
-
-func (w warned) GetNotes() []string {
-	return slices.DeleteFunc(slices.Clone(w.Notes), func(note string) bool { return slices.Contains(w.warnings, note) })
 }
 
 func (p *program) showSiteChanges(resp *ipfv1.ApplySitesResponse, dryRun bool) {
 	total := int(resp.GetAdded() + resp.GetUpdated() + resp.GetRemoved())
 	if total == 0 {
-		p.say("No changes.")
+		p.printLine("No changes.")
 		return
 	}
 	heading := ""
 	for _, c := range resp.GetChanges() {
 		if scope := formatScope(c.GetScope()); scope != heading {
 			heading = scope
-			p.say("%s", heading)
+			p.printLine("%s", heading)
 		}
-		p.say("  %s", formatSiteChange(c))
+		p.printLine("  %s", formatSiteChange(c))
 	}
 	if more := total - len(resp.GetChanges()); more > 0 {
-		p.say("... and %d more", more)
+		p.printLine("... and %d more", more)
 	}
 	summary := "Applied: %d added, %d updated, %d removed."
 	if dryRun {
 		summary = "Dry run: %d to add, %d to update, %d to remove. Nothing was changed."
 	}
-	p.say("")
-	p.say(summary, resp.GetAdded(), resp.GetUpdated(), resp.GetRemoved())
+	p.printLine("")
+	p.printLine(summary, resp.GetAdded(), resp.GetUpdated(), resp.GetRemoved())
 }
 
 func formatSiteChange(c *ipfv1.SiteChange) string {
@@ -149,4 +136,27 @@ func formatSiteChange(c *ipfv1.SiteChange) string {
 		return "~ user " + c.GetNew() + ": new password hash"
 	}
 	return "~ " + what + " " + c.GetOld() + " -> " + c.GetNew()
+}
+
+func (p *program) configCommand() *cobra.Command {
+	return group("config", "Show the cluster's configuration", "", p.configDump())
+}
+
+func (p *program) configDump() *cobra.Command {
+	return &cobra.Command{
+		Use:   "dump",
+		Short: "Print applications, routes and settings as a site file",
+		Long: `Print a site file that changes nothing if it is applied. It has every application,
+route and setting, and the rules that came from a file; manual rules, bans and feeds
+are left out. It holds password hashes, so it needs the writer role.`,
+		Example: "  ipfctl config dump > sites.ipf",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {
+				fmt.Fprint(p.stdout, resp.GetText())
+				if len(resp.GetText()) > sitefile.MaxSize {
+					p.printStderr(fmt.Sprintf("warning: this is larger than %d MiB, the limit for a site file: apply it in parts, without --prune", sitefile.MaxSize>>20))
+				}
+			})
+		},
+	}
 }

@@ -3,6 +3,8 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 	"unicode"
 
@@ -14,7 +16,8 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// needSubcommand checks the arguments of a group, which are always wrong.
+// needSubcommand is the Args of a group. It runs only if no subcommand matched, so it
+// always fails.
 func needSubcommand(cmd *cobra.Command, args []string) error {
 	var names []string
 	for _, sub := range cmd.Commands() {
@@ -44,17 +47,17 @@ func flagError(cmd *cobra.Command, err error) error {
 	return errors.New(message)
 }
 
-// exactly accepts one argument for each name.
-func exactly(names ...string) cobra.PositionalArgs {
+// exactArgs accepts one argument for each name.
+func exactArgs(names ...string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < len(names) {
 			return usagef("missing %s", names[len(args)])
 		}
-		return atMost(len(names))(cmd, args)
+		return maxArgs(len(names))(cmd, args)
 	}
 }
 
-func atMost(n int) cobra.PositionalArgs {
+func maxArgs(n int) cobra.PositionalArgs {
 	return func(_ *cobra.Command, args []string) error {
 		if len(args) > n {
 			return usagef("unexpected argument %.120q", args[n])
@@ -77,29 +80,35 @@ func splitItems(what string, args []string) ([]string, error) {
 	return items, nil
 }
 
-// A single is a flag's value that is neither empty nor given twice. An unset
+// A singleValue is a flag's value that is neither empty nor given twice. An unset
 // variable in --app "$APP" must not mean the global scope, and --app a --app b
 // must not drop a.
-type single string
+type singleValue string
 
-func (s *single) Set(value string) error {
+func (s *singleValue) Set(value string) error {
 	switch {
 	case strings.TrimSpace(value) == "":
 		return errors.New("it is empty")
 	case *s != "" && string(*s) != value:
 		return fmt.Errorf("it takes one value, and already has %.120q", string(*s))
 	}
-	*s = single(value)
+	*s = singleValue(value)
 	return nil
 }
 
-func (s *single) String() string { return string(*s) }
+func (s *singleValue) String() string { return string(*s) }
 
-func (s *single) Type() string { return "string" }
+func (s *singleValue) Type() string { return "string" }
 
-// singleFlag adds a flag whose value is a [single].
+// singleFlag adds a flag whose value is a [singleValue].
 func singleFlag(cmd *cobra.Command, value *string, name, usage string) {
-	cmd.Flags().Var((*single)(value), name, usage)
+	cmd.Flags().Var((*singleValue)(value), name, usage)
+}
+
+// actionFlag adds --action with its completion.
+func actionFlag(cmd *cobra.Command, value *string, usage string) {
+	singleFlag(cmd, value, "action", usage)
+	completeFlag(cmd, "action", oneOf(policy.Actions...))
 }
 
 // scopeFlags are the flags that name a scope.
@@ -125,7 +134,7 @@ func (p *program) routeFlags(cmd *cobra.Command) *scopeFlags {
 
 func (p *program) appFlag(cmd *cobra.Command, app *string, usage string) {
 	singleFlag(cmd, app, "app", usage)
-	completeFlag(cmd, "app", p.completeApps)
+	completeFlag(cmd, "app", p.completeFrom(p.appNames))
 }
 
 // given reports whether the flags name a scope, where they could be left out.
@@ -141,4 +150,17 @@ func (s *scopeFlags) parse() (*ipfv1.Scope, error) {
 	}
 	scope, err := policy.ParseScope(s.app, s.route)
 	return &ipfv1.Scope{App: scope.App, Route: scope.Route}, err
+}
+
+// readInput returns the first limit bytes of a file. If stdin is not nil, the path "-" means that.
+func readInput(path string, stdin io.Reader, limit int64) ([]byte, error) {
+	if path == "-" && stdin != nil {
+		return io.ReadAll(io.LimitReader(stdin, limit))
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, limit))
 }

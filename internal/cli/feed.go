@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -38,15 +39,14 @@ A deny feed leaves out private, loopback and link-local ranges, and prefixes
 wider than /8 (IPv6: /16).`,
 		Example: `  ipfctl feed add drop https://lists.example.com/drop.txt --every 12h
   ipfctl feed add office https://intranet.example.com/ips --app wiki --action allow --auth-header-file key.txt`,
-		Args: exactly(feedNameArg, "the list's URL"),
+		Args: exactArgs(feedNameArg, "the list's URL"),
 	}
 	f := &ipfv1.Feed{}
 	scope, source := p.scopeFlags(cmd), newSourceFlags(cmd, "1h")
-	singleFlag(cmd, &f.Action, "action", "the `ACTION` of its rules: deny, allow or trust (default deny)")
+	actionFlag(cmd, &f.Action, "the `ACTION` of its rules: "+listActions("or")+" (default deny)")
 	cmd.Flags().BoolVar(&f.KeepPrivate, "keep-private", false, "deny private, loopback and link-local ranges too")
 	cmd.Flags().BoolVar(&f.AllowShrink, "allow-shrink", false, "take the list however much it shrinks, as a list of bans does")
 	cmd.Flags().BoolVar(&f.KeepWide, "keep-wide", false, "deny prefixes wider than /8 (IPv6: /16) too")
-	completeFlag(cmd, "action", oneOf(string(policy.Deny), string(policy.Allow), string(policy.Trust)))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if f.Name, err = parseFeedName(args[0]); err != nil {
@@ -64,18 +64,19 @@ wider than /8 (IPv6: /16).`,
 		}
 		added := resp.GetFeed()
 		err = p.print(resp, func() {
-			p.say("Added feed %s to scope %s.", f.Name, formatScope(f.Scope))
+			p.printLine("Added feed %s to scope %s.", f.Name, formatScope(f.Scope))
 			p.showDownload(added)
 		})
 		if status := added.GetStatus(); status.GetState() == feed.StateStale {
-			p.tell("warning: the first download failed, so the feed has no rules yet: " + status.GetError())
+			p.printStderr("warning: the first download failed, so the feed has no rules yet: " + status.GetError())
 		}
 		return err
 	}
 	return cmd
 }
 
-// parseFeedName does not repeat a URL that was given in the name's place.
+// parseFeedName reads a feed's name. Its error does not quote a URL, which may hold a
+// secret.
 func parseFeedName(text string) (string, error) {
 	if strings.Contains(text, "://") {
 		return "", usagef("want the feed's name where the URL is")
@@ -92,7 +93,7 @@ type sourceFlags struct {
 func newSourceFlags(cmd *cobra.Command, defaultEvery string) *sourceFlags {
 	s := &sourceFlags{defaultEvery: defaultEvery}
 	singleFlag(cmd, &s.every, "every", "download it again after this `DURATION`, or never (default "+defaultEvery+")")
-	// Not a single, whose error would repeat the secret.
+	// Not singleFlag, whose error would quote the secret.
 	cmd.Flags().StringVar(&s.header, "auth-header", "", "send this `HEADER`, as 'Name: value'; it is never shown again")
 	singleFlag(cmd, &s.headerFileName, "auth-header-file", "read that header from `FILE`")
 	completeFlag(cmd, "auth-header-file", anyFile)
@@ -102,9 +103,7 @@ func newSourceFlags(cmd *cobra.Command, defaultEvery string) *sourceFlags {
 // add adds f with this URL, and waits for its first download.
 func (s *sourceFlags) add(ctx context.Context, p *program, f *ipfv1.Feed, url string) (_ *ipfv1.AddFeedResponse, err error) {
 	req := &ipfv1.AddFeedRequest{RequestId: rand.Text(), Feed: f}
-	if f.Url, f.Every = strings.TrimSpace(url), s.every; f.Every == "" {
-		f.Every = s.defaultEvery
-	}
+	f.Url, f.Every = strings.TrimSpace(url), cmp.Or(s.every, s.defaultEvery)
 	if err := feed.CheckURL(f.Url); err != nil {
 		return nil, err
 	}
@@ -154,7 +153,7 @@ func awaitDownload[Req proto.Message, Resp download](ctx context.Context, p *pro
 		case time.Now().After(giveUp):
 			return resp, errors.New("the download has still not ended")
 		case first:
-			p.tell("Waiting for the download, which goes on if you interrupt this.")
+			p.printStderr("Waiting for the download, which goes on if you interrupt this.")
 		}
 		select {
 		case <-time.After(repeatPause):
@@ -163,11 +162,11 @@ func awaitDownload[Req proto.Message, Resp download](ctx context.Context, p *pro
 	}
 }
 
-// repeatPause spares a node that answers at once because it is stopping.
+// repeatPause avoids a busy loop against a stopping node, which answers at once.
 const repeatPause = 200 * time.Millisecond
 
 // failIfStale returns why a download failed, if it did.
-func (p *program) failIfStale(f *ipfv1.Feed, consequence string) error {
+func failIfStale(f *ipfv1.Feed, consequence string) error {
 	if f.GetStatus().GetState() != feed.StateStale {
 		return nil
 	}
@@ -180,20 +179,13 @@ func (p *program) showDownload(f *ipfv1.Feed) {
 	if s.GetState() != feed.StateOK {
 		return
 	}
-	p.say("Feed %s has %s: %d added, %d removed.", f.GetName(), countPrefixes(s.GetPrefixes()), s.GetAdded(), s.GetRemoved())
+	p.printLine("Feed %s has %s: %d added, %d removed.", f.GetName(), count(s.GetPrefixes(), "prefix"), s.GetAdded(), s.GetRemoved())
 	if s.GetLeftOut() > 0 {
-		p.say("Left out %s: private, too wide, expired or of another action.", countPrefixes(s.GetLeftOut()))
+		p.printLine("Left out %s: private, too wide, expired or of another action.", count(s.GetLeftOut(), "prefix"))
 	}
 	if s.GetBroken() > 0 {
-		p.say("Skipped %s.", count(s.GetBroken(), "broken line"))
+		p.printLine("Skipped %s.", count(s.GetBroken(), "broken line"))
 	}
-}
-
-func countPrefixes(n uint32) string {
-	if n == 1 {
-		return "1 prefix"
-	}
-	return formatNumber(n) + " prefixes"
 }
 
 func (p *program) feedList() *cobra.Command {
@@ -202,16 +194,16 @@ func (p *program) feedList() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List feeds, and how their downloads went",
 		Example: "  ipfctl feed list",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return run(cmd, p, api.ListFeeds, &ipfv1.ListFeedsRequest{}, func(resp *ipfv1.ListFeedsResponse) { p.showFeeds(resp.GetFeeds()) })
+			return run(cmd, p, api.ListFeeds, &ipfv1.ListFeedsRequest{}, p.showFeeds)
 		},
 	}
 }
 
-func (p *program) showFeeds(feeds []*ipfv1.Feed) {
+func (p *program) showFeeds(resp *ipfv1.ListFeedsResponse) {
+	feeds := resp.GetFeeds()
 	if len(feeds) == 0 {
-		p.say("No feeds.")
+		p.printLine("No feeds.")
 		return
 	}
 	t := p.table("NAME", "ACTION", "SCOPE", "STATE", "PREFIXES", "LEFT OUT", "UPDATED", "EVERY", "NEXT", "URL")
@@ -223,7 +215,7 @@ func (p *program) showFeeds(feeds []*ipfv1.Feed) {
 	t.flush()
 	for _, f := range feeds {
 		if cause := f.GetStatus().GetError(); cause != "" {
-			p.say("Feed %s is stale: %s", f.GetName(), cause)
+			p.printLine("Feed %s is stale: %s", f.GetName(), cause)
 		}
 	}
 }
@@ -233,7 +225,7 @@ func formatNextTry(s *ipfv1.FeedStatus) string {
 		return ""
 	}
 	if wait := time.Until(s.GetNextAt().AsTime()); wait >= time.Second {
-		return "in " + roughly(wait)
+		return "in " + formatRounded(wait)
 	}
 	return "now"
 }
@@ -244,8 +236,8 @@ func (p *program) feedRefresh() *cobra.Command {
 		Short:             "Download a feed now",
 		Long:              "Download a feed now. If that fails or the list looks wrong, the last good list\nis kept and the exit code is 3.",
 		Example:           "  ipfctl feed refresh drop\n  ipfctl feed refresh drop --force",
-		Args:              exactly(feedNameArg),
-		ValidArgsFunction: firstArg(p.completeFeeds),
+		Args:              exactArgs(feedNameArg),
+		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 	}
 	req := &ipfv1.RefreshFeedRequest{}
 	cmd.Flags().BoolVar(&req.Force, "force", false, "accept a list that has shrunk by over half")
@@ -259,10 +251,8 @@ func (p *program) feedRefresh() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := p.print(resp, func() { p.showDownload(resp.GetFeed()) }); err != nil {
-			return err
-		}
-		return p.failIfStale(resp.GetFeed(), "feed "+req.Name+" is stale and keeps its last good list")
+		err = p.print(resp, func() { p.showDownload(resp.GetFeed()) })
+		return cmp.Or(err, failIfStale(resp.GetFeed(), "feed "+req.Name+" is stale and keeps its last good list"))
 	}
 	return cmd
 }
@@ -273,25 +263,23 @@ func (p *program) feedDelete() *cobra.Command {
 		Aliases:           []string{"rm"},
 		Short:             "Delete a feed and its rules",
 		Example:           "  ipfctl feed delete drop",
-		Args:              exactly(feedNameArg),
-		ValidArgsFunction: firstArg(p.completeFeeds),
+		Args:              exactArgs(feedNameArg),
+		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, err := parseFeedName(args[0])
 			if err != nil {
 				return err
 			}
 			return run(cmd, p, api.DeleteFeed, &ipfv1.DeleteFeedRequest{Name: name}, func(resp *ipfv1.DeleteFeedResponse) {
-				p.say("Deleted feed %s and %s.", name, count(resp.GetRules(), "rule"))
+				p.printLine("Deleted feed %s and %s.", name, count(resp.GetRules(), "rule"))
 			})
 		},
 	}
 }
 
-func (p *program) completeFeeds(cmd *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-	return p.completeFrom(cmd, typed, func(ctx context.Context, offer func(string)) {
-		resp, _ := call(ctx, p, api.ListFeeds, &ipfv1.ListFeedsRequest{})
-		for _, f := range resp.GetFeeds() {
-			offer(f.GetName())
-		}
-	})
+func (p *program) feedNames(ctx context.Context, offer func(string)) {
+	resp, _ := call(ctx, p, api.ListFeeds, &ipfv1.ListFeedsRequest{})
+	for _, f := range resp.GetFeeds() {
+		offer(f.GetName())
+	}
 }

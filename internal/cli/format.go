@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -36,10 +37,12 @@ func escape(s string) string {
 	return b.String()
 }
 
+var irregularPlurals = map[string]string{"entry": "entries", "prefix": "prefixes"}
+
 // count returns "1 rule" or "2 rules".
 func count[N int | uint32](n N, noun string) string {
 	if n != 1 {
-		noun += "s"
+		noun = cmp.Or(irregularPlurals[noun], noun+"s")
 	}
 	return fmt.Sprintf("%d %s", n, noun)
 }
@@ -64,11 +67,11 @@ func formatExpiry(t *timestamppb.Timestamp, now time.Time) string {
 	case !t.AsTime().After(now):
 		return formatTime(t) + " (past)"
 	}
-	return fmt.Sprintf("%s (in %s)", formatTime(t), roughly(t.AsTime().Sub(now)))
+	return fmt.Sprintf("%s (in %s)", formatTime(t), formatRounded(t.AsTime().Sub(now)))
 }
 
-// roughly rounds d to its two largest units.
-func roughly(d time.Duration) string {
+// formatRounded rounds d to its two largest units.
+func formatRounded(d time.Duration) string {
 	unit := time.Second
 	switch {
 	case d >= 24*time.Hour:
@@ -77,4 +80,17 @@ func roughly(d time.Duration) string {
 		unit = time.Minute
 	}
 	return parse.FormatDuration(d.Round(unit))
+}
+
+func toStrings[W ~string](words []W) (texts []string) {
+	for _, word := range words {
+		texts = append(texts, string(word))
+	}
+	return texts
+}
+
+// listActions returns "deny, allow or trust", given "or".
+func listActions(conjunction string) string {
+	names, last := toStrings(policy.Actions), len(policy.Actions)-1
+	return strings.Join(names[:last], ", ") + " " + conjunction + " " + names[last]
 }

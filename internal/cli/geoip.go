@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -41,7 +40,7 @@ A file is read here, and - is standard input. A URL is downloaded by the leader.
 Either ends the schedule of an earlier URL.`,
 		Example: `  ipfctl geoip load GeoLite2-Country.mmdb
   ipfctl geoip load https://mirror.example.com/country.mmdb.gz --every 7d`,
-		Args:              exactly("the database's file or URL"),
+		Args:              exactArgs("the database's file or URL"),
 		ValidArgsFunction: firstArg(anyFile),
 	}
 	source := newSourceFlags(cmd, "never")
@@ -83,33 +82,11 @@ func readDatabase(cmd *cobra.Command, path string) (*geo.Database[policy.Country
 	return db, err
 }
 
-func (p *program) uploadCountries(ctx context.Context, db *geo.Database[policy.Country], origin string) (resp *ipfv1.LoadGeoIPResponse, _ error) {
-	c, err := p.connect()
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, countryTimeout)
-	defer cancel()
+func (p *program) uploadCountries(ctx context.Context, db *geo.Database[policy.Country], origin string) (*ipfv1.LoadGeoIPResponse, error) {
 	messages := countryMessages(db)
 	messages[0].RequestId = rand.Text()
 	messages[0].Info = &ipfv1.GeoIP{Origin: origin, DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
-	err = c.Stream(ctx, true, func(ctx context.Context, _ *client.Watchdog) error {
-		stream, err := c.LoadGeoIP(ctx)
-		if err != nil {
-			return err
-		}
-		for _, m := range messages {
-			if stream.Send(m) != nil {
-				break // the answer says why
-			}
-		}
-		resp, err = stream.CloseAndRecv()
-		return err
-	})
-	if err == nil {
-		c.NoteWrite()
-	}
-	return resp, err
+	return upload(ctx, p, countryTimeout, true, api.LoadGeoIP, messages)
 }
 
 // countryMessages splits a table into one message or more.
@@ -141,7 +118,7 @@ func (p *program) downloadCountries(ctx context.Context, source *sourceFlags, ur
 	if next := formatNextTry(added.GetFeed().GetStatus()); next != "" {
 		consequence += " until the next try (" + next + ")"
 	}
-	if err := p.failIfStale(added.GetFeed(), consequence); err != nil {
+	if err := failIfStale(added.GetFeed(), consequence); err != nil {
 		return err
 	}
 	resp, err := call(ctx, p, api.GetGeoIP, &ipfv1.GetGeoIPRequest{})
@@ -154,7 +131,7 @@ func (p *program) downloadCountries(ctx context.Context, source *sourceFlags, ur
 // printLoaded gives a file and a URL the same output.
 func (p *program) printLoaded(info *ipfv1.GeoIP) error {
 	return p.print(&ipfv1.LoadGeoIPResponse{Info: info}, func() {
-		p.say("Loaded a country table of %s from %s.", countPrefixes(info.GetPrefixes()), info.GetOrigin())
+		p.printLine("Loaded a country table of %s from %s.", count(info.GetPrefixes(), "prefix"), info.GetOrigin())
 	})
 }
 
@@ -163,7 +140,6 @@ func (p *program) geoipStatus() *cobra.Command {
 		Use:     "status",
 		Short:   "Describe the country table",
 		Example: "  ipfctl geoip status",
-		Args:    exactly(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.GetGeoIP, &ipfv1.GetGeoIPRequest{}, p.showGeoIP)
 		},
@@ -173,7 +149,7 @@ func (p *program) geoipStatus() *cobra.Command {
 func (p *program) showGeoIP(resp *ipfv1.GetGeoIPResponse) {
 	t := p.table()
 	if info := resp.GetInfo(); info == nil {
-		p.say("No country table is loaded.")
+		p.printLine("No country table is loaded.")
 	} else {
 		t.row("Origin:", info.GetOrigin())
 		t.row("Type:", info.GetDatabaseType())

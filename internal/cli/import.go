@@ -54,12 +54,12 @@ again is safe, and removes nothing.`,
   ipfctl import firehol_level1.netset --skip-private --dry-run
   ipfctl import offices.csv --app intranet --action allow
   zcat lists/*.gz | ipfctl import - --skip-invalid`,
-		Args:              exactly("the list's file, or - for standard input"),
+		Args:              exactArgs("the list's file, or - for standard input"),
 		ValidArgsFunction: firstArg(anyFile),
-		Annotations:       map[string]string{lookWithKey: "ipfctl import FILE --dry-run"},
+		Annotations:       map[string]string{verifyCommandKey: "ipfctl import FILE --dry-run"},
 	}
 	im := &importer{program: p, scope: p.scopeFlags(cmd)}
-	singleFlag(cmd, &im.action, "action", "the `ACTION` of entries that name none: deny (the default), allow or trust")
+	actionFlag(cmd, &im.action, "the `ACTION` of entries that name none: "+strings.Replace(listActions("or"), "deny", "deny (the default)", 1))
 	singleFlag(cmd, &im.ttl, "ttl", "how long entries with no expiry last: a `DURATION` such as 1h or 7d, or never")
 	singleFlag(cmd, &im.expires, "expires", "the `DATE` when entries with no expiry end: YYYY-MM-DD [HH:MM] in UTC, or RFC 3339")
 	f := cmd.Flags()
@@ -67,7 +67,6 @@ again is safe, and removes nothing.`,
 	f.BoolVar(&im.dryRun, "dry-run", false, "print the counts without changing anything")
 	f.BoolVar(&im.skipInvalid, "skip-invalid", false, "import the rest of a list that has broken entries or is cut off")
 	f.BoolVar(&im.skipPrivate, "skip-private", false, "leave out what overlaps a private, loopback or link-local range")
-	completeFlag(cmd, "action", oneOf("deny", "allow", "trust"))
 	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return im.run(cmd.Context(), args[0], cmd.InOrStdin()) }
 	return cmd
@@ -82,11 +81,7 @@ func (im *importer) run(ctx context.Context, path string, stdin io.Reader) error
 	if err != nil {
 		return err
 	}
-	im.ttl = strings.TrimSpace(im.ttl)
-	if im.expiresAt, err = checkLifetime(im.ttl, im.expires); err != nil {
-		return err
-	}
-	if err := policy.CheckReason(im.reason); err != nil {
+	if im.expiresAt, err = checkRuleFlags(&im.ttl, im.expires, im.reason); err != nil {
 		return err
 	}
 
@@ -127,7 +122,7 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 		im.name, in = escape(path), f
 	}
 
-	// A read from a pipe cannot be interrupted, so it is left behind.
+	// A read from a pipe cannot be interrupted, so it gets a goroutine that can be abandoned.
 	var list *iplist.List
 	done := make(chan error, 1)
 	go func() {
@@ -193,7 +188,7 @@ func (im *importer) send(ctx context.Context, first *ipfv1.ImportRulesRequest, r
 		failed.MaybeApplied = false
 	}
 	if err == nil && !im.dryRun {
-		c.NoteWrite()
+		c.RecordWrite()
 	}
 	return resp, err
 }
@@ -226,7 +221,7 @@ func (im *importer) requests(runs []iplist.Run) iter.Seq2[*ipfv1.ImportRulesRequ
 	}
 }
 
-// ruleRun returns a run's terms, with the flags for what the file leaves open.
+// ruleRun converts a run, less its prefixes. The flags fill in what the file leaves out.
 func (im *importer) ruleRun(run iplist.Run) *ipfv1.RuleRun {
 	r := &ipfv1.RuleRun{Action: string(run.Action), Reason: cmp.Or(run.Reason, im.reason), Source: string(run.Source), Author: run.Author}
 	switch {
@@ -243,6 +238,6 @@ func (im *importer) ruleRun(run iplist.Run) *ipfv1.RuleRun {
 	return r
 }
 
-func (im *importer) refuse(format string, args ...any) error {
+func (im *importer) invalidFile(format string, args ...any) error {
 	return errs.Invalid.Errorf("%s %s", im.name, fmt.Sprintf(format, args...))
 }

@@ -66,15 +66,12 @@ func (l *list[T]) end(stale bool, err error) error {
 	case l.p.json:
 		l.endJSON(stale)
 	case l.n == 0:
-		l.p.say("%s", l.ifEmpty)
+		l.p.printLine("%s", l.ifEmpty)
 	default:
 		l.table.flush()
 	}
-	err = l.p.flush()
-	if stale {
-		l.p.tell(staleWarning)
-	}
-	return err
+	defer l.p.printNotes(nil, stale)
+	return l.p.flush()
 }
 
 func (l *list[T]) endJSON(stale bool) {

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -25,7 +24,7 @@ import (
 // maxCAFile is several times the size of a system's whole bundle.
 const maxCAFile = 4 << 20
 
-// options are the global flags. Variables are read after parsing and are never
+// options are the global flags. Environment variables are read after parsing and are never
 // a flag's default, so that help cannot show a token.
 type options struct {
 	addrs     []string
@@ -109,8 +108,8 @@ func (o *options) clientConfig() (cfg client.Config, err error) {
 	return cfg, nil
 }
 
-// findToken returns the first token on offer and its origin, or neither. A call
-// goes out even then, since "the node is not running" is the better news.
+// findToken returns the first token that it finds and its origin, or neither. The call is
+// made even without one, since "the node is not running" is the more useful error.
 func (o *options) findToken() (token, origin string, err error) {
 	switch {
 	case o.flags.Changed("token") && o.flags.Changed("token-file"):
@@ -178,12 +177,7 @@ func (o *options) tlsConfig() (*tls.Config, error) {
 }
 
 func readCertificates(path string) (*x509.CertPool, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxCAFile+1))
+	data, err := readInput(path, nil, maxCAFile+1)
 	if err != nil {
 		return nil, err
 	}

@@ -5,39 +5,67 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"unicode/utf16"
 
+	"golang.org/x/term"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 )
 
-// print writes a response as JSON, or else calls forPeople. Its notes, and a
-// warning if it is stale, go to stderr either way.
-func (p *program) print(resp proto.Message, forPeople func()) error {
-	if p.json {
-		text, err := formatJSON(resp, "")
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(p.stdout, text)
-	} else {
-		forPeople()
-	}
-	err := p.flush()
+// print writes a response, and then its notes and whether it is stale.
+func (p *program) print(resp proto.Message, printText func()) error {
+	err := p.printBody(resp, printText)
 	if r, ok := resp.(interface{ GetNotes() []string }); ok {
-		for _, note := range r.GetNotes() {
-			p.tell("note: " + note)
-		}
+		p.printNotes(r.GetNotes(), false)
 	}
-	if r, ok := resp.(interface{ GetStale() bool }); ok && r.GetStale() {
-		p.tell(staleWarning)
+	if r, ok := resp.(interface{ GetStale() bool }); ok {
+		p.printNotes(nil, r.GetStale())
 	}
 	return err
 }
 
-const staleWarning = "warning: the node cannot reach a leader, so this is what it enforces and may be out of date"
+// printBody writes m as JSON with -o json, and otherwise calls printText.
+func (p *program) printBody(m proto.Message, printText func()) error {
+	if !p.json {
+		printText()
+		return p.flush()
+	}
+	text, err := formatJSON(m, "")
+	if err != nil {
+		return err
+	}
+	fmt.Fprintln(p.stdout, text)
+	return p.flush()
+}
+
+// printNotes writes a response's notes, and a warning if it is stale, to stderr.
+func (p *program) printNotes(notes []string, stale bool) {
+	for _, note := range notes {
+		p.printStderr("note: " + note)
+	}
+	if stale {
+		p.printStderr("warning: the node cannot reach a leader, so this is what it enforces and may be out of date")
+	}
+}
+
+// printJSONLine writes JSON as one line, at once.
+func (p *program) printJSONLine(text string) error {
+	var line bytes.Buffer
+	if err := json.Compact(&line, []byte(text)); err != nil {
+		return err
+	}
+	fmt.Fprintln(p.stdout, &line)
+	return p.flush()
+}
+
+func isTerminal(w io.Writer) bool {
+	f, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
 
 func (p *program) flush() error {
 	if err := p.stdout.Flush(); err != nil {
@@ -46,13 +74,13 @@ func (p *program) flush() error {
 	return nil
 }
 
-// say writes a line, escaped, to stdout.
-func (p *program) say(format string, args ...any) {
+// printLine writes a line, escaped, to stdout.
+func (p *program) printLine(format string, args ...any) {
 	fmt.Fprintln(p.stdout, escape(fmt.Sprintf(format, args...)))
 }
 
-// tell writes a line, escaped, to stderr.
-func (p *program) tell(line string) { fmt.Fprintln(p.stderr, escape(line)) }
+// printStderr writes a line, escaped, to stderr.
+func (p *program) printStderr(line string) { fmt.Fprintln(p.stderr, escape(line)) }
 
 // A table aligns rows, which it holds until it is flushed.
 type table struct{ w *tabwriter.Writer }
@@ -75,7 +103,7 @@ func (t table) row(cells ...string) {
 	fmt.Fprintln(t.w, strings.Join(shown, "\t"))
 }
 
-func (t table) flush() { _ = t.w.Flush() } // stdout keeps the error
+func (t table) flush() { _ = t.w.Flush() } // p.flush reports a write error
 
 // formatJSON returns m with every field present and a fixed layout, which
 // protojson alone does not promise. Lines after the first start with prefix.

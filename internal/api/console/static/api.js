@@ -1,10 +1,16 @@
 // Calls the REST API, and keeps the session. The token itself is never stored.
 
 const csrfKey = "ipf-csrf";
-const patience = { read: 20_000, write: 75_000 }; // a feed's first download may take a minute
+const timeouts = { read: 20_000, write: 75_000 }; // a feed's first download may take a minute
 const roles = ["reader", "writer", "admin"];
 
 export const session = { name: "", role: "", onExpired() {} };
+
+// The actions that a rule can have, as the node lists them. They are loaded with the session.
+export const actions = [];
+
+// actionOf finds an action by its name, or by the rule_type that /ip-rules has for it.
+export const actionOf = (word) => actions.find((a) => a.name === word || a.rule_type === word) ?? { name: word, rule_type: word, tone: "neutral" };
 
 export const may = (role) => roles.indexOf(session.role) >= roles.indexOf(role);
 
@@ -17,7 +23,7 @@ export function query(values = {}) {
 async function call(method, path, { body, signal } = {}) {
   const reading = method === "GET";
   const csrf = localStorage.getItem(csrfKey) ?? "";
-  const timeout = AbortSignal.timeout(reading ? patience.read : patience.write);
+  const timeout = AbortSignal.timeout(reading ? timeouts.read : timeouts.write);
   let response, text;
   try {
     response = await fetch("api/v1" + path, {
@@ -46,9 +52,10 @@ export const post = (path, body = {}) => call("POST", path, { body });
 export const patch = (path, body) => call("PATCH", path, { body });
 export const remove = (path) => call("DELETE", path);
 
-function remember({ name, role, csrf }) {
-  Object.assign(session, { name, role });
+async function remember({ name, role, csrf }) {
   if (csrf) localStorage.setItem(csrfKey, csrf);
+  actions.splice(0, Infinity, ...(await get("/settings")).actions);
+  Object.assign(session, { name, role });
 }
 
 function forget() {
@@ -57,13 +64,13 @@ function forget() {
 }
 
 export async function signIn(token) {
-  remember(await post("/session", { token }));
+  await remember(await post("/session", { token }));
 }
 
 // resume takes up the session of an earlier visit, and says whether there was one.
 export async function resume() {
   if (!localStorage.getItem(csrfKey)) return false;
-  remember(await get("/session"));
+  await remember(await get("/session"));
   return true;
 }
 

@@ -17,10 +17,6 @@ func check(c *call, q *checkQuery, _ *none) (*ipfv1.CheckResponse, error) {
 	return c.service.Check(c.ctx, &ipfv1.CheckRequest{Address: q.Address, Host: q.Host, Path: q.Path, App: q.App})
 }
 
-func listFeeds(c *call, _, _ *none) (*ipfv1.ListFeedsResponse, error) {
-	return c.service.ListFeeds(c.ctx, &ipfv1.ListFeedsRequest{})
-}
-
 type newFeed struct {
 	feed       ipfv1.Feed
 	AuthHeader string `json:"auth_header" doc:"One header to send, as Name: value. It is never shown again."`
@@ -33,7 +29,7 @@ func addFeed(c *call, _ *none, in *newFeed) (*ipfv1.AddFeedResponse, error) {
 }
 
 type feedRefresh struct {
-	named
+	nameParam
 	Force bool `json:"force" doc:"Accept a list that has shrunk by over half."`
 }
 
@@ -41,12 +37,8 @@ func refreshFeed(c *call, p *feedRefresh, _ *none) (*ipfv1.RefreshFeedResponse, 
 	return c.service.RefreshFeed(c.ctx, &ipfv1.RefreshFeedRequest{RequestId: c.requestID, Name: p.Name, Force: p.Force})
 }
 
-func deleteFeed(c *call, feed *named, _ *none) (*ipfv1.DeleteFeedResponse, error) {
+func deleteFeed(c *call, feed *nameParam, _ *none) (*ipfv1.DeleteFeedResponse, error) {
 	return c.service.DeleteFeed(c.ctx, &ipfv1.DeleteFeedRequest{RequestId: c.requestID, Name: feed.Name})
-}
-
-func getGeoIP(c *call, _, _ *none) (*ipfv1.GetGeoIPResponse, error) {
-	return c.service.GetGeoIP(c.ctx, &ipfv1.GetGeoIPRequest{})
 }
 
 type auditQuery struct {
@@ -56,7 +48,7 @@ type auditQuery struct {
 	App         string `json:"app"`
 	Since       string `json:"since" doc:"RFC 3339; UTC if it has no zone."`
 	Until       string `json:"until" doc:"RFC 3339; UTC if it has no zone."`
-	window
+	pagination
 }
 
 func listAudit(c *call, q *auditQuery, _ *none) (_ *ipfv1.ListAuditResponse, err error) {
@@ -86,10 +78,6 @@ func getStats(c *call, q *statsQuery, _ *none) (*ipfv1.GetStatsResponse, error) 
 	return c.service.GetStats(c.ctx, &ipfv1.GetStatsRequest{Window: q.Window, Top: q.Top})
 }
 
-func getCluster(c *call, _, _ *none) (*ipfv1.GetClusterStatusResponse, error) {
-	return c.service.GetClusterStatus(c.ctx, &ipfv1.GetClusterStatusRequest{})
-}
-
 func listTokens(c *call, p *page, _ *none) (*ipfv1.ListTokensResponse, error) {
 	return c.service.ListTokens(c.ctx, &ipfv1.ListTokensRequest{PageSize: p.Size, PageToken: p.Token})
 }
@@ -104,7 +92,7 @@ func createToken(c *call, _ *none, in *newToken) (*ipfv1.CreateTokenResponse, er
 	return c.service.CreateToken(c.ctx, &ipfv1.CreateTokenRequest{RequestId: c.requestID, Name: in.Name, Role: in.Role, Secret: in.Secret})
 }
 
-func revokeToken(c *call, token *named, _ *none) (*ipfv1.RevokeTokenResponse, error) {
+func revokeToken(c *call, token *nameParam, _ *none) (*ipfv1.RevokeTokenResponse, error) {
 	return c.service.RevokeToken(c.ctx, &ipfv1.RevokeTokenRequest{RequestId: c.requestID, Name: token.Name})
 }
 
