@@ -27,8 +27,26 @@ func TestLimit(t *testing.T) {
 		time.Sleep(time.Minute)
 		log.Info("a", "n", 3)
 
-		if want := "msg=a n=1\nmsg=b\nmsg=a n=3 repeats_left_out=2\n"; out.String() != want {
+		if want := "msg=a n=1\nmsg=b\nmsg=a n=3 suppressed=2\n"; out.String() != want {
 			t.Errorf("logged:\n%swant:\n%s", &out, want)
 		}
 	})
+}
+
+func TestThrottle_CountsWhatItLeftOut(t *testing.T) {
+	const logBurst, logInterval = 10, 10 * time.Second
+	var buf strings.Builder
+	throttled := New(slog.New(slog.NewTextHandler(&buf, nil)), logBurst, logInterval)
+	now := time.Now()
+	for range logBurst + 7 {
+		throttled.Admit(now)
+	}
+	log, ok := throttled.Admit(now.Add(logInterval))
+	if !ok {
+		t.Fatal("no room in a new interval")
+	}
+	log.Warn("again")
+	if !strings.HasSuffix(buf.String(), "msg=again suppressed=7\n") {
+		t.Errorf("log = %q", &buf)
+	}
 }
