@@ -1,3 +1,8 @@
+// Package httpfilter judges one HTTP request: it finds the client, applies the rules,
+// rate limits and passwords, records the outcome and builds the refusal.
+//
+// The servers in proxy, check and extauthz all call one [Filter], so they give the same
+// answer.
 package httpfilter
 
 import (
@@ -13,23 +18,27 @@ import (
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/basicauth"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
-	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-// DefaultUpstreamTimeout is the default for [Config.UpstreamTimeout].
-const DefaultUpstreamTimeout = 60 * time.Second
+// Limits on connections, the same for all three servers.
+const (
+	MaxHeaderBytes = 64 << 10
+	HeaderTimeout  = 10 * time.Second
+	IdleTimeout    = 2 * time.Minute // above the minute that load balancers tend to use
+)
 
-// Config is what a [Filter] and its front ends need. Only State is required.
+// Config is what a [Filter] and its servers need. Only State is required.
 type Config struct {
 	// State returns the current rules, or nil until the node holds them.
 	State func() *policy.State
 	// ClientIP finds the client. If nil, it is always the socket's peer.
-	ClientIP *ClientIP
+	ClientIP *clientip.Resolver
 	// Limiter applies the rate limits. If nil, there are none.
 	Limiter *ban.Limiter
 	// Audit takes every refusal, and Stats every request. Either may be nil.
@@ -40,45 +49,38 @@ type Config struct {
 	Upstream string
 	// Disabled routes requests and asks for credentials, but filters none.
 	Disabled bool
-	// UpstreamTimeout limits the wait for an upstream's response headers.
-	UpstreamTimeout time.Duration
 	// Log gets a bounded number of lines, whatever the traffic.
 	Log *slog.Logger
 }
 
-// A Filter judges requests. Any number of goroutines may use it.
+// A Filter judges requests. It is safe for concurrent use.
 type Filter struct {
-	config       Config
-	passwords    *basicauth.Checker
-	guesses      auth.Brake
-	forwarders   throttledLog
-	observed     throttledLog
-	observedBans throttledLog
-	misasked     throttledLog // checks that show a fault in the caller's configuration
+	config    Config
+	passwords *basicauth.Checker
+	guesses   auth.Brake
+
+	forwarderLog, observedLog, observedBanLog, badCheckLog *lograte.Throttle
 }
 
 // New returns a Filter.
 func New(config Config) *Filter {
-	config.ClientIP = cmp.Or(config.ClientIP, &ClientIP{})
-	config.UpstreamTimeout = cmp.Or(config.UpstreamTimeout, DefaultUpstreamTimeout)
+	config.ClientIP = cmp.Or(config.ClientIP, &clientip.Resolver{})
 	config.Log = cmp.Or(config.Log, slog.Default())
-	return &Filter{
-		config:       config,
-		passwords:    basicauth.New(),
-		forwarders:   throttledLog{log: config.Log, level: slog.LevelWarn},
-		observed:     throttledLog{log: config.Log, level: slog.LevelInfo},
-		observedBans: throttledLog{log: config.Log, level: slog.LevelInfo},
-		misasked:     throttledLog{log: config.Log, level: slog.LevelWarn},
-	}
+	f := &Filter{config: config, passwords: basicauth.New()}
+	f.forwarderLog, f.observedLog, f.observedBanLog, f.badCheckLog = f.NewLog(), f.NewLog(), f.NewLog(), f.NewLog()
+	return f
 }
 
-// A Request is what a front end knows of an HTTP request. Its strings may
+// ClientIP returns [Config.ClientIP], which is never nil.
+func (f *Filter) ClientIP() *clientip.Resolver { return f.config.ClientIP }
+
+// A Request is what a server knows of an HTTP request. Its strings may
 // point into a buffer that is reused: clone any that must outlast [Filter.Judge].
 type Request struct {
 	Peer    netip.Addr // of the socket
 	Host    string     // as the upstream will get it
 	Target  string     // the path and query, as sent
-	Headers Headers
+	Headers clientip.Headers
 	// Preflight is set for a CORS preflight.
 	Preflight bool
 	// App names the application. If empty, the host chooses it.
@@ -87,16 +89,28 @@ type Request struct {
 	Context context.Context
 }
 
-// An Outcome is what must become of a request.
+// SetTarget sets Target and Preflight. Headers must be set already.
+func (r *Request) SetTarget(method, target string) {
+	r.Target = target
+	if method != http.MethodOptions {
+		return
+	}
+	if target == "*" {
+		r.Target = "/"
+	}
+	r.Preflight = !clientip.IsBlank(r.Headers.Values("Origin")) && !clientip.IsBlank(r.Headers.Values("Access-Control-Request-Method"))
+}
+
+// An Outcome is the result of judging a request.
 type Outcome struct {
-	// Client is the address that was judged, if it came to that.
+	// Client is the address that was judged, if one was found.
 	Client netip.Addr
 	// Refusal is the response, unless the request is allowed.
 	Refusal Refusal
 	// Upstream is where an allowed request goes, or "" if nothing says.
 	Upstream string
-
-	state *policy.State // that allowed the request
+	// State is the state that allowed the request.
+	State *policy.State
 }
 
 // Allowed reports whether the request may go on.
@@ -109,16 +123,17 @@ var stepBuffers = sync.Pool{New: func() any { return new([3]policy.Step) }}
 // credentials, and records the outcome. With a well-formed request, a canonical
 // host and path, and no password to check, it allocates nothing.
 func (f *Filter) Judge(req Request) Outcome {
-	found := finding{audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}}
-	outcome := f.judge(&req, &found)
-	f.report(&found, outcome.Refusal)
+	record := audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}
+	outcome := f.judge(&req, &record)
+	f.report(&record, outcome.Refusal)
 	return outcome
 }
 
-func (f *Filter) judge(req *Request, found *finding) Outcome {
-	var held policy.PendingBans
+// judge fills in record as it learns about the request.
+func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
+	var pending policy.PendingBans
 	if f.config.Limiter != nil {
-		held = f.config.Limiter.Pending()
+		pending = f.config.Limiter.Pending()
 	}
 	state := f.config.State()
 	if state == nil && (!f.config.Disabled || f.config.Upstream == "") {
@@ -131,51 +146,51 @@ func (f *Filter) judge(req *Request, found *finding) Outcome {
 	case err != nil && f.config.Disabled:
 		client = netaddr.Canonical(req.Peer)
 	case err != nil:
-		return Outcome{Refusal: found.malformed("the header that names the client is malformed", err)}
+		return Outcome{Refusal: malformed(record, "the header that names the client is malformed", err)}
 	}
-	if found.Client = client; state != nil {
-		found.Country = state.Country(client)
+	if record.Client = client; state != nil {
+		record.Country = state.Country(client)
 	}
-	f.noticeForwarder(req.Headers, found)
-	if err := checkHost(req.Host); err != nil {
-		return Outcome{Client: client, Refusal: found.malformed("the host is malformed", err)}
+	f.detectForwarder(req.Headers, record)
+	if err := clientip.CheckHost(req.Host); err != nil {
+		return Outcome{Client: client, Refusal: malformed(record, "the host is malformed", err)}
 	}
 	path, err := policy.ParsePath(req.Target)
 	if err != nil {
-		return Outcome{Client: client, Refusal: found.malformed("the path is malformed", err)}
+		return Outcome{Client: client, Refusal: malformed(record, "the path is malformed", err)}
 	}
 	if state == nil {
 		return Outcome{Client: client, Upstream: f.config.Upstream}
 	}
 
-	asked := policy.Request{Client: client, Host: req.Host, Path: path, Time: found.Time, Pending: held, Preflight: req.Preflight}
-	if token := first(req.Headers.Values(headerToken)); token != "" {
-		// A refused client could otherwise try admin tokens here as fast as it liked.
-		_, right := state.Tokens.Authenticate(token)
-		if _, ok := f.guesses.Wait(client, token, right, 0); ok {
-			asked.Token = token
+	query := policy.Request{Client: client, Host: req.Host, Path: path, Time: record.Time, Pending: pending, Preflight: req.Preflight}
+	if token := clientip.First(req.Headers.Values(clientip.HeaderToken)); token != "" {
+		// A denied client could otherwise try admin tokens here as fast as it liked.
+		_, valid := state.Tokens.Authenticate(token)
+		if _, ok := f.guesses.Wait(client, token, valid, 0); ok {
+			query.Token = token
 		}
 	}
 	if req.App != "" {
-		if asked.App = state.App(strings.ToLower(req.App)); asked.App == nil {
-			return Outcome{Client: client, Refusal: unknownApp(req.App)}
+		if query.App = state.App(strings.ToLower(req.App)); query.App == nil {
+			return Outcome{Client: client, Refusal: UnknownApp(req.App)}
 		}
 	}
-	if app := state.AppFor(&asked); app != nil {
-		found.App = app.Name
+	if app := state.AppFor(&query); app != nil {
+		record.App = app.Name
 	}
-	destination, refusal := f.decide(state, asked, found)
+	destination, refusal := f.decide(state, query, record)
 	if refusal.Status == 0 {
-		refusal = f.authenticate(req, destination.Logins, found)
+		refusal = f.authenticate(req, destination.Logins, record)
 	}
 	if refusal.Status != 0 {
 		return Outcome{Client: client, Refusal: refusal}
 	}
-	return Outcome{Client: client, Upstream: cmp.Or(destination.Upstream, f.config.Upstream), state: state}
+	return Outcome{Client: client, Upstream: cmp.Or(destination.Upstream, f.config.Upstream), State: state}
 }
 
 // decide applies the rules and the rate limits, unless filtering is turned off.
-func (f *Filter) decide(state *policy.State, req policy.Request, found *finding) (policy.Destination, Refusal) {
+func (f *Filter) decide(state *policy.State, req policy.Request, record *audit.Refusal) (policy.Destination, Refusal) {
 	if f.config.Disabled {
 		return state.Destination(req), Refusal{}
 	}
@@ -186,19 +201,19 @@ func (f *Filter) decide(state *policy.State, req policy.Request, found *finding)
 	for _, step := range verdict.Steps {
 		switch {
 		case step.Refuses():
-			found.denied(audit.Blocked, step)
+			setDenied(record, audit.Blocked, step)
 			return policy.Destination{}, denial(step)
 		case step.Denies:
-			f.observe(req, step, *found)
+			f.observe(req, step, *record)
 		}
 	}
 	if f.config.Limiter != nil && !verdict.PassesPreflight {
 		refused, observed := f.config.Limiter.Admit(state, req.Client, verdict.Steps, req.Time)
 		if observed.Happened() {
-			f.observeExcess(req, observed, *found)
+			f.observeExcess(req, observed, *record)
 		}
 		if refused.Happened() {
-			found.limited(audit.Limited, refused)
+			setLimited(record, audit.Limited, refused)
 			return policy.Destination{}, TooManyRequests(refused.RetryAfter)
 		}
 	}
@@ -206,86 +221,60 @@ func (f *Filter) decide(state *policy.State, req policy.Request, found *finding)
 }
 
 // authenticate refuses a request that does not satisfy every login.
-func (f *Filter) authenticate(req *Request, logins []policy.Login, found *finding) Refusal {
+func (f *Filter) authenticate(req *Request, logins []policy.Login, record *audit.Refusal) Refusal {
 	if len(logins) == 0 {
 		return Refusal{}
 	}
-	found.Scope, found.Reason = logins[0].Scope, "no user name and password"
+	record.Scope, record.Reason = logins[0].Scope, "no user name and password"
 	lines := req.Headers.Values("Authorization")
-	if len(lines) != 1 { // of two, a backend might believe the one that was not checked
+	if len(lines) != 1 { // with two, a backend might use the one that was not checked
 		return unauthorized
 	}
-	switch f.passwords.Check(cmp.Or(req.Context, context.Background()), found.Client, logins, lines[0]) {
+	switch f.passwords.Check(cmp.Or(req.Context, context.Background()), record.Client, logins, lines[0]) {
 	case basicauth.Accepted:
 		return Refusal{}
 	case basicauth.Busy:
 		return passwordsBusy
 	default:
-		found.Reason = "wrong user name or password"
+		record.Reason = "wrong user name or password"
 		return unauthorized
 	}
 }
 
-// observe records and logs a denial by a scope in observe mode.
-func (f *Filter) observe(req policy.Request, step policy.Step, found finding) {
-	found.denied(audit.WouldBlock, step)
-	f.record(&found)
-	log, ok := f.observed.admit(req.Time)
-	if !ok {
-		return
+// Check judges a request that another proxy, the caller, asks about. describe fills in
+// req, or returns a refusal that says what the caller left out.
+func (f *Filter) Check(caller netip.Addr, req *Request, describe func() Refusal) (r Refusal) {
+	switch {
+	case !f.config.ClientIP.Trusts(caller):
+		r = BadCheck(http.StatusForbidden, "the caller "+caller.String()+" is not in --trusted-proxies")
+	case f.config.State() == nil: // even with filtering off, since a password may be required
+		r = notReady
+	default:
+		if r = describe(); r.Status == 0 {
+			r = f.Judge(*req).Refusal
+		}
 	}
-	rule := "default"
-	if step.Rule != nil {
-		rule = step.Rule.Prefix.String()
+	if r.badCheck {
+		f.LogBadCheck(caller, r.Cause)
 	}
-	log("observe mode: would refuse", "client", req.Client.String(), "host", clip(req.Host),
-		"path", clip(req.Path.String()), "scope", step.Scope.String(), "rule", rule, "reason", step.Reason())
+	return r
 }
 
-// observeExcess does the same for a request over a limit. Bans have their own
-// allowance of lines, since the refusals before them use up theirs.
-func (f *Filter) observeExcess(req policy.Request, e ban.Excess, found finding) {
-	action, lines, what := audit.WouldLimit, &f.observed, "observe mode: would limit"
-	if e.Bans {
-		action, lines, what = audit.WouldBan, &f.observedBans, "observe mode: would ban"
+// CutOrigin splits an http or https URL into its host and its path and query, as
+// they were sent. Any other target has no host.
+func CutOrigin(target string) (host, rest string) {
+	if strings.HasPrefix(target, "/") {
+		return "", target
 	}
-	found.limited(action, e)
-	f.record(&found)
-	if log, ok := lines.admit(req.Time); ok {
-		log(what, "client", req.Client.String(), "host", clip(req.Host), "path", clip(req.Path.String()),
-			"scope", e.Scope.String(), "limit", e.Rate.String())
+	scheme, rest, _ := strings.Cut(target, "://")
+	end := strings.IndexAny(rest, "/?")
+	switch {
+	case !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") || rest == "" || end == 0:
+		return "", target
+	case end < 0:
+		return rest, "/"
+	case rest[end] == '?':
+		return rest[:end], "/" + rest[end:]
 	}
-}
-
-// isPreflight reports whether a browser could be asking leave for a cross-origin request.
-func isPreflight(method string, h Headers) bool {
-	return method == http.MethodOptions && !isBlank(h.Values("Origin")) && !isBlank(h.Values("Access-Control-Request-Method"))
-}
-
-// checkHost refuses a host that a backend could take for another, such as
-// "a.example,b.example" or "a.example:b.example".
-func checkHost(text string) error {
-	host, bracketed, ok := cutPort(strings.TrimSuffix(text, ":")) // a port may be empty
-	if bracketed {
-		addr, err := netip.ParseAddr(host)
-		ok = ok && err == nil && addr.Is6() && addr.Zone() == ""
-	} else {
-		ok = ok && len(host) <= parse.MaxNameLen+len(".") && !strings.ContainsFunc(host, notInHostName)
-	}
-	if !ok {
-		return errs.BadValue("host", text, "want a name or an address, with an optional port")
-	}
-	return nil
-}
-
-func notInHostName(r rune) bool {
-	isAlphanumeric := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
-	return !isAlphanumeric && r != '.' && r != '-' && r != '_'
-}
-
-func first(lines []string) string {
-	if len(lines) == 0 {
-		return ""
-	}
-	return lines[0]
+	return rest[:end], rest[end:]
 }

@@ -1,9 +1,8 @@
-package httpfilter
+package httpfilter_test
 
 import (
 	"encoding/json"
 	"fmt"
-	"log/slog"
 	"maps"
 	"net/http"
 	"net/netip"
@@ -12,9 +11,15 @@ import (
 	"testing/synctest"
 	"time"
 
+	"go.uber.org/goleak"
+
 	"github.com/ipf-cluster/ipf/internal/auth"
+	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	ft "github.com/ipf-cluster/ipf/internal/httpfilter/filtertest"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var (
 	shop      = policy.Scope{App: "shop"}
@@ -23,8 +28,8 @@ var (
 
 const blocked = "203.0.113.0/24"
 
-func request(peer, host, target string, lines ...string) Request {
-	return Request{Peer: netip.MustParseAddr(peer), Host: host, Target: target, Headers: headers(lines...)}
+func request(peer, host, target string, lines ...string) httpfilter.Request {
+	return httpfilter.Request{Peer: netip.MustParseAddr(peer), Host: host, Target: target, Headers: ft.Headers(lines...)}
 }
 
 func TestFilter_Judge(t *testing.T) {
@@ -33,22 +38,22 @@ func TestFilter_Judge(t *testing.T) {
 		good, bad  = "192.0.2.1", "203.0.113.5"
 		node, host = "http://node", "shop.example"
 	)
-	state := stateOf(
-		deny(policy.Global, blocked, ""),
-		app("shop", host, "http://app"), route(shopAdmin, "http://route"), deny(shopAdmin, "192.0.2.9/32", ""),
-		app("bare", "bare.example", ""),
+	state := ft.StateOf(
+		ft.Deny(policy.Global, blocked, ""),
+		ft.App("shop", host, "http://app"), ft.Route(shopAdmin, "http://route"), ft.Deny(shopAdmin, "192.0.2.9/32", ""),
+		ft.App("bare", "bare.example", ""),
 		func(e *policy.Editor) error {
 			return e.Tokens().Create(auth.Token{Name: "probe", Role: auth.Bypass, Hash: auth.HashSecret(secret)})
 		},
 	)
-	on := Config{State: state, Upstream: node, ClientIP: trusting("", "10.0.0.0/8")}
+	on := httpfilter.Config{State: state, Upstream: node, ClientIP: ft.Trusting("", "10.0.0.0/8")}
 	off := on
 	off.Disabled = true
 
 	tests := []struct {
 		name     string
-		config   Config
-		req      Request
+		config   httpfilter.Config
+		req      httpfilter.Request
 		status   int
 		upstream string
 	}{
@@ -65,30 +70,30 @@ func TestFilter_Judge(t *testing.T) {
 		{"wrong token", on, request(bad, host, "/", "X-IPF-Token: x"+secret), 403, ""},
 		{"bad chain", on, request("10.0.0.1", host, "/", "X-Forwarded-For: junk"), 400, ""},
 		{"bad path", on, request(good, host, "/a%00"), 400, ""},
-		{"no peer", on, Request{Host: host, Target: "/", Headers: headers()}, 500, ""},
-		{"no state", Config{State: noState, Upstream: node}, request(good, host, "/health"), 503, ""},
+		{"no peer", on, httpfilter.Request{Host: host, Target: "/", Headers: ft.Headers()}, 500, ""},
+		{"no state", httpfilter.Config{State: ft.NoState, Upstream: node}, request(good, host, "/health"), 503, ""},
 		{"disabled", off, request(bad, host, "/admin"), 0, "http://route"},
 		{"disabled, bad chain", off, request("10.0.0.1", host, "/", "X-Forwarded-For: junk"), 0, "http://app"},
-		{"disabled, no state", Config{State: noState, Upstream: node, Disabled: true}, request(bad, host, "/"), 0, node},
-		{"disabled, nothing", Config{State: noState, Disabled: true}, request(good, host, "/"), 503, ""},
+		{"disabled, no state", httpfilter.Config{State: ft.NoState, Upstream: node, Disabled: true}, request(bad, host, "/"), 0, node},
+		{"disabled, nothing", httpfilter.Config{State: ft.NoState, Disabled: true}, request(good, host, "/"), 503, ""},
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {
-			out := New(tt.config).Judge(tt.req)
-			equal(t, "status", out.Refusal.Status, tt.status)
-			equal(t, "upstream", out.Upstream, tt.upstream)
+			out := httpfilter.New(tt.config).Judge(tt.req)
+			ft.Equal(t, "status", out.Refusal.Status, tt.status)
+			ft.Equal(t, "upstream", out.Upstream, tt.upstream)
 		})
 	}
 }
 
 func TestFilter_AmbiguousHost(t *testing.T) {
-	f := New(Config{State: stateOf()})
+	f := httpfilter.New(httpfilter.Config{State: ft.StateOf()})
 	for _, host := range []string{
 		"a.example,b.example", "a.example:b.example", "a.example:80:81", "a.example:80@b.example", "%61.example",
 		"ａ.example", "a.example;b", "[::1]b.example", "[a.example]", "[192.0.2.1]", "[fe80::1%eth0]", "::1",
 		strings.Repeat("a", 300),
 	} {
-		equal(t, "status for "+host, f.Judge(request("192.0.2.1", host, "/")).Refusal.Status, http.StatusBadRequest)
+		ft.Equal(t, "status for "+host, f.Judge(request("192.0.2.1", host, "/")).Refusal.Status, http.StatusBadRequest)
 	}
 }
 
@@ -98,9 +103,9 @@ func TestRefusal_DenyBodies(t *testing.T) {
 		"generic": `{"detail":"Access denied"}`,
 		"empty":   "",
 	} {
-		f := New(Config{State: stateOf(deny(policy.Global, blocked, "scanner"), set(policy.Global, "deny-body", setting))})
+		f := httpfilter.New(httpfilter.Config{State: ft.StateOf(ft.Deny(policy.Global, blocked, "scanner"), ft.Set(policy.Global, "deny-body", setting))})
 		refusal := f.Judge(request("203.0.113.5", "a", "/")).Refusal
-		equal(t, "body", string(refusal.AppendBody(nil)), want)
+		ft.Equal(t, "body", string(refusal.AppendBody(nil)), want)
 		wantHeaders := map[string]string{"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 		if want != "" {
 			wantHeaders["Content-Type"] = "application/json"
@@ -113,54 +118,37 @@ func TestRefusal_DenyBodies(t *testing.T) {
 
 func TestRefusal_ReasonStaysText(t *testing.T) {
 	for _, reason := range []string{`"},{"`, `back\slash`, "a\r\nb\x1b[2J", "<script>", "größer\u2028"} {
-		f := New(Config{State: stateOf(deny(policy.Global, blocked, reason))})
+		f := httpfilter.New(httpfilter.Config{State: ft.StateOf(ft.Deny(policy.Global, blocked, reason))})
 		body := f.Judge(request("203.0.113.5", "a", "/")).Refusal.AppendBody(nil)
 		var got struct{ Detail string }
-		check(t, json.Unmarshal(body, &got))
-		equal(t, "detail", got.Detail, "Access denied: "+reason)
-		equal(t, "has markup", strings.Contains(string(body), "<"), false)
+		ft.NoError(t, json.Unmarshal(body, &got))
+		ft.Equal(t, "detail", got.Detail, "Access denied: "+reason)
+		ft.Equal(t, "has markup", strings.Contains(string(body), "<"), false)
 	}
 }
 
 func TestFilter_Observe(t *testing.T) {
-	var log logBuffer
-	f := New(Config{Log: log.logger(), State: stateOf(
-		deny(policy.Global, blocked, "line\nbreak"), set(policy.Global, "mode", "observe"),
-		app("shop", "shop.example", ""), set(shop, "default", "deny"),
+	var log ft.LogBuffer
+	f := httpfilter.New(httpfilter.Config{Log: log.Logger(), State: ft.StateOf(
+		ft.Deny(policy.Global, blocked, "line\nbreak"), ft.Set(policy.Global, "mode", "observe"),
+		ft.App("shop", "shop.example", ""), ft.Set(shop, "default", "deny"),
 	)})
 	for range 100 {
-		equal(t, "allowed", f.Judge(request("203.0.113.5", "a", "/x?key=hush")).Allowed(), true)
+		ft.Equal(t, "allowed", f.Judge(request("203.0.113.5", "a", "/x?key=hush")).Allowed(), true)
 	}
-	equal(t, "allowed by an enforcing scope", f.Judge(request("203.0.113.5", "shop.example", "/")).Allowed(), false)
-	equal(t, "lines", strings.Count(log.String(), "\n"), logBurst)
+	ft.Equal(t, "allowed by an enforcing scope", f.Judge(request("203.0.113.5", "shop.example", "/")).Allowed(), false)
+	ft.Equal(t, "lines", strings.Count(log.String(), "\n"), ft.LogBurst)
 	const want = `client=203.0.113.5 host=a path=/x scope=global rule=203.0.113.0/24 reason="line\nbreak"`
 	if !strings.Contains(log.String(), want) {
 		t.Errorf("log lacks %s:\n%s", want, &log)
 	}
 }
 
-func TestThrottledLog_CountsWhatItLeftOut(t *testing.T) {
-	var buf logBuffer
-	throttled := throttledLog{log: buf.logger(), level: slog.LevelWarn}
-	now := time.Now()
-	for range logBurst + 7 {
-		throttled.admit(now)
-	}
-	log, ok := throttled.admit(now.Add(logInterval))
-	if !ok {
-		t.Fatal("no room in a new interval")
-	}
-	log("again")
-	if !strings.HasSuffix(buf.String(), "msg=again suppressed=7\n") {
-		t.Errorf("log = %q", &buf)
-	}
-}
-
 // judgeOne returns a function that does a front end's work for one request.
 func judgeOne(client string) func() {
-	f := New(Config{
-		State:    stateOf(deny(policy.Global, blocked, "scanner"), app("shop", "shop.example", "http://app"), route(shopAdmin, "")),
-		ClientIP: trusting("", "10.0.0.0/8"),
+	f := httpfilter.New(httpfilter.Config{
+		State:    ft.StateOf(ft.Deny(policy.Global, blocked, "scanner"), ft.App("shop", "shop.example", "http://app"), ft.Route(shopAdmin, "")),
+		ClientIP: ft.Trusting("", "10.0.0.0/8"),
 	})
 	req := request("10.0.0.1", "shop.example:443", "/admin/users?page=2", "X-Forwarded-For: "+client+", 10.1.1.1")
 	buf := make([]byte, 0, 256)
@@ -176,7 +164,7 @@ func judgeOne(client string) func() {
 
 func TestFilter_JudgeDoesNotAllocate(t *testing.T) {
 	for _, client := range []string{"192.0.2.1", "203.0.113.5", "[2001:db8::1]:80"} {
-		equal(t, "allocations for "+client, testing.AllocsPerRun(200, judgeOne(client)), 0)
+		ft.Equal(t, "allocations for "+client, testing.AllocsPerRun(200, judgeOne(client)), 0)
 	}
 }
 
@@ -195,17 +183,17 @@ func BenchmarkFilter_Judge(b *testing.B) {
 func TestJudge_IgnoresTheTokensOfAGuesser(t *testing.T) {
 	const secret = "chosen-by-the-operator"
 	synctest.Test(t, func(t *testing.T) {
-		f := New(Config{State: stateOf(deny(policy.Global, "203.0.113.0/24", ""), func(e *policy.Editor) error {
+		f := httpfilter.New(httpfilter.Config{State: ft.StateOf(ft.Deny(policy.Global, "203.0.113.0/24", ""), func(e *policy.Editor) error {
 			return e.Tokens().Create(auth.Token{Name: "admin", Role: auth.Admin, Hash: auth.HashSecret(secret)})
 		})})
 		try := func(token string) bool {
-			return f.Judge(Request{Peer: netip.MustParseAddr("203.0.113.7"), Host: "a", Target: "/", Headers: headers("X-IPF-Token: " + token)}).Allowed()
+			return f.Judge(httpfilter.Request{Peer: netip.MustParseAddr("203.0.113.7"), Host: "a", Target: "/", Headers: ft.Headers("X-IPF-Token: " + token)}).Allowed()
 		}
 		for i := range 10 {
 			try(fmt.Sprint("guess-", i))
 		}
-		equal(t, "the eleventh guess lets in", try(secret), false)
+		ft.Equal(t, "the eleventh guess lets in", try(secret), false)
 		time.Sleep(time.Second)
-		equal(t, "a later one lets in", try(secret), true)
+		ft.Equal(t, "a later one lets in", try(secret), true)
 	})
 }

@@ -13,58 +13,59 @@ import (
 
 // A Refusal is a response that ipf gives in the upstream's place.
 type Refusal struct {
-	Status int
-
-	detail string // empty for no body
-	cause  string // follows the detail, if set
+	Status int    // 0 for no refusal
+	Detail string // empty for no body
+	Cause  string // follows the detail, if set
 
 	retryAfter int  // seconds, if a later try may succeed
-	misasked   bool // the fault is in the configuration of a proxy that asked
+	badCheck   bool // the proxy that asked is misconfigured
 }
 
 var (
-	notReady      = Refusal{Status: http.StatusServiceUnavailable, detail: "This node does not hold the rules yet", retryAfter: 1}
-	noPeer        = Refusal{Status: http.StatusInternalServerError, detail: "The connection has no IP address"}
-	unauthorized  = Refusal{Status: http.StatusUnauthorized, detail: "A user name and password are required"}
-	passwordsBusy = Refusal{Status: http.StatusServiceUnavailable, detail: "Too many passwords are being checked", retryAfter: 1}
+	notReady      = Refusal{Status: http.StatusServiceUnavailable, Detail: "This node does not hold the rules yet", retryAfter: 1}
+	noPeer        = Refusal{Status: http.StatusInternalServerError, Detail: "The connection has no IP address"}
+	unauthorized  = Refusal{Status: http.StatusUnauthorized, Detail: "A user name and password are required"}
+	passwordsBusy = Refusal{Status: http.StatusServiceUnavailable, Detail: "Too many passwords are being checked", retryAfter: 1}
 )
 
-// TooManyRequests refuses a client that is over a rate limit for the next wait.
+// TooManyRequests refuses a client over a rate limit, and tells it how long to wait.
 func TooManyRequests(wait time.Duration) Refusal {
 	seconds := int((wait + time.Second - 1) / time.Second)
-	return Refusal{Status: http.StatusTooManyRequests, detail: "Too many requests", retryAfter: max(seconds, 1)}
+	return Refusal{Status: http.StatusTooManyRequests, Detail: "Too many requests", retryAfter: max(seconds, 1)}
 }
 
 func denial(step policy.Step) Refusal {
 	r := Refusal{Status: http.StatusForbidden}
 	if step.Policy.DenyBody != policy.BodyEmpty {
-		r.detail = "Access denied"
+		r.Detail = "Access denied"
 	}
 	if step.Policy.DenyBody == policy.BodyReason {
-		r.cause = step.Reason()
+		r.Cause = step.Reason()
 	}
 	return r
 }
 
-func badRequest(err error) Refusal {
-	return Refusal{Status: http.StatusBadRequest, detail: "Bad request", cause: err.Error()}
+// BadRequest refuses a malformed request.
+func BadRequest(err error) Refusal {
+	return Refusal{Status: http.StatusBadRequest, Detail: "Bad request", Cause: err.Error()}
 }
 
-// badCheck refuses a check that a well-configured proxy would not have sent.
-func badCheck(status int, cause string) Refusal {
-	return Refusal{Status: status, detail: "Bad check request", cause: cause, misasked: true}
+// BadCheck refuses a check that a well-configured proxy would not have sent.
+func BadCheck(status int, cause string) Refusal {
+	return Refusal{Status: status, Detail: "Bad check request", Cause: cause, badCheck: true}
 }
 
-// unknownApp is no 404, which would tell visitors and crawlers that a site is gone.
-func unknownApp(name string) Refusal {
-	return badCheck(http.StatusInternalServerError, "there is no application "+strconv.Quote(clip(name)))
+// UnknownApp refuses a check for an application that does not exist. The status is not
+// 404, which would tell visitors and crawlers that the site is gone.
+func UnknownApp(name string) Refusal {
+	return BadCheck(http.StatusInternalServerError, "there is no application "+strconv.Quote(Truncate(name)))
 }
 
 // Headers yields the name and value of each header but Content-Length.
 func (r Refusal) Headers() iter.Seq2[string, string] {
 	return func(yield func(name, value string) bool) {
 		more := yield("Cache-Control", "no-store") && yield("X-Content-Type-Options", "nosniff")
-		if more && r.detail != "" {
+		if more && r.Detail != "" {
 			more = yield("Content-Type", "application/json")
 		}
 		if more && r.Status == http.StatusUnauthorized {
@@ -78,12 +79,12 @@ func (r Refusal) Headers() iter.Seq2[string, string] {
 
 // AppendBody appends the body, which is {"detail":"..."} or nothing.
 func (r Refusal) AppendBody(b []byte) []byte {
-	if r.detail == "" {
+	if r.Detail == "" {
 		return b
 	}
-	b = appendEscaped(append(b, `{"detail":"`...), r.detail)
-	if r.cause != "" {
-		b = appendEscaped(append(b, ": "...), r.cause)
+	b = appendEscaped(append(b, `{"detail":"`...), r.Detail)
+	if r.Cause != "" {
+		b = appendEscaped(append(b, ": "...), r.Cause)
 	}
 	return append(b, `"}`...)
 }

@@ -20,6 +20,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/util/certfile"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -41,7 +43,7 @@ type config struct {
 	pools                            pools
 
 	proxyCerts     []*certfile.Pair // none for plain text
-	proxyOptions   httpfilter.ProxyOptions
+	proxyOptions   proxy.Options
 	managementCert *certfile.Pair // nil for plain text
 	drainTimeout   time.Duration
 
@@ -92,7 +94,7 @@ func (f *flags) logger(out io.Writer) (*slog.Logger, error) {
 }
 
 func (f *flags) resolveFilter(c *config) (err error) {
-	c.filter = httpfilter.Config{Disabled: !f.filterEnabled, UpstreamTimeout: f.upstreamTimeout, Log: c.log}
+	c.filter = httpfilter.Config{Disabled: !f.filterEnabled, Log: c.log}
 	switch {
 	case f.upstreamTimeout <= 0:
 		return errs.BadValue("--upstream-timeout", f.upstreamTimeout.String(), "must be more than zero")
@@ -117,7 +119,7 @@ func (f *flags) resolveFilter(c *config) (err error) {
 	}
 	c.limiterMemory = int64(f.limiterMemory) * megabyte
 	c.limiter = ban.Config{Counter: counter.New(counter.Config{MaxBytes: c.limiterMemory}), Proxies: trusted, Log: c.log}
-	if c.filter.ClientIP, err = httpfilter.NewClientIP(trusted, f.clientIP); err != nil {
+	if c.filter.ClientIP, err = clientip.New(trusted, f.clientIP); err != nil {
 		return fmt.Errorf("--client-ip: %w", err)
 	}
 	if f.proxyProtocol && len(trusted) == 0 {
@@ -137,7 +139,7 @@ func (f *flags) resolveFrontEnds(c *config) (err error) {
 	if c.envoy, err = parseEndpoint("--envoy-addr", f.envoyAddr, f.bind, 7082); err != nil {
 		return err
 	}
-	c.proxyOptions.ProxyProtocol = f.proxyProtocol
+	c.proxyOptions = proxy.Options{ProxyProtocol: f.proxyProtocol, UpstreamTimeout: f.upstreamTimeout}
 	if len(f.proxyCerts) != len(f.proxyKeys) {
 		return fmt.Errorf("--proxy-cert and --proxy-key go in pairs, but there are %d and %d", len(f.proxyCerts), len(f.proxyKeys))
 	}

@@ -13,6 +13,9 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/check"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/extauthz"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/certfile"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
@@ -43,16 +46,16 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 	if len(c.proxyCerts) > 0 {
 		options.TLS = certfile.ServerConfig(c.proxyCerts...)
 	}
-	proxy, checks := httpfilter.NewProxy(filter, options), httpfilter.NewCheckServer(filter)
+	relay, checks := proxy.New(filter, options), check.New(filter)
 
 	var managementTLS *tls.Config
 	if c.managementCert != nil {
 		managementTLS = certfile.ServerConfig(c.managementCert)
 	}
 
-	envoy := httpfilter.NewEnvoyServer(filter)
+	envoy := extauthz.New(filter)
 	all := []*server{
-		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: proxy.Serve, shutdown: proxy.Shutdown},
+		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: relay.Serve, shutdown: relay.Shutdown},
 		{name: "check", endpoint: c.check, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown},
 		grpcServer("envoy", c.envoy, c.pools.envoy, envoy),
 		httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, c.metrics(service, ready), ready, c.log), managementTLS),

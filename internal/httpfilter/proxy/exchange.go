@@ -1,0 +1,149 @@
+package proxy
+
+import (
+	"errors"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/netip"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	"github.com/ipf-cluster/ipf/internal/util/connlimit"
+)
+
+// flushInterval is how long a response of known length may wait in a buffer.
+// Event streams and responses of unknown length never wait.
+const flushInterval = 20 * time.Millisecond
+
+var (
+	upstreamDead = httpfilter.Refusal{Status: http.StatusBadGateway, Detail: "The upstream is unavailable"}
+	upstreamSlow = httpfilter.Refusal{Status: http.StatusGatewayTimeout, Detail: "The upstream did not answer in time"}
+	bodyStalled  = httpfilter.Refusal{Status: http.StatusRequestTimeout, Detail: "The request body stopped arriving"}
+	bodyBroken   = httpfilter.BadRequest(errors.New("the body is malformed or incomplete"))
+)
+
+// An exchange is one request on its way through a [Proxy].
+type exchange struct {
+	proxy *Proxy
+	w     http.ResponseWriter
+	r     *http.Request
+	body  *requestBody // nil if there is none
+
+	origin origin
+	slot   *connlimit.Conn
+	stream bool // an HTTP/2 stream, which shares its connection
+
+	// What was judged, and so what the upstream gets.
+	peer    netip.Addr
+	host    string
+	target  string
+	outcome httpfilter.Outcome
+}
+
+func (x *exchange) forward() {
+	// An upstream may answer while it still reads. HTTP/2 always allows that.
+	_ = http.NewResponseController(x.w).EnableFullDuplex()
+	relay := httputil.ReverseProxy{
+		Rewrite:        x.rewrite,
+		ModifyResponse: x.receive,
+		ErrorHandler:   x.fail,
+		Transport:      x.proxy.transport,
+		ErrorLog:       x.proxy.server.ErrorLog,
+		BufferPool:     copyBuffers,
+		FlushInterval:  flushInterval,
+	}
+	r := *x.r // a handler must leave its request alone
+	if x.body != nil {
+		r.Body = x.body
+	}
+	if r.Header.Get("Upgrade") != "" && (!isWebSocket(r.Header) || x.body != nil) {
+		// After an upgrade to h2c or TLS, further requests would pass unjudged.
+		// A body would compete with the tunnel for the connection's bytes.
+		r.Header = r.Header.Clone()
+		r.Header.Del("Upgrade")
+	}
+	w := x.w
+	if isWebSocket(r.Header) {
+		w = tunnelWriter{w, x.proxy.timeouts.stall}
+	}
+	relay.ServeHTTP(w, &r)
+}
+
+// rewrite runs after hop-by-hop headers are gone, so a client cannot remove
+// what it sets by naming that in Connection.
+func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
+	out := pr.Out
+	out.URL = upstreamURL(x.outcome.Upstream, x.target)
+	out.Host = x.host
+	out.Trailer = nil
+	x.proxy.filter.ClientIP().SetForwarding(out.Header, x.r.Header, x.peer, x.outcome.Client, x.origin.scheme(), x.host)
+}
+
+func isWebSocket(h http.Header) bool { return strings.EqualFold(h.Get("Upgrade"), "websocket") }
+
+// receive sees the upstream's response before the client does.
+func (x *exchange) receive(res *http.Response) error {
+	if res.StatusCode == http.StatusSwitchingProtocols {
+		if !isWebSocket(res.Request.Header) || !isWebSocket(res.Header) {
+			return errors.New("the upstream switched to a protocol that was not asked for")
+		}
+		return nil
+	}
+	if _, ok := res.Header["Content-Type"]; !ok {
+		x.w.Header()["Content-Type"] = nil // or net/http would guess one
+	}
+	x.closeIfUnread()
+	return nil
+}
+
+// closeIfUnread makes a response the connection's last if the request's body
+// has not all been read, so that nothing waits for the rest or takes it for the
+// next request.
+func (x *exchange) closeIfUnread() {
+	if !x.stream && x.body != nil && x.body.status() != bodyDone {
+		x.w.Header().Set("Connection", "close")
+	}
+}
+
+// fail answers a request that got no response. Only the log has the cause,
+// since that names the upstream.
+func (x *exchange) fail(_ http.ResponseWriter, _ *http.Request, err error) {
+	switch {
+	case x.body != nil && x.body.status() == bodyTimedOut:
+		x.refuse(bodyStalled)
+	case x.body != nil && x.body.status() == bodyFailed:
+		x.refuse(bodyBroken)
+	case x.r.Context().Err() != nil:
+		panic(http.ErrAbortHandler) // the client has left; to return would send a 200
+	case isTimeout(err):
+		x.logFailure(err)
+		x.refuse(upstreamSlow)
+	default:
+		x.logFailure(err)
+		x.refuse(upstreamDead)
+	}
+}
+
+func isTimeout(err error) bool {
+	netErr, ok := errors.AsType[net.Error](err)
+	return ok && netErr.Timeout()
+}
+
+func (x *exchange) logFailure(err error) {
+	if log, ok := x.proxy.failures.Admit(time.Now()); ok {
+		log.Warn("upstream failed", "upstream", x.outcome.Upstream, "host", httpfilter.Truncate(x.host), "error", httpfilter.Truncate(err.Error()))
+	}
+}
+
+const copyBufferSize = 32 << 10
+
+// A bufferPool is an [httputil.BufferPool] that does not allocate in Put.
+type bufferPool struct{ pool sync.Pool }
+
+var copyBuffers = &bufferPool{sync.Pool{New: func() any { return new([copyBufferSize]byte) }}}
+
+func (p *bufferPool) Get() []byte  { return p.pool.Get().(*[copyBufferSize]byte)[:] }
+func (p *bufferPool) Put(b []byte) { p.pool.Put((*[copyBufferSize]byte)(b)) }

@@ -1,0 +1,134 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// Limits on connections to upstreams.
+const (
+	connectTimeout         = 10 * time.Second // for TCP, and again for TLS
+	upstreamIdleTimeout    = 90 * time.Second
+	maxIdlePerUpstream     = 1024
+	maxIdleUpstreamConns   = 4096
+	maxResponseHeaderBytes = 256 << 10
+)
+
+// A transport speaks HTTP/1.1 to upstreams, and sends a URL's Opaque as the
+// request target, byte for byte.
+type transport struct {
+	pooled *http.Transport
+	// oneShot is for an Opaque that starts with "//". net/http puts the scheme
+	// before that, so these connections take it off again.
+	oneShot *http.Transport
+}
+
+var errNoSockets = errors.New("the node has as many connections to upstreams as its limit on open files allows")
+
+func newTransport(timeout time.Duration, maxConns int) *transport {
+	sockets := semaphore.NewWeighted(int64(maxConns))
+	dialer := &net.Dialer{Timeout: min(connectTimeout, timeout)}
+	pooled := &http.Transport{
+		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			if !sockets.TryAcquire(1) {
+				return nil, errNoSockets
+			}
+			release := sync.OnceFunc(func() { sockets.Release(1) })
+			c, err := dialer.DialContext(ctx, network, addr)
+			if err != nil {
+				release()
+				return nil, err
+			}
+			// ResponseHeaderTimeout starts only after the request is written, so writes need their
+			// own.
+			return &timeoutConn{c, timeout, release}, nil
+		},
+		TLSClientConfig:        &tls.Config{MinVersion: tls.VersionTLS12},
+		TLSHandshakeTimeout:    dialer.Timeout,
+		ResponseHeaderTimeout:  timeout,
+		ExpectContinueTimeout:  time.Second,
+		IdleConnTimeout:        upstreamIdleTimeout,
+		MaxIdleConns:           min(maxIdleUpstreamConns, maxConns/10+1),
+		MaxIdleConnsPerHost:    maxIdlePerUpstream,
+		MaxResponseHeaderBytes: maxResponseHeaderBytes,
+		DisableCompression:     true,
+	}
+
+	oneShot := pooled.Clone()
+	oneShot.DisableKeepAlives = true
+	oneShot.DialContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		c, err := pooled.DialContext(ctx, network, addr)
+		if err != nil {
+			return nil, err
+		}
+		return &schemelessConn{Conn: c}, nil
+	}
+	oneShot.DialTLSContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		c, err := pooled.DialContext(ctx, network, addr)
+		if err != nil {
+			return nil, err
+		}
+		config := pooled.TLSClientConfig.Clone()
+		config.ServerName, _, _ = net.SplitHostPort(addr) // it has just been dialled
+		secure := tls.Client(c, config)
+		ctx, cancel := context.WithTimeout(ctx, pooled.TLSHandshakeTimeout)
+		defer cancel()
+		if err := secure.HandshakeContext(ctx); err != nil {
+			_ = c.Close()
+			return nil, err
+		}
+		return &schemelessConn{Conn: secure}, nil
+	}
+	return &transport{pooled: pooled, oneShot: oneShot}
+}
+
+func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if strings.HasPrefix(r.URL.Opaque, "//") {
+		return t.oneShot.RoundTrip(r)
+	}
+	return t.pooled.RoundTrip(r)
+}
+
+// A schemelessConn turns "GET http://x" into "GET //x" in its first write,
+// which starts with a whole request line.
+type schemelessConn struct {
+	net.Conn
+	written bool
+}
+
+func (c *schemelessConn) Write(p []byte) (int, error) {
+	if c.written {
+		return c.Conn.Write(p)
+	}
+	c.written = true
+	method, rest, _ := bytes.Cut(p, []byte(" "))
+	_, rest, _ = bytes.Cut(rest, []byte(":"))
+	if _, err := c.Conn.Write(slices.Concat(method, []byte(" "), rest)); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// upstreamURL returns a URL that a [transport] requests with exactly this target.
+func upstreamURL(upstream, target string) *url.URL {
+	scheme, host, _ := strings.Cut(upstream, "://")
+	if strings.HasPrefix(target, "//") {
+		// Such an Opaque needs a connection of its own, so try to do without.
+		if u, err := url.ParseRequestURI(target); err == nil && u.RequestURI() == target {
+			u.Scheme, u.Host = scheme, host
+			return u
+		}
+	}
+	return &url.URL{Scheme: scheme, Host: host, Opaque: target}
+}
