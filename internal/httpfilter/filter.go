@@ -1,8 +1,7 @@
 // Package httpfilter judges one HTTP request: it finds the client, applies the rules,
 // rate limits and passwords, records the outcome and builds the refusal.
 //
-// The servers in proxy, check and extauthz all call one [Filter], so they give the same
-// answer.
+// The servers in proxy, check and extauthz share one [Filter], so they agree.
 package httpfilter
 
 import (

@@ -144,7 +144,7 @@ func TestFilter_Observe(t *testing.T) {
 	}
 }
 
-// judgeOne returns a function that does a front end's work for one request.
+// judgeOne returns a function that does a server's work for one request.
 func judgeOne(client string) func() {
 	f := httpfilter.New(httpfilter.Config{
 		State:    ft.StateOf(ft.Deny(policy.Global, blocked, "scanner"), ft.App("shop", "shop.example", "http://app"), ft.Route(shopAdmin, "")),

@@ -124,8 +124,7 @@ func (f *Filter) observeExcess(req policy.Request, e ban.Excess, record audit.Re
 	}
 }
 
-// LogBadCheck logs a malformed check, since the proxy that sent it may hide the
-// response.
+// LogBadCheck logs a malformed check, since the caller may hide the response.
 func (f *Filter) LogBadCheck(caller netip.Addr, cause string) {
 	if log, ok := f.badCheckLog.Admit(time.Now()); ok {
 		log.Warn("bad check request", "caller", caller.String(), "cause", Truncate(cause))

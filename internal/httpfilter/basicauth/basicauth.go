@@ -24,7 +24,7 @@ const (
 	maxPasswordLen = 72 // bcrypt reads no further
 )
 
-// A Result is what a check came to. The zero value is Rejected.
+// A Result is the outcome of a check. The zero value is Rejected.
 type Result int
 
 // The results.
@@ -48,7 +48,7 @@ type Checker struct {
 	flights  map[key]*flight // no more than the queue holds
 }
 
-// A flight is one run of bcrypt, for all who ask the same before it ends.
+// A flight is one run of bcrypt, shared by concurrent checks of the same credentials.
 type flight struct {
 	done   chan struct{}
 	result Result
@@ -84,8 +84,8 @@ func (c *Checker) Check(ctx context.Context, client netip.Addr, logins []policy.
 	return Accepted
 }
 
-// parse returns copies of a header's name and of as much of its password as
-// counts. Tools such as htpasswd cut a long password in the same way.
+// parse returns copies of a header's name and password, the latter cut to bcrypt's
+// limit. Tools such as htpasswd cut a long password in the same way.
 func parse(authorization string) (name, password string, ok bool) {
 	scheme, encoded, _ := strings.Cut(strings.Trim(authorization, " \t"), " ")
 	if len(authorization) > maxHeaderLen || !strings.EqualFold(scheme, "Basic") {
@@ -102,15 +102,15 @@ func (c *Checker) checkOne(ctx context.Context, client netip.Addr, users policy.
 	hash := users[name]
 	known := hash != "" && hash != policy.PlaceholderHash
 	k := c.keyOf(name, hash, password)
-	if c.remembers(k) {
+	if c.isCached(k) {
 		return Accepted
 	}
-	// Found for known names too, so that they take no less time.
+	// The decoy is chosen for known names too, so that timing does not reveal them.
 	if decoy := c.decoy(users, name); !known {
 		hash = decoy
 	}
 	if hash == "" {
-		return Rejected // there is no user whose existence could be told
+		return Rejected // there are no users, so timing reveals nothing
 	}
 	f := c.join(k, client, func() bool { return c.compare([]byte(hash), []byte(password)) == nil && known })
 	select {
@@ -121,8 +121,8 @@ func (c *Checker) checkOne(ctx context.Context, client netip.Addr, users policy.
 	}
 }
 
-// decoy returns the hash to spend time on if name is unknown, or "" if there is
-// none. Users may differ in cost, so each name draws one user, always the same.
+// decoy returns the hash to compare against if name is unknown, or "" if there is none.
+// Users may differ in bcrypt cost, so a name always maps to the same user.
 func (c *Checker) decoy(users policy.Users, name string) (decoy string) {
 	var best uint64
 	for user, hash := range users {
@@ -142,7 +142,7 @@ func (c *Checker) keyOf(name, hash, password string) key {
 	return sha256.Sum256(text)
 }
 
-func (c *Checker) remembers(k key) bool {
+func (c *Checker) isCached(k key) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.accepted.has(k)
@@ -150,25 +150,25 @@ func (c *Checker) remembers(k key) bool {
 
 // join returns the flight for k, and starts it if there is none. A flight
 // outlives a caller that gives up: others may wait for it, and hanging up must
-// not free a client's place in the queue.
+// not free a client's room in the queue.
 func (c *Checker) join(k key, client netip.Addr, matches func() bool) *flight {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if f := c.flights[k]; f != nil {
 		return f
 	}
-	if c.accepted.has(k) { // a flight has just landed
-		return landed(Accepted)
+	if c.accepted.has(k) { // a flight has just finished
+		return finishedFlight(Accepted)
 	}
-	lane, ok := c.queue.enter(client)
+	queued, ok := c.queue.enter(client)
 	if !ok {
-		return landed(Busy)
+		return finishedFlight(Busy)
 	}
 	f := &flight{done: make(chan struct{}), result: Busy}
 	c.flights[k] = f
 	go func() {
 		defer close(f.done)
-		c.queue.run(lane, func() {
+		c.queue.run(queued, func() {
 			f.result = Rejected
 			if matches() {
 				f.result = Accepted
@@ -184,7 +184,7 @@ func (c *Checker) join(k key, client netip.Addr, matches func() bool) *flight {
 	return f
 }
 
-func landed(result Result) *flight {
+func finishedFlight(result Result) *flight {
 	f := &flight{done: make(chan struct{}), result: result}
 	close(f.done)
 	return f

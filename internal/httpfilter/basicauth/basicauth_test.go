@@ -87,9 +87,9 @@ func TestCheck(t *testing.T) {
 	}
 }
 
-// A bench is a Checker with two cores, for a synctest bubble. A hash takes a
+// A fixture is a Checker with two cores, for a synctest bubble. A hash takes a
 // second, and is the password itself.
-type bench struct {
+type fixture struct {
 	*Checker
 	users policy.Users
 
@@ -98,8 +98,8 @@ type bench struct {
 	running, peak int
 }
 
-func newBench() *bench {
-	b := &bench{Checker: New(), users: policy.Users{"ann": "secret", "bob": "other", "example": policy.PlaceholderHash}}
+func newFixture() *fixture {
+	b := &fixture{Checker: New(), users: policy.Users{"ann": "secret", "bob": "other", "example": policy.PlaceholderHash}}
 	b.queue = newQueue(2)
 	b.compare = func(hash, password []byte) error {
 		b.mu.Lock()
@@ -119,12 +119,12 @@ func newBench() *bench {
 	return b
 }
 
-func (b *bench) try(client, credentials string) Result {
+func (b *fixture) try(client, credentials string) Result {
 	return b.Check(context.Background(), netip.MustParseAddr(client), logins(b.users), basic(credentials))
 }
 
 // many starts n checks, and returns a function that waits for their results.
-func (b *bench) many(n int, client, credentials func(int) string) (results func() map[Result]int) {
+func (b *fixture) many(n int, client, credentials func(int) string) (results func() map[Result]int) {
 	done := make(chan Result, n)
 	for i := range n {
 		go func() { done <- b.try(client(i), credentials(i)) }()
@@ -144,7 +144,7 @@ func network(i int) string { return fmt.Sprintf("2001:db8:%x::1", i) }
 
 func TestCheck_SharesAndRemembers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench()
+		b := newFixture()
 		want(t, "accepted", b.many(500, network, func(int) string { return "ann:secret" })()[Accepted], 500)
 		want(t, "later", b.try("192.0.2.1", "ann:secret"), Accepted)
 		want(t, "hashes", len(b.hashed), 1)
@@ -155,7 +155,7 @@ func TestCheck_SharesAndRemembers(t *testing.T) {
 
 func TestCheck_UnknownUsersCostAHash(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench()
+		b := newFixture()
 		for _, name := range []string{"eve", "example"} {
 			b.hashed = nil
 			want(t, name, b.try("192.0.2.1", name+":secret"), Rejected)
@@ -173,7 +173,7 @@ func TestCheck_OneClientLeavesRoom(t *testing.T) {
 		"IPv6": func(i int) string { return fmt.Sprintf("2001:db8::%x", i) },
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newBench()
+			b := newFixture()
 			results := b.many(2*maxQueued, client, guess)
 			want(t, name+" queued", b.queue.jobs, maxPerClient)
 			begun := time.Now()
@@ -186,7 +186,7 @@ func TestCheck_OneClientLeavesRoom(t *testing.T) {
 
 func TestCheck_Flood(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench()
+		b := newFixture()
 		b.queue.wait = 2500 * time.Millisecond
 		want(t, "before", b.try("192.0.2.1", "ann:secret"), Accepted)
 		results := b.many(2*maxQueued, network, guess)
@@ -195,14 +195,14 @@ func TestCheck_Flood(t *testing.T) {
 		want(t, "newcomer", b.try("192.0.2.2", "bob:other"), Busy)
 		want(t, "busy", results()[Busy], 2*maxQueued-6) // three rounds on two cores
 		want(t, "hashes at once", b.peak, 2)
-		want(t, "left behind", b.queue.jobs+len(b.queue.lanes)+len(b.flights), 0)
+		want(t, "left behind", b.queue.jobs+len(b.queue.clients)+len(b.flights), 0)
 		want(t, "newcomer afterwards", b.try("192.0.2.2", "bob:other"), Accepted)
 	})
 }
 
 func TestCheck_OutlivesItsCallerAndBuffer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench()
+		b := newFixture()
 		ctx, cancel := context.WithCancel(t.Context())
 		cancel()
 		buffer := []byte(basic("ann:secret"))

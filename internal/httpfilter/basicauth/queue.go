@@ -21,34 +21,34 @@ type queue struct {
 	cores chan struct{} // holds a token for each job that runs
 	wait  time.Duration
 
-	mu    sync.Mutex
-	jobs  int
-	lanes map[netip.Prefix]*lane // of the clients that have jobs
+	mu      sync.Mutex
+	jobs    int
+	clients map[netip.Prefix]*clientQueue // of the clients that have jobs
 }
 
-// A lane holds one client's jobs.
-type lane struct {
+// A clientQueue holds one client's jobs.
+type clientQueue struct {
 	client netip.Prefix
 	jobs   int
 	turn   chan struct{} // holds a token while one of them has or awaits a core
 }
 
 func newQueue(cores int) *queue {
-	return &queue{cores: make(chan struct{}, cores), wait: maxWait, lanes: map[netip.Prefix]*lane{}}
+	return &queue{cores: make(chan struct{}, cores), wait: maxWait, clients: map[netip.Prefix]*clientQueue{}}
 }
 
-// enter takes a place for one job, if there is room. The caller must then call run.
-func (q *queue) enter(addr netip.Addr) (_ *lane, ok bool) {
+// enter reserves room for one job, if there is room. The caller must then call run.
+func (q *queue) enter(addr netip.Addr) (_ *clientQueue, ok bool) {
 	client := netaddr.ClientOf(addr)
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	l := q.lanes[client]
+	l := q.clients[client]
 	if q.jobs == maxQueued || l != nil && l.jobs == maxPerClient {
 		return nil, false
 	}
 	if l == nil {
-		l = &lane{client: client, turn: make(chan struct{}, 1)}
-		q.lanes[client] = l
+		l = &clientQueue{client: client, turn: make(chan struct{}, 1)}
+		q.clients[client] = l
 	}
 	q.jobs++
 	l.jobs++
@@ -56,8 +56,8 @@ func (q *queue) enter(addr netip.Addr) (_ *lane, ok bool) {
 }
 
 // run calls job once it has a core, or never if the wait is too long. Either
-// way it gives up the place.
-func (q *queue) run(l *lane, job func()) {
+// way it frees the room.
+func (q *queue) run(l *clientQueue, job func()) {
 	defer q.leave(l)
 	timeout := time.After(q.wait)
 	for _, tokens := range [...]chan struct{}{l.turn, q.cores} {
@@ -71,11 +71,11 @@ func (q *queue) run(l *lane, job func()) {
 	job()
 }
 
-func (q *queue) leave(l *lane) {
+func (q *queue) leave(l *clientQueue) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.jobs--
 	if l.jobs--; l.jobs == 0 {
-		delete(q.lanes, l.client)
+		delete(q.clients, l.client)
 	}
 }

@@ -125,8 +125,9 @@ func (c *conn) refuseUnreadable(err error) {
 	}
 	r := unreadable(err)
 	c.server.filter.LogBadCheck(c.caller, r.Cause)
+	sent := c.send(appendResponse(nil, r, responseOptions{closing: true}))
 	// Closing with unread bytes would reset the connection and lose the response.
-	if c.send(appendResponse(nil, r, responseOptions{closing: true})) && c.conn.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(time.Second)) == nil {
+	if sent && c.conn.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(time.Second)) == nil {
 		_, _ = io.Copy(io.Discard, c.conn) // until the deadline at most
 	}
 }

@@ -1,6 +1,5 @@
 // Package check serves /check/nginx, /check/caddy and /check/traefik, where a proxy asks
-// whether to let a request through. It has its own HTTP/1 loop for speed; conn.go says
-// why.
+// whether to let a request through. conn.go says why it has its own HTTP/1 loop.
 package check
 
 import (

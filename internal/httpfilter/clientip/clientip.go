@@ -89,8 +89,8 @@ func New(trusted []netip.Prefix, mode string) (*Resolver, error) {
 	return c, nil
 }
 
-// Find returns the client behind a socket's peer, in canonical form. It fails
-// rather than guess if a trusted proxy names the client unclearly.
+// Find returns the client behind a socket's peer, in canonical form. If a trusted
+// proxy's header is malformed or ambiguous, it fails rather than guess.
 func (c *Resolver) Find(peer netip.Addr, h Headers) (netip.Addr, error) {
 	peer = netaddr.Canonical(peer)
 	if !c.Trusts(peer) {

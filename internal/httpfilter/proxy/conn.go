@@ -64,8 +64,8 @@ func (c *timeoutConn) Write(p []byte) (written int, err error) {
 	}
 }
 
-// CloseWrite passes on one side's end of a WebSocket, and limits how long the
-// other side may take to follow.
+// CloseWrite relays a WebSocket's half-close, and limits how long the other side may
+// take to close too.
 func (c *timeoutConn) CloseWrite() error { return closeWrite(c.Conn, c.stall) }
 
 func closeWrite(c net.Conn, wait time.Duration) error {
@@ -76,8 +76,8 @@ func closeWrite(c net.Conn, wait time.Duration) error {
 	return errors.Join(half.CloseWrite(), c.SetReadDeadline(time.Now().Add(wait)))
 }
 
-// A tunnelWriter gives a WebSocket the limit of [timeoutConn.CloseWrite] over TLS
-// too, whose own CloseWrite does not reach the connection below.
+// A tunnelWriter gives a WebSocket over TLS the limit of [timeoutConn.CloseWrite], which
+// tls.Conn's own CloseWrite does not call.
 type tunnelWriter struct {
 	http.ResponseWriter
 	stall time.Duration

@@ -21,13 +21,11 @@ const (
 	connWindow   = 8 * streamWindow
 )
 
-func http2Config() *http.HTTP2Config {
-	return &http.HTTP2Config{
-		MaxConcurrentStreams:          maxStreams,
-		MaxReadFrameSize:              maxFrameBytes,
-		MaxReceiveBufferPerStream:     streamWindow,
-		MaxReceiveBufferPerConnection: connWindow,
-	}
+var http2Config = http.HTTP2Config{
+	MaxConcurrentStreams:          maxStreams,
+	MaxReadFrameSize:              maxFrameBytes,
+	MaxReceiveBufferPerStream:     streamWindow,
+	MaxReceiveBufferPerConnection: connWindow,
 }
 
 // isStream reports whether w answers an HTTP/2 stream. The request cannot tell,

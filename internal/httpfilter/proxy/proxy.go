@@ -32,7 +32,7 @@ const (
 	lingerTimeout = 5 * time.Second
 )
 
-// timeouts are those that net/http does not have.
+// timeouts are the ones that http.Server has no setting for.
 type timeouts struct {
 	stall  time.Duration // for a client to send or take the next bytes of a body
 	linger time.Duration // for the rest of a body that has been answered already
@@ -93,7 +93,7 @@ func New(f *httpfilter.Filter, options Options) *Proxy {
 		ReadHeaderTimeout:            httpfilter.HeaderTimeout,
 		IdleTimeout:                  httpfilter.IdleTimeout,
 		ErrorLog:                     log.New(serverLog{p}, "", 0),
-		HTTP2:                        http2Config(),
+		HTTP2:                        new(http2Config),
 		BaseContext:                  func(net.Listener) context.Context { return p.running },
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			if secure, ok := c.(*tls.Conn); ok {
@@ -222,7 +222,7 @@ func (x *exchange) serve() {
 	}
 }
 
-// answerWithoutUpstream answers 404, or explains the next step if there are no applications.
+// answerWithoutUpstream answers 404, or explains the next step to a new user.
 func (x *exchange) answerWithoutUpstream() {
 	for range x.outcome.State.Apps() {
 		x.refuse(noUpstream)
@@ -251,8 +251,8 @@ func (x *exchange) answer(status int, body []byte) {
 	_, _ = x.w.Write(body) // fails only if the client has left
 }
 
-// originForm returns a request's path and query as they were sent, or "*" for "OPTIONS
-// *". For an absolute URL, net/http has already put the host in r.Host.
+// originForm returns the path and query as sent, or "*" for "OPTIONS *". For an absolute
+// URL, net/http has already put the host in r.Host.
 func originForm(r *http.Request) (string, error) {
 	target := r.RequestURI
 	if strings.HasPrefix(target, "/") || target == "*" && r.Method == http.MethodOptions {

@@ -24,7 +24,7 @@ import (
 // withShortTimeouts shortens the timeouts that apply once a request's headers are in.
 func withShortTimeouts(p *Proxy) { p.timeouts.stall, p.timeouts.linger = shortTimeout, shortTimeout }
 
-// sleepPastTimeouts lets brief timeouts run out, to show that they do not apply.
+// sleepPastTimeouts lets short timeouts run out, to show that they do not apply.
 func sleepPastTimeouts() { time.Sleep(3 * shortTimeout) }
 
 func TestProxy_StreamsResponses(t *testing.T) {
