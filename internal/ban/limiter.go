@@ -1,8 +1,8 @@
-// Package ban applies the scopes' rate limits to requests that have passed
-// the rules, and bans the clients that keep exceeding them.
+// Package ban applies the scopes' rate limits to requests that have passed the rules,
+// and bans the clients that keep exceeding them.
 //
-// Counting is package tally's job. A ban takes effect on this node at once, and
-// is held here until the cluster has it as a rule.
+// Package counter does the counting. A ban takes effect on this node at once, and is
+// pending until the cluster has committed it as a rule.
 package ban
 
 import (
@@ -21,23 +21,20 @@ type Config struct {
 	Counter *counter.Counter
 	// Proxies are the trusted proxies, which are never banned.
 	Proxies []netip.Prefix
-	// Forwards, if set, reports whether a client looks like a proxy all the same.
-	Forwards func(netip.Addr, time.Time) bool
-	Log      *slog.Logger
+	// IsForwarder, if set, reports whether a client looks like an untrusted proxy.
+	IsForwarder func(netip.Addr, time.Time) bool
+	Log         *slog.Logger
 }
 
 // A Limiter is safe for concurrent use. Call [Limiter.Run] to replicate its bans.
 type Limiter struct {
-	counter  *counter.Counter
-	proxies  []netip.Prefix
-	forwards func(netip.Addr, time.Time) bool
-	log      *slog.Logger
-	held     holding
+	cfg     Config
+	pending pendingBans
 }
 
 // New returns a Limiter.
 func New(cfg Config) *Limiter {
-	return &Limiter{counter: cfg.Counter, proxies: cfg.Proxies, forwards: cfg.Forwards, log: cfg.Log, held: holding{added: make(chan struct{}, 1)}}
+	return &Limiter{cfg: cfg, pending: pendingBans{added: make(chan struct{}, 1)}}
 }
 
 // An Excess is a request over one scope's limit. The zero value is none.
@@ -45,16 +42,15 @@ type Excess struct {
 	Scope      policy.Scope
 	Rate       policy.Rate
 	RetryAfter time.Duration
-	Bans       bool // it earned a ban, or in observe mode would have
+	Bans       bool // it causes a ban, or would outside observe mode
 }
 
 // Happened reports whether there was an excess.
 func (e Excess) Happened() bool { return e.Rate.Count > 0 }
 
-// Admit counts a request in each scope that it passed, as told by the steps of
-// a verdict from state. It returns the excess that refuses the request, and the
-// innermost that a scope in observe mode let through. Unless it bans, it neither
-// allocates nor waits.
+// Admit counts a request in each scope that it passed; steps are from state's verdict.
+// It returns the excess that refuses the request, and the innermost one that a scope in
+// observe mode let through. It neither allocates nor waits, unless it bans.
 func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.Step, now time.Time) (refused, observed Excess) {
 	var counted uint64 // a bit for each step that admitted the request
 	for i, step := range steps {
@@ -62,7 +58,7 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 		if rate.Count == 0 || step.Skipped() || step.Denies {
 			continue
 		}
-		result := l.counter.Take(key(state, step, client), rate)
+		result := l.cfg.Counter.Take(key(state, step, client), rate)
 		if result.OK {
 			counted |= 1 << i
 			continue
@@ -79,12 +75,12 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 		}
 		if excess.Bans {
 			ban.Reason = l.reason(step, client, now)
-			l.held.add(ban, state, now)
+			l.pending.add(ban, state, now)
 		}
 		// A refused request uses up no allowance, in the outer scopes either.
 		for j, outer := range steps[:i] {
 			if counted&(1<<j) != 0 {
-				l.counter.Refund(key(state, outer, client), outer.Policy.RateLimit)
+				l.cfg.Counter.Refund(key(state, outer, client))
 			}
 		}
 		return excess, observed
@@ -92,8 +88,8 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 	return Excess{}, observed
 }
 
-// key is equal on every node that holds the same state. It changes when a ban
-// of the client is deleted, which is what clears the counts.
+// key is the same on every node with the same state. It includes the client's unban
+// epoch, so deleting a ban resets the client's counts.
 func key(state *policy.State, step policy.Step, client netip.Addr) counter.Key {
 	const offset, prime = 14695981039346656037, 1099511628211 // FNV-1a, without hash/fnv's allocations
 	space := uint64(offset)
@@ -102,13 +98,13 @@ func key(state *policy.State, step policy.Step, client netip.Addr) counter.Key {
 			space = (space ^ uint64(part[i])) * prime
 		}
 	}
-	space = (space ^ state.UnbanEpoch(host(netaddr.Untunnel(client)))) * prime
+	space = (space ^ state.UnbanEpoch(hostPrefix(netaddr.Untunnel(client)))) * prime
 	return counter.Key{Space: space, Client: step.Policy.RateClient(client)}
 }
 
-func host(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+func hostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
-// banFor returns the ban, less its reason, that a client has earned in a step's
+// banFor returns the ban, without a reason, that a client has earned in a step's
 // scope. There is none for a client that is trusted or banned already.
 func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Addr, now time.Time) (policy.Ban, bool) {
 	p := step.Policy
@@ -117,14 +113,14 @@ func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Add
 		ban.Scope.App = step.Scope.App
 	}
 	if l.CoversProxy(ban.Prefix) {
-		ban.Prefix = host(client) // spare the proxy that shares its network
+		ban.Prefix = hostPrefix(client) // spare the proxy that shares its network
 	}
-	trusted := state.Trusted(host(client), now) || state.Trusted(ban.Prefix, now)
+	trusted := state.Trusted(hostPrefix(client), now) || state.Trusted(ban.Prefix, now)
 	if l.CoversProxy(ban.Prefix) || trusted || state.BanRule(ban.Scope, ban.Prefix, now) != nil {
 		return policy.Ban{}, false
 	}
 	// The refusals that earned one ban do not earn the next.
-	if last, ok := state.LastBan(ban.Prefix); ok && l.counter.RecentRefusals(key(state, step, client), now.Sub(last)) < p.BanAfter {
+	if last, ok := state.LastBan(ban.Prefix); ok && l.cfg.Counter.RecentRefusals(key(state, step, client), now.Sub(last)) < p.BanAfter {
 		return policy.Ban{}, false
 	}
 	ban.UnbanEpoch = state.UnbanEpoch(ban.Prefix)
@@ -136,15 +132,17 @@ func (l *Limiter) reason(step policy.Step, client netip.Addr, now time.Time) str
 	if step.Scope != policy.Global {
 		reason += " on " + step.Scope.App + step.Scope.Route
 	}
-	if l.forwards != nil && l.forwards(client, now) {
+	if l.cfg.IsForwarder != nil && l.cfg.IsForwarder(client, now) {
 		reason += "; this address forwards for many clients, so if it is the site's own proxy, it belongs in --trusted-proxies"
 	}
 	return reason
 }
 
 // CoversProxy reports whether a ban of p would hit a trusted proxy.
-func (l *Limiter) CoversProxy(p netip.Prefix) bool { return slices.ContainsFunc(l.proxies, p.Overlaps) }
+func (l *Limiter) CoversProxy(p netip.Prefix) bool {
+	return slices.ContainsFunc(l.cfg.Proxies, p.Overlaps)
+}
 
-// Pending returns the bans that this node enforces ahead of the log. Call it before
-// loading the state: a ban leaves it only once the state has it.
-func (l *Limiter) Pending() policy.PendingBans { return l.held.tables() }
+// Pending returns the bans that this node enforces but that are not committed yet. Call
+// it before loading the state, or a ban committed in between would be in neither.
+func (l *Limiter) Pending() policy.PendingBans { return l.pending.tables() }

@@ -21,8 +21,8 @@ var (
 	login = policy.Scope{App: "shop", Route: "/login"}
 )
 
-// A world is a limiter on a fake clock, with a state that it commits bans to.
-type world struct {
+// A fixture is a limiter on a fake clock, with a state that it commits bans to.
+type fixture struct {
 	*Limiter
 	t *testing.T
 
@@ -32,11 +32,11 @@ type world struct {
 	commits  int
 }
 
-// inWorld runs test with the given settings, written as "name=value ...".
-func inWorld(t *testing.T, settings map[policy.Scope]string, test func(*world)) {
+// withFixture runs test with the given settings, written as "name=value ...".
+func withFixture(t *testing.T, settings map[policy.Scope]string, test func(*fixture)) {
 	synctest.Test(t, func(t *testing.T) {
 		start := time.Now()
-		w := &world{t: t, state: policy.NewState(), Limiter: New(Config{
+		w := &fixture{t: t, state: policy.NewState(), Limiter: New(Config{
 			Counter: counter.New(counter.Config{MaxBytes: 16 << 20, Now: func() time.Duration { return time.Since(start) }}),
 			Proxies: []netip.Prefix{netip.MustParsePrefix("2001:db8:1::1/128")},
 			Log:     slog.New(slog.DiscardHandler),
@@ -52,7 +52,7 @@ func inWorld(t *testing.T, settings map[policy.Scope]string, test func(*world)) 
 	})
 }
 
-func (w *world) edit(change func(*policy.Editor) error) {
+func (w *fixture) edit(change func(*policy.Editor) error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	e := w.state.Edit(time.Now())
@@ -65,7 +65,7 @@ func (w *world) edit(change func(*policy.Editor) error) {
 	}
 }
 
-func (w *world) set(scope policy.Scope, text string) {
+func (w *fixture) set(scope policy.Scope, text string) {
 	values := map[string]string{}
 	for pair := range strings.FieldsSeq(text) {
 		name, value, _ := strings.Cut(pair, "=")
@@ -74,27 +74,27 @@ func (w *world) set(scope policy.Scope, text string) {
 	w.edit(func(e *policy.Editor) error { return e.SetPolicy(scope, values) })
 }
 
-func (w *world) trust(scope policy.Scope, prefix string) {
+func (w *fixture) trust(scope policy.Scope, prefix string) {
 	w.edit(func(e *policy.Editor) error {
 		_, _, err := e.AddRules(policy.Addition{Scope: scope, Action: policy.Trust, Source: policy.Manual}, []netip.Prefix{netip.MustParsePrefix(prefix)})
 		return err
 	})
 }
 
-func (w *world) unban() {
+func (w *fixture) unban() {
 	w.edit(func(e *policy.Editor) error {
 		_, err := e.DeleteRules(policy.Filter{Source: policy.Auto}, false)
 		return err
 	})
 }
 
-func (w *world) setQuorum(have bool) {
+func (w *fixture) setQuorum(have bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.noQuorum = !have
 }
 
-func (w *world) commit(_ context.Context, bans []policy.Ban) error {
+func (w *fixture) commit(_ context.Context, bans []policy.Ban) error {
 	w.mu.Lock()
 	w.commits++
 	down := w.noQuorum
@@ -109,7 +109,7 @@ func (w *world) commit(_ context.Context, bans []policy.Ban) error {
 	return nil
 }
 
-func (w *world) current() *policy.State {
+func (w *fixture) current() *policy.State {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.state
@@ -117,7 +117,7 @@ func (w *world) current() *policy.State {
 
 // ask returns "." for a request let through, "L" for one limited and "B" for one
 // denied; "l" and "b" are a limit and a ban that were only observed.
-func (w *world) ask(client, target string) string {
+func (w *fixture) ask(client, target string) string {
 	path, _ := policy.ParsePath(target)
 	req := policy.Request{Client: netip.MustParseAddr(client), Path: path, Time: time.Now(), Pending: w.Pending()}
 	state := w.current()
@@ -137,7 +137,7 @@ func (w *world) ask(client, target string) string {
 }
 
 // want sends a request for each letter, as returned by ask.
-func (w *world) want(client, target, want string) {
+func (w *fixture) want(client, target, want string) {
 	w.t.Helper()
 	got := ""
 	for range want {
@@ -149,7 +149,7 @@ func (w *world) want(client, target, want string) {
 }
 
 // wantBans lets the limiter catch up, then compares the state's unexpired bans.
-func (w *world) wantBans(want string) {
+func (w *fixture) wantBans(want string) {
 	w.t.Helper()
 	time.Sleep(time.Second)
 	bans, _ := w.current().Select(policy.Filter{Source: policy.Auto}, 0, time.Now())
@@ -164,7 +164,7 @@ func (w *world) wantBans(want string) {
 }
 
 func TestARefusedRequestUsesNoAllowance(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{policy.Global: "rate-limit=5/m", login: "rate-limit=2/m"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{policy.Global: "rate-limit=5/m", login: "rate-limit=2/m"}, func(w *fixture) {
 		w.want("192.0.2.1", "/login", "..LLLLLL")
 		w.want("192.0.2.1", "/", "...L")
 		w.want("192.0.2.1", "/health", "......") // exempt
@@ -175,7 +175,7 @@ func TestARefusedRequestUsesNoAllowance(t *testing.T) {
 }
 
 func TestAClientIsAPrefix(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m rate-ipv4-prefix=24"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m rate-ipv4-prefix=24"}, func(w *fixture) {
 		for _, c := range [][2]string{
 			{"2001:db8::1", "."}, {"2001:db8::ffff:2", "L"}, {"2001:db8:0:1::1", "."},
 			{"192.0.2.1", "."}, {"192.0.2.200", "L"}, {"192.0.3.1", "."},
@@ -185,8 +185,8 @@ func TestAClientIsAPrefix(t *testing.T) {
 	})
 }
 
-func TestRepeatOffencesDoubleTheBanUntilAPardon(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{login: "rate-limit=2/m ban-after=3 ban-for=10m ban-max=30m"}, func(w *world) {
+func TestRepeatOffencesDoubleTheBanUntilAnUnban(t *testing.T) {
+	withFixture(t, map[policy.Scope]string{login: "rate-limit=2/m ban-after=3 ban-for=10m ban-max=30m"}, func(w *fixture) {
 		const ban, reason = "192.0.2.1/32 in app shop for ", ": exceeded the rate limit of 2/m on shop/login"
 		for _, length := range []string{"10m", "20m", "30m", "30m"} {
 			time.Sleep(time.Hour)
@@ -201,7 +201,7 @@ func TestRepeatOffencesDoubleTheBanUntilAPardon(t *testing.T) {
 }
 
 func TestASecondBanMustBeEarnedAfresh(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=2/h ban-after=3 ban-for=1m"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=2/h ban-after=3 ban-for=1m"}, func(w *fixture) {
 		w.want("192.0.2.1", "/", "..LLLB")
 		time.Sleep(2 * time.Minute)
 		w.want("192.0.2.1", "/", "LLLB") // still over its limit
@@ -209,7 +209,7 @@ func TestASecondBanMustBeEarnedAfresh(t *testing.T) {
 }
 
 func TestABanHoldsWithoutQuorumAndLandsLater(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1 ban-scope=global"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1 ban-scope=global"}, func(w *fixture) {
 		w.setQuorum(false)
 		w.want("192.0.2.1", "/", ".LB")
 		time.Sleep(8 * time.Minute)
@@ -227,8 +227,8 @@ func TestABanHoldsWithoutQuorumAndLandsLater(t *testing.T) {
 	})
 }
 
-func TestALateBanCannotUndoAPardon(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1"}, func(w *world) {
+func TestALateBanCannotUndoAnUnban(t *testing.T) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1"}, func(w *fixture) {
 		w.setQuorum(false)
 		w.want("192.0.2.1", "/", ".LB")
 		w.edit(func(e *policy.Editor) error { // another node's ban of the same client
@@ -243,7 +243,7 @@ func TestALateBanCannotUndoAPardon(t *testing.T) {
 }
 
 func TestWhoIsNeverBanned(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=1"}, func(w *fixture) {
 		w.trust(policy.Global, "192.0.2.1/32")
 		w.want("192.0.2.1", "/", ".LLL")
 		w.want("2001:db8:1::1", "/", ".LLL") // the proxy
@@ -258,14 +258,14 @@ func TestWhoIsNeverBanned(t *testing.T) {
 }
 
 func TestObserveRefusesAndBansNobody(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=2 mode=observe"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m ban-after=2 mode=observe"}, func(w *fixture) {
 		w.want("192.0.2.1", "/", ".lbb")
 		w.wantBans("")
 	})
 }
 
 func TestTenThousandOffendersTakeFewEntries(t *testing.T) {
-	inWorld(t, map[policy.Scope]string{policy.Global: "rate-limit=1/m ban-after=1"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{policy.Global: "rate-limit=1/m ban-after=1"}, func(w *fixture) {
 		const offenders = 10_000
 		for i := range offenders {
 			w.want(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}).String(), "/", ".LB")
@@ -299,7 +299,7 @@ func TestTranslatedClientsAreBannedOneIPv4AddressAtATime(t *testing.T) {
 		// Teredo: 192.0.2.45 from another port, and 192.0.2.46 through the same server.
 		{"2001:0:4136:e378:8000:63bf:3fff:fdd2", "2001:0:4136:e378:0:1234:3fff:fdd2", "2001:0:4136:e378:8000:63bf:3fff:fdd1", "192.0.2.45/32"},
 	} {
-		inWorld(t, map[policy.Scope]string{policy.Global: "rate-limit=1/m ban-after=2"}, func(w *world) {
+		withFixture(t, map[policy.Scope]string{policy.Global: "rate-limit=1/m ban-after=2"}, func(w *fixture) {
 			w.want(tt.offender, "/", ".L")
 			w.want(tt.again, "/", "LB")
 			w.wantBans(tt.ban + terms)
@@ -311,7 +311,7 @@ func TestTranslatedClientsAreBannedOneIPv4AddressAtATime(t *testing.T) {
 			w.want(tt.offender, "/", "..")
 		})
 	}
-	inWorld(t, map[policy.Scope]string{shop: "rate-limit=1/m rate-ipv4-prefix=24"}, func(w *world) {
+	withFixture(t, map[policy.Scope]string{shop: "rate-limit=1/m rate-ipv4-prefix=24"}, func(w *fixture) {
 		w.want("64:ff9b::192.0.2.1", "/", ".")
 		w.want("64:ff9b::192.0.2.200", "/", "L")
 		w.want("64:ff9b::192.0.3.1", "/", ".")

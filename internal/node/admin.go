@@ -11,7 +11,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/api/rest"
 )
 
-// newAdminServer serves the console, the REST API and the probes. ready says whether the node should be sent traffic.
+// newAdminServer serves the console, the REST API, the metrics and the probes. ready
+// says whether the node should be sent traffic.
 func newAdminServer(service *api.Service, metrics http.Handler, ready func() bool, log *slog.Logger) *http.Server {
 	answer := func(w http.ResponseWriter, code int, status string) {
 		w.Header().Set("Content-Type", "application/json")

@@ -21,8 +21,8 @@ const tokenFile = "admin.token"
 
 func (c *config) tokenPath() string { return filepath.Join(c.cluster.DataDir, tokenFile) }
 
-// firstToken returns the hash of the admin token that this node brings, or nil.
-// A lone node that was given none makes one.
+// firstToken returns the hash of the admin token that this node offers the cluster, or
+// nil. A lone node that was given none generates one.
 func (c *config) firstToken(initialized bool) (*auth.Hash, error) {
 	secret := c.adminToken
 	founding := !initialized && c.cluster.Expect > 0
@@ -52,7 +52,7 @@ func loadOrMakeToken(path string) (string, error) {
 		}
 		return secret, nil
 	}
-	// Whole and on disk before the cluster depends on it.
+	// The file must be complete and synced before the cluster depends on it.
 	secret := auth.NewSecret()
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {

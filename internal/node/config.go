@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -52,28 +53,18 @@ type config struct {
 }
 
 // resolve checks the flags. It opens no port and changes no file.
-func (f *flags) resolve(getenv func(string) string, logTo io.Writer) (c *config, err error) {
+func (f *flags) resolve(logTo io.Writer) (c *config, err error) {
 	c = &config{drainTimeout: f.drainTimeout, resetAdminToken: f.resetAdminToken}
 	if c.log, err = f.logger(logTo); err != nil {
 		return nil, err
 	}
-	if err := f.resolveFilter(c); err != nil {
-		return nil, err
+	steps := []func(*config) error{
+		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveConnections, f.resolveAudit,
 	}
-	if err := f.resolveFrontEnds(c); err != nil {
-		return nil, err
-	}
-	if err := f.resolveManagement(c, getenv); err != nil {
-		return nil, err
-	}
-	if err := f.resolveCluster(c, getenv); err != nil {
-		return nil, err
-	}
-	if err := f.resolveConnections(c); err != nil {
-		return nil, err
-	}
-	if err := f.resolveAudit(c); err != nil {
-		return nil, err
+	for _, step := range steps {
+		if err := step(c); err != nil {
+			return nil, err
+		}
 	}
 	return c, nil
 }
@@ -107,7 +98,7 @@ func (f *flags) resolveFilter(c *config) (err error) {
 		return fmt.Errorf("--upstream: %w", err)
 	}
 	var trusted []netip.Prefix
-	for _, text := range words(f.trustedProxies) {
+	for _, text := range splitList(f.trustedProxies) {
 		if text == "none" {
 			continue
 		}
@@ -153,7 +144,7 @@ func (f *flags) resolveFrontEnds(c *config) (err error) {
 	return nil
 }
 
-func (f *flags) resolveManagement(c *config, getenv func(string) string) (err error) {
+func (f *flags) resolveManagement(c *config) (err error) {
 	if c.admin, err = parseEndpoint("--admin-addr", f.adminAddr, f.bind, 7090); err != nil {
 		return err
 	}
@@ -175,7 +166,7 @@ func (f *flags) resolveManagement(c *config, getenv func(string) string) (err er
 		}
 	}
 
-	if c.adminToken, err = readSecret("IPF_ADMIN_TOKEN", getenv, "--admin-token-file", f.adminTokenFile); err != nil || c.adminToken == "" {
+	if c.adminToken, err = f.readSecret("IPF_ADMIN_TOKEN", "--admin-token-file", f.adminTokenFile); err != nil || c.adminToken == "" {
 		return err
 	}
 	if err := auth.CheckSecret(c.adminToken); err != nil {
@@ -186,17 +177,17 @@ func (f *flags) resolveManagement(c *config, getenv func(string) string) (err er
 
 const minElectionTimeout = 50 * time.Millisecond
 
-func (f *flags) resolveCluster(c *config, getenv func(string) string) (err error) {
+func (f *flags) resolveCluster(c *config) (err error) {
 	hostname, _ := os.Hostname() // the name is only a label
 	cc := &c.cluster
 	*cc = cluster.Config{
-		DataDir: f.dataDir, Name: cmp.Or(f.name, hostname), Log: c.log, Seeds: words(f.join),
+		DataDir: f.dataDir, Name: cmp.Or(f.name, hostname), Log: c.log, Seeds: splitList(f.join),
 		Expect: f.bootstrapExpect, NonVoter: f.nonVoter, ElectionTimeout: f.electionTimeout, SnapshotEvery: f.snapshotEvery,
 	}
 	if cc.LogStore, err = f.storeKind(); err != nil {
 		return err
 	}
-	if cc.Secret, err = readSecret("IPF_CLUSTER_SECRET", getenv, "--cluster-secret-file", f.clusterSecretFile); err != nil {
+	if cc.Secret, err = f.readSecret("IPF_CLUSTER_SECRET", "--cluster-secret-file", f.clusterSecretFile); err != nil {
 		return err
 	}
 	switch {
@@ -255,8 +246,8 @@ func (f *flags) resolveClusterAddrs(cc *cluster.Config) error {
 }
 
 // readSecret returns a secret from its variable or its file, or "".
-func readSecret(variable string, getenv func(string) string, flag, path string) (string, error) {
-	value := strings.TrimSpace(getenv(variable))
+func (f *flags) readSecret(variable, flag, path string) (string, error) {
+	value := strings.TrimSpace(f.getenv(variable))
 	switch {
 	case path == "":
 		return value, nil
@@ -270,7 +261,25 @@ func readSecret(variable string, getenv func(string) string, flag, path string) 
 	return value, nil
 }
 
-// words splits the items of a list flag at spaces too, and drops empty ones.
-func words(items []string) []string {
+// splitList splits the items of a list flag at spaces too, and drops empty ones.
+func splitList(items []string) []string {
 	return strings.FieldsFunc(strings.Join(items, " "), unicode.IsSpace)
+}
+
+const megabyte = 1e6
+
+// resolveAudit checks the audit trail's flags. It needs c.cluster.
+func (f *flags) resolveAudit(c *config) error {
+	const least, most int = audit.MinSize / megabyte, audit.MaxSize / megabyte
+	if f.auditSize < least || f.auditSize > most {
+		return errs.BadValue("--audit-size-mb", fmt.Sprint(f.auditSize), fmt.Sprintf("want %d to %d", least, most))
+	}
+	age, err := parse.Duration(f.auditAge)
+	if err != nil {
+		return fmt.Errorf("--audit-age: %w", err)
+	}
+	c.audit = audit.Config{
+		Dir: filepath.Join(c.cluster.DataDir, "audit"), Node: c.cluster.Name, MaxBytes: int64(f.auditSize) * megabyte, MaxAge: age, Log: c.log,
+	}
+	return nil
 }

@@ -23,7 +23,7 @@ func configure(line string) (*config, error) {
 	if err := f.parse(f.define(), args, getenv); err != nil {
 		return nil, err
 	}
-	return f.resolve(getenv, io.Discard)
+	return f.resolve(io.Discard)
 }
 
 func mustConfigure(t *testing.T, line string) *config {

@@ -18,13 +18,9 @@ const (
 // pools holds the connections of each listener that clients can reach.
 type pools struct{ proxy, check, envoy, admin, grpc *connlimit.Pool }
 
-func (p pools) all() []*connlimit.Pool {
-	return []*connlimit.Pool{p.proxy, p.check, p.envoy, p.admin, p.grpc}
-}
-
-// resolveConnections shares out the files that the process may open, so that no
-// listener can take another's. The shares leave 3/16 for the disk, members and feeds.
-// It needs c.filter and c.cluster.
+// resolveConnections divides the limit on open files among the listeners, so that none
+// can starve another. That leaves 3/16 for the disk, members and feeds. It needs
+// c.filter and c.cluster.
 func (f *flags) resolveConnections(c *config) error {
 	var limit syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
@@ -39,8 +35,8 @@ func (f *flags) resolveConnections(c *config) error {
 	case f.maxClientConnections < 0:
 		return errs.BadValue("--max-client-connections", fmt.Sprint(f.maxClientConnections), "must not be negative")
 	}
-	pool := func(name string, places int, onlyTrusted bool) *connlimit.Pool {
-		cfg := connlimit.Config{Name: name, Max: places, PerClient: f.maxClientConnections, Trusted: c.filter.ClientIP.Trusts, OnlyTrusted: onlyTrusted, Log: c.log}
+	pool := func(name string, slots int, onlyTrusted bool) *connlimit.Pool {
+		cfg := connlimit.Config{Name: name, Max: slots, PerClient: f.maxClientConnections, Trusted: c.filter.ClientIP.Trusts, OnlyTrusted: onlyTrusted, Log: c.log}
 		return connlimit.New(cfg)
 	}
 	c.pools = pools{

@@ -3,7 +3,6 @@ package node
 import (
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 	"time"
 
@@ -48,6 +47,8 @@ type flags struct {
 
 	logLevel, logFormat string
 	version             bool
+
+	getenv func(string) string // set by parse
 }
 
 func (f *flags) define() *pflag.FlagSet {
@@ -105,6 +106,7 @@ func (f *flags) define() *pflag.FlagSet {
 
 // parse reads the arguments, then a variable for each flag that they left out.
 func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) string) (err error) {
+	f.getenv = getenv
 	if err := set.Parse(args); err != nil {
 		return err
 	}
@@ -118,7 +120,7 @@ func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) str
 				continue
 			}
 			if flag.Value.Type() == "bool" {
-				value = spellBool(value)
+				value = normalizeBool(value)
 			}
 			if set.Set(flag.Name, value) != nil {
 				err = errs.BadValue(name, value, "want "+describeType(flag.Value.Type()))
@@ -132,9 +134,7 @@ func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) str
 func variablesFor(flag string) []string {
 	own := "IPF_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 	switch flag {
-	case "version": // IPF_VERSION is what a deployment calls its image tag
-		return nil
-	case "yes":
+	case "version", "yes": // IPF_VERSION is a deployment's image tag, and --yes must be typed
 		return nil
 	case "filter-enabled":
 		return []string{own, "IP_FILTER_ENABLED"}
@@ -142,12 +142,12 @@ func variablesFor(flag string) []string {
 	return []string{own}
 }
 
-func spellBool(value string) string {
+func normalizeBool(value string) string {
 	switch strings.ToLower(value) {
 	case "true", "yes", "on":
-		return strconv.FormatBool(true)
+		return "true"
 	case "false", "no", "off":
-		return strconv.FormatBool(false)
+		return "false"
 	}
 	return value
 }

@@ -19,12 +19,10 @@ const healthcheckTimeout = 3 * time.Second
 func healthcheck(ctx context.Context, f *flags, stdout, stderr io.Writer) int {
 	target, err := f.readinessURL()
 	if err != nil {
-		fmt.Fprintf(stderr, "ipf-node: %v\n", err)
-		return exitInvalid
+		return fail(stderr, exitInvalid, err)
 	}
-	if err := askReady(ctx, target); err != nil {
-		fmt.Fprintf(stderr, "ipf-node: not ready: %v\n", err)
-		return exitFailed
+	if err := checkReady(ctx, target); err != nil {
+		return fail(stderr, exitFailed, fmt.Errorf("not ready: %w", err))
 	}
 	fmt.Fprintln(stdout, "ready")
 	return exitOK
@@ -50,16 +48,16 @@ func (f *flags) readinessURL() (string, error) {
 	return target.String(), nil
 }
 
-func askReady(ctx context.Context, target string) error {
+func checkReady(ctx context.Context, target string) error {
 	ctx, cancel := context.WithTimeout(ctx, healthcheckTimeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, target, nil)
 	if err != nil {
 		return err
 	}
-	// The certificate is made out to the name that others use, and by an authority
-	// that this machine may not know. Nothing secret is sent, and a certificate
-	// that has expired is no reason to take a working filter out of service.
+	// The certificate is not verified: it is issued for the node's public name, by an
+	// authority that this machine may not know. Nothing secret is sent, and an expired
+	// certificate is no reason to take a working filter out of service.
 	direct := http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
 	resp, err := direct.RoundTrip(req)
 	if err != nil {

@@ -78,18 +78,21 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 
 	var cfg *config
 	if err == nil {
-		cfg, err = f.resolve(os.Getenv, stderr)
+		cfg, err = f.resolve(stderr)
 	}
 	if err != nil {
 		fmt.Fprintf(stderr, "ipf-node: %v\nRun ipf-node --help for the flags.\n", err)
 		return exitInvalid
 	}
-	if err := run(ctx, cfg, stdout); err != nil {
-		fmt.Fprintf(stderr, "ipf-node: %v\n", err)
-		if errors.Is(err, errs.Invalid) {
-			return exitInvalid
-		}
-		return exitFailed
+	if err := run(ctx, cfg, stdout); errors.Is(err, errs.Invalid) {
+		return fail(stderr, exitInvalid, err)
+	} else if err != nil {
+		return fail(stderr, exitFailed, err)
 	}
 	return exitOK
+}
+
+func fail(stderr io.Writer, code int, err error) int {
+	fmt.Fprintf(stderr, "ipf-node: %v\n", err)
+	return code
 }

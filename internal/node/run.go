@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"sync"
@@ -17,15 +16,18 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/feed"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
+	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
 // run serves until ctx ends or a listener fails, then drains and stops.
 func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
-	// The data folder comes before the ports: its lock tells best that a node is
-	// running already, and no request is taken before the rules are back.
+	// Open the data folder before the ports: its lock gives the clearest error if a node is
+	// running already, and no request is accepted before the rules are loaded.
 	node, err := cluster.Open(c.cluster)
 	if err != nil {
 		return err
@@ -40,9 +42,11 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes := health.NewServer()
 	probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
 	service := &api.Service{Node: node, Stats: stats.New(), Log: lograte.Limit(c.log, time.Minute), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
-	c.limiter.Forwards = service.Stats.Forwarders.Has
+	c.limiter.IsForwarder = service.Stats.Forwarders.Has
 	service.Limiter = ban.New(c.limiter)
-	defer c.keepRecords(service)()
+	service.Audit = audit.New(c.audit)
+	service.ServePeers()
+	defer background(service.Audit.Run)()
 	servers := c.servers(service, probes, func() bool {
 		return ctx.Err() == nil && (node.Current() || (c.filter.Disabled && c.filter.Upstream != ""))
 	})
@@ -55,30 +59,34 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	c.logListening(node, servers)
 
 	for _, s := range servers {
-		tasks.Go(func() error {
-			if err := s.serve(s.listener); err != nil {
-				return fmt.Errorf("%s listener: %w", s.name, err)
-			}
-			return nil
-		})
+		tasks.Go(s.run)
 	}
-	var chores sync.WaitGroup
-	defer chores.Wait()
-	defer c.runLimiter(node, service.Limiter)()
-	chores.Go(func() { feed.Run(ctx, node, c.log) })
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	if pool := node.Gossip(); pool != nil {
+		pool.OnMessage(c.limiter.Counter.Receive)
+		defer background(func(ctx context.Context) { c.limiter.Counter.Share(ctx, pool) })()
+	}
+	defer background(func(ctx context.Context) {
+		service.Limiter.Run(ctx, func(ctx context.Context, bans []policy.Ban) error {
+			_, err := node.Propose(ctx, wire.Bans(bans))
+			return err
+		})
+	})()
+	workers.Go(func() { feed.Run(ctx, node, c.log) })
 	if c.managementCert != nil {
-		chores.Go(func() { c.managementCert.Watch(ctx, c.log) })
+		workers.Go(func() { c.managementCert.Watch(ctx, c.log) })
 	}
 	for _, pair := range c.proxyCerts {
-		chores.Go(func() { pair.Watch(ctx, c.log) })
+		workers.Go(func() { pair.Watch(ctx, c.log) })
 	}
-	chores.Go(func() {
+	workers.Go(func() {
 		select {
 		case <-node.Ready():
 		case <-ctx.Done():
 			return
 		}
-		chores.Go(func() { reportHealth(ctx, node, probes) })
+		workers.Go(func() { reportHealth(ctx, node, probes) })
 		c.log.Info("ready", "rules", node.State().RuleCount(), "index", node.State().Index, "cluster", node.State().ClusterID)
 		c.welcome(stdout, node.State().State, servers)
 		c.reconcileToken(ctx, node, token)
@@ -89,6 +97,18 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes.Shutdown()
 	c.drain(servers)
 	return tasks.Wait()
+}
+
+// background runs task until stop is called. It is for work that must go on during
+// the drain, when requests are still counted, banned and audited.
+func background(task func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { task(ctx) })
+	return func() {
+		cancel()
+		running.Wait()
+	}
 }
 
 // reportHealth keeps gRPC's health check in step with the node.

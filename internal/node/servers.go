@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"slices"
@@ -16,25 +17,35 @@ import (
 	"github.com/ipf-cluster/ipf/internal/httpfilter/check"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/extauthz"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
+	"github.com/ipf-cluster/ipf/internal/observe/metrics"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/certfile"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
-// A server is what stands behind one listener.
+// A server is one listener and what serves it.
 type server struct {
 	name     string
 	endpoint endpoint
 	pool     *connlimit.Pool
-	serve    func(net.Listener) error    // returns nil after shutdown
+	serve    func(net.Listener) error
 	shutdown func(context.Context) error // drains until the context ends, then closes
 
 	listener net.Listener // once bound
 }
 
+// run serves until shutdown, after which the error is nil.
+func (s *server) run() error {
+	err := s.serve(s.listener)
+	if err == nil || errors.Is(err, http.ErrServerClosed) || errors.Is(err, grpc.ErrServerStopped) {
+		return nil
+	}
+	return fmt.Errorf("%s listener: %w", s.name, err)
+}
+
 // servers returns the servers that are not turned off.
 func (c *config) servers(service *api.Service, probes *health.Server, ready func() bool) []*server {
-	c.filter.Limiter = service.Limiter
+	c.filter.Limiter, c.filter.Audit, c.filter.Stats = service.Limiter, service.Audit, service.Stats
 	c.filter.State = func() *policy.State {
 		if state := service.Node.State(); state != nil {
 			return state.State
@@ -53,15 +64,20 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		managementTLS = certfile.ServerConfig(c.managementCert)
 	}
 
+	metricsHandler := metrics.Handler(metrics.Sources{
+		Node: service.Node, Ready: ready, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
+		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory,
+		Pools: []*connlimit.Pool{c.pools.proxy, c.pools.check, c.pools.envoy, c.pools.admin, c.pools.grpc},
+	})
 	envoy := extauthz.New(filter)
 	all := []*server{
 		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: relay.Serve, shutdown: relay.Shutdown},
 		{name: "check", endpoint: c.check, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown},
 		grpcServer("envoy", c.envoy, c.pools.envoy, envoy),
-		httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, c.metrics(service, ready), ready, c.log), managementTLS),
+		httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, metricsHandler, ready, c.log), managementTLS),
 		grpcServer("grpc", c.grpc, c.pools.grpc, api.NewGRPCServer(service, probes, managementTLS)),
 	}
-	// The shipped proxy files and a bare ipfctl ask loopback, and in plain text.
+	// The shipped proxy configurations and ipfctl's defaults use loopback, without TLS.
 	if at, ok := c.check.loopback(); ok {
 		all = append(all, &server{name: "check_local", endpoint: at, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown})
 	}
@@ -81,10 +97,7 @@ func httpServer(name string, at endpoint, pool *connlimit.Pool, s *http.Server, 
 			if tlsConfig != nil {
 				l = tls.NewListener(l, tlsConfig)
 			}
-			if err := s.Serve(l); !errors.Is(err, http.ErrServerClosed) {
-				return err
-			}
-			return nil
+			return s.Serve(l)
 		},
 		shutdown: func(ctx context.Context) error { return errors.Join(s.Shutdown(ctx), s.Close()) },
 	}
@@ -93,12 +106,7 @@ func httpServer(name string, at endpoint, pool *connlimit.Pool, s *http.Server, 
 func grpcServer(name string, at endpoint, pool *connlimit.Pool, s *grpc.Server) *server {
 	return &server{
 		name: name, endpoint: at, pool: pool,
-		serve: func(l net.Listener) error {
-			if err := s.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
-				return err
-			}
-			return nil
-		},
+		serve: s.Serve,
 		shutdown: func(ctx context.Context) error {
 			defer context.AfterFunc(ctx, s.Stop)()
 			s.GracefulStop()

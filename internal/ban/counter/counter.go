@@ -1,11 +1,10 @@
-// Package counter counts each client's requests in a sliding window, across the
-// cluster and within a fixed amount of memory.
+// Package counter counts each client's requests in a sliding window, across the cluster
+// and within a fixed amount of memory.
 //
-// A node decides from what it knows and never waits for another. It tells its
-// peers about the clients that have used a fair part of their limit, the hot
-// ones. A report holds only the sender's own requests, in full and by age, and
-// replaces the sender's previous one. So reports may be lost, repeated or
-// reordered, and clocks need not agree.
+// A node decides from what it knows and never waits for another. It reports to its peers
+// the hot clients: those that have used a fair part of their limit. A report lists all
+// of the sender's own requests in the window, by age, and replaces its previous report.
+// So reports may be lost, repeated or reordered, and clocks need not agree.
 package counter
 
 import (
@@ -67,7 +66,7 @@ type Result struct {
 
 // Stats describes a [Counter].
 type Stats struct {
-	Clients   int    // held now; an idle one stays until its place is needed
+	Clients   int    // held now; an idle one stays until it is evicted
 	Bytes     int64  // in use, of Config.MaxBytes
 	Evictions uint64 // times that counts were dropped early, for lack of room
 	Sent      uint64 // messages, each to all peers
@@ -78,7 +77,7 @@ type Stats struct {
 // A Counter counts requests. It is safe for concurrent use.
 type Counter struct {
 	now    func() time.Duration
-	seed   maphash.Seed // secret, so that nobody can aim addresses at one set
+	seed   maphash.Seed // secret, so that nobody can choose addresses that collide
 	shards []shard
 
 	self     uint64 // names this counter to its peers; a restarted node is a new one
@@ -100,8 +99,12 @@ func New(cfg Config) *Counter {
 
 	maxBytes := max(cmp.Or(cfg.MaxBytes, DefaultMaxBytes), MinMaxBytes)
 	c.shards = make([]shard, min(maxBytes/MinMaxBytes, maxShards))
+	shardBytes := maxBytes / int64(len(c.shards))
 	for i := range c.shards {
-		c.shards[i].init(maxBytes/int64(len(c.shards)), &c.outbox)
+		s := &c.shards[i]
+		s.outbox = &c.outbox
+		s.maxSets = shardBytes / 100 * tablePercent / (setBytes + pointerBytes)
+		s.maxHotBytes = shardBytes / 100 * hotPercent
 	}
 	return c
 }
@@ -137,10 +140,10 @@ func (c *Counter) Take(key Key, rate policy.Rate) Result {
 	used, limit := s.admitted(e, now), int64(rate.Count)
 
 	if used >= limit {
-		h := s.heat(e, now, always)
+		h := s.promote(e, now, maxWeight)
 		h.refused.add(now, rate.Window)
 		if nodes > 0 {
-			h.announce(queueRefused, now)
+			h.markChanged(queueRefused, now)
 		}
 		return Result{RetryAfter: s.retryAfter(e, now), Refusals: int(h.refusals(now))}
 	}
@@ -148,15 +151,16 @@ func (c *Counter) Take(key Key, rate policy.Rate) Result {
 	e.admitted.add(now, rate.Window)
 	used++
 	h := s.hotOf(e)
-	// What all nodes keep to themselves adds up to less than half the limit.
-	matters := 2*nodes*used >= limit
-	if h == nil && matters {
-		h = s.heat(e, now, s.weight(e, now))
+	// Below this threshold, the unreported requests of all nodes add up to less than half
+	// the limit.
+	mustReport := 2*nodes*used >= limit
+	if h == nil && mustReport {
+		h = s.promote(e, now, s.weight(e, now))
 	}
 	switch {
 	case h == nil:
-	case matters:
-		h.announce(queueFor(used, limit), now)
+	case mustReport:
+		h.markChanged(queueFor(used, limit), now)
 	default:
 		h.unsent = true
 	}
@@ -175,10 +179,7 @@ func (c *Counter) RecentRefusals(key Key, age time.Duration) int {
 }
 
 // Refund undoes a Take that has just admitted a request.
-func (c *Counter) Refund(key Key, rate policy.Rate) {
-	if rate.Count <= 0 || rate.Window <= 0 {
-		return
-	}
+func (c *Counter) Refund(key Key) {
 	client := key.id()
 	s, hash := c.lock(&client)
 	defer s.mu.Unlock()
@@ -188,7 +189,7 @@ func (c *Counter) Refund(key Key, rate policy.Rate) {
 	}
 	e.admitted.removeNewest()
 	if h := s.hotOf(e); h != nil && c.network.Load() != nil {
-		h.announce(queueHeavy, c.now()) // peers may be refusing on its account
+		h.markChanged(queueHeavy, c.now()) // peers may be refusing the client because of that request
 	}
 }
 

@@ -23,14 +23,14 @@ func per(count int, window time.Duration) policy.Rate {
 	return policy.Rate{Count: count, Window: window}
 }
 
-// A manual is a counter whose clock the test sets.
-type manual struct {
+// A fakeClockCounter is a counter whose clock the test sets.
+type fakeClockCounter struct {
 	*Counter
 	now time.Duration
 }
 
-func newManual(maxBytes int64) *manual {
-	m := new(manual)
+func newFakeClockCounter(maxBytes int64) *fakeClockCounter {
+	m := new(fakeClockCounter)
 	m.Counter = New(Config{MaxBytes: maxBytes, Now: func() time.Duration { return m.now }})
 	return m
 }

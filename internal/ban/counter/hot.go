@@ -9,20 +9,20 @@ import (
 )
 
 const (
-	// samples is how many hot clients are compared to find a light one.
+	// samples is how many hot clients are compared to choose one to demote.
 	samples = 8
-	// always is a weight for which any other client makes room.
-	always = math.MaxFloat64
+	// maxWeight outweighs every client, so promotion with it always succeeds.
+	maxWeight = math.MaxFloat64
 )
 
 // hotBytes allows for the allocator's header, and for shard.hot's spare room.
-var hotBytes = allocated(unsafe.Sizeof(hot{})+8) + 2*pointerBytes
+var hotBytes = allocated(unsafe.Sizeof(hotClient{})+8) + 2*pointerBytes
 
-// A hot is what is kept, beside its entry, for a client that has been refused
-// or is known to several nodes. The shard's lock guards all but link.
-type hot struct {
+// A hotClient is the extra state of a client that has been refused or that several nodes
+// count. The shard's lock guards all but link.
+type hotClient struct {
 	shard   *shard
-	entry   *entry // nil once cooled
+	entry   *entry // nil once demoted
 	refused history
 	peers   []peerCount
 	bytes   int64 // charged to the shard
@@ -36,35 +36,35 @@ type hot struct {
 // A peerCount is a peer's newest report of a client, on this node's clock.
 type peerCount struct {
 	sender, sequence  uint64
-	heard             time.Duration
+	received          time.Duration
 	admitted, refused []run
 }
 
-func (s *shard) hotOf(e *entry) *hot {
+func (s *shard) hotOf(e *entry) *hotClient {
 	if e.hot == 0 {
 		return nil
 	}
 	return s.hot[e.hot-1]
 }
 
-// heat makes a client hot. It returns nil if that would displace a client
-// heavier than the given weight.
-func (s *shard) heat(e *entry, now time.Duration, weight float64) *hot {
+// promote makes a client hot. It returns nil if that would displace a client heavier
+// than the given weight.
+func (s *shard) promote(e *entry, now time.Duration, weight float64) *hotClient {
 	if h := s.hotOf(e); h != nil {
 		return h
 	}
 	if !s.makeRoom(hotBytes, now, weight) {
 		return nil
 	}
-	h := &hot{shard: s, entry: e, bytes: hotBytes, unsent: true, queue: unqueued}
+	h := &hotClient{shard: s, entry: e, bytes: hotBytes, unsent: true, queue: unqueued}
 	s.hot = append(s.hot, h)
 	s.hotBytes += h.bytes
 	e.hot = int32(len(s.hot))
 	return h
 }
 
-// cool forgets all about a client but this node's own count.
-func (s *shard) cool(h *hot) {
+// demote drops a client's hot state, and keeps this node's own count.
+func (s *shard) demote(h *hotClient) {
 	i, last := h.entry.hot-1, len(s.hot)-1
 	s.hot[i] = s.hot[last]
 	s.hot[i].entry.hot = i + 1
@@ -76,10 +76,10 @@ func (s *shard) cool(h *hot) {
 	s.outbox.move(h, unqueued, 0)
 }
 
-// makeRoom cools light clients, up to the given weight, until n bytes are free.
+// makeRoom demotes clients of at most the given weight until n bytes are free.
 func (s *shard) makeRoom(n int64, now time.Duration, weight float64) bool {
 	for s.hotBytes+n > s.maxHotBytes {
-		var victim *hot
+		var victim *hotClient
 		least := math.Inf(1)
 		for range samples {
 			h := s.hot[rand.N(len(s.hot))]
@@ -93,15 +93,17 @@ func (s *shard) makeRoom(n int64, now time.Duration, weight float64) bool {
 		if least >= 0 {
 			s.evictions++
 		}
-		s.cool(victim)
+		s.demote(victim)
 	}
 	return true
 }
 
 // refusals returns the refusals within the window, on all nodes.
-func (h *hot) refusals(now time.Duration) int64 { return h.refusalsAfter(now - h.entry.rate.Window) }
+func (h *hotClient) refusals(now time.Duration) int64 {
+	return h.refusalsAfter(now - h.entry.rate.Window)
+}
 
-func (h *hot) refusalsAfter(cutoff time.Duration) int64 {
+func (h *hotClient) refusalsAfter(cutoff time.Duration) int64 {
 	n := countAfter(h.refused.runs(), cutoff)
 	for i := range h.peers {
 		n += countAfter(h.peers[i].refused, cutoff)
@@ -109,18 +111,18 @@ func (h *hot) refusalsAfter(cutoff time.Duration) int64 {
 	return n
 }
 
-// hear stores a peer's report, unless it has a newer one. It reports whether
-// the peer is new to this client.
-func (h *hot) hear(from header, r *report, now time.Duration) (isNew bool) {
+// storeReport keeps a peer's report, unless it has a newer one. It reports whether this
+// is the peer's first for the client.
+func (h *hotClient) storeReport(from header, r *report, now time.Duration) (isNew bool) {
 	cutoff := now - h.entry.rate.Window
-	h.peers = slices.DeleteFunc(h.peers, func(p peerCount) bool { return p.heard <= cutoff && p.sender != from.sender })
+	h.peers = slices.DeleteFunc(h.peers, func(p peerCount) bool { return p.received <= cutoff && p.sender != from.sender })
 
 	i := slices.IndexFunc(h.peers, func(p peerCount) bool { return p.sender == from.sender })
 	if isNew = i < 0; isNew {
 		i, h.peers = len(h.peers), append(h.peers, peerCount{sender: from.sender})
 	}
 	if p := &h.peers[i]; isNew || from.sequence > p.sequence {
-		p.sequence, p.heard = from.sequence, now
+		p.sequence, p.received = from.sequence, now
 		p.admitted = appendShifted(p.admitted[:0], r.admitted.runs(), now)
 		p.refused = appendShifted(p.refused[:0], r.refused.runs(), now)
 	}
@@ -142,15 +144,15 @@ func appendShifted(dst, runs []run, by time.Duration) []run {
 	return dst
 }
 
-// announce notes a change, to be reported from queue q or a more urgent one.
-func (h *hot) announce(q queue, now time.Duration) {
+// markChanged schedules a report in queue q, unless one waits in a more urgent queue.
+func (h *hotClient) markChanged(q queue, now time.Duration) {
 	h.unsent = true
 	if q < h.queue {
 		h.enqueue(q, now)
 	}
 }
 
-func (h *hot) enqueue(q queue, now time.Duration) {
+func (h *hotClient) enqueue(q queue, now time.Duration) {
 	h.queue = q
 	h.shard.outbox.move(h, q, now)
 }

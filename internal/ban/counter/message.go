@@ -27,7 +27,7 @@ const (
 
 type header struct{ sender, sequence uint64 }
 
-// A report is one node's count of one client. It was sent at time zero.
+// A report is one node's count of one client. Its times are relative to sending.
 type report struct {
 	client            id
 	rate              policy.Rate
@@ -78,7 +78,7 @@ func parseMessage(msg []byte) (_ header, body decoder, ok bool) {
 	return header{sender: binary.BigEndian.Uint64(msg[1:]), sequence: binary.BigEndian.Uint64(msg[9:])}, body, !trial.bad
 }
 
-// A decoder reads reports. After a fault it is bad and empty.
+// A decoder reads reports. After an error, bad is set and rest is empty.
 type decoder struct {
 	rest []byte
 	bad  bool

@@ -21,7 +21,7 @@ func TestMessageFormatIsStable(t *testing.T) {
 }
 
 func TestNewestReportOfEachSenderCounts(t *testing.T) {
-	c := newManual(0)
+	c := newFakeClockCounter(0)
 	for _, step := range []struct {
 		from header
 		n    int64
@@ -44,7 +44,7 @@ func TestNewestReportOfEachSenderCounts(t *testing.T) {
 func TestBadMessageIsDroppedWhole(t *testing.T) {
 	rate := per(100, time.Second)
 	good := message(header{1, 1}, key(1), rate, 5)
-	c := newManual(0)
+	c := newFakeClockCounter(0)
 	bad := [][]byte{
 		nil,
 		good[:len(good)-1],
@@ -68,7 +68,7 @@ func FuzzReceive(f *testing.F) {
 	f.Add(message(header{1, 1}, key(1), rate, 5))
 	f.Add(message(header{1, 1}, key(1), per(1, time.Hour), maxRequests))
 	f.Fuzz(func(t *testing.T, msg []byte) {
-		c := newManual(MinMaxBytes)
+		c := newFakeClockCounter(MinMaxBytes)
 		c.takeN(key(1), rate, 99)
 		c.Receive(msg)
 		once := c.known(key(1))

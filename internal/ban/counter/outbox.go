@@ -6,14 +6,14 @@ import (
 	"time"
 )
 
-// A queue is a reason to report a client. Lower is more urgent.
+// A queue is the priority of a client's next report. Lower is more urgent.
 type queue uint8
 
 const (
 	queueHeavy   queue = iota // admitted, with half its limit used
 	queueRefused              // refused
 	queueLight                // admitted, and further from its limit
-	queueFirst                // admitted once, as a flood of new addresses is
+	queueFirst                // admitted only once, like each address of a flood
 
 	// A report is then repeated ever more slowly, in case it was lost.
 	queueRepeat1
@@ -45,31 +45,30 @@ func queueFor(used, limit int64) queue {
 	}
 }
 
-// never is when an empty outbox is due.
+// never is the due time of an empty outbox.
 const never = time.Duration(math.MaxInt64)
 
-// An outbox is the hot clients that wait to be reported. They are linked
-// through their own memory, so it needs no limit of its own. Its lock is taken
-// after a shard's.
+// An outbox holds the hot clients that wait to be reported. Its lists are intrusive, so
+// it takes no memory of its own. Its lock is taken after a shard's.
 type outbox struct {
-	wake chan struct{} // signalled when there is news
+	wake chan struct{} // signalled when a change is queued
 
 	mu     sync.Mutex
 	queues [unqueued]list
 }
 
 // A list is first in, first out, and so in order of link.due.
-type list struct{ head, tail *hot }
+type list struct{ head, tail *hotClient }
 
 // A link is a client's place in the outbox, whose lock guards it.
 type link struct {
 	list       *list
-	prev, next *hot
+	prev, next *hotClient
 	due        time.Duration
 }
 
 // move takes h from its queue, if any, and puts it at the end of q.
-func (o *outbox) move(h *hot, q queue, now time.Duration) {
+func (o *outbox) move(h *hotClient, q queue, now time.Duration) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if l := h.link.list; l != nil {
@@ -89,7 +88,7 @@ func (o *outbox) move(h *hot, q queue, now time.Duration) {
 
 // peek returns a client that is due, or nil: from the favoured queue if it has
 // one, and otherwise the most urgent.
-func (o *outbox) peek(favoured queue, now time.Duration) *hot {
+func (o *outbox) peek(favoured queue, now time.Duration) *hotClient {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if h := o.queues[favoured].head; h != nil && h.link.due <= now {
@@ -116,7 +115,7 @@ func (o *outbox) due() time.Duration {
 	return due
 }
 
-func (l *list) push(h *hot, due time.Duration) {
+func (l *list) push(h *hotClient, due time.Duration) {
 	h.link = link{list: l, prev: l.tail, due: due}
 	if l.tail == nil {
 		l.head = h
@@ -126,7 +125,7 @@ func (l *list) push(h *hot, due time.Duration) {
 	l.tail = h
 }
 
-func (l *list) remove(h *hot) {
+func (l *list) remove(h *hotClient) {
 	prev, next := h.link.prev, h.link.next
 	if prev == nil {
 		l.head = next

@@ -13,8 +13,8 @@ const (
 	// MaxPacketsPerSecond caps messages times peers.
 	MaxPacketsPerSecond = 2000
 
-	minGap   = time.Millisecond      // between messages
-	aloneGap = 20 * time.Millisecond // when there is nobody to hear them
+	minGap     = time.Millisecond      // between messages
+	noPeersGap = 20 * time.Millisecond // between messages, when there are no peers
 )
 
 // A Network reaches the other nodes' counters.
@@ -44,7 +44,7 @@ func (c *Counter) Share(ctx context.Context, n Network) {
 	msg := make([]byte, 0, MaxMessage+maxReport)
 	for c.awaitDue(ctx) {
 		msg = c.compose(msg[:0])
-		gap := aloneGap
+		gap := noPeersGap
 		if peers := n.Peers(); peers > 0 {
 			gap = max(minGap, time.Duration(peers)*time.Second/MaxPacketsPerSecond)
 			if len(msg) > headerSize {
@@ -102,7 +102,7 @@ func (c *Counter) compose(msg []byte) []byte {
 }
 
 // appendHot adds a client's report to msg, if it fits, and schedules its repeat.
-func (c *Counter) appendHot(msg []byte, h *hot) (_ []byte, full bool) {
+func (c *Counter) appendHot(msg []byte, h *hotClient) (_ []byte, full bool) {
 	h.shard.mu.Lock()
 	defer h.shard.mu.Unlock()
 	e := h.entry
@@ -113,7 +113,7 @@ func (c *Counter) appendHot(msg []byte, h *hot) (_ []byte, full bool) {
 		return msg, true
 	}
 	now := c.now()
-	admitted, refused := since(e.admitted.runs(), now-e.rate.Window), since(h.refused.runs(), now-e.rate.Window)
+	admitted, refused := runsAfter(e.admitted.runs(), now-e.rate.Window), runsAfter(h.refused.runs(), now-e.rate.Window)
 	longer := appendReport(msg, &e.client, e.rate, admitted, refused, now)
 	if len(longer) > MaxMessage {
 		return msg, true
@@ -164,22 +164,22 @@ func (c *Counter) store(from header, r *report) {
 		// time; the next request here brings the rate that is in force.
 		e.rate = r.rate
 	}
-	h := s.heat(e, now, max(s.weight(e, now), 0)+float64(reported)/float64(e.rate.Count))
+	h := s.promote(e, now, max(s.weight(e, now), 0)+float64(reported)/float64(e.rate.Count))
 	if h == nil {
 		return
 	}
-	isNew := h.hear(from, r, now)
+	isNew := h.storeReport(from, r, now)
 
-	// The client matters to that peer, so it should know this node's part.
+	// That peer counts this client too, so it needs this node's count.
 	cutoff := now - e.rate.Window
 	own := countAfter(e.admitted.runs(), cutoff) + countAfter(h.refused.runs(), cutoff)
 	if own > 0 && (isNew || h.unsent) {
-		h.announce(queueFor(s.admitted(e, now), int64(e.rate.Count)), now)
+		h.markChanged(queueFor(s.admitted(e, now), int64(e.rate.Count)), now)
 	}
 	if !s.makeRoom(0, now, s.weight(e, now)) {
 		s.evictions++
 		if h.entry != nil {
-			s.cool(h)
+			s.demote(h)
 		}
 	}
 }

@@ -73,7 +73,7 @@ func TestOnlyHotClientsAreShared(t *testing.T) {
 		s.expect(t, time.Second, 9, 2, 0)
 		s.nodes[0].Take(key(1), rate)
 		s.expect(t, 5*time.Millisecond, 12, 12, 12)
-		s.nodes[0].Refund(key(1), rate)
+		s.nodes[0].Refund(key(1))
 		s.expect(t, 5*time.Millisecond, 11, 11, 11)
 
 		s.expect(t, 2*time.Minute, 0, 0, 0)
@@ -125,8 +125,8 @@ func TestCountsMeetAfterAPartition(t *testing.T) {
 	}
 }
 
-// A tap is a network that passes every message to one counter, and measures it.
-type tap struct {
+// A recordingNetwork is a network that passes every message to one counter, and measures it.
+type recordingNetwork struct {
 	peers int
 	to    *Counter
 
@@ -134,9 +134,9 @@ type tap struct {
 	packets, longest int
 }
 
-func (n *tap) Peers() int { return n.peers }
+func (n *recordingNetwork) Peers() int { return n.peers }
 
-func (n *tap) Broadcast(msg []byte) {
+func (n *recordingNetwork) Broadcast(msg []byte) {
 	n.to.Receive(msg)
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -147,7 +147,7 @@ func (n *tap) Broadcast(msg []byte) {
 func TestTrafficIsBoundedAndHeaviestGoFirst(t *testing.T) {
 	for _, peers := range []int{2, 10, 400} {
 		synctest.Test(t, func(t *testing.T) {
-			c, n := New(Config{}), &tap{peers: peers, to: New(Config{})}
+			c, n := New(Config{}), &recordingNetwork{peers: peers, to: New(Config{})}
 			share(t, c, n)
 			for i := range 20_000 {
 				c.Take(key(100+i), per(4, time.Hour))

@@ -13,7 +13,7 @@ import (
 
 const (
 	maxShards = 32
-	ways      = 9 // entries in a set; nine fill one of the allocator's sizes
+	ways      = 9 // entries in a set; nine fill an allocator size class
 
 	// How the memory is divided. The rest covers the counter itself, its
 	// buffers, and the moment between storing a report and making room for it.
@@ -36,8 +36,8 @@ type entry struct {
 	admitted history
 }
 
-// A set is the places where a client may be. It holds no pointers, so the
-// garbage collector does not read it.
+// A set is one bucket of the set-associative table. It holds no pointers, so the garbage
+// collector does not scan it.
 type set struct {
 	len     int32
 	tags    [ways]uint32 // part of each hash, to search without reading entries
@@ -53,18 +53,12 @@ type shard struct {
 	maxSets    int64
 	tableBytes int64
 
-	hot         []*hot
+	hot         []*hotClient
 	hotBytes    int64
 	maxHotBytes int64
 
 	clients   int
 	evictions uint64
-}
-
-func (s *shard) init(maxBytes int64, out *outbox) {
-	s.outbox = out
-	s.maxSets = maxBytes / 100 * tablePercent / (setBytes + pointerBytes)
-	s.maxHotBytes = maxBytes / 100 * hotPercent
 }
 
 func tagOf(hash uint64) uint32 { return uint32(hash >> 24) }
@@ -85,7 +79,7 @@ func (s *shard) find(hash uint64, client *id) *entry {
 	return nil
 }
 
-// insert gives a new client a place, if need be that of the lightest in its set.
+// insert adds a client, and evicts the lightest in its set if that is full.
 func (s *shard) insert(hash uint64, client *id, now time.Duration) *entry {
 	if s.sets == nil {
 		s.sets = make([]*set, s.maxSets)
@@ -126,14 +120,14 @@ func (s *shard) evict(st *set, now time.Duration) int {
 		s.evictions++
 	}
 	if h := s.hotOf(&st.entries[victim]); h != nil {
-		s.cool(h)
+		s.demote(h)
 	}
 	return victim
 }
 
-// weight is how much of its limit a client has asked for, and negative if
-// nothing. The first request weighs nothing, so that a flood of new addresses
-// under a small limit cannot push out clients under a large one.
+// weight is the part of its limit that a client has requested, or negative if it has no
+// requests. The first request weighs nothing, so that a flood of new addresses under a
+// small limit cannot evict clients under a large one.
 func (s *shard) weight(e *entry, now time.Duration) float64 {
 	n := s.admitted(e, now)
 	if h := s.hotOf(e); h != nil {
@@ -150,7 +144,7 @@ func (s *shard) lastSeen(e *entry) time.Duration {
 	}
 	if h := s.hotOf(e); h != nil {
 		for i := range h.peers {
-			last = max(last, h.peers[i].heard)
+			last = max(last, h.peers[i].received)
 		}
 	}
 	return last

@@ -15,11 +15,11 @@ func liveBytes() int64 {
 	return int64(m.HeapAlloc)
 }
 
-// silent is a network of three on which nothing is ever sent.
-type silent struct{}
+// discardNetwork is a network of three on which nothing is ever sent.
+type discardNetwork struct{}
 
-func (silent) Peers() int       { return 2 }
-func (silent) Broadcast([]byte) {}
+func (discardNetwork) Peers() int       { return 2 }
+func (discardNetwork) Broadcast([]byte) {}
 
 func (c *Counter) attach(n Network) { c.network.Store(&n) }
 
@@ -31,8 +31,8 @@ func TestFloodStaysInTheCapAndSparesHeavyHitters(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			before := liveBytes()
-			c := newManual(MinMaxBytes)
-			c.attach(silent{})
+			c := newFakeClockCounter(MinMaxBytes)
+			c.attach(discardNetwork{})
 			const early, late = 1, 2
 			c.Receive(message(header{sender: 7}, key(early), loose, 60))
 			c.takeN(key(early), loose, 45)
@@ -60,7 +60,7 @@ func TestFloodStaysInTheCapAndSparesHeavyHitters(t *testing.T) {
 }
 
 func TestReportsOfEndlessPeersStayInTheCap(t *testing.T) {
-	c := newManual(MinMaxBytes)
+	c := newFakeClockCounter(MinMaxBytes)
 	for sender := range uint64(10_000) {
 		c.Receive(message(header{sender: sender}, key(int(sender%20)), per(100, time.Hour), 1))
 		if stats := c.Stats(); stats.Bytes > MinMaxBytes*(hotPercent+10)/100 {
@@ -70,7 +70,7 @@ func TestReportsOfEndlessPeersStayInTheCap(t *testing.T) {
 }
 
 func TestTenThousandOffendersAreAllCounted(t *testing.T) {
-	c, rate := newManual(0), per(5, time.Minute)
+	c, rate := newFakeClockCounter(0), per(5, time.Minute)
 	for round := range 3 {
 		for i := range 10_000 {
 			c.Receive(message(header{sender: uint64(round % 2)}, key(i), rate, 5))
@@ -91,14 +91,14 @@ func TestNewCounterIsSmall(t *testing.T) {
 }
 
 func TestKnownClientDoesNotAllocate(t *testing.T) {
-	c, rate := newManual(0), per(100, time.Second)
-	c.attach(silent{})
+	c, rate := newFakeClockCounter(0), per(100, time.Second)
+	c.attach(discardNetwork{})
 	allocs := testing.AllocsPerRun(1, func() { // after one run to warm up
 		for range 5000 {
 			c.now += time.Millisecond
 			c.Take(key(1), rate)
 			c.Take(key(2), rate)
-			c.Refund(key(2), rate)
+			c.Refund(key(2))
 		}
 	})
 	if allocs != 0 {
@@ -108,7 +108,7 @@ func TestKnownClientDoesNotAllocate(t *testing.T) {
 
 func TestConcurrentTakesAdmitExactlyTheLimit(t *testing.T) {
 	c, rate := New(Config{MaxBytes: MinMaxBytes}), per(500, time.Hour)
-	share(t, c, silent{})
+	share(t, c, discardNetwork{})
 	c.takeN(key(0), rate, 100)
 	var admitted atomic.Int64
 	var wg sync.WaitGroup

@@ -6,14 +6,14 @@ import (
 )
 
 const (
-	// slots is the number of parts into which a window is cut. No run spans
-	// two, so no request is misplaced by as much as one.
+	// slots is how many parts a window is cut into. A run never spans two, so the error in a
+	// request's time is less than one slot.
 	slots = 8
-	// maxRuns allows a run for each of the slots+1 that a window touches, and
-	// some to spare, which keep bursts apart from their neighbours.
+	// maxRuns allows a run for each of the slots+1 slots that a window touches, and a few
+	// more to keep bursts separate.
 	maxRuns = 12
-	// instants is the number of parts of a window too short to tell apart.
-	instants = 1024
+	// Requests within 1/resolution of a window count as simultaneous.
+	resolution = 1024
 )
 
 // A run is n requests, taken to be evenly spread from first to last. That is
@@ -37,8 +37,8 @@ func countAfter(runs []run, cutoff time.Duration) (n int64) {
 	return n
 }
 
-// since returns the runs that reach past the cutoff.
-func since(runs []run, cutoff time.Duration) []run {
+// runsAfter returns the runs that end after the cutoff.
+func runsAfter(runs []run, cutoff time.Duration) []run {
 	for len(runs) > 0 && runs[0].last <= cutoff {
 		runs = runs[1:]
 	}
@@ -56,13 +56,13 @@ func (h *history) runs() []run { return h.buf[:h.len] }
 
 // add records a request, and forgets those that have left the window.
 func (h *history) add(now, window time.Duration) {
-	if live := since(h.runs(), now-window); len(live) < h.len {
+	if live := runsAfter(h.runs(), now-window); len(live) < h.len {
 		h.len = copy(h.buf[:], live)
 	}
 	if h.len == maxRuns {
 		slot := max(window/slots, 1)
 		newest := &h.buf[maxRuns-1]
-		if now-newest.first <= window/instants && newest.first >= slotStart(now, slot) {
+		if now-newest.first <= window/resolution && newest.first >= slotStart(now, slot) {
 			newest.last = now
 			newest.n++
 			return
@@ -73,13 +73,13 @@ func (h *history) add(now, window time.Duration) {
 	h.len++
 }
 
-// merge joins the two neighbours that lose the least by it. They are in one
+// merge joins the two adjacent runs for which that adds the least error. They are in one
 // slot, unless the window has just been changed.
 func (h *history) merge(slot time.Duration) {
 	best, least := 0, math.Inf(1)
 	for i := range h.len - 1 {
 		a, b := &h.buf[i], &h.buf[i+1]
-		if loss := unevenness(a, b); loss < least && a.first >= slotStart(b.last, slot) {
+		if loss := mergeError(a, b); loss < least && a.first >= slotStart(b.last, slot) {
 			best, least = i, loss
 		}
 	}
@@ -89,9 +89,9 @@ func (h *history) merge(slot time.Duration) {
 	h.len--
 }
 
-// unevenness is how far two neighbours are from making one evenly spread run:
-// the requests that it would misplace where they meet, times its span.
-func unevenness(a, b *run) float64 {
+// mergeError is the cost of treating two adjacent runs as one evenly spread run: the
+// number of requests misplaced where they meet, times the span.
+func mergeError(a, b *run) float64 {
 	span, steps := float64(b.last-a.first), float64(a.n+b.n-1)
 	return max(
 		math.Abs(float64(a.last-a.first)*steps-float64(a.n-1)*span),

@@ -19,7 +19,7 @@ func TestWindowAgainstExactLog(t *testing.T) {
 		if rate.Count <= maxRuns {
 			slack = 0
 		}
-		c := newManual(MinMaxBytes)
+		c := newFakeClockCounter(MinMaxBytes)
 		c.now = time.Duration(r.Int64N(int64(4*rate.Window))) - 2*rate.Window
 		var admitted, refused timeline
 		var pace time.Duration
@@ -43,7 +43,7 @@ func TestWindowAgainstExactLog(t *testing.T) {
 			case res.OK != (before < rate.Count):
 				t.Fatalf("seed %d, %v: %+v after %d requests", seed, rate, res, before)
 			case res.OK && r.IntN(10) == 0:
-				c.Refund(key(1), rate)
+				c.Refund(key(1))
 			case res.OK:
 				admitted = append(admitted, c.now)
 			default:
@@ -67,7 +67,7 @@ func TestWindowAgainstExactLog(t *testing.T) {
 
 func TestSteadyClientAtTheLimitIsNeverRefused(t *testing.T) {
 	for _, rate := range []policy.Rate{per(1, time.Second), per(3, time.Minute), per(13, time.Second), per(30, time.Second), per(100, time.Second), per(7001, time.Second), per(1000, time.Hour)} {
-		c := newManual(0)
+		c := newFakeClockCounter(0)
 		for i := range 5 * rate.Count {
 			c.now = time.Duration(i) * rate.Window / time.Duration(rate.Count)
 			if !c.Take(key(1), rate).OK {
@@ -80,7 +80,7 @@ func TestSteadyClientAtTheLimitIsNeverRefused(t *testing.T) {
 func TestBurstAtABoundaryDoesNotDoubleTheLimit(t *testing.T) {
 	rate := per(100, time.Second)
 	for burst := time.Millisecond; burst < time.Second; burst += 83 * time.Millisecond {
-		c := newManual(0)
+		c := newFakeClockCounter(0)
 		var admitted timeline
 		for ; c.now < 3*time.Second; c.now += 250 * time.Microsecond {
 			// A trickle opens each slot before the burst comes.
@@ -95,7 +95,7 @@ func TestBurstAtABoundaryDoesNotDoubleTheLimit(t *testing.T) {
 }
 
 func TestChangedRateKeepsCounts(t *testing.T) {
-	c := newManual(0)
+	c := newFakeClockCounter(0)
 	for range 50 {
 		c.now += time.Second
 		c.Take(key(1), per(50, time.Minute))
@@ -116,7 +116,7 @@ func TestChangedRateKeepsCounts(t *testing.T) {
 }
 
 func TestKeysAreCountedApart(t *testing.T) {
-	c := newManual(0)
+	c := newFakeClockCounter(0)
 	for _, client := range []string{"10.0.0.0/32", "10.0.0.0/24", "::a00:0/128", "2001:db8::/64", "2001:db8:0:1::/64", "0.0.0.0/0", "::/0"} {
 		for space := range uint64(2) {
 			if got := c.takeN(Key{space, netip.MustParsePrefix(client)}, per(2, time.Second), 3); got != 2 {

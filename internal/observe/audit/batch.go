@@ -16,11 +16,11 @@ const (
 	batchSlots = 1 << 17
 )
 
-// A batch folds refusals into records, in memory that it never outgrows.
+// A batch merges equal refusals into records, in a fixed amount of memory.
 //
-// Once half of its room is taken, new records go without host and path. One
-// client that asks for ever new paths then folds into a single record, and
-// leaves room for the others.
+// Once half of the room that was left at the last write is used, new records drop the
+// host and path. A client that asks for endless new paths then takes a single record,
+// and leaves room for the others.
 type batch struct {
 	seed    maphash.Seed
 	room    int      // bytes that records may take
@@ -49,16 +49,16 @@ func (b *batch) reset(room int) {
 	clear(b.index)
 }
 
-// add reports whether there was a place for r.
+// add reports whether there was room for r.
 func (b *batch) add(r *Refusal) bool {
 	at := r.Time.UnixNano()
-	brief := appendBrief(b.records[len(b.records):], r) // in the spare capacity
-	return b.fold(appendPlace(brief, r), at, b.room/2) || b.fold(brief, at, b.room)
+	base := appendBase(b.records[len(b.records):], r) // in the spare capacity
+	return b.merge(appendHostAndPath(base, r), at, b.room/2) || b.merge(base, at, b.room)
 }
 
-// fold counts r into its equal, or else keeps it if all then fits in room. It
-// lies just behind the records.
-func (b *batch) fold(r record, at int64, room int) bool {
+// merge counts r into an equal record, or else keeps it if the batch stays within room.
+// r must lie in b.records' spare capacity, directly after the last record.
+func (b *batch) merge(r record, at int64, room int) bool {
 	mask := uint64(len(b.index) - 1)
 	slot := maphash.Bytes(b.seed, r[atKey:]) & mask
 	for ; b.index[slot] != 0; slot = (slot + 1) & mask {

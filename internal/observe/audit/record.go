@@ -63,8 +63,8 @@ type Refusal struct {
 // maxText is how many bytes are kept of a host and of a path.
 const maxText = 256
 
-// A record is one or more like refusals, as held in memory and on disk: a header
-// with the numbers that folding changes, then a key that equal refusals share.
+// A record is one or more equal refusals, as held in memory and on disk: a header with
+// the numbers that merging changes, then the key that the refusals share.
 type record []byte
 
 // Offsets in a record.
@@ -84,8 +84,8 @@ const (
 
 var le = binary.LittleEndian
 
-// appendBrief appends the record of r, less its header's values, host and path.
-func appendBrief(b []byte, r *Refusal) []byte {
+// appendBase appends the record of r, with a zero header and no host or path.
+func appendBase(b []byte, r *Refusal) []byte {
 	var header [atKey]byte
 	b = append(append(b, header[:]...), byte(r.Action), r.Country[0], r.Country[1])
 	b = appendAddr(b, r.Client)
@@ -103,9 +103,9 @@ func appendBrief(b []byte, r *Refusal) []byte {
 	return binary.AppendUvarint(appendAddr(b, r.Rule.Prefix.Addr()), uint64(r.Rule.Prefix.Bits()))
 }
 
-// appendPlace completes a brief record with the host and path, less the parts
-// of a URL that may hold secrets.
-func appendPlace(b []byte, r *Refusal) []byte {
+// appendHostAndPath completes a base record. It leaves out the parts of a URL that may
+// hold secrets.
+func appendHostAndPath(b []byte, r *Refusal) []byte {
 	host, path := r.Host, r.Target
 	if r.Action == BadRequest || r.Action == Unavailable { // they may not have been checked
 		host = withoutQuery(host[strings.LastIndexByte(host, '@')+1:])

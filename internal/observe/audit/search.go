@@ -3,6 +3,7 @@ package audit
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -26,7 +27,7 @@ func (s *Store) List(ctx context.Context, q Query) (*ipfv1.ListAuditResponse, er
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		if x.settleBy(segment.digest.Load()) {
+		if x.countBySummary(segment.summary.Load()) {
 			continue
 		}
 		if err := x.scan(segment); err != nil {
@@ -47,8 +48,8 @@ type search struct {
 	hits    []record // in content
 }
 
-// settleBy counts a segment by its digest, and reports whether that was enough.
-func (x *search) settleBy(d *digest) bool {
+// countBySummary counts a segment by its summary. It returns false if a scan is needed.
+func (x *search) countBySummary(d *summary) bool {
 	if d == nil {
 		return false
 	}
@@ -73,7 +74,8 @@ func (x *search) scan(s *segment) (err error) {
 	if x.content, err = s.read(x.content); err != nil {
 		return err
 	}
-	d, missing := newDigest(), x.depth()-len(x.found.Items)
+	d := &summary{oldest: math.MaxInt64, newest: math.MinInt64}
+	missing := x.depth() - len(x.found.Items)
 	x.hits = x.hits[:0]
 	for r := range recordsIn(x.content) {
 		d.add(r)
@@ -86,7 +88,7 @@ func (x *search) scan(s *segment) (err error) {
 		}
 		x.hits = append(x.hits, r)
 	}
-	s.digest.Store(d)
+	s.summary.Store(d)
 	for _, r := range slices.Backward(x.hits[max(0, len(x.hits)-missing):]) {
 		x.found.Items = append(x.found.Items, r.proto(x.node))
 	}

@@ -8,7 +8,6 @@ import (
 	"io"
 	"io/fs"
 	"iter"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,17 +15,17 @@ import (
 	"time"
 )
 
-// A file is a run of blocks. Each has this mark, the length and the CRC-32C of
-// its records, and then the records of one batch.
+// A file is a sequence of blocks. Each has this magic, the length and the CRC-32C of its
+// records, and then the records of one batch.
 const (
-	blockMark   = "ipA1"
-	blockHeader = len(blockMark) + 4 + 4
+	blockMagic  = "ipA1"
+	blockHeader = len(blockMagic) + 4 + 4
 
 	fileName = "%010d.refusals"
-	// shares is into how many files the limits on size and age are divided.
-	shares = 16
-	// leastFileCost is what a file takes on disk, however short it is.
-	leastFileCost = 4096
+	// fileCount is how many files the limits on size and age are divided among.
+	fileCount = 16
+	// minFileCost is what a file takes on disk, however short it is.
+	minFileCost = 4096
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -34,7 +33,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // sealBlock fills in the header that block starts with.
 func sealBlock(block []byte) {
 	records := block[blockHeader:]
-	header := le.AppendUint32(append(block[:0], blockMark...), uint32(len(records)))
+	header := le.AppendUint32(append(block[:0], blockMagic...), uint32(len(records)))
 	le.AppendUint32(header, crc32.Checksum(records, castagnoli))
 }
 
@@ -43,7 +42,7 @@ func sealBlock(block []byte) {
 func recordsIn(content []byte) iter.Seq[record] {
 	return func(yield func(record) bool) {
 		for found := true; found; {
-			if _, content, found = bytes.Cut(content, []byte(blockMark)); len(content) < 8 {
+			if _, content, found = bytes.Cut(content, []byte(blockMagic)); len(content) < 8 {
 				return
 			}
 			size, sum, rest := le.Uint32(content), le.Uint32(content[4:]), content[8:]
@@ -60,24 +59,22 @@ func recordsIn(content []byte) iter.Seq[record] {
 	}
 }
 
-// A segment is one file, up to a size. It never changes: a file that grows gets
-// a new segment.
+// A segment is an immutable view of a file's first size bytes. An append makes a new
+// one.
 type segment struct {
 	path     string
 	size     int64
 	modified time.Time
-	digest   atomic.Pointer[digest] // once a query has read the file
+	summary  atomic.Pointer[summary] // once a query has read the file
 }
 
-// A digest lets most queries count a segment's records without reading them.
-type digest struct {
+// A summary lets most queries count a segment's records without reading them.
+type summary struct {
 	oldest, newest int64
 	records        [actions]int
 }
 
-func newDigest() *digest { return &digest{oldest: math.MaxInt64, newest: math.MinInt64} }
-
-func (d *digest) add(r record) {
+func (d *summary) add(r record) {
 	d.oldest, d.newest = min(d.oldest, r.last()), max(d.newest, r.last())
 	d.records[r.action()]++
 }
@@ -100,9 +97,9 @@ func (s *segment) read(buf []byte) ([]byte, error) {
 	return buf[:n], err
 }
 
-// A folder is the files of a store. It never appends to a file that an earlier
-// run or a failed write may have left torn.
-type folder struct {
+// A directory holds a store's files. It never appends to a file that an earlier run or a
+// failed write may have left torn.
+type directory struct {
 	path     string
 	maxBytes int64
 	maxAge   time.Duration
@@ -110,16 +107,16 @@ type folder struct {
 	loaded   bool
 	segments []*segment // oldest first
 	serial   int        // of the newest file
-	file     *os.File   // the newest, while it takes more
+	file     *os.File   // the newest, while it is open for appending
 	created  time.Time  // of file
 }
 
 // load finds the files of earlier runs, unless that is done.
-func (f *folder) load() error {
-	if f.loaded {
+func (d *directory) load() error {
+	if d.loaded {
 		return nil
 	}
-	entries, err := os.ReadDir(f.path)
+	entries, err := os.ReadDir(d.path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -128,92 +125,92 @@ func (f *folder) load() error {
 		if _, err := fmt.Sscanf(e.Name(), fileName, &serial); err != nil || e.Name() != fmt.Sprintf(fileName, serial) {
 			continue
 		}
-		f.serial = max(f.serial, serial)
+		d.serial = max(d.serial, serial)
 		if info, err := e.Info(); err == nil && info.Mode().IsRegular() {
-			f.segments = append(f.segments, &segment{path: filepath.Join(f.path, e.Name()), size: info.Size(), modified: info.ModTime()})
+			d.segments = append(d.segments, &segment{path: filepath.Join(d.path, e.Name()), size: info.Size(), modified: info.ModTime()})
 		}
 	}
-	f.loaded = true
+	d.loaded = true
 	return nil
 }
 
 // size returns the bytes that the files take.
-func (f *folder) size() (n int64) {
-	for _, s := range f.segments {
-		n += max(s.size, leastFileCost)
+func (d *directory) size() (n int64) {
+	for _, s := range d.segments {
+		n += max(s.size, minFileCost)
 	}
 	return n
 }
 
-// trim deletes the files that are too old, and as many as leave room for more bytes.
-func (f *folder) trim(now time.Time, more int) error {
-	if err := f.load(); err != nil {
+// trim deletes the files that are too old, then the oldest until more bytes fit.
+func (d *directory) trim(now time.Time, more int) error {
+	if err := d.load(); err != nil {
 		return err
 	}
-	for len(f.segments) > 0 && (f.size()+int64(more) > f.maxBytes || now.Sub(f.segments[0].modified) > f.maxAge) {
-		if len(f.segments) == 1 {
-			f.closeFile()
+	for len(d.segments) > 0 && (d.size()+int64(more) > d.maxBytes || now.Sub(d.segments[0].modified) > d.maxAge) {
+		if len(d.segments) == 1 {
+			d.closeFile()
 		}
-		if err := os.Remove(f.segments[0].path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := os.Remove(d.segments[0].path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		f.segments = f.segments[1:]
+		d.segments = d.segments[1:]
 	}
 	return nil
 }
 
 // append writes a block. It does not sync, which would hold up Raft's writes to
 // the same disk.
-func (f *folder) append(block []byte, now time.Time) error {
-	if err := f.trim(now, len(block)+leastFileCost); err != nil {
+func (d *directory) append(block []byte, now time.Time) error {
+	if err := d.trim(now, len(block)+minFileCost); err != nil {
 		return err
 	}
-	if f.file != nil && !f.takesMore(now) {
-		f.closeFile()
+	if d.file != nil && !d.canAppend(now) {
+		d.closeFile()
 	}
-	if f.file == nil {
-		if err := f.createFile(now); err != nil {
+	if d.file == nil {
+		if err := d.createFile(now); err != nil {
 			return err
 		}
 	}
-	newest := len(f.segments) - 1
-	old := f.segments[newest]
-	if _, err := f.file.Write(block); err != nil {
-		f.closeFile()
+	newest := len(d.segments) - 1
+	old := d.segments[newest]
+	if _, err := d.file.Write(block); err != nil {
+		d.closeFile()
 		if old.size == 0 { // or a full disk would gain an empty file every second
-			f.segments = f.segments[:newest]
+			d.segments = d.segments[:newest]
 			return errors.Join(err, os.Remove(old.path))
 		}
 		return errors.Join(err, os.Truncate(old.path, old.size))
 	}
-	f.segments[newest] = &segment{path: old.path, size: old.size + int64(len(block)), modified: now}
+	d.segments[newest] = &segment{path: old.path, size: old.size + int64(len(block)), modified: now}
 	return nil
 }
 
-// takesMore reports whether the open file is within its share, and still there:
-// an operator who is short of space may have deleted it.
-func (f *folder) takesMore(now time.Time) bool {
-	info, err := os.Stat(f.file.Name())
-	return err == nil && info.Size() < f.maxBytes/shares && now.Sub(f.created) < f.maxAge/shares
+// canAppend reports whether the open file is within its share of the limits, and still
+// exists: an operator who is short of space may have deleted it.
+func (d *directory) canAppend(now time.Time) bool {
+	info, err := os.Stat(d.file.Name())
+	return err == nil && info.Size() < d.maxBytes/fileCount && now.Sub(d.created) < d.maxAge/fileCount
 }
 
-func (f *folder) createFile(now time.Time) error {
-	if err := os.MkdirAll(f.path, 0o700); err != nil {
+func (d *directory) createFile(now time.Time) error {
+	if err := os.MkdirAll(d.path, 0o700); err != nil {
 		return err
 	}
-	f.serial++
-	file, err := os.OpenFile(filepath.Join(f.path, fmt.Sprintf(fileName, f.serial)), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	d.serial++
+	file, err := os.OpenFile(filepath.Join(d.path, fmt.Sprintf(fileName, d.serial)), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	f.file, f.created = file, now
-	f.segments = append(f.segments, &segment{path: file.Name(), modified: now})
+	d.file, d.created = file, now
+	d.segments = append(d.segments, &segment{path: file.Name(), modified: now})
 	return nil
 }
 
-func (f *folder) closeFile() {
-	if f.file != nil {
-		_ = f.file.Close() // every write has been checked
-		f.file = nil
+func (d *directory) closeFile() {
+	if d.file != nil {
+		_ = d.file.Close() // every write has been checked
+		d.file = nil
 	}
 }

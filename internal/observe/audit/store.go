@@ -16,13 +16,13 @@ const (
 	DefaultMaxBytes = 64e6
 	DefaultMaxAge   = 30 * 24 * time.Hour
 
-	LeastMaxBytes = 4e6 // it must hold a full batch
-	MostMaxBytes  = 1e9 // a search by address must read it all in time
+	MinSize = 4e6 // it must hold a full batch
+	MaxSize = 1e9 // a search by address must read it all in time
 )
 
 const (
 	flushEvery = time.Second
-	// bytesPerSecond is what a lasting flood may write: some 500 records.
+	// bytesPerSecond is what a sustained flood may write: about 500 records.
 	bytesPerSecond = 64 << 10
 )
 
@@ -35,22 +35,22 @@ type Config struct {
 	Log      *slog.Logger
 }
 
-// A Store holds one node's refusals. It is safe for concurrent use. Trouble with
-// the disk costs records, which are counted, and nothing else.
+// A Store holds one node's refusals. It is safe for concurrent use. A disk error only
+// loses records, and those are counted.
 type Store struct {
 	config Config
 
-	mu      sync.Mutex // never held across I/O
-	filling *batch
-	usage   Usage
+	mu     sync.Mutex // never held across I/O
+	active *batch
+	usage  Usage
 
 	flushes chan chan []*segment // asks Run to flush, and for what is then on disk
 
 	// These belong to Run.
-	spare   *batch
-	flushed time.Time
-	block   []byte
-	folder  folder
+	spare     *batch
+	flushed   time.Time
+	block     []byte
+	directory directory
 }
 
 // Usage is what a store has done since it was made.
@@ -66,10 +66,10 @@ func New(config Config) *Store {
 	config.MaxBytes, config.MaxAge = cmp.Or(config.MaxBytes, DefaultMaxBytes), cmp.Or(config.MaxAge, DefaultMaxAge)
 	config.Log = lograte.Limit(cmp.Or(config.Log, slog.Default()), time.Minute)
 	s := &Store{
-		config: config, filling: newBatch(), spare: newBatch(), flushes: make(chan chan []*segment), flushed: time.Now(),
-		folder: folder{path: config.Dir, maxBytes: config.MaxBytes, maxAge: config.MaxAge},
+		config: config, active: newBatch(), spare: newBatch(), flushes: make(chan chan []*segment), flushed: time.Now(),
+		directory: directory{path: config.Dir, maxBytes: config.MaxBytes, maxAge: config.MaxAge},
 	}
-	s.filling.reset(batchBytes)
+	s.active.reset(batchBytes)
 	return s
 }
 
@@ -79,7 +79,7 @@ func (s *Store) Record(r *Refusal) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.usage.Refusals[r.Action]++
-	if !s.filling.add(r) {
+	if !s.active.add(r) {
 		s.usage.Flooded++
 	}
 }
@@ -93,7 +93,7 @@ func (s *Store) Usage() Usage {
 
 // Run writes refusals to disk until ctx ends, and then those that are left.
 func (s *Store) Run(ctx context.Context) {
-	defer s.folder.closeFile()
+	defer s.directory.closeFile()
 	tick := time.NewTicker(flushEvery)
 	defer tick.Stop()
 	for {
@@ -102,7 +102,7 @@ func (s *Store) Run(ctx context.Context) {
 			s.flush(time.Now())
 		case reply := <-s.flushes:
 			s.flush(time.Now())
-			reply <- slices.Clone(s.folder.segments)
+			reply <- slices.Clone(s.directory.segments)
 		case <-ctx.Done():
 			s.flush(time.Now())
 			return
@@ -110,32 +110,33 @@ func (s *Store) Run(ctx context.Context) {
 	}
 }
 
-// flush writes the batch. The next gets the room that this one left, and what
-// the time since has earned, so frequent flushes write no more than rare ones.
+// flush writes the batch. The room for new records is a token bucket of 2 MiB
+// (batchBytes), refilled at 64 KiB/s (bytesPerSecond), so frequent flushes write no more
+// than rare ones.
 func (s *Store) flush(now time.Time) {
-	earned := int(min(max(now.Sub(s.flushed), 0), time.Hour).Seconds() * bytesPerSecond)
+	refill := int(min(max(now.Sub(s.flushed), 0), time.Hour).Seconds() * bytesPerSecond)
 	s.flushed = now
 
 	s.mu.Lock()
-	full := s.filling
-	s.spare.reset(min(full.room-len(full.records)+earned, batchBytes))
-	s.filling, s.spare = s.spare, full
+	full := s.active
+	s.spare.reset(min(full.room-len(full.records)+refill, batchBytes))
+	s.active, s.spare = s.spare, full
 	s.mu.Unlock()
 
 	var header [blockHeader]byte
 	var refusals uint64
 	var err error
 	if s.block, refusals = full.appendTo(append(s.block[:0], header[:]...)); refusals == 0 {
-		err = s.folder.trim(now, 0)
+		err = s.directory.trim(now, 0)
 	} else {
 		sealBlock(s.block)
-		err = s.folder.append(s.block, now)
+		err = s.directory.append(s.block, now)
 	}
 	if err != nil {
 		s.config.Log.Warn("cannot write the audit trail, so refusals go unrecorded", "cause", err)
 	}
 
-	size := s.folder.size()
+	size := s.directory.size()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.usage.Bytes = size

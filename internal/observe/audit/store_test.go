@@ -56,8 +56,8 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 	}
 }
 
-// idle returns a store that is flushed only by the test, until it is run.
-func idle(dir string, maxBytes int64) *Store {
+// unstartedStore returns a store that is flushed only by the test, until it is run.
+func unstartedStore(dir string, maxBytes int64) *Store {
 	return New(Config{Dir: dir, Node: "n1", MaxBytes: maxBytes, MaxAge: time.Hour, Log: slog.New(slog.DiscardHandler)})
 }
 
@@ -96,7 +96,7 @@ func fill(s *Store, batches, each int) {
 }
 
 func TestStore_FoldsRepeats(t *testing.T) {
-	s := idle(t.TempDir(), 0)
+	s := unstartedStore(t.TempDir(), 0)
 	first, other, last := refusal(1, "/a?key=hush"), refusal(2, "/b"), refusal(1, "/a#hush")
 	other.Time, last.Time = first.Time.Add(1), first.Time.Add(2)
 	for _, r := range []*Refusal{first, other, last} {
@@ -118,7 +118,7 @@ func TestStore_FoldsRepeats(t *testing.T) {
 }
 
 func TestStore_TakesAnyText(t *testing.T) {
-	s := idle(t.TempDir(), 0)
+	s := unstartedStore(t.TempDir(), 0)
 	run(t, s)
 	long := strings.Repeat("€\xff", 5000)
 	s.Record(&Refusal{
@@ -134,7 +134,7 @@ func TestStore_TakesAnyText(t *testing.T) {
 
 // Each query runs twice, since the second may go by the digests.
 func TestStore_ListAgreesWithASlice(t *testing.T) {
-	s := idle(t.TempDir(), 0)
+	s := unstartedStore(t.TempDir(), 0)
 	start := time.Now().Add(-time.Minute)
 	at := func(i int) time.Time { return start.Add(time.Duration(i) * time.Millisecond) }
 	const n = 600
@@ -143,7 +143,7 @@ func TestStore_ListAgreesWithASlice(t *testing.T) {
 		r.Time, r.Action, r.App = at(i), Action(i%3), []string{"shop", ""}[i%2]
 		if s.Record(r); i%70 == 0 {
 			s.flush(time.Now())
-			s.folder.closeFile()
+			s.directory.closeFile()
 		}
 	}
 	run(t, s)
@@ -180,35 +180,35 @@ func TestStore_ListAgreesWithASlice(t *testing.T) {
 
 func TestStore_PassesOverDamage(t *testing.T) {
 	dir := t.TempDir()
-	s := idle(dir, 0)
+	s := unstartedStore(dir, 0)
 	for _, path := range []string{"/a", "/b", "/c", "/d"} {
 		s.Record(refusal(1, path))
 		s.flush(time.Now())
 	}
-	s.folder.closeFile()
-	file := s.folder.segments[0].path
+	s.directory.closeFile()
+	file := s.directory.segments[0].path
 	content := must(os.ReadFile(file))
 	content[len(content)*3/8]++
 	check(t, os.WriteFile(file, content[:len(content)-5], 0o600))
 
-	s = idle(dir, 0)
+	s = unstartedStore(dir, 0)
 	stop := run(t, s)
 	s.Record(refusal(1, "/e"))
 	stop()
-	s = idle(dir, 0)
+	s = unstartedStore(dir, 0)
 	run(t, s)
 	equal(t, "paths", paths(list(t, s, &request{})), "/e /c /a")
 }
 
 func TestStore_IsBoundedBySizeAndAge(t *testing.T) {
 	dir := t.TempDir()
-	s := idle(dir, LeastMaxBytes)
+	s := unstartedStore(dir, MinSize)
 	fill(s, 30, 2000)
 	var size int64
 	for _, e := range must(os.ReadDir(dir)) {
 		size += must(e.Info()).Size()
 	}
-	if size > LeastMaxBytes || size < LeastMaxBytes*3/4 {
+	if size > MinSize || size < MinSize*3/4 {
 		t.Errorf("the files take %d bytes", size)
 	}
 	old := refusal(1, "/old")
@@ -224,7 +224,7 @@ func TestStore_IsBoundedBySizeAndAge(t *testing.T) {
 }
 
 func TestStore_AccountsForAFlood(t *testing.T) {
-	s := idle(t.TempDir(), 0)
+	s := unstartedStore(t.TempDir(), 0)
 	const seconds, each = 4, 30_000
 	now := s.flushed
 	for second := range seconds {
@@ -240,9 +240,9 @@ func TestStore_AccountsForAFlood(t *testing.T) {
 		now = now.Add(time.Second)
 		s.flush(now)
 	}
-	s.folder.closeFile()
+	s.directory.closeFile()
 	var stored uint64
-	for _, segment := range s.folder.segments {
+	for _, segment := range s.directory.segments {
 		for r := range recordsIn(must(segment.read(nil))) {
 			stored += uint64(r.count())
 		}
@@ -255,7 +255,7 @@ func TestStore_AccountsForAFlood(t *testing.T) {
 }
 
 func TestStore_OneClientsPathsLeaveRoomForOthers(t *testing.T) {
-	s := idle(t.TempDir(), 0)
+	s := unstartedStore(t.TempDir(), 0)
 	for i := range 30_000 {
 		s.Record(refusal(1, fmt.Sprint("/", i)))
 	}
@@ -270,7 +270,7 @@ func TestStore_OneClientsPathsLeaveRoomForOthers(t *testing.T) {
 func TestStore_OutlastsAFailingDisk(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "audit")
 	check(t, os.WriteFile(dir, nil, 0o600))
-	s := idle(dir, 0)
+	s := unstartedStore(dir, 0)
 	run(t, s)
 	s.Record(refusal(1, "/lost"))
 	s.Record(refusal(1, "/lost"))
@@ -299,7 +299,7 @@ func TestQuery_PageMerges(t *testing.T) {
 }
 
 func BenchmarkStore_List(b *testing.B) {
-	s := idle(b.TempDir(), DefaultMaxBytes)
+	s := unstartedStore(b.TempDir(), DefaultMaxBytes)
 	fill(s, 150, 5000)
 	run(b, s)
 	for name, req := range map[string]*request{"newest": {}, "address": {Prefix: "10.9.0.1"}} {

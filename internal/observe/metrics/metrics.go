@@ -26,7 +26,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/version"
 )
 
-// maxScrapes is how many may be under way at once.
+// maxScrapes is how many scrapes may run at once.
 const maxScrapes = 8
 
 // Sources are the parts of a node. It must have started before the first scrape.
@@ -51,7 +51,7 @@ func Handler(s Sources) http.Handler {
 
 type collector struct{ Sources }
 
-// Describe says nothing in advance, since which metrics there are depends on the state.
+// Describe sends nothing, since the set of metrics depends on the state.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
@@ -100,9 +100,9 @@ func (out scrape) audit(u audit.Usage) {
 }
 
 func (out scrape) connections(u connlimit.Usage) {
-	out.gauge("ipf_connections", "Open connections, and HTTP/2 requests to the proxy.", float64(u.Places), "listener", u.Name)
+	out.gauge("ipf_connections", "Open connections, and HTTP/2 requests to the proxy.", float64(u.Slots), "listener", u.Name)
 	out.gauge("ipf_connections_limit", "Connections that a listener may have.", float64(u.Max), "listener", u.Name)
-	out.counter("ipf_connections_shed_total", "Connections closed because a listener or a client had too many.", u.Closures, "listener", u.Name)
+	out.counter("ipf_connections_shed_total", "Connections closed because a listener or a client had too many.", u.Shed, "listener", u.Name)
 }
 
 func (out scrape) raft(v cluster.Health) {

@@ -7,11 +7,11 @@ import (
 	"time"
 )
 
-// A client that names so many others within the window is probably a proxy.
+// A client that names manyClients others within the window is probably a proxy.
 const (
 	manyClients     = 5
 	forwarderWindow = 10 * time.Minute
-	forwarderMemory = time.Hour // for which it is then reported
+	forwarderMemory = time.Hour // how long it is then reported
 	maxForwarders   = 4096
 )
 
@@ -23,9 +23,9 @@ type Forwarders struct {
 }
 
 type forwarder struct {
-	since time.Time // when named was empty
+	since time.Time // when the window began
 	named [manyClients - 1]netip.Addr
-	until time.Time // of its being reported
+	until time.Time // when it stops being reported
 }
 
 // Record notes that a request which was judged as client named another in a
@@ -51,7 +51,7 @@ func (f *Forwarders) Record(client, named netip.Addr, now time.Time) (begins boo
 	return begins
 }
 
-// makeRoom forgets one at random. A real proxy is back after a few requests.
+// makeRoom evicts at random. A real proxy is detected again after a few requests.
 func (f *Forwarders) makeRoom() {
 	if f.seen == nil {
 		f.seen = map[netip.Addr]forwarder{}
@@ -80,10 +80,10 @@ func (f *Forwarders) list(now time.Time) (clients []string) {
 			clients = append(clients, addr.String())
 		}
 	}
-	return firstSorted(clients)
+	return sortAndCap(clients)
 }
 
-func firstSorted(clients []string) []string {
+func sortAndCap(clients []string) []string {
 	slices.Sort(clients)
 	clients = slices.Compact(clients)
 	return clients[:min(len(clients), MaxTop)]

@@ -64,7 +64,7 @@ func (p *period) trim() {
 
 func keepTop[K cmp.Ordered](counts map[K]uint64) {
 	if len(counts) > MaxTop {
-		for _, key := range ranked(counts, itself)[MaxTop:] {
+		for _, key := range ranked(counts, identity)[MaxTop:] {
 			delete(counts, key)
 		}
 	}
@@ -77,4 +77,4 @@ func ranked[K cmp.Ordered, V Counts | uint64](m map[K]V, weight func(V) uint64) 
 	})
 }
 
-func itself(n uint64) uint64 { return n }
+func identity(n uint64) uint64 { return n }

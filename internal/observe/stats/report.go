@@ -18,7 +18,7 @@ const (
 	MaxTop     = 100
 )
 
-// A Query is a run of whole steps, of which the last is under way.
+// A Query covers whole steps, the last of which is in progress.
 type Query struct {
 	first int64 // the start of the first step, in Unix seconds
 	step  time.Duration
@@ -96,7 +96,7 @@ func (q Query) Sum(reports ...*ipfv1.GetStatsResponse) *ipfv1.GetStatsResponse {
 		}
 	}
 	out := q.describe(all, series)
-	out.UntrustedProxies = firstSorted(forwarders)
+	out.UntrustedProxies = sortAndCap(forwarders)
 	return out
 }
 
@@ -108,10 +108,10 @@ func (q Query) describe(all *period, series []Counts) *ipfv1.GetStatsResponse {
 	for i, counts := range series {
 		out.Series = append(out.Series, &ipfv1.TrafficAt{Time: &timestamppb.Timestamp{Seconds: q.first + int64(i)*q.seconds()}, Traffic: counts.proto()})
 	}
-	for _, client := range ranked(all.clients, itself)[:min(q.top, len(all.clients))] {
+	for _, client := range ranked(all.clients, identity)[:min(q.top, len(all.clients))] {
 		out.Clients = append(out.Clients, &ipfv1.TopClient{Client: client, Refused: all.clients[client]})
 	}
-	for _, id := range ranked(all.rules, itself)[:min(q.top, len(all.rules))] {
+	for _, id := range ranked(all.rules, identity)[:min(q.top, len(all.rules))] {
 		out.Rules = append(out.Rules, &ipfv1.TopRule{Id: id, Refused: all.rules[id]})
 	}
 	return out

@@ -4,7 +4,6 @@
 package stats
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -53,7 +52,7 @@ type Request struct {
 	Outcome Outcome
 	Client  netip.Addr
 	Country policy.Country
-	App     string // is kept, so it must not point into a buffer
+	App     string // is retained, so it must not point into a buffer
 	Rule    uint64 // that denied it, or 0
 }
 
@@ -71,17 +70,17 @@ type Recorder struct {
 	total        Counts
 	fine, coarse []*period // oldest first
 
-	// The fine step that is under way.
+	// The fine step that is in progress.
 	start     int64              // Unix seconds
 	countries [1 + 26*26]Counts  // by countryIndex
 	apps      map[string]*Counts // as many as there are applications
-	clients   *hitters[[16]byte]
-	rules     *hitters[uint64]
+	clients   *topK[[16]byte]
+	rules     *topK[uint64]
 }
 
 // New returns a Recorder.
 func New() *Recorder {
-	return &Recorder{apps: map[string]*Counts{}, clients: newHitters[[16]byte](), rules: newHitters[uint64]()}
+	return &Recorder{apps: map[string]*Counts{}, clients: newTopK[[16]byte](), rules: newTopK[uint64]()}
 }
 
 // Record counts a request. It allocates only when a step begins.
@@ -112,7 +111,7 @@ func (r *Recorder) Total() Counts {
 	return r.total
 }
 
-// advance ends the step under way if its time is over, or if the clock has been
+// advance ends the step in progress if its time is over, or if the clock has been
 // set back. A request that is merely late counts in the newer step.
 func (r *Recorder) advance(now int64) {
 	const step, late = int64(fineStep / time.Second), 60
@@ -131,7 +130,7 @@ func (r *Recorder) advance(now int64) {
 	r.start = floor(now, fineStep)
 }
 
-// current returns the step under way, so far.
+// current returns the step in progress, so far.
 func (r *Recorder) current() *period {
 	p := newPeriod(r.start)
 	for i, counts := range r.countries {
@@ -146,12 +145,12 @@ func (r *Recorder) current() *period {
 	for client, n := range r.clients.top(MaxTop) {
 		p.clients[netip.AddrFrom16(client).Unmap().String()] = n
 	}
-	maps.Insert(p.rules, r.rules.top(MaxTop))
+	p.rules = r.rules.top(MaxTop)
 	p.trim()
 	return p
 }
 
-// extend adds p to a list of steps, and drops those that span has no room for.
+// extend adds p to a list of steps, and drops the steps older than span.
 func extend(steps []*period, p *period, step, span time.Duration) []*period {
 	next := newPeriod(floor(p.start, step))
 	if last := len(steps) - 1; last >= 0 && steps[last].start == next.start {

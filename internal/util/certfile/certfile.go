@@ -1,5 +1,5 @@
-// Package certfile serves TLS certificates from PEM files, and takes up new
-// ones when the files change.
+// Package certfile serves TLS certificates from PEM files, and reloads them
+// when the files change.
 package certfile
 
 import (
@@ -39,9 +39,9 @@ func Load(certPath, keyPath string) (*Pair, error) {
 
 // Watch reloads the pair as its files change, until ctx ends. While they are
 // unreadable or do not match, as in the middle of a renewal, the old pair stays.
-// It compares content, so it sees through renames and swapped links.
+// It compares content, so it also notices renames and swapped links.
 func (p *Pair) Watch(ctx context.Context, log *slog.Logger) {
-	var lastFault string
+	var lastError string
 	for {
 		select {
 		case <-time.After(pollInterval):
@@ -49,11 +49,11 @@ func (p *Pair) Watch(ctx context.Context, log *slog.Logger) {
 			return
 		}
 		switch changed, err := p.reload(); {
-		case err != nil && err.Error() != lastFault:
-			lastFault = err.Error()
+		case err != nil && err.Error() != lastError:
+			lastError = err.Error()
 			log.Warn("keeping the old certificate", "error", err)
 		case changed:
-			lastFault = ""
+			lastError = ""
 			log.Info("certificate reloaded", "file", p.certPath, "expires", p.current.Load().Leaf.NotAfter)
 		}
 	}

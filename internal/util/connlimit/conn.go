@@ -14,15 +14,16 @@ type Conn struct {
 
 	busy    atomic.Int32 // requests under way
 	since   atomic.Int64 // when it last became busy or idle
-	unused  atomic.Int64 // bytes read since it became idle
+	partial atomic.Int64 // bytes read since it became idle
 	refused atomic.Bool
 
 	// The pool's lock guards these.
 	client *client // nil once it has left
-	places int
+	slots  int
 }
 
-// A localAddr leads back to its connection through TLS, net/http and gRPC alike.
+// A localAddr carries its Conn. TLS, net/http and gRPC hide the connection from a
+// handler, but all pass on its local address.
 type localAddr struct {
 	net.Addr
 	conn *Conn
@@ -40,7 +41,7 @@ func From(local net.Addr) *Conn {
 func (c *Conn) Read(b []byte) (int, error) {
 	n, err := c.TCPConn.Read(b)
 	if n > 0 && c.busy.Load() == 0 {
-		c.unused.Add(int64(n))
+		c.partial.Add(int64(n))
 		if c.pool.unswept.Add(int64(n)) > sweepBytes {
 			c.pool.sweep()
 		}
@@ -48,7 +49,7 @@ func (c *Conn) Read(b []byte) (int, error) {
 	return n, err
 }
 
-// Close closes the connection and frees its places.
+// Close closes the connection and frees its slots.
 func (c *Conn) Close() error {
 	defer c.Release()
 	return c.TCPConn.Close()
@@ -56,7 +57,7 @@ func (c *Conn) Close() error {
 
 // Release takes the connection out of the pool, and leaves it open.
 func (c *Conn) Release() {
-	c.busy.Add(1) // for good, so that Read counts nothing
+	c.busy.Add(1) // never undone, so that Read stops counting
 	c.pool.mu.Lock()
 	defer c.pool.mu.Unlock()
 	c.pool.leave(c)
@@ -82,7 +83,7 @@ func (c *Conn) SetClient(addr netip.Addr) bool {
 func (c *Conn) Begin() {
 	if c != nil && c.busy.Add(1) == 1 {
 		c.since.Store(int64(now()))
-		c.unused.Store(0)
+		c.partial.Store(0)
 	}
 }
 
@@ -130,6 +131,6 @@ func (c *Conn) FreePlace() {
 
 func (c *Conn) evict() {
 	if c != nil {
-		_ = c.Close() // its server may have been first
+		_ = c.Close() // the server may have closed it already
 	}
 }

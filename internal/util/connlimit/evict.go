@@ -13,10 +13,10 @@ const (
 	// go before the connections of a client that holds hundreds.
 	maxAge = time.Minute
 
-	// maxUnusedBytes bounds what connections have sent toward requests that are not
-	// whole yet. Parsed headers can take twenty times as much.
-	maxUnusedBytes = 16 << 20
-	sweepBytes     = maxUnusedBytes / 8
+	// maxPartialBytes bounds the bytes received for incomplete requests. Parsed headers can
+	// take twenty times as much memory.
+	maxPartialBytes = 16 << 20
+	sweepBytes      = maxPartialBytes / 8
 )
 
 // A class is what a connection is doing. The lowest is closed first.
@@ -37,8 +37,9 @@ type victim struct {
 	cost  int64 // within a class, the highest is closed first
 }
 
-// rank takes a connection's cost to be its age times its client's places. So one
-// client's many go before others' few, and a slow client's before a busy office's.
+// rank sets a connection's cost to its age times its client's slots. So a client with
+// many connections loses one before a client with few, and a client with slow requests
+// before one with many quick ones.
 func (c *Conn) rank(at time.Duration) victim {
 	v := victim{conn: c, since: c.since.Load(), class: idle}
 	age := at - time.Duration(v.since)
@@ -51,13 +52,13 @@ func (c *Conn) rank(at time.Duration) victim {
 		v.class = fresh
 	}
 	if v.cost = int64(min(age, maxAge)); !c.client.trusted {
-		v.cost *= int64(c.client.places)
+		v.cost *= int64(c.client.slots)
 	}
 	return v
 }
 
-// worse orders victims so that the greatest is closed first.
-func worse(a, b victim) int {
+// evictionOrder orders victims so that the greatest is closed first.
+func evictionOrder(a, b victim) int {
 	return cmp.Or(cmp.Compare(b.class, a.class), cmp.Compare(a.cost, b.cost))
 }
 
@@ -67,15 +68,15 @@ func (cl *client) idlest(spared *Conn) *Conn {
 	var worst victim
 	at := now()
 	for c := range cl.conns {
-		if v := c.rank(at); c != spared && v.class != busy && (worst.conn == nil || worse(v, worst) > 0) {
+		if v := c.rank(at); c != spared && v.class != busy && (worst.conn == nil || evictionOrder(v, worst) > 0) {
 			worst = v
 		}
 	}
 	return worst.conn
 }
 
-// nextVictim returns the connection that is least worth keeping, or nil if there is
-// only the spared one. Ranking visits them all, so one ranking serves for a while.
+// nextVictim returns the least valuable connection, or nil if there is only the spared
+// one. Ranking visits every connection, so a ranking is reused for a while.
 func (p *Pool) nextVictim(spared *Conn) *Conn {
 	for len(p.victims) > 0 && now()-p.ranked < freshFor {
 		v := p.popVictim()
@@ -97,25 +98,25 @@ func (p *Pool) popVictim() victim {
 	return v
 }
 
-// rankAll chooses the next victims. Fresh connections go after busy ones, or slow
-// requests could keep all newcomers out. But that holds for an eighth of the pool at
-// most, or a flood of empty connections could end every request.
+// rankAll chooses the next victims. Fresh connections are evicted after busy ones, or
+// slow requests could keep all new clients out. They lose that protection once they
+// exceed an eighth of the pool, or a flood of empty connections could end every request.
 func (p *Pool) rankAll(spared *Conn) {
 	p.ranked = now()
-	all, freshOnes := make([]victim, 0, p.places), 0
+	all, freshCount := make([]victim, 0, p.slots), 0
 	for c := range p.conns {
 		if v := c.rank(p.ranked); c != spared {
 			if all = append(all, v); v.class == fresh {
-				freshOnes++
+				freshCount++
 			}
 		}
 	}
 	for i := range all {
-		if all[i].class == fresh && freshOnes > p.cfg.Max/8 {
+		if all[i].class == fresh && freshCount > p.cfg.Max/8 {
 			all[i].class = idle
 		}
 	}
-	slices.SortFunc(all, worse)
+	slices.SortFunc(all, evictionOrder)
 	p.victims = slices.Clone(all[max(len(all)-1-p.cfg.Max/16, 0):])
 }
 
@@ -129,29 +130,29 @@ func (p *Pool) conns(yield func(*Conn) bool) {
 	}
 }
 
-// sweep closes the connections that have held the most unused bytes for longest,
-// until the rest are within maxUnusedBytes.
+// sweep closes the connections that have held the most bytes of an incomplete request
+// for longest, until the rest are within maxPartialBytes.
 func (p *Pool) sweep() {
 	if p.unswept.Swap(0) <= sweepBytes {
-		return // another has just done it
+		return // another goroutine has just swept
 	}
 	var holders []victim
 	total, at := int64(0), now()
 	p.mu.Lock()
 	for c := range p.conns {
-		if n := c.unused.Load(); n > 0 {
+		if n := c.partial.Load(); n > 0 {
 			holders, total = append(holders, victim{conn: c, cost: n * (at - time.Duration(c.since.Load())).Milliseconds()}), total+n
 		}
 	}
 	p.mu.Unlock()
-	if total <= maxUnusedBytes {
+	if total <= maxPartialBytes {
 		return
 	}
 	p.log.Warn("unfinished requests take too much memory, so the slowest are closed")
-	slices.SortFunc(holders, worse)
-	for i := len(holders) - 1; i >= 0 && total > maxUnusedBytes; i-- {
-		total -= holders[i].conn.unused.Load()
+	slices.SortFunc(holders, evictionOrder)
+	for i := len(holders) - 1; i >= 0 && total > maxPartialBytes; i-- {
+		total -= holders[i].conn.partial.Load()
 		holders[i].conn.evict()
-		p.closures.Add(1)
+		p.shed.Add(1)
 	}
 }

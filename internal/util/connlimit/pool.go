@@ -1,9 +1,9 @@
-// Package connlimit bounds the connections of a listener, in all and for each client.
+// Package connlimit bounds the connections of a listener, in total and for each client.
 //
-// A listener that only stopped accepting would belong to whoever filled it. So a
-// full [Pool] admits the newcomer and closes the connection that is least worth
-// keeping. The server tells each [Conn] what that takes to know: when it is busy with
-// a request, and whether its client was refused.
+// If a full listener just stopped accepting, whoever filled it could lock everyone else
+// out. So a full [Pool] admits the new connection and evicts the least valuable one. To
+// rank them, the server tells each [Conn] when it is busy with a request, and whether
+// its client was refused.
 package connlimit
 
 import (
@@ -22,12 +22,13 @@ import (
 // Config describes a [Pool].
 type Config struct {
 	Name string // of the listener
-	// Max is how many places there are. A connection takes one.
+	// Max is how many slots there are. A connection takes one.
 	Max int
 	// PerClient is how many of them one client may have, and never more than half.
 	// If it is 0 there is no such limit.
 	PerClient int
-	// Trusted, if set, names the peers that serve many clients. PerClient spares them.
+	// Trusted, if set, names the peers that serve many clients. They are exempt from
+	// PerClient.
 	Trusted func(netip.Addr) bool
 	// OnlyTrusted says that the server refuses any other peer.
 	OnlyTrusted bool
@@ -36,15 +37,15 @@ type Config struct {
 
 // A Pool is the connections of one or more listeners. It is safe for concurrent use.
 type Pool struct {
-	cfg      Config
-	log      *slog.Logger
-	unswept  atomic.Int64 // bytes that idle connections have read since the last sweep
-	closures atomic.Uint64
+	cfg     Config
+	log     *slog.Logger
+	unswept atomic.Int64 // bytes that idle connections have read since the last sweep
+	shed    atomic.Uint64
 
 	mu      sync.Mutex
-	places  int
+	slots   int
 	clients map[clientKey]*client
-	victims []victim      // the next to be closed, the first last
+	victims []victim      // the next to be evicted, taken from the end
 	ranked  time.Duration // when those were chosen
 }
 
@@ -55,8 +56,8 @@ type clientKey struct {
 
 type client struct {
 	clientKey
-	places int
-	conns  map[*Conn]struct{}
+	slots int
+	conns map[*Conn]struct{}
 }
 
 // New returns an empty Pool.
@@ -68,16 +69,16 @@ func New(cfg Config) *Pool {
 
 // Usage is what a [Pool] holds.
 type Usage struct {
-	Name        string
-	Places, Max int
-	Closures    uint64 // of connections, for want of room
+	Name       string
+	Slots, Max int
+	Shed       uint64 // connections closed for lack of room
 }
 
 // Usage returns what the pool holds now.
 func (p *Pool) Usage() Usage {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return Usage{p.cfg.Name, p.places, p.cfg.Max, p.closures.Load()}
+	return Usage{p.cfg.Name, p.slots, p.cfg.Max, p.shed.Load()}
 }
 
 // Listen returns a listener that admits each connection of a TCP listener to the pool.
@@ -111,7 +112,7 @@ func (p *Pool) Admit(raw net.Conn) *Conn {
 	return c
 }
 
-// join gives c a first place, as one of addr's connections.
+// join gives c its first slot, as one of addr's connections.
 func (p *Pool) join(c *Conn, addr netip.Addr) (victim *Conn, ok bool) {
 	addr = netaddr.Canonical(addr)
 	key := clientKey{netaddr.ClientOf(addr), p.cfg.Trusted != nil && p.cfg.Trusted(addr)}
@@ -125,21 +126,21 @@ func (p *Pool) join(c *Conn, addr netip.Addr) (victim *Conn, ok bool) {
 	return p.take(c)
 }
 
-// take gives c one more place. The caller must close the victim whose place that was.
+// take gives c one more slot. If that came from a victim, the caller must close it.
 func (p *Pool) take(c *Conn) (victim *Conn, ok bool) {
 	switch {
-	case p.cfg.PerClient > 0 && c.client.places >= p.cfg.PerClient && !c.client.trusted:
+	case p.cfg.PerClient > 0 && c.client.slots >= p.cfg.PerClient && !c.client.trusted:
 		p.log.Warn("a client has too many connections; if it is your own proxy, add it to --trusted-proxies, or else see --max-client-connections",
 			"client", c.client.prefix, "limit", p.cfg.PerClient)
 		victim = c.client.idlest(c)
-	case p.places >= p.cfg.Max:
+	case p.slots >= p.cfg.Max:
 		p.log.Warn("a listener is full, and closes connections to make room, idle ones first", "limit", p.cfg.Max)
 		victim = p.nextVictim(c)
 	default:
 		p.count(c, 1)
 		return nil, true
 	}
-	p.closures.Add(1)
+	p.shed.Add(1)
 	if victim == nil {
 		return nil, false
 	}
@@ -148,18 +149,18 @@ func (p *Pool) take(c *Conn) (victim *Conn, ok bool) {
 	return victim, true
 }
 
-func (p *Pool) count(c *Conn, places int) {
-	c.places += places
-	c.client.places += places
-	p.places += places
+func (p *Pool) count(c *Conn, slots int) {
+	c.slots += slots
+	c.client.slots += slots
+	p.slots += slots
 }
 
-// leave frees all of c's places.
+// leave frees all of c's slots.
 func (p *Pool) leave(c *Conn) {
 	if c.client == nil {
 		return
 	}
-	p.count(c, -c.places)
+	p.count(c, -c.slots)
 	if delete(c.client.conns, c); len(c.client.conns) == 0 {
 		delete(p.clients, c.client.clientKey)
 	}
@@ -168,5 +169,5 @@ func (p *Pool) leave(c *Conn) {
 
 var started = time.Now()
 
-// now is a time that fits an atomic word and never jumps.
+// now is a monotonic time that fits in an atomic integer.
 func now() time.Duration { return time.Since(started) }

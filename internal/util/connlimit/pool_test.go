@@ -11,26 +11,26 @@ import (
 	"time"
 )
 
-// A rig is a pool of real loopback connections, each of which is given a client.
-type rig struct {
+// A testPool is a pool of real loopback connections, each of which is given a client.
+type testPool struct {
 	*Pool
 	t        *testing.T
 	listener net.Listener
 	far      map[*Conn]net.Conn
 }
 
-func newRig(t *testing.T, cfg Config) *rig {
+func newTestPool(t *testing.T, cfg Config) *testPool {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { l.Close() })
 	cfg.Log, cfg.Trusted = slog.New(slog.DiscardHandler), netip.MustParsePrefix("10.0.0.0/8").Contains
-	return &rig{New(cfg), t, l, map[*Conn]net.Conn{}}
+	return &testPool{New(cfg), t, l, map[*Conn]net.Conn{}}
 }
 
 // open returns a connection from client, which is closed if there was no room.
-func (r *rig) open(client string) *Conn {
+func (r *testPool) open(client string) *Conn {
 	r.t.Helper()
 	far, err := net.Dial("tcp", r.listener.Addr().String())
 	if err != nil {
@@ -48,7 +48,7 @@ func (r *rig) open(client string) *Conn {
 	return c
 }
 
-func (r *rig) openBusy(client string, d time.Duration) *Conn {
+func (r *testPool) openBusy(client string, d time.Duration) *Conn {
 	c := r.open(client)
 	c.Begin()
 	return aged(c, d)
@@ -68,7 +68,7 @@ func countOpen(conns ...*Conn) int {
 func visitor(i int) string { return netip.AddrFrom4([4]byte{198, 18, byte(i >> 8), byte(i)}).String() }
 
 func TestAFullPoolClosesTheLeastUsefulFirst(t *testing.T) {
-	r := newRig(t, Config{Max: 8})
+	r := newTestPool(t, Config{Max: 8})
 	fresh, active, slow := r.open(visitor(1)), r.openBusy(visitor(2), 2*time.Second), r.openBusy(visitor(3), 30*time.Second)
 	idle, idler := aged(r.open(visitor(4)), 5*time.Second), aged(r.open(visitor(5)), 8*time.Second)
 	many := []*Conn{aged(r.open(visitor(6)), 7*time.Second), r.openBusy(visitor(6), 20*time.Second)}
@@ -83,13 +83,13 @@ func TestAFullPoolClosesTheLeastUsefulFirst(t *testing.T) {
 			t.Fatalf("number %d is still open", i)
 		}
 	}
-	if u := r.Usage(); !isOpen(fresh) || u.Places != 8 || u.Closures != 7 {
+	if u := r.Usage(); !isOpen(fresh) || u.Slots != 8 || u.Shed != 7 {
 		t.Errorf("the fresh one is open: %t; %+v", isOpen(fresh), u)
 	}
 }
 
 func TestEmptyConnectionsDoNotEndRequests(t *testing.T) {
-	r := newRig(t, Config{Max: 32})
+	r := newTestPool(t, Config{Max: 32})
 	var requests []*Conn
 	for i := range 24 {
 		requests = append(requests, r.openBusy(visitor(i), time.Hour))
@@ -103,7 +103,7 @@ func TestEmptyConnectionsDoNotEndRequests(t *testing.T) {
 }
 
 func TestAVictimThatHasBecomeBusyIsSpared(t *testing.T) {
-	r := newRig(t, Config{Max: 32})
+	r := newTestPool(t, Config{Max: 32})
 	var conns []*Conn
 	for i := range 32 {
 		conns = append(conns, aged(r.open(visitor(i)), time.Minute-time.Duration(i)*time.Second))
@@ -117,7 +117,7 @@ func TestAVictimThatHasBecomeBusyIsSpared(t *testing.T) {
 }
 
 func TestAClientHasOnlyItsShare(t *testing.T) {
-	r := newRig(t, Config{Max: 100, PerClient: 2})
+	r := newTestPool(t, Config{Max: 100, PerClient: 2})
 	idle, busy := r.open("2001:db8::1"), r.openBusy("2001:db8::2", time.Hour)
 	third := r.openBusy("2001:db8::3", 0)
 	if isOpen(idle) || countOpen(busy, third) != 2 {
@@ -136,13 +136,13 @@ func TestAClientHasOnlyItsShare(t *testing.T) {
 	for c := range r.far {
 		c.Close()
 	}
-	if busy.FreePlace(); r.Usage().Places != 0 || len(r.clients) != 0 {
+	if busy.FreePlace(); r.Usage().Slots != 0 || len(r.clients) != 0 {
 		t.Errorf("left over: %+v, and %d clients", r.Usage(), len(r.clients))
 	}
 }
 
 func TestStrangersGoBeforeTrustedCallers(t *testing.T) {
-	r := newRig(t, Config{Max: 4, OnlyTrusted: true})
+	r := newTestPool(t, Config{Max: 4, OnlyTrusted: true})
 	proxy := aged(r.open("10.0.0.1"), time.Minute)
 	for i := range 10 {
 		r.open(visitor(i))
@@ -153,17 +153,17 @@ func TestStrangersGoBeforeTrustedCallers(t *testing.T) {
 }
 
 func TestUnfinishedRequestsTakeBoundedMemory(t *testing.T) {
-	r := newRig(t, Config{Max: 100})
+	r := newTestPool(t, Config{Max: 100})
 	receive := func(c *Conn, n int) {
 		go func() { _, _ = r.far[c].Write(make([]byte, n)) }()
 		_, _ = io.CopyN(io.Discard, struct{ io.Reader }{c}, int64(n))
 	}
 	upload, quiet := r.openBusy(visitor(0), time.Hour), aged(r.open(visitor(1)), time.Hour)
-	receive(upload, 2*maxUnusedBytes)
+	receive(upload, 2*maxPartialBytes)
 	var slow []*Conn
 	for i := range 32 {
 		slow = append(slow, aged(r.open(visitor(2+i)), time.Hour-time.Duration(i)*time.Minute))
-		receive(slow[i], maxUnusedBytes/16)
+		receive(slow[i], maxPartialBytes/16)
 	}
 	if n := countOpen(slow...); n < 15 || n > 18 || isOpen(slow[0]) || countOpen(upload, quiet, slow[31]) != 3 {
 		t.Errorf("%d of 32 are open, want about the newest 16, with the upload and the quiet one", n)
