@@ -18,21 +18,22 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-func tallyKey(i int) counter.Key {
+func counterKey(i int) counter.Key {
 	var addr [4]byte
 	binary.BigEndian.PutUint32(addr[:], uint32(i))
 	return counter.Key{Space: 1, Client: netip.PrefixFrom(netip.AddrFrom4(addr), 32)}
 }
 
-// twoDeafPeers makes a counter do a cluster member's work, with nobody to hear.
-type twoDeafPeers struct{}
+// discardNetwork has two peers and drops every message, so a counter does the work of a
+// cluster member.
+type discardNetwork struct{}
 
-func (twoDeafPeers) Peers() int       { return 2 }
-func (twoDeafPeers) Broadcast([]byte) {}
+func (discardNetwork) Peers() int       { return 2 }
+func (discardNetwork) Broadcast([]byte) {}
 
-// BenchmarkTallyFlood sends ten million distinct clients at the default cap.
+// BenchmarkCounterFlood sends ten million distinct clients at the default cap.
 // Under the smaller limit every one of them is hot. A heavy hitter starts halfway.
-func BenchmarkTallyFlood(b *testing.B) {
+func BenchmarkCounterFlood(b *testing.B) {
 	for _, count := range []int{100, 5} {
 		b.Run(fmt.Sprint("limit=", count), func(b *testing.B) {
 			const clients = 10 * million
@@ -40,11 +41,11 @@ func BenchmarkTallyFlood(b *testing.B) {
 			for b.Loop() {
 				before := liveBytes()
 				c := counter.New(counter.Config{})
-				go c.Share(b.Context(), twoDeafPeers{})
+				go c.Share(b.Context(), discardNetwork{})
 				admitted, start := 0, time.Now()
 				for i := range clients {
-					c.Take(tallyKey(1+i), limit)
-					if i >= clients/2 && i%1000 == 0 && c.Take(tallyKey(0), limit).OK {
+					c.Take(counterKey(1+i), limit)
+					if i >= clients/2 && i%1000 == 0 && c.Take(counterKey(0), limit).OK {
 						admitted++
 					}
 				}
@@ -78,9 +79,9 @@ func (m *bucketMap) take(key counter.Key, limit policy.Rate) bool {
 	return bucket.Allow()
 }
 
-// BenchmarkTallyTake times known clients, in turns with a map of token buckets
+// BenchmarkCounterTake times known clients, in turns with a map of token buckets
 // so that a busy machine slows both alike. It reports the median pass of each.
-func BenchmarkTallyTake(b *testing.B) {
+func BenchmarkCounterTake(b *testing.B) {
 	for _, tc := range []struct {
 		name           string
 		clients, count int
@@ -93,11 +94,11 @@ func BenchmarkTallyTake(b *testing.B) {
 			const calls = 20_000
 			limit := policy.Rate{Count: tc.count, Window: time.Second}
 			c, m := counter.New(counter.Config{}), &bucketMap{buckets: map[counter.Key]*rate.Limiter{}}
-			go c.Share(b.Context(), twoDeafPeers{})
+			go c.Share(b.Context(), discardNetwork{})
 			pass := func(take func(counter.Key)) float64 {
 				start := time.Now()
 				for i := range calls {
-					take(tallyKey(i % tc.clients))
+					take(counterKey(i % tc.clients))
 				}
 				return float64(time.Since(start)) / calls
 			}
@@ -116,10 +117,10 @@ func BenchmarkTallyTake(b *testing.B) {
 	}
 }
 
-// BenchmarkTallySpread sends 1,000 requests a second round-robin to three
+// BenchmarkCounterSpread sends 1,000 requests a second round-robin to three
 // counters that gossip on loopback, under a limit of 100/s. On a busy machine
 // the sender stalls, and then catches up faster than reports can travel.
-func BenchmarkTallySpread(b *testing.B) {
+func BenchmarkCounterSpread(b *testing.B) {
 	const seconds = 10
 	nodes := gossipingCounters(b, 3)
 	client := 0
@@ -132,7 +133,7 @@ func BenchmarkTallySpread(b *testing.B) {
 			due := start.Add(time.Duration(i) * time.Millisecond)
 			time.Sleep(time.Until(due))
 			stall = max(stall, time.Since(due))
-			if nodes[i%3].Take(tallyKey(client), policy.Rate{Count: 100, Window: time.Second}).OK {
+			if nodes[i%3].Take(counterKey(client), policy.Rate{Count: 100, Window: time.Second}).OK {
 				admitted[min(time.Since(start)/time.Second, seconds-1)]++
 			}
 		}

@@ -18,13 +18,13 @@ const (
 	connections = "64"
 )
 
-// innocent is a block that no routing table holds.
-var innocent = netip.MustParsePrefix("198.18.0.0/15")
+// allowedPrefix is a prefix that no routing table holds.
+var allowedPrefix = netip.MustParsePrefix("198.18.0.0/15")
 
 // someRoutes returns n prefixes spread over the routing table, or all of it.
 func someRoutes(b *testing.B, n int) (prefixes []netip.Prefix) {
 	for _, p := range routes(b) {
-		if !p.Overlaps(innocent) && !p.Addr().IsLoopback() {
+		if !p.Overlaps(allowedPrefix) && !p.Addr().IsLoopback() {
 			prefixes = append(prefixes, p)
 		}
 	}
@@ -75,7 +75,7 @@ func newLoad(b *testing.B, from []netip.Prefix, status int) load {
 // CPU time. The first is the smaller if wrk cannot keep it busy.
 func (l load) run(s server) (perSecond, perCPUSecond float64) {
 	// wrk tells only 2xx from the rest, so some exact statuses are checked too.
-	s.awaitAnswer(l.b, innocent.Addr(), http.StatusOK)
+	s.awaitAnswer(l.b, allowedPrefix.Addr(), http.StatusOK)
 	for _, client := range l.clients[:200] {
 		if got := s.ask(l.b, client); got != l.status {
 			l.b.Fatalf("%s gave %s the status %d, want %d", s.name, client, got, l.status)
@@ -118,7 +118,7 @@ func (l load) race(work string, ipf server, peers []server, goals ...goal) {
 	compare(work, "req/CPU s", efficiencies[0], peers[0].name, efficiencies[1], goals[0])
 }
 
-func confinedCheck(b *testing.B, name string, denied []netip.Prefix) server {
+func pinnedCheckServer(b *testing.B, name string, denied []netip.Prefix) server {
 	return checkListener(name, startNode(b, serverCore, denied))
 }
 
@@ -126,17 +126,17 @@ func confinedCheck(b *testing.B, name string, denied []netip.Prefix) server {
 func BenchmarkRefusals(b *testing.B) {
 	b.Run("50000", func(b *testing.B) {
 		denied := someRoutes(b, 50_000)
-		newLoad(b, denied, http.StatusForbidden).race("refusals, 50,000 rules", confinedCheck(b, "ipf", denied),
+		newLoad(b, denied, http.StatusForbidden).race("refusals, 50,000 rules", pinnedCheckServer(b, "ipf", denied),
 			[]server{startNginx(b, serverCore, denied, ""), startHAProxy(b, denied), startCaddy(b, denied), startBare(b, "empty fasthttp", "")},
 			atLeast(0.9), goal{}, goal{}, goal{})
 	})
 	b.Run("million", func(b *testing.B) {
 		denied := someRoutes(b, 2*million)
-		newLoad(b, denied, http.StatusForbidden).race("refusals, a million rules", confinedCheck(b, "ipf", denied),
+		newLoad(b, denied, http.StatusForbidden).race("refusals, a million rules", pinnedCheckServer(b, "ipf", denied),
 			[]server{startNginx(b, serverCore, denied, ""), startHAProxy(b, denied)}, atLeast(0.9), goal{})
 	})
 	b.Run("against5", func(b *testing.B) {
-		// Five rules that cover the same clients, and not the innocent.
+		// Five rules that cover the same clients, and not allowedPrefix.
 		var five []netip.Prefix
 		for _, text := range []string{"0.0.0.0/1", "128.0.0.0/2", "192.0.0.0/6", "200.0.0.0/5", "208.0.0.0/4"} {
 			five = append(five, netip.MustParsePrefix(text))
@@ -148,8 +148,8 @@ func BenchmarkRefusals(b *testing.B) {
 				common = append(common, p)
 			}
 		}
-		newLoad(b, common, http.StatusForbidden).race("refusals, 50,000 rules", confinedCheck(b, "ipf", denied),
-			[]server{confinedCheck(b, "ipf, 5 rules", five)}, atLeast(0.95))
+		newLoad(b, common, http.StatusForbidden).race("refusals, 50,000 rules", pinnedCheckServer(b, "ipf", denied),
+			[]server{pinnedCheckServer(b, "ipf, 5 rules", five)}, atLeast(0.95))
 	})
 }
 
@@ -159,6 +159,6 @@ func BenchmarkProxy(b *testing.B) {
 	denied := someRoutes(b, 50_000)
 	backend := strings.Trim(strings.TrimPrefix(startNginx(b, loadCore, nil, "").url, "http://"), "/")
 	n := startNode(b, serverCore, denied, "--upstream", backend)
-	newLoad(b, []netip.Prefix{innocent}, http.StatusOK).race("allowed through the proxy", server{"ipf", n.URL(harness.Proxy, "/"), n.Process},
+	newLoad(b, []netip.Prefix{allowedPrefix}, http.StatusOK).race("allowed through the proxy", server{"ipf", n.URL(harness.Proxy, "/"), n.Process},
 		[]server{startBare(b, "bare Go proxy", backend), startNginx(b, serverCore, denied, backend)}, atLeast(0.9), goal{})
 }

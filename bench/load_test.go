@@ -10,11 +10,11 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-// A loading is what it took one node to import a list, and to restart with it.
-type loading struct{ importSeconds, importMB, restartSeconds, restartMB samples }
+// A loadResult is what it took one node to import a list, and to restart with it.
+type loadResult struct{ importSeconds, importMB, restartSeconds, restartMB samples }
 
 // measure returns the node, restarted. Both times end with the first refusal.
-func (l *loading) measure(b *testing.B, list string, denied netip.Addr) *harness.Node {
+func (l *loadResult) measure(b *testing.B, list string, denied netip.Addr) *harness.Node {
 	n := harness.StartNode(b)
 	start := time.Now()
 	importList(b, n, list)
@@ -38,7 +38,7 @@ func BenchmarkLoad(b *testing.B) {
 	prefixes := someRoutes(b, 2*million)
 	list, denied := writeList(b, prefixes, ""), prefixes[len(prefixes)/2].Addr()
 	config, addr := nginxConfig(b, prefixes, "")
-	var ours loading
+	var ours loadResult
 	var seconds, megabytes samples
 	for b.Loop() {
 		ours.measure(b, list, denied).Kill()
@@ -61,7 +61,7 @@ func BenchmarkLoad(b *testing.B) {
 func BenchmarkTenMillion(b *testing.B) {
 	all := hosts(10*million, netip.MustParsePrefix("0.0.0.0/2"))
 	lists, denied := [2]string{writeList(b, all[:million], ""), writeList(b, all, "")}, all[0].Addr()
-	var sizes [2]loading
+	var sizes [2]loadResult
 	var writes [2]samples
 	for b.Loop() {
 		var nodes [2]*harness.Node

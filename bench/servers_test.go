@@ -143,7 +143,7 @@ func startBare(b *testing.B, name, backend string) server {
 
 func serveBare(addr, backend string) error {
 	if backend == "" {
-		allowed := innocent.Addr().String()
+		allowed := allowedPrefix.Addr().String()
 		return fasthttp.ListenAndServe(addr, func(ctx *fasthttp.RequestCtx) {
 			if string(ctx.Request.Header.Peek("X-Forwarded-For")) != allowed {
 				ctx.SetStatusCode(http.StatusForbidden)
