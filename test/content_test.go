@@ -119,7 +119,7 @@ func listContent(s *fsm.State) string {
 		settings, usual := p.Values(), defaults.Values()
 		maps.DeleteFunc(settings, func(name, value string) bool { return usual[name] == value })
 		owned := s.Ownership(scope)
-		line("  settings", settings, "users", users, "from a file", owned.Made, owned.Settings)
+		line("  settings", settings, "users", users, "from a file", owned.Created, owned.Settings)
 	}
 	line("global")
 	scope(policy.Global, nil)

@@ -52,7 +52,7 @@ func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 	if f.Name, err = parse.Name("feed name", name); err != nil {
 		return nil, err
 	}
-	meta, err := wire.ParseTerms(&ipfv1.Rule{Scope: in.GetScope(), Action: cmp.Or(in.GetAction(), string(policy.Deny)), Source: "feed:" + f.GetName()})
+	meta, err := wire.ParseRuleMeta(&ipfv1.Rule{Scope: in.GetScope(), Action: cmp.Or(in.GetAction(), string(policy.Deny)), Source: "feed:" + f.GetName()})
 	if err != nil {
 		return nil, err
 	}

@@ -96,10 +96,10 @@ func (s *Service) precheck(ctx context.Context, call *callState, peer string, in
 	if needsNoToken(info.FullMethodName) {
 		// Count the call against the connection limit, or anyone could open a thousand calls on
 		// each connection.
-		if !call.conn.TakePlace() {
+		if !call.conn.AcquireSlot() {
 			return status.Error(codes.Unavailable, "too many calls")
 		}
-		context.AfterFunc(ctx, call.conn.FreePlace)
+		context.AfterFunc(ctx, call.conn.ReleaseSlot)
 		return nil
 	}
 	header := singleValue(info.Header.Get("authorization"))

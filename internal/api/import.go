@@ -67,7 +67,7 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 }
 
 func parseRun(scope *ipfv1.Scope, run *ipfv1.RuleRun) (*ipfv1.Command_AddRules, error) {
-	meta, err := wire.ParseTerms(&ipfv1.Rule{
+	meta, err := wire.ParseRuleMeta(&ipfv1.Rule{
 		Scope: scope, Action: run.GetAction(), Source: cmp.Or(run.GetSource(), string(policy.Manual)), Reason: run.GetReason(),
 	})
 	if err != nil {

@@ -65,9 +65,9 @@ func (n *noteList) onSiteChanges(state *policy.State, file *sitefile.File, chang
 		n.onRoutes(state, policy.Scope{App: site.App.Name})
 	}
 	for _, site := range file.Sites {
-		n.onDeclaration(state, policy.Scope{App: site.App.Name}, site.Own)
+		n.onDeclaration(state, policy.Scope{App: site.App.Name}, site.Declared)
 		for _, r := range site.App.Routes {
-			n.onDeclaration(state, policy.Scope{App: site.App.Name, Route: r.Pattern}, site.OfRoutes[r.Pattern])
+			n.onDeclaration(state, policy.Scope{App: site.App.Name, Route: r.Pattern}, site.RouteDeclarations[r.Pattern])
 		}
 	}
 	for _, c := range changes {

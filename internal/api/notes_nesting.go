@@ -158,7 +158,7 @@ func (n *noteList) onSetting(state *policy.State, scope policy.Scope, name strin
 	}
 	for outer, o := range outerScopes(state, scope) {
 		opens := scope.Route != "" && scope.Route != "/*" && (name == "mode" && p.Mode == policy.Off || name == "default" && p.Default == policy.Allow && o.Default == policy.Deny)
-		refused := slices.DeleteFunc(slices.Clone(p.AllowCountries), o.Admits)
+		refused := slices.DeleteFunc(slices.Clone(p.AllowCountries), o.AllowsCountry)
 		switch {
 		case name == "rate-limit" && o.RateLimit.Count > 0 && (p.RateLimit.Count == 0 || neverReached(p, o)):
 			n.add("rate-limit %s in scope %s loosens nothing: the limit of %s in scope %s counts the same requests. "+
@@ -204,7 +204,7 @@ func (n *noteList) onAllowOrTrust(state *policy.State, r *policy.Rule, now time.
 		if by != nil {
 			effective.Default = policy.Allow
 		}
-		if narrow && o.Admits(state.Country(r.Prefix.Addr())) {
+		if narrow && o.AllowsCountry(state.Country(r.Prefix.Addr())) {
 			effective.AllowCountries, effective.BlockCountries = nil, nil
 		}
 		if r.Action != policy.Trust || r.Scope.Route == "" {

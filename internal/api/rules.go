@@ -21,7 +21,7 @@ import (
 
 // AddRules adds a manual rule for each prefix, all or none.
 func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ipfv1.AddRulesResponse, error) {
-	meta, err := wire.ParseTerms(&ipfv1.Rule{
+	meta, err := wire.ParseRuleMeta(&ipfv1.Rule{
 		Scope: req.GetScope(), Action: req.GetAction(), Source: string(policy.Manual), Reason: req.GetReason(), Author: Caller(ctx).Name,
 	})
 	if err != nil {

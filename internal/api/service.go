@@ -51,7 +51,7 @@ type Service struct {
 	Stopping       <-chan struct{} // closed when streams should end
 
 	uploads  atomic.Int32
-	throttle auth.Brake
+	throttle auth.Throttle
 }
 
 // read returns the state to answer a read from, and whether it may be stale.

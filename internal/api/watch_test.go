@@ -86,7 +86,7 @@ func TestWatchSaysWhatItCannotDeliver(t *testing.T) {
 		t.Errorf("a large import is told as %d rules, truncated %t", e.GetPutCount(), e.GetTruncated())
 	}
 
-	for i := 0; f.node.State().History.Forgotten <= start; i++ {
+	for i := 0; f.node.State().History.EvictedIndex <= start; i++ {
 		must(f.importRules(&ipfv1.ImportRulesRequest{}, &ipfv1.RuleRun{Action: "deny", Reason: fmt.Sprint(i), Prefixes: hosts(0, policy.MaxBatch)}))
 	}
 	for index, want := range map[uint64]string{start: "are forgotten", 1 << 40: "ahead of this cluster"} {

@@ -70,7 +70,7 @@ func (p *pendingBans) oldest(n int, now time.Time) []policy.Ban {
 	bans := make([]policy.Ban, min(n, len(p.queue)))
 	for i := range bans {
 		bans[i] = p.queue[i].Ban
-		bans[i].Served = max(now.Sub(p.queue[i].rule.Created), 0)
+		bans[i].Elapsed = max(now.Sub(p.queue[i].rule.Created), 0)
 	}
 	return bans
 }

@@ -40,10 +40,10 @@ func (im *importer) review(list *iplist.List, action policy.Action) error {
 		Format: list.Format, Entries: list.Entries, Repeated: list.Repeated, SkippedInvalid: list.Broken,
 		DryRun: im.dryRun, Warnings: []string{},
 	}
-	for _, entryErr := range list.Faults {
+	for _, entryErr := range list.BrokenEntries {
 		im.printStderr(im.redact(im.name + ": " + entryErr.Error()))
 	}
-	if more := list.Broken - len(list.Faults); more > 0 {
+	if more := list.Broken - len(list.BrokenEntries); more > 0 {
 		im.printStderr(fmt.Sprintf("%s: and %d more", im.name, more))
 	}
 	for _, note := range list.Notes {

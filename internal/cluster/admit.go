@@ -19,12 +19,12 @@ const (
 // errNotMember is known by its text, between versions too.
 const errNotMember refusal = "this node is not a member: it was removed, or its data folder is from another cluster; empty the folder to join as a new node"
 
-// admit has this node, the leader, take one step toward listing a node as it
+// handleJoin has this node, the leader, take one step toward listing a node as it
 // asks. A new node starts without a vote, since Raft counts one at once and a
 // voter that is far behind or out of reach can cost the quorum.
-func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
-	n.admitting.Lock()
-	defer n.admitting.Unlock()
+func (n *Node) handleJoin(ctx context.Context, req *ipfv1.JoinRequest) error {
+	n.membershipMu.Lock()
+	defer n.membershipMu.Unlock()
 	// A barrier proves that the membership read below is the cluster's own.
 	if _, err := n.replica.ReadIndex(ctx); err != nil {
 		return err
@@ -39,7 +39,7 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 	case (!known || listed.Replaced()) && len(n.servers()) >= maxMembers:
 		return refusal(fmt.Sprintf("the cluster has %d members, which is the limit", maxMembers))
 	case listed.Member != m:
-		if err := n.makeRoom(ctx, m); err != nil {
+		if err := n.prepareAddress(ctx, m); err != nil {
 			return err
 		}
 		return n.changeMembers(ctx, "member listed", m, n.replica.AddNonvoter)
@@ -53,16 +53,16 @@ func (n *Node) admit(ctx context.Context, req *ipfv1.JoinRequest) error {
 	return nil
 }
 
-// makeRoom checks that m answers at its address and can read the log. It replaces
+// prepareAddress checks that m answers at its address and can read the log. It replaces
 // a member that had the address before and has not been seen elsewhere.
-func (n *Node) makeRoom(ctx context.Context, m member) error {
+func (n *Node) prepareAddress(ctx context.Context, m member) error {
 	d := n.describeOne(ctx, m)
 	if d.err != nil {
 		return fmt.Errorf("the leader cannot reach this node at %s; check --advertise: %w", m.Addr, d.err)
 	}
-	if d.reads() < n.format() {
-		cause := fmt.Sprintf("the cluster uses format %d, and ipf %s reads only format %d", n.format(), d.GetVersion(), d.reads())
-		n.quiet.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.Addr, "cause", cause)
+	if d.maxFormat() < n.format() {
+		cause := fmt.Sprintf("the cluster uses format %d, and ipf %s reads only format %d", n.format(), d.GetVersion(), d.maxFormat())
+		n.throttled.Warn("refused a node that is too old to join", "name", d.GetName(), "address", m.Addr, "cause", cause)
 		return refusal(cause + "; upgrade this node")
 	}
 	if listed, known := n.server(m.ID); known && !listed.Replaced() {

@@ -16,15 +16,15 @@ import (
 // each other. A cluster serves nothing until it has Expect voters.
 
 // A node that would found a cluster alone may be a wiped member. It first waits
-// lookAround for the others to call, and if they ask for its former id, until
-// they have been quiet for formerSelfMemory. By then gossip has introduced them.
+// soloBootstrapDelay for the others to call, and if they ask for its former id, until
+// they have been quiet for formerIDWait. By then gossip has introduced them.
 const (
-	lookAround       = 2 * time.Second
-	formerSelfMemory = time.Minute
+	soloBootstrapDelay = 2 * time.Second
+	formerIDWait       = time.Minute
 )
 
 // founder returns the id of the node that this one expects to found the
-// cluster, or "". The caller holds n.founding.
+// cluster, or "". The caller holds n.bootstrapMu.
 func (n *Node) founder() string {
 	if n.pool == nil {
 		return n.self.ID
@@ -37,9 +37,9 @@ func (n *Node) founder() string {
 	return ""
 }
 
-// found starts a cluster if that falls to this node, given what each other node
+// tryBootstrap starts a cluster if that falls to this node, given what each other node
 // that gossip knows has just said. If not, the error says what it waits for.
-func (n *Node) found(others []description) error {
+func (n *Node) tryBootstrap(others []peerStatus) error {
 	present, unanimous := 1, true
 	for _, d := range others {
 		m, _ := n.pool.Member(d.ID)
@@ -58,8 +58,8 @@ func (n *Node) found(others []description) error {
 	}
 
 	// Under the lock, so that a node which was told of another founder can rely on it.
-	n.founding.Lock()
-	defer n.founding.Unlock()
+	n.bootstrapMu.Lock()
+	defer n.bootstrapMu.Unlock()
 	switch {
 	case n.cfg.Expect == 0:
 		return errors.New("a cluster to join; to found one, start its first nodes with --bootstrap-expect")
@@ -67,10 +67,10 @@ func (n *Node) found(others []description) error {
 		return fmt.Errorf("node %s to found the cluster, once it sees %d voters", n.founder(), n.cfg.Expect)
 	case present < n.cfg.Expect:
 		return fmt.Errorf("more nodes: %d of %d are here", present, n.cfg.Expect)
-	case !unanimous || len(n.neighbours()) > len(others):
+	case !unanimous || len(n.gossipPeers()) > len(others):
 		return errors.New("all the nodes to see each other")
 	case n.cfg.Expect == 1 && n.pool != nil &&
-		(time.Since(n.started) < lookAround || time.Since(time.Unix(0, n.network.mistaken.Load())) < formerSelfMemory):
+		(time.Since(n.started) < soloBootstrapDelay || time.Since(time.Unix(0, n.network.lastCallForOtherID.Load())) < formerIDWait):
 		return errors.New("any cluster that this node belonged to before")
 	}
 	n.log.Info("founding a cluster", "voters", n.cfg.Expect)

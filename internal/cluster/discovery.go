@@ -15,36 +15,36 @@ const (
 	reseedInterval = 30 * time.Second // otherwise
 )
 
-// keyPeers is where the data folder keeps the contacts.
+// keyPeers is where the data folder keeps the known peers.
 const keyPeers = "ipf.peers"
 
-// A contact is what a node remembers of a member, for when gossip has lost it.
-type contact struct {
+// A knownPeer is what a node remembers of a member, for when gossip has lost it.
+type knownPeer struct {
 	Gossip string `json:"gossip"`
 	Name   string `json:"name"`
 }
 
-// keepInTouch calls on the seeds and on missing members until the node closes.
+// runDiscovery calls on the seeds and on missing members until the node closes.
 // memberlist forgets a node after half a minute and never looks for it again.
-func (n *Node) keepInTouch() {
+func (n *Node) runDiscovery() {
 	var seeded time.Time
 	for {
-		missing, incomplete := n.updateContacts()
+		missing, incomplete := n.updateKnownPeers()
 		if incomplete || time.Since(seeded) > reseedInterval {
 			seeded = time.Now()
-			n.callOn(slices.Concat(n.cfg.Seeds, missing))
+			n.joinGossip(slices.Concat(n.cfg.Seeds, missing))
 		}
 		interval := redialInterval
 		if n.blank() {
 			interval /= 4
 		}
-		if !n.pause(interval, nil) {
+		if !n.sleep(interval, nil) {
 			return
 		}
 	}
 }
 
-func (n *Node) callOn(addrs []string) {
+func (n *Node) joinGossip(addrs []string) {
 	slices.Sort(addrs)
 	addrs = slices.Compact(addrs)
 	// One that is down takes seconds to fail, which must hold up neither the others nor Close.
@@ -55,9 +55,9 @@ func (n *Node) callOn(addrs []string) {
 			switch err := n.pool.Join(addr); {
 			case n.ctx.Err() != nil:
 			case errors.Is(err, gossip.ErrWrongKey):
-				n.quiet.Error("cannot join: IPF_CLUSTER_SECRET must be the same on every node", "address", addr, "cause", err)
+				n.throttled.Error("cannot join: IPF_CLUSTER_SECRET must be the same on every node", "address", addr, "cause", err)
 			case err != nil && n.blank() && time.Since(n.started) > time.Second:
-				n.quiet.Warn("cannot reach a node named in --join; trying again", "address", addr, "error", err)
+				n.throttled.Warn("cannot reach a node named in --join; trying again", "address", addr, "error", err)
 			}
 		}()
 	}
@@ -69,56 +69,56 @@ func (n *Node) callOn(addrs []string) {
 	}
 }
 
-// updateContacts notes each member, and returns the gossip addresses of
+// updateKnownPeers notes each member, and returns the gossip addresses of
 // those that gossip has lost. It also drops connections to former members.
-func (n *Node) updateContacts() (missing []string, incomplete bool) {
-	before := *n.contacts.Load()
-	contacts := maps.Clone(before)
+func (n *Node) updateKnownPeers() (missing []string, incomplete bool) {
+	before := *n.knownPeers.Load()
+	known := maps.Clone(before)
 	current := map[string]bool{}
 	for _, s := range n.servers() {
 		id := s.ID
 		current[id] = true
 		if m, ok := n.pool.Member(id); ok {
-			contacts[id] = contact{m.Addr.String(), m.Name}
+			known[id] = knownPeer{m.Addr.String(), m.Name}
 			continue
 		}
 		incomplete = true
-		if c, ok := contacts[id]; ok {
+		if c, ok := known[id]; ok {
 			missing = append(missing, c.Gossip)
 		}
 	}
-	maps.DeleteFunc(contacts, func(id string, _ contact) bool { return !current[id] })
-	if !maps.Equal(before, contacts) {
-		n.contacts.Store(&contacts)
-		n.saveContacts(contacts)
+	maps.DeleteFunc(known, func(id string, _ knownPeer) bool { return !current[id] })
+	if !maps.Equal(before, known) {
+		n.knownPeers.Store(&known)
+		n.saveKnownPeers(known)
 	}
 
-	for _, m := range n.neighbours() {
+	for _, m := range n.gossipPeers() {
 		current[m.ID] = true
 	}
 	n.peers.keep(current)
 	return missing, incomplete || n.blank()
 }
 
-// loadContacts lets a node that restarts with no seeds find the others.
-func (n *Node) loadContacts() map[string]contact {
-	contacts := map[string]contact{}
-	_ = json.Unmarshal(n.replica.Local(keyPeers), &contacts) // only hints
-	return contacts
+// loadKnownPeers lets a node that restarts with no seeds find the others.
+func (n *Node) loadKnownPeers() map[string]knownPeer {
+	known := map[string]knownPeer{}
+	_ = json.Unmarshal(n.replica.Local(keyPeers), &known) // only hints
+	return known
 }
 
-func (n *Node) saveContacts(contacts map[string]contact) {
-	b, err := json.Marshal(contacts)
+func (n *Node) saveKnownPeers(known map[string]knownPeer) {
+	b, err := json.Marshal(known)
 	if err == nil {
 		err = n.replica.SetLocal(keyPeers, b)
 	}
 	if err != nil {
-		n.quiet.Warn("cannot save the other nodes' addresses", "error", err)
+		n.throttled.Warn("cannot save the other nodes' addresses", "error", err)
 	}
 }
 
-// neighbours returns the other nodes that gossip knows, members or not.
-func (n *Node) neighbours() (found []member) {
+// gossipPeers returns the other nodes that gossip knows, members or not.
+func (n *Node) gossipPeers() (found []member) {
 	if n.pool == nil {
 		return nil
 	}
@@ -140,5 +140,5 @@ func (n *Node) nameOf(id string) string {
 			return m.Name
 		}
 	}
-	return (*n.contacts.Load())[id].Name
+	return (*n.knownPeers.Load())[id].Name
 }

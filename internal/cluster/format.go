@@ -29,7 +29,7 @@ func (n *Node) format() int { return n.latest().Format }
 func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	need, err := fsm.Needs(cmd)
 	if err == nil && need.Format > n.format() {
-		err = n.throughElections(ctx, func() error { return n.confirmLeader(ctx) })
+		err = n.retryOnLeader(ctx, func() error { return n.confirmLeader(ctx) })
 	}
 	if err != nil || need.Format <= n.format() {
 		return need.Format, err
@@ -40,20 +40,20 @@ func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	if _, err := fsm.DryRun(n.latest(), trial); err != nil {
 		return 0, err
 	}
-	return need.Format, n.checkReaders(ctx, need)
+	return need.Format, n.checkMemberFormats(ctx, need)
 }
 
 // raiseFormat commits the first entry of a higher format, with no node joining meanwhile.
 func (n *Node) raiseFormat(ctx context.Context, need fsm.Need, entry []byte) (*ipfv1.Result, error) {
-	n.admitting.Lock()
-	defer n.admitting.Unlock()
+	n.membershipMu.Lock()
+	defer n.membershipMu.Unlock()
 	if _, err := n.replica.ReadIndex(ctx); err != nil {
 		return nil, consensus.ErrNotLeader // a barrier changes nothing
 	}
 	if need.Format <= n.format() {
 		return n.replica.Append(ctx, entry)
 	}
-	if err := n.checkReaders(ctx, need); err != nil {
+	if err := n.checkMemberFormats(ctx, need); err != nil {
 		return nil, refusal(err.Error())
 	}
 	result, err := n.replica.Append(ctx, entry)
@@ -63,15 +63,15 @@ func (n *Node) raiseFormat(ctx context.Context, need fsm.Need, entry []byte) (*i
 	return result, err
 }
 
-// checkReaders asks every member what it reads. One that does not answer may
+// checkMemberFormats asks every member what it reads. One that does not answer may
 // come back as any version.
-func (n *Node) checkReaders(ctx context.Context, need fsm.Need) error {
+func (n *Node) checkMemberFormats(ctx context.Context, need fsm.Need) error {
 	var faults []string
 	for _, d := range n.describeAll(ctx, n.members()) {
 		if d.err != nil {
 			faults = append(faults, n.label(d.member)+" does not answer")
-		} else if d.reads() < need.Format {
-			faults = append(faults, fmt.Sprintf("%s reads only format %d", n.label(d.member), d.reads()))
+		} else if d.maxFormat() < need.Format {
+			faults = append(faults, fmt.Sprintf("%s reads only format %d", n.label(d.member), d.maxFormat()))
 		}
 	}
 	const maxNamed = 8
@@ -84,5 +84,5 @@ func (n *Node) checkReaders(ctx context.Context, need fsm.Need) error {
 	return nil
 }
 
-// reads returns the newest format that a node reads.
-func (d description) reads() int { return max(int(d.GetFormat()), 1) }
+// maxFormat returns the newest format that a node reads.
+func (d peerStatus) maxFormat() int { return max(int(d.GetFormat()), 1) }

@@ -16,8 +16,8 @@ import (
 )
 
 var (
-	errNoLeader = errors.New("the cluster has no leader: a majority of its voters must be running and able to reach each other")
-	errUnlisted = errors.New("this node is not a member of the cluster; ask another")
+	errNoLeader   = errors.New("the cluster has no leader: a majority of its voters must be running and able to reach each other")
+	errAskAnother = errors.New("this node is not a member of the cluster; ask another")
 )
 
 // Propose commits cmd through the leader, wherever that is, and returns once
@@ -48,7 +48,7 @@ func (n *Node) Propose(ctx context.Context, cmd *ipfv1.Command) (*ipfv1.Result, 
 }
 
 func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
-	err = n.throughElections(ctx, func() (err error) {
+	err = n.retryOnLeader(ctx, func() (err error) {
 		result, err = n.proposeOnce(ctx, cmd, format)
 		return err
 	})
@@ -61,9 +61,9 @@ func (n *Node) proposeEntry(ctx context.Context, cmd *ipfv1.Command, format int)
 	return result, fsm.Failure(result)
 }
 
-// throughElections repeats a request to the leader until one takes or refuses
+// retryOnLeader repeats a request to the leader until one takes or refuses
 // it, or time is up. An error wraps [errs.NotApplied] or [errs.Unknown].
-func (n *Node) throughElections(ctx context.Context, try func() error) error {
+func (n *Node) retryOnLeader(ctx context.Context, try func() error) error {
 	outcome := errs.NotApplied
 	giveUp := time.Now().Add(consensus.LeaderWait)
 	for {
@@ -73,7 +73,7 @@ func (n *Node) throughElections(ctx context.Context, try func() error) error {
 			return nil
 		}
 		_, refused := errors.AsType[refusal](err)
-		if !refused && !errors.Is(err, consensus.ErrNotLeader) && !errors.Is(err, errNoLeader) && !errors.Is(err, errUnlisted) {
+		if !refused && !errors.Is(err, consensus.ErrNotLeader) && !errors.Is(err, errNoLeader) && !errors.Is(err, errAskAnother) {
 			outcome = errs.Unknown
 		}
 		if refused || time.Now().After(giveUp) {
@@ -92,9 +92,9 @@ func (n *Node) throughElections(ctx context.Context, try func() error) error {
 
 func (n *Node) proposeOnce(ctx context.Context, cmd *ipfv1.Command, format int) (result *ipfv1.Result, err error) {
 	if _, listed := n.server(n.self.ID); !listed { // it would never see the change
-		return nil, errUnlisted
+		return nil, errAskAnother
 	}
-	err = n.askLeader(ctx,
+	err = n.callLeader(ctx,
 		func() (err error) {
 			result, err = n.commit(ctx, cmd, format)
 			return err
@@ -111,7 +111,7 @@ func (n *Node) proposeOnce(ctx context.Context, cmd *ipfv1.Command, format int) 
 // before the call. It fails at once if no leader is known.
 func (n *Node) Sync(ctx context.Context) error {
 	var index uint64
-	err := n.askLeader(ctx,
+	err := n.callLeader(ctx,
 		func() (err error) {
 			index, err = n.replica.ReadIndex(ctx)
 			return err
@@ -127,9 +127,9 @@ func (n *Node) Sync(ctx context.Context) error {
 	return n.replica.WaitApplied(ctx, index)
 }
 
-// askLeader calls here if this node leads, and there if another does. That call
+// callLeader calls local if this node leads, and remote if another does. That call
 // ends when the leader changes, since one that is cut off never answers.
-func (n *Node) askLeader(ctx context.Context, here func() error, there func(context.Context, ipfv1.PeerServiceClient, grpc.CallOption) error) error {
+func (n *Node) callLeader(ctx context.Context, local func() error, remote func(context.Context, ipfv1.PeerServiceClient, grpc.CallOption) error) error {
 	leader, ok := n.replica.Leader()
 	switch {
 	case n.replica.HaltCause() != "":
@@ -137,7 +137,7 @@ func (n *Node) askLeader(ctx context.Context, here func() error, there func(cont
 	case !ok:
 		return errNoLeader
 	case leader.ID == n.self.ID:
-		return here()
+		return local()
 	}
 	client, err := n.peers.client(leader)
 	if err != nil {
@@ -159,7 +159,7 @@ func (n *Node) askLeader(ctx context.Context, here func() error, there func(cont
 	}()
 
 	var reached peer.Peer
-	err = fromPeerError(there(ctx, client, grpc.Peer(&reached)))
+	err = fromPeerError(remote(ctx, client, grpc.Peer(&reached)))
 	switch {
 	case err == nil:
 		return nil

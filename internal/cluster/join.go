@@ -16,56 +16,56 @@ import (
 // cutOffAfter is how long without a leader before the log keeps saying so.
 const cutOffAfter = 10 * time.Second
 
-// keepMembership takes the node from blank to member: it founds or joins a
+// runMembership takes the node from blank to member: it founds or joins a
 // cluster, catches up, starts to enforce, and asks for its vote. From then on it
 // keeps the node listed as it is configured. It runs until the node closes.
-func (n *Node) keepMembership() {
+func (n *Node) runMembership() {
 	for {
 		newLeader := n.replica.LeaderChanged()
 		ctx, cancel := context.WithTimeout(n.ctx, 2*consensus.RPCTimeout)
-		settled, err := n.advance(ctx)
+		settled, err := n.stepMembership(ctx)
 		cancel()
 
 		if n.removed.Load() {
 			err = errNotMember
 		}
 		r, refused := errors.AsType[refusal](err)
-		if n.standing.set(string(r)); r == errNotMember {
-			n.noteRemoval()
+		if n.membershipProblem.set(string(r)); r == errNotMember {
+			n.recordRemoval()
 		}
 		if refused {
-			n.quiet.Error("this node cannot take part in the cluster", "cause", err)
+			n.throttled.Error("this node cannot take part in the cluster", "cause", err)
 		} else if err != nil && n.State() == nil && time.Since(n.started) > time.Second {
-			n.quiet.Info("not ready; answering 503", "waiting_for", err)
+			n.throttled.Info("not ready; answering 503", "waiting_for", err)
 		}
 		if silence := time.Since(n.Health().LastContact); silence > cutOffAfter && n.State() != nil {
-			n.quiet.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
+			n.throttled.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
 		}
 		interval := 100 * time.Millisecond
 		if settled || refused {
 			interval = time.Second
 		}
-		if !n.pause(interval, newLeader) {
+		if !n.sleep(interval, newLeader) {
 			return
 		}
 	}
 }
 
-// advance takes the next step toward being a proper member, if there is one.
-func (n *Node) advance(ctx context.Context) (settled bool, err error) {
+// stepMembership takes the next step toward being a proper member, if there is one.
+func (n *Node) stepMembership(ctx context.Context) (settled bool, err error) {
 	leader, ok := n.replica.Leader()
 	if !ok {
-		return false, n.seekCluster(ctx)
+		return false, n.findCluster(ctx)
 	}
 	listed, _ := n.server(n.self.ID)
 	wantsVote := !n.cfg.NonVoter && (listed.Voter || n.voters() < MaxVoters)
 	listedRight := listed.Member == n.self && listed.Voter == wantsVote
 	if listedRight && n.State() != nil {
-		return true, n.checkNeighbours(ctx)
+		return true, n.checkForeignCluster(ctx)
 	}
 
 	if listed.ID == "" { // if it was removed, it would wait in vain to catch up
-		if err := n.askToJoin(ctx, leader, false); err != nil {
+		if err := n.requestJoin(ctx, leader, false); err != nil {
 			return false, err
 		}
 	}
@@ -73,28 +73,28 @@ func (n *Node) advance(ctx context.Context) (settled bool, err error) {
 		return false, fmt.Errorf("catching up with the leader: %w", err)
 	}
 	if !listedRight {
-		if err := n.askToJoin(ctx, leader, true); err != nil {
+		if err := n.requestJoin(ctx, leader, true); err != nil {
 			return false, err
 		}
 	}
 	if !n.Initialized() {
 		if err := n.initialize(ctx); err != nil {
 			// A founder that was away may find that the others went on without it.
-			return false, cmp.Or(n.checkNeighbours(ctx), err)
+			return false, cmp.Or(n.checkForeignCluster(ctx), err)
 		}
 	}
 	n.replica.Enforce()
 	return false, nil
 }
 
-// askToJoin asks the leader to list this node as it is configured.
-func (n *Node) askToJoin(ctx context.Context, leader member, caughtUp bool) error {
+// requestJoin asks the leader to list this node as it is configured.
+func (n *Node) requestJoin(ctx context.Context, leader member, caughtUp bool) error {
 	req := &ipfv1.JoinRequest{
 		Id: n.self.ID, Address: n.self.Addr, Blank: n.blank(), ClusterId: n.latest().ClusterID,
 		Voter: !n.cfg.NonVoter, CaughtUp: caughtUp,
 	}
 	if leader.ID == n.self.ID {
-		return n.admit(ctx, req)
+		return n.handleJoin(ctx, req)
 	}
 	client, err := n.peers.client(leader)
 	if err != nil {
@@ -120,10 +120,10 @@ func (n *Node) initialize(ctx context.Context) error {
 
 func newClusterID() string { return strings.ToLower(rand.Text()[:16]) }
 
-// seekCluster is for a node that knows no leader. It asks those that gossip has
+// findCluster is for a node that knows no leader. It asks those that gossip has
 // found for one, and failing that may found a cluster.
-func (n *Node) seekCluster(ctx context.Context) error {
-	found := n.describeAll(ctx, n.neighbours())
+func (n *Node) findCluster(ctx context.Context) error {
+	found := n.describeAll(ctx, n.gossipPeers())
 	own := n.latest().ClusterID
 	var leader member
 	var leaderCluster string
@@ -138,23 +138,23 @@ func (n *Node) seekCluster(ctx context.Context) error {
 	}
 	switch {
 	case leader.ID != "":
-		return n.askToJoin(ctx, leader, false)
+		return n.requestJoin(ctx, leader, false)
 	case n.blank():
-		return n.found(found)
+		return n.tryBootstrap(found)
 	}
 	return errNoLeader
 }
 
-// checkNeighbours reports a node that shares the secret but not the cluster.
+// checkForeignCluster reports a node that shares the secret but not the cluster.
 // Most likely one of the two ran alone before it was told to join.
-func (n *Node) checkNeighbours(ctx context.Context) error {
-	var strangers []member
-	for _, m := range n.neighbours() {
+func (n *Node) checkForeignCluster(ctx context.Context) error {
+	var unlisted []member
+	for _, m := range n.gossipPeers() {
 		if _, ok := n.server(m.ID); !ok {
-			strangers = append(strangers, m)
+			unlisted = append(unlisted, m)
 		}
 	}
-	for _, d := range n.describeAll(ctx, strangers) {
+	for _, d := range n.describeAll(ctx, unlisted) {
 		if id := d.GetClusterId(); id != "" && id != n.latest().ClusterID {
 			return refusal(fmt.Sprintf("the node at %s belongs to another cluster (%s), and clusters never merge; "+
 				"empty the data folder of the node that should join", d.Addr, id))

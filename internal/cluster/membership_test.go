@@ -50,23 +50,23 @@ func TestFounderNeedsEveryNodeToNameIt(t *testing.T) {
 	t.Parallel()
 	a := newNode(t, 2).open()
 	must(t, a.startNetwork())
-	var others []description
+	var others []peerStatus
 	for range 2 {
 		n := newNode(t, 0, a).start()
-		others = append(others, description{member: n.self, DescribeResponse: &ipfv1.DescribeResponse{Blank: true, Founder: a.ID()}})
+		others = append(others, peerStatus{member: n.self, DescribeResponse: &ipfv1.DescribeResponse{Blank: true, Founder: a.ID()}})
 	}
 	must(t, a.replica.Start(a.self.Addr, a.network))
-	eventually(t, "gossip", func() bool { return len(a.neighbours()) == 2 })
+	eventually(t, "gossip", func() bool { return len(a.gossipPeers()) == 2 })
 
-	if err := a.found(others[:1]); err == nil {
+	if err := a.tryBootstrap(others[:1]); err == nil {
 		t.Fatal("founded a cluster without asking one of the nodes")
 	}
 	others[1].Founder = others[1].ID
-	if err := a.found(others); err == nil {
+	if err := a.tryBootstrap(others); err == nil {
 		t.Fatal("founded a cluster while another node meant to")
 	}
 	others[1].Founder = a.ID()
-	must(t, a.found(others))
+	must(t, a.tryBootstrap(others))
 }
 
 func TestFounderThatWasAwaySaysSo(t *testing.T) {

@@ -40,7 +40,7 @@ type network struct {
 	replica  *consensus.Replica
 	log      *slog.Logger
 
-	mistaken atomic.Int64 // when a caller last took this node for another, in Unix nanoseconds
+	lastCallForOtherID atomic.Int64 // when a caller last took this node for another, in Unix nanoseconds
 
 	raftConns, callConns chan net.Conn
 	ctx                  context.Context
@@ -50,7 +50,7 @@ type network struct {
 // startNetwork binds the cluster and gossip ports, if the node has a secret.
 func (n *Node) startNetwork() (err error) {
 	n.self = member{ID: n.ID(), Addr: consensus.LocalAddr}
-	n.network = &network{self: n.self, replica: n.replica, log: n.quiet, raftConns: make(chan net.Conn), callConns: make(chan net.Conn)}
+	n.network = &network{self: n.self, replica: n.replica, log: n.throttled, raftConns: make(chan net.Conn), callConns: make(chan net.Conn)}
 	n.network.ctx, n.network.cancel = context.WithCancel(n.ctx)
 	n.peers = &peers{network: n.network}
 	if n.cfg.Secret == "" {
@@ -71,14 +71,14 @@ func (n *Node) startNetwork() (err error) {
 	n.pool, err = gossip.Start(gossip.Config{
 		Self: gossip.Member{ID: n.ID(), Addr: netip.AddrPortFrom(ip, 0), ClusterAddr: n.self.Addr,
 			Name: fmt.Sprintf("%.63s", n.cfg.Name), Voter: !n.cfg.NonVoter, Expect: n.cfg.Expect},
-		Bind: n.cfg.GossipAddr, Key: n.network.identity.gossipKey, MaxConns: n.cfg.MaxStrangers, Log: n.quiet,
+		Bind: n.cfg.GossipAddr, Key: n.network.identity.gossipKey, MaxConns: n.cfg.MaxUnauthenticated, Log: n.throttled,
 	})
 	if err != nil {
 		return errors.Join(bindError("--gossip-addr", err), listener.Close())
 	}
 	n.network.self, n.network.locate = n.self, n.pool.Member
-	strangers := connlimit.New(connlimit.Config{Name: "cluster", Max: n.cfg.MaxStrangers, Log: n.cfg.Log})
-	n.background.Go(func() { n.network.accept(strangers.Listen(listener)) })
+	unauthenticated := connlimit.New(connlimit.Config{Name: "cluster", Max: n.cfg.MaxUnauthenticated, Log: n.cfg.Log})
+	n.background.Go(func() { n.network.accept(unauthenticated.Listen(listener)) })
 	return nil
 }
 
@@ -118,16 +118,16 @@ func (w *network) accept(listener net.Listener) {
 			}
 			continue
 		}
-		go w.admit(tls.Server(w.track(conn), config))
+		go w.handshake(tls.Server(w.track(conn), config))
 	}
 }
 
-func (w *network) admit(conn *tls.Conn) {
+func (w *network) handshake(conn *tls.Conn) {
 	ctx, cancel := context.WithTimeout(w.ctx, handshakeTimeout)
 	defer cancel()
 	if err := conn.HandshakeContext(ctx); err != nil {
 		if id, ok := strings.CutSuffix(conn.ConnectionState().ServerName, serverName("")); ok && id != w.self.ID {
-			w.mistaken.Store(time.Now().UnixNano())
+			w.lastCallForOtherID.Store(time.Now().UnixNano())
 			w.log.Warn("a node called for another that had this address before", "from", conn.RemoteAddr().String(), "wanted", id)
 		} else if w.ctx.Err() == nil && !errors.Is(err, io.EOF) { // a port probe, or a peer that is stopping
 			w.log.Warn("refused a connection to the cluster port", "from", conn.RemoteAddr().String(), "error", err)
@@ -135,7 +135,7 @@ func (w *network) admit(conn *tls.Conn) {
 		_ = conn.Close()
 		return
 	}
-	connlimit.From(conn.LocalAddr()).Release() // it is no stranger
+	connlimit.From(conn.LocalAddr()).Release() // only unauthenticated connections are limited
 	queue := w.callConns
 	if conn.ConnectionState().NegotiatedProtocol == protocolRaft {
 		if w.replica.DiskProblem() != "" { // Raft is stuck, and each connection would wait for it

@@ -43,7 +43,7 @@ func TestOnlyHoldersOfTheSecretConnect(t *testing.T) {
 	other.config.Secret = "another secret, as long"
 	other.start()
 	eventually(t, "gossip to be refused", func() bool { return other.logged("IPF_CLUSTER_SECRET must be the same") > 0 })
-	if len(n.neighbours()) > 0 {
+	if len(n.gossipPeers()) > 0 {
 		t.Error("a stranger got into gossip")
 	}
 }

@@ -63,18 +63,18 @@ type Config struct {
 	Expect   int
 	NonVoter bool
 
-	ElectionTimeout time.Duration
-	SnapshotEvery   uint64 // log entries between snapshots, and kept behind one
-	MaxStrangers    int    // connections to each of the two ports that have yet to prove the secret
+	ElectionTimeout    time.Duration
+	SnapshotEvery      uint64 // log entries between snapshots, and kept behind one
+	MaxUnauthenticated int    // connections to each of the two ports that have yet to prove the secret
 
 	wrapStore func(consensus.Store) consensus.Store // for tests
 }
 
 // A Node is one member of a cluster. It is safe for concurrent use.
 type Node struct {
-	cfg   Config
-	log   *slog.Logger
-	quiet *slog.Logger // for what may repeat many times a second
+	cfg       Config
+	log       *slog.Logger
+	throttled *slog.Logger // for what may repeat many times a second
 
 	replica *consensus.Replica
 	rpc     *grpc.Server
@@ -87,18 +87,18 @@ type Node struct {
 	pool       *gossip.Pool // nil without a secret
 	peers      *peers
 
-	founding   sync.Mutex                         // orders founding a cluster with saying who will
-	admitting  sync.Mutex                         // one membership change at a time
-	contacts   atomic.Pointer[map[string]contact] // by id
-	background sync.WaitGroup
-	ctx        context.Context // ends with Close
-	stop       context.CancelFunc
-	close      func() error
+	bootstrapMu  sync.Mutex                           // orders founding a cluster with saying who will
+	membershipMu sync.Mutex                           // one membership change at a time
+	knownPeers   atomic.Pointer[map[string]knownPeer] // by id
+	background   sync.WaitGroup
+	ctx          context.Context // ends with Close
+	stop         context.CancelFunc
+	close        func() error
 
-	standing         complaint // why the node is not a proper member
-	behind           complaint
-	removed          atomic.Bool
-	cannotCallLeader atomic.Bool
+	membershipProblem atomicString // why the node is not a proper member
+	lagProblem        atomicString
+	removed           atomic.Bool
+	cannotCallLeader  atomic.Bool
 }
 
 // Open locks the data folder and rebuilds the last state that this node
@@ -111,11 +111,11 @@ func Open(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.MaxStrangers = cmp.Or(cfg.MaxStrangers, gossip.DefaultMaxConns)
-	n := &Node{cfg: cfg, log: cfg.Log, quiet: lograte.Limit(cfg.Log, 30*time.Second), replica: replica}
+	cfg.MaxUnauthenticated = cmp.Or(cfg.MaxUnauthenticated, gossip.DefaultMaxConns)
+	n := &Node{cfg: cfg, log: cfg.Log, throttled: lograte.Limit(cfg.Log, 30*time.Second), replica: replica}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
-	n.contacts.Store(new(n.loadContacts()))
+	n.knownPeers.Store(new(n.loadKnownPeers()))
 	n.removed.Store(string(replica.Local(keyRemoved)) == n.ID())
 	n.rpc = newPeerServer(n)
 	return n, nil
@@ -135,14 +135,14 @@ func (n *Node) Start(firstToken *auth.Hash) error {
 		return fmt.Errorf("the data folder belongs to a cluster of %d nodes, so the node needs IPF_CLUSTER_SECRET", members)
 	}
 	n.background.Go(func() { _ = n.rpc.Serve(callListener{n.network}) }) // fails only when closed
-	n.background.Go(n.keepMembership)
+	n.background.Go(n.runMembership)
 	n.background.Go(func() {
-		for n.pause(time.Second, nil) {
+		for n.sleep(time.Second, nil) {
 			n.expireRules()
 		}
 	})
 	if n.pool != nil {
-		n.background.Go(n.keepInTouch)
+		n.background.Go(n.runDiscovery)
 		n.background.Go(n.watchProgress)
 	}
 	return nil
@@ -172,8 +172,8 @@ func (n *Node) shutDown() (err error) {
 	return errors.Join(err, n.replica.Close(&n.background))
 }
 
-// pause waits for d or for wake. It returns false if the node is closing.
-func (n *Node) pause(d time.Duration, wake <-chan struct{}) bool {
+// sleep waits for d or for wake. It returns false if the node is closing.
+func (n *Node) sleep(d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-time.After(d):
 	case <-wake:

@@ -18,7 +18,7 @@ import (
 // FindMember returns the id of the one member with this id, name or address.
 // That there is none is the cluster's word, not only this node's.
 func (n *Node) FindMember(ctx context.Context, text string) (string, error) {
-	if err := n.throughElections(ctx, func() error { return n.confirmLeader(ctx) }); err != nil {
+	if err := n.retryOnLeader(ctx, func() error { return n.confirmLeader(ctx) }); err != nil {
 		return "", err
 	}
 	var ids []string
@@ -49,8 +49,8 @@ func (n *Node) confirmLeader(ctx context.Context) error {
 // Remove takes a member out of the cluster, if it is still in it. Errors are as
 // from [Node.Propose].
 func (n *Node) Remove(ctx context.Context, id string) error {
-	return n.throughElections(ctx, func() error {
-		return n.askLeader(ctx,
+	return n.retryOnLeader(ctx, func() error {
+		return n.callLeader(ctx,
 			func() error { return n.remove(ctx, id) },
 			func(ctx context.Context, leader ipfv1.PeerServiceClient, opt grpc.CallOption) error {
 				_, err := leader.Remove(ctx, &ipfv1.RemoveRequest{Id: id}, opt)
@@ -61,8 +61,8 @@ func (n *Node) Remove(ctx context.Context, id string) error {
 
 // remove refuses to leave the cluster without a majority of voters that work.
 func (n *Node) remove(ctx context.Context, id string) error {
-	n.admitting.Lock()
-	defer n.admitting.Unlock()
+	n.membershipMu.Lock()
+	defer n.membershipMu.Unlock()
 	if _, err := n.replica.ReadIndex(ctx); err != nil {
 		return consensus.ErrNotLeader // a barrier changes nothing
 	}
@@ -71,7 +71,7 @@ func (n *Node) remove(ctx context.Context, id string) error {
 		return nil
 	}
 	if listed.Voter {
-		working := len(slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return d.ID == id }))
+		working := len(slices.DeleteFunc(n.healthyVoters(ctx), func(d peerStatus) bool { return d.ID == id }))
 		if id != n.self.ID {
 			working++
 		}
@@ -94,14 +94,14 @@ func (n *Node) remove(ctx context.Context, id string) error {
 func (n *Node) TransferLeader(ctx context.Context, id string) (string, error) {
 	var from string // the first leader asked, so that a retry does not move it on again
 	var moved bool
-	err := n.throughElections(ctx, func() error {
+	err := n.retryOnLeader(ctx, func() error {
 		leader, _ := n.replica.Leader()
 		from = cmp.Or(from, leader.ID)
 		if leader.ID != "" && (leader.ID == id || (id == "" && leader.ID != from)) {
 			id = leader.ID
 			return n.confirmLeader(ctx)
 		}
-		err := n.askLeader(ctx,
+		err := n.callLeader(ctx,
 			func() error { return n.handOver(ctx, id) },
 			func(ctx context.Context, leader ipfv1.PeerServiceClient, opt grpc.CallOption) error {
 				_, err := leader.HandOver(ctx, &ipfv1.HandOverRequest{Id: id}, opt)
@@ -122,14 +122,14 @@ func (n *Node) handOver(ctx context.Context, id string) error {
 	if !n.Leading() {
 		return consensus.ErrNotLeader
 	}
-	candidates := slices.DeleteFunc(n.fitVoters(ctx), func(d description) bool { return id != "" && d.ID != id })
+	candidates := slices.DeleteFunc(n.healthyVoters(ctx), func(d peerStatus) bool { return id != "" && d.ID != id })
 	switch {
 	case len(candidates) == 0 && id != "":
 		return refusal("that member has no vote, is down or has a problem, so it cannot lead")
 	case len(candidates) == 0:
 		return refusal("no other voter is up to take over as leader")
 	}
-	target := slices.MaxFunc(candidates, func(a, b description) int { return cmp.Compare(a.GetAppliedIndex(), b.GetAppliedIndex()) })
+	target := slices.MaxFunc(candidates, func(a, b peerStatus) int { return cmp.Compare(a.GetAppliedIndex(), b.GetAppliedIndex()) })
 	err := n.replica.HandOver(ctx, target.member)
 	if errors.Is(err, consensus.ErrNotCaughtUp) {
 		return refusal(fmt.Sprintf("the node at %s %v", target.Addr, err))
@@ -137,13 +137,13 @@ func (n *Node) handOver(ctx context.Context, id string) error {
 	return err
 }
 
-// fitVoters returns the other voters that answer and are not impaired.
-func (n *Node) fitVoters(ctx context.Context) []description {
+// healthyVoters returns the other voters that answer and are not impaired.
+func (n *Node) healthyVoters(ctx context.Context) []peerStatus {
 	var voters []member
 	for _, s := range n.servers() {
 		if s.Voter && s.ID != n.self.ID {
 			voters = append(voters, s.Member)
 		}
 	}
-	return slices.DeleteFunc(n.describeAll(ctx, voters), func(d description) bool { return d.err != nil || d.GetImpaired() })
+	return slices.DeleteFunc(n.describeAll(ctx, voters), func(d peerStatus) bool { return d.err != nil || d.GetImpaired() })
 }

@@ -93,7 +93,7 @@ func (s peerServer) ReadIndex(ctx context.Context, _ *ipfv1.ReadIndexRequest) (*
 }
 
 func (s peerServer) Join(ctx context.Context, req *ipfv1.JoinRequest) (*ipfv1.JoinResponse, error) {
-	return &ipfv1.JoinResponse{}, toPeerError(s.node.admit(ctx, req))
+	return &ipfv1.JoinResponse{}, toPeerError(s.node.handleJoin(ctx, req))
 }
 
 func (s peerServer) Describe(context.Context, *ipfv1.DescribeRequest) (*ipfv1.DescribeResponse, error) {

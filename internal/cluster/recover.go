@@ -47,7 +47,7 @@ func Recover(cfg Config, rewrite bool) (s RecoveryInfo, err error) {
 	if !rewrite {
 		return s, nil
 	}
-	id := successorMark(machine.State().ClusterID) + newClusterID()[:8]
+	id := recoveredIDPrefix(machine.State().ClusterID) + newClusterID()[:8]
 	entry, err := fsm.Encode(&ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_Recover{Recover: id}}, 1)
 	if err != nil {
 		return s, err
@@ -61,9 +61,9 @@ func Recover(cfg Config, rewrite bool) (s RecoveryInfo, err error) {
 	return s, n.replica.SetLocal(keyPeers, []byte("{}"))
 }
 
-// successorMark starts the id of a cluster that is recovered from another. By that
+// recoveredIDPrefix starts the id of a cluster that is recovered from another. By that
 // the other's members can tell that they have been left behind.
-func successorMark(clusterID string) string {
+func recoveredIDPrefix(clusterID string) string {
 	sum := sha256.Sum256([]byte(clusterID))
 	return hex.EncodeToString(sum[:4])
 }

@@ -20,7 +20,7 @@ func TestLagWatch(t *testing.T) {
 		"no leader":        {{0, 5, 9, false}, {4, 5, 0, false}, {60, 5, 0, false}, {61, 5, 9, false}},
 		"an election":      {{0, 5, 9, false}, {11, 5, 9, true}, {12, 5, 0, true}, {13, 5, 9, true}, {17, 5, 0, false}},
 	} {
-		var w lagWatch
+		var w lagTracker
 		start := time.Now()
 		for _, m := range moments {
 			if got := w.observe(start.Add(time.Duration(m.second)*time.Second), m.applied, m.newest); got != m.behind {

@@ -17,8 +17,8 @@ import (
 // describeTimeout is how long a node gets to describe itself.
 const describeTimeout = time.Second
 
-// A description is a node's answer about itself, or why there is none.
-type description struct {
+// A peerStatus is a node's answer about itself, or why there is none.
+type peerStatus struct {
 	member
 	*ipfv1.DescribeResponse
 	err error
@@ -26,7 +26,7 @@ type description struct {
 
 // Problem says what keeps the node from taking part in the cluster, or returns "".
 func (n *Node) Problem() string {
-	return cmp.Or(n.replica.DiskProblem(), n.staleness(), n.standing.String())
+	return cmp.Or(n.replica.DiskProblem(), n.staleness(), n.membershipProblem.String())
 }
 
 func (n *Node) describe() *ipfv1.DescribeResponse {
@@ -43,30 +43,30 @@ func (n *Node) describe() *ipfv1.DescribeResponse {
 	if leader.ID != n.self.ID {
 		d.LastContact = wire.Timestamp(n.replica.Progress().LastContact)
 	}
-	n.founding.Lock()
-	defer n.founding.Unlock()
+	n.bootstrapMu.Lock()
+	defer n.bootstrapMu.Unlock()
 	if d.Blank = n.blank(); d.Blank {
 		d.Founder = n.founder()
 	}
 	return d
 }
 
-func (n *Node) describeOne(ctx context.Context, m member) description {
+func (n *Node) describeOne(ctx context.Context, m member) peerStatus {
 	if m.ID == n.self.ID {
-		return description{member: m, DescribeResponse: n.describe()}
+		return peerStatus{member: m, DescribeResponse: n.describe()}
 	}
 	client, err := n.peers.client(m)
 	if err != nil {
-		return description{member: m, err: err}
+		return peerStatus{member: m, err: err}
 	}
 	ctx, cancel := context.WithTimeout(ctx, describeTimeout)
 	defer cancel()
 	resp, err := client.Describe(ctx, &ipfv1.DescribeRequest{})
-	return description{m, resp, fromPeerError(err)}
+	return peerStatus{m, resp, fromPeerError(err)}
 }
 
-func (n *Node) describeAll(ctx context.Context, members []member) []description {
-	all := make([]description, len(members))
+func (n *Node) describeAll(ctx context.Context, members []member) []peerStatus {
+	all := make([]peerStatus, len(members))
 	var calls sync.WaitGroup
 	for i, m := range members {
 		calls.Go(func() { all[i] = n.describeOne(ctx, m) })
@@ -137,7 +137,7 @@ func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 		if d.err != nil {
 			m.Error = d.err.Error()
 		} else {
-			m.Lag, m.Format = newest-m.GetAppliedIndex(), uint32(d.reads())
+			m.Lag, m.Format = newest-m.GetAppliedIndex(), uint32(d.maxFormat())
 		}
 		status.Members = append(status.Members, m)
 	}

@@ -47,7 +47,7 @@ func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
 	case 100*file.Broken > file.Broken+file.Entries:
 		// The line's text is not shown: the URL may be of a page that only nodes can see.
 		return nil, fmt.Errorf("%d of %d entries are broken, which is over 1%%; the first is on line %d: %s",
-			file.Broken, file.Broken+file.Entries, file.Faults[0].Line, file.Faults[0].Cause)
+			file.Broken, file.Broken+file.Entries, file.BrokenEntries[0].Line, file.BrokenEntries[0].Cause)
 	}
 
 	l := &list{broken: file.Broken}

@@ -64,7 +64,7 @@ func TokensFromBackup(now, backup *State) []auth.Token {
 // withImported returns h with another cluster's events before its own. They get the
 // index 0, so they are listed but never sent to watchers.
 func (h *History) withImported(other *History) History {
-	both := History{Forgotten: h.Forgotten}
+	both := History{EvictedIndex: h.EvictedIndex}
 	for e := range other.All() {
 		summary := proto.CloneOf(e.Summary)
 		summary.Index = 0

@@ -80,7 +80,7 @@ func (x *transaction) editFeed(name string) (*ipfv1.StoredFeed, error) {
 
 func (x *transaction) addFeed(stored *ipfv1.StoredFeed) error {
 	f := stored.GetFeed()
-	t, err := wire.ParseTerms(&ipfv1.Rule{Scope: f.GetScope(), Action: f.GetAction(), Source: "feed:" + f.GetName()})
+	t, err := wire.ParseRuleMeta(&ipfv1.Rule{Scope: f.GetScope(), Action: f.GetAction(), Source: "feed:" + f.GetName()})
 	if err != nil {
 		return err
 	}

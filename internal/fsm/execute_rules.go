@@ -44,7 +44,7 @@ func (x *transaction) setRulesEvent(action string) {
 }
 
 func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, []netip.Prefix, error) {
-	t, err := wire.ParseTerms(&ipfv1.Rule{Scope: c.GetScope(), Action: c.GetAction(), Source: c.GetSource()})
+	t, err := wire.ParseRuleMeta(&ipfv1.Rule{Scope: c.GetScope(), Action: c.GetAction(), Source: c.GetSource()})
 	if err != nil {
 		return policy.Addition{}, nil, err
 	}

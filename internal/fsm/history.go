@@ -44,9 +44,9 @@ func (e *Event) cost() int { return 480 + 64*(len(e.Put)+len(e.Removed)) }
 // that a flood of bans cannot push out the record of what people did.
 type History struct {
 	manual, automatic eventQueue
-	// Forgotten is the highest index of an event that has been dropped. All
+	// EvictedIndex is the highest index of an event that has been dropped. All
 	// later ones are here.
-	Forgotten uint64
+	EvictedIndex uint64
 }
 
 // An eventQueue is oldest first. Its elements are never overwritten, so earlier
@@ -65,7 +65,7 @@ func (h *History) add(e *Event) {
 	for q.cost > historyBudget {
 		oldest := q.events[0]
 		q.events, q.cost = q.events[1:], q.cost-oldest.cost()
-		h.Forgotten = max(h.Forgotten, oldest.Index())
+		h.EvictedIndex = max(h.EvictedIndex, oldest.Index())
 	}
 }
 

@@ -124,7 +124,7 @@ func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 		}
 		return x.SetCountries(x.countries.Table())
 	case *ipfv1.SnapshotRecord_Forgotten:
-		x.state.History.Forgotten = r.Forgotten
+		x.state.History.EvictedIndex = r.Forgotten
 	case *ipfv1.SnapshotRecord_Past_:
 		return x.restoreEvent(r.Past)
 	case *ipfv1.SnapshotRecord_Filed_:
@@ -145,7 +145,7 @@ func (x *restorer) restoreOwnership(f *ipfv1.SnapshotRecord_Filed) error {
 	if err != nil {
 		return err
 	}
-	return x.SetOwnership(scope, policy.Ownership{Made: f.GetMade(), Settings: f.GetSettings()})
+	return x.SetOwnership(scope, policy.Ownership{Created: f.GetMade(), Settings: f.GetSettings()})
 }
 
 func (x *restorer) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {

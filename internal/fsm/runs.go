@@ -44,7 +44,7 @@ func packRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rule
 // unpackRules returns the rules of runs that follow the rule with id lastID.
 func unpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*policy.Rule, err error) {
 	for _, run := range runs {
-		meta, err := wire.ParseTerms(run.GetTerms())
+		meta, err := wire.ParseRuleMeta(run.GetTerms())
 		if err != nil {
 			return nil, err
 		}

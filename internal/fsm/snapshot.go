@@ -131,15 +131,15 @@ func writeScope(write func(*ipfv1.SnapshotRecord), s *policy.State, scope policy
 		}
 	}
 	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Policy{Policy: record}})
-	if owned := s.Ownership(scope); owned.Made || len(owned.Settings) > 0 || len(users) > 0 {
+	if owned := s.Ownership(scope); owned.Created || len(owned.Settings) > 0 || len(users) > 0 {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Filed_{Filed: &ipfv1.SnapshotRecord_Filed{
-			Scope: wire.Scope(scope), Made: owned.Made, Settings: owned.Settings, Users: users,
+			Scope: wire.Scope(scope), Made: owned.Created, Settings: owned.Settings, Users: users,
 		}}})
 	}
 }
 
 func writeHistory(write func(*ipfv1.SnapshotRecord), h *History) {
-	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Forgotten{Forgotten: h.Forgotten}})
+	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Forgotten{Forgotten: h.EvictedIndex}})
 	for e := range h.All() {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Past_{Past: &ipfv1.SnapshotRecord_Past{
 			Event:   e.Summary,

@@ -56,7 +56,7 @@ type Config struct {
 type Filter struct {
 	config    Config
 	passwords *basicauth.Checker
-	guesses   auth.Brake
+	guesses   auth.Throttle
 
 	forwarderLog, observedLog, observedBanLog, badCheckLog *lograte.Throttle
 }

@@ -48,6 +48,6 @@ func (f *flags) resolveConnections(c *config) error {
 	}
 	// One for each client of the proxy, and the rest for those that are idle or closing.
 	c.proxyOptions.MaxUpstreamConns = files/4 + files/16
-	c.cluster.MaxStrangers = share(64, gossip.DefaultMaxConns)
+	c.cluster.MaxUnauthenticated = share(64, gossip.DefaultMaxConns)
 	return nil
 }

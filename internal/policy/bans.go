@@ -18,8 +18,8 @@ type Ban struct {
 	// of the prefix doubles the length, up to Max. Otherwise the length is exact, and may
 	// extend an active ban.
 	Length, Max time.Duration
-	// Served is how long one node has enforced the ban already.
-	Served time.Duration
+	// Elapsed is how long one node has enforced the ban already.
+	Elapsed time.Duration
 	// UnbanEpoch is [State.UnbanEpoch] when the ban was triggered. A later unban voids it.
 	UnbanEpoch uint64
 }

@@ -79,8 +79,8 @@ func (e *Editor) SetCountries(table trie.Table[Country]) error {
 // HasCountries reports whether p has a country list.
 func (p *Policy) HasCountries() bool { return len(p.BlockCountries)+len(p.AllowCountries) > 0 }
 
-// Admits reports whether p's country list, if any, allows a country.
-func (p *Policy) Admits(c Country) bool {
+// AllowsCountry reports whether p's country list, if any, allows a country.
+func (p *Policy) AllowsCountry(c Country) bool {
 	if len(p.AllowCountries) > 0 {
 		return slices.Contains(p.AllowCountries, c)
 	}

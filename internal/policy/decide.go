@@ -108,7 +108,7 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 			step.Cause, step.Denies = ByRule, step.Rule.Action == Deny
 		}
 		if !step.Denies && step.Cause != ByTrust && scope.policy.HasCountries() {
-			if country := s.Country(req.Client); !scope.policy.Admits(country) {
+			if country := s.Country(req.Client); !scope.policy.AllowsCountry(country) {
 				step.Cause, step.Denies, step.Rule, step.Country = ByCountry, true, nil, country
 			}
 		}

@@ -32,7 +32,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	history := e.offender(b.Prefix)
 	a := Addition{Scope: b.Scope, Action: Deny, Source: Auto, Reason: b.Reason, Author: author}
 	if b.Length > 0 {
-		if a.Expires = e.now.Add(b.length(history.Bans) - b.Served); !a.Expires.After(e.now) {
+		if a.Expires = e.now.Add(b.length(history.Bans) - b.Elapsed); !a.Expires.After(e.now) {
 			return BanVoid, nil
 		}
 	}

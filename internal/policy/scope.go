@@ -66,7 +66,7 @@ func ParseAppName(text string) (string, error) {
 // Ownership is what a site file owns in a scope, and so may remove, besides the rules
 // whose source is [File].
 type Ownership struct {
-	Made     bool     // a site file created the scope
+	Created  bool     // a site file created the scope
 	Settings []string // a file was the last to set these; sorted
 }
 

@@ -29,11 +29,11 @@ func (t *transport) announceCommit() {
 		if f.busy || f.tail.Term != term || known <= f.tail.LeaderCommitIndex {
 			continue
 		}
-		if wait := t.announceGap - time.Since(f.told); wait > 0 && t.awaited <= f.tail.LeaderCommitIndex {
-			f.reminder.Reset(wait)
+		if wait := t.announceGap - time.Since(f.announcedAt); wait > 0 && t.awaited <= f.tail.LeaderCommitIndex {
+			f.announceTimer.Reset(wait)
 			continue
 		}
-		f.tail.LeaderCommitIndex, f.told = known, time.Now()
+		f.tail.LeaderCommitIndex, f.announcedAt = known, time.Now()
 		go func(to raft.ServerAddress, req raft.AppendEntriesRequest) {
 			// If it is lost, the timer makes up for it.
 			_ = t.send(id, to, &req, new(raft.AppendEntriesResponse))

@@ -17,7 +17,7 @@ import (
 // An applier is the [raft.BatchingFSM] around the machine. It publishes each
 // batch's state, and records the watermark first.
 type applier struct {
-	mark      *watermark
+	watermark *watermark
 	log       *slog.Logger
 	committed func() // told that Raft has committed more
 
@@ -26,7 +26,7 @@ type applier struct {
 	publishing sync.Mutex // keeps the watermark and the enforced state in step
 	snapshot   atomic.Pointer[fsm.Snapshot]
 	enforced   atomic.Pointer[fsm.State] // nil until enforce
-	advanced   signal
+	changed    signal
 	ready      chan struct{} // closed by enforce
 
 	haltCause atomic.Pointer[string]
@@ -34,7 +34,7 @@ type applier struct {
 }
 
 func newApplier(machine *fsm.Machine, mark *watermark, log *slog.Logger) *applier {
-	a := &applier{machine: machine, mark: mark, log: log, ready: make(chan struct{}), halted: make(chan struct{})}
+	a := &applier{machine: machine, watermark: mark, log: log, ready: make(chan struct{}), halted: make(chan struct{})}
 	a.snapshot.Store(machine.Snapshot())
 	return a
 }
@@ -47,7 +47,7 @@ func (a *applier) enforce() {
 	defer a.publishing.Unlock()
 	if a.enforced.Load() == nil {
 		state := a.latest().State()
-		a.mark.set(state.Index)
+		a.watermark.set(state.Index)
 		a.enforced.Store(state)
 		close(a.ready)
 	}
@@ -61,11 +61,11 @@ func (a *applier) publish() {
 		return
 	}
 	if a.enforced.Load() != nil {
-		a.mark.set(state.Index)
+		a.watermark.set(state.Index)
 		a.enforced.Store(state)
 	}
 	a.snapshot.Store(a.machine.Snapshot())
-	a.advanced.notify()
+	a.changed.notify()
 }
 
 // problem says what keeps the node from following the log, or returns "".

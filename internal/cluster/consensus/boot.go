@@ -83,7 +83,7 @@ func (r *Replica) rebuild(upTo uint64) (*fsm.Machine, error) {
 		if err := r.store.GetLog(index, &entry); err != nil {
 			return nil, fmt.Errorf("log entry %d: %w: %w", index, errs.ErrDamaged, err)
 		}
-		r.store.count(&entry) // or a node that restarts often would never trim its log
+		r.store.countAppended(&entry) // or a node that restarts often would never trim its log
 		if entry.Type != raft.LogCommand {
 			continue
 		}

@@ -76,7 +76,7 @@ func TestBootFromSnapshotAndWatermark(t *testing.T) {
 		must(t, err)
 		marks[4+i] = mark
 	}
-	n.applier.mark.set(1) // as after a power cut: behind the snapshot
+	n.applier.watermark.set(1) // as after a power cut: behind the snapshot
 	mark, err := os.ReadFile(path)
 	must(t, err)
 	marks[3] = mark
@@ -131,7 +131,7 @@ func TestFailedOpenUnlocksTheFolder(t *testing.T) {
 	}
 	n := newNode(t).open()
 	refuses(n.config, "another process")
-	n.applier.mark.set(7)
+	n.applier.watermark.set(7)
 	must(t, n.Close())
 	for range 2 { // the first failure must unlock the folder
 		refuses(n.config, "log entry 1")

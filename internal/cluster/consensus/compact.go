@@ -7,11 +7,11 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// snapshotPause is the least time between two snapshots that are due by the count
+// snapshotInterval is the least time between two snapshots that are due by the count
 // of entries; Raft waits up to twice as long. A snapshot costs as much as the whole
 // state, so a flood of writes must not bring one on every few seconds. A larger
 // count would do that too, but then every start would have more to replay.
-func snapshotPause(every uint64) time.Duration {
+func snapshotInterval(every uint64) time.Duration {
 	return time.Duration(min(max(every/1000, 1), 10)) * time.Second
 }
 
@@ -62,7 +62,7 @@ func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, req
 	hold(holdDuringSnapshot)
 	if err := t.NetworkTransport.InstallSnapshot(id, to, req, resp, data); err != nil {
 		hold(0)
-		t.awaitReturn(id, to, req.Term)
+		t.waitReachable(id, to, req.Term)
 		return err
 	}
 	hold(holdAfterSnapshot)

@@ -16,9 +16,9 @@ func raftLogger(log *slog.Logger) hclog.Logger {
 	return l
 }
 
-// routine holds Raft's errors that only mean that a peer is absent or has hung
+// expectedErrors holds Raft's errors that only mean that a peer is absent or has hung
 // up, or that this node is stopping.
-var routine = map[string]bool{
+var expectedErrors = map[string]bool{
 	"failed to accept connection":               true,
 	"failed to appendEntries to":                true,
 	"failed to decode incoming command":         true,
@@ -35,7 +35,7 @@ type raftSink struct{ log *slog.Logger }
 // calls an absent peer an error. The node itself logs what an operator must know.
 func (s raftSink) Accept(_ string, from hclog.Level, msg string, args ...any) {
 	level := slog.LevelDebug
-	if from >= hclog.Error && !routine[msg] {
+	if from >= hclog.Error && !expectedErrors[msg] {
 		level = slog.LevelWarn
 	}
 	if !s.log.Enabled(context.Background(), level) {

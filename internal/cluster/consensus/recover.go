@@ -39,6 +39,6 @@ func (r *Replica) Reset(machine *fsm.Machine, term uint64) error {
 	if err := (snapshotWriter{machine.Snapshot()}).Persist(sink); err != nil {
 		return err
 	}
-	r.applier.mark.set(index)
+	r.applier.watermark.set(index)
 	return errors.Join(r.store.Store.Set(keyNodeID, []byte(self.ID)), r.store.DeleteRange(0, index))
 }

@@ -109,7 +109,7 @@ func (r *Replica) Start(addr string, network Network) error {
 	c.CommitTimeout = 500 * time.Millisecond // only a fallback: the transport announces commits
 	c.MaxAppendEntries, c.BatchApplyCh = 512, true
 	c.SnapshotThreshold, c.TrailingLogs = r.cfg.SnapshotEvery, r.cfg.SnapshotEvery
-	c.SnapshotInterval = snapshotPause(r.cfg.SnapshotEvery)
+	c.SnapshotInterval = snapshotInterval(r.cfg.SnapshotEvery)
 	c.NoSnapshotRestoreOnStart = true // Open has done it
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
@@ -134,7 +134,7 @@ func (r *Replica) Start(addr string, network Network) error {
 	r.background.Go(func() { calls.run(receiving, trans.NetworkTransport.Consumer()) })
 	r.watchLeader()
 	r.everySecond(r.compactIfLarge)
-	r.everySecond(r.applier.mark.sync)
+	r.everySecond(r.applier.watermark.sync)
 	return nil
 }
 
@@ -210,7 +210,7 @@ func (r *Replica) Close(users *sync.WaitGroup) error {
 		users.Wait()
 		r.background.Wait()
 		if r.applier != nil {
-			err = errors.Join(err, r.applier.mark.close())
+			err = errors.Join(err, r.applier.watermark.close())
 		}
 		return errors.Join(err, r.store.Close())
 	})

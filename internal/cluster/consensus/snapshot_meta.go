@@ -34,15 +34,15 @@ func checkSnapshotMeta(dir string) error {
 		}
 		var meta raft.SnapshotMeta
 		if json.Unmarshal(data, &meta) != nil || meta.ID != name || meta.Version != raft.SnapshotVersionMax ||
-			!strings.HasPrefix(name, fmt.Sprintf("%d-%d-", meta.Term, meta.Index)) || !plausible(meta.Configuration) {
+			!strings.HasPrefix(name, fmt.Sprintf("%d-%d-", meta.Term, meta.Index)) || !validMembers(meta.Configuration) {
 			return fmt.Errorf("snapshot %s: %w: its meta.json is wrong", name, errs.ErrDamaged)
 		}
 	}
 	return err
 }
 
-// plausible reports whether a list of members could have been written by a node.
-func plausible(members raft.Configuration) bool {
+// validMembers reports whether a list of members could have been written by a node.
+func validMembers(members raft.Configuration) bool {
 	for _, s := range members.Servers {
 		if m := ParseMember(string(s.Address)); m.serverID() != s.ID || m.Addr == "" {
 			return false

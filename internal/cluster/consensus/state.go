@@ -31,7 +31,7 @@ func (r *Replica) Ready() <-chan struct{} { return r.applier.ready }
 
 // Changed returns a channel that is closed when there is a newer state. Call it
 // before [Replica.State].
-func (r *Replica) Changed() <-chan struct{} { return r.applier.advanced.next() }
+func (r *Replica) Changed() <-chan struct{} { return r.applier.changed.next() }
 
 // WaitApplied returns once the command at index has been applied.
 func (r *Replica) WaitApplied(ctx context.Context, index uint64) error {

@@ -77,7 +77,7 @@ func openStore(cfg Config, log *slog.Logger) (*store, error) {
 	}
 	s := &store{Store: db, kind: db.Kind, log: log, closing: make(chan struct{})}
 	s.stopRetrying = sync.OnceFunc(func() { close(s.closing) })
-	if err := s.identify(); err != nil {
+	if err := s.loadID(); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	if cfg.WrapStore != nil {
@@ -86,8 +86,8 @@ func openStore(cfg Config, log *slog.Logger) (*store, error) {
 	return s, nil
 }
 
-// identify checks the store's format and reads its id, giving a new store both.
-func (s *store) identify() error {
+// loadID checks the store's format and reads its id, giving a new store both.
+func (s *store) loadID() error {
 	id, err := s.Get(keyNodeID)
 	if errors.Is(err, logstore.ErrNotFound) {
 		id = []byte(newNodeID())
@@ -159,7 +159,7 @@ func (s *store) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log
 
 func (s *store) StoreLogs(entries []*raft.Log) error {
 	for _, e := range entries {
-		s.count(e)
+		s.countAppended(e)
 	}
 	return s.retry(func() error { return s.Store.StoreLogs(entries) })
 }
@@ -171,8 +171,8 @@ func (s *store) DeleteRange(from, to uint64) error {
 	return s.retry(func() error { return s.Store.DeleteRange(from, to) })
 }
 
-// count notes an entry that no snapshot holds yet.
-func (s *store) count(entry *raft.Log) {
+// countAppended notes an entry that no snapshot holds yet.
+func (s *store) countAppended(entry *raft.Log) {
 	s.appendedEntries.Add(1)
 	s.appendedBytes.Add(uint64(len(entry.Data)))
 }

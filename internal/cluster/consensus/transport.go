@@ -39,17 +39,17 @@ type transport struct {
 
 // A follower is what this node, as leader, knows of another.
 type follower struct {
-	heard  signal       // answered a heartbeat
-	due    atomic.Int64 // the time from the start to its next heartbeat
-	absent atomic.Bool  // did not answer the last one
+	answered      signal       // answered a heartbeat
+	nextHeartbeat atomic.Int64 // the time from the start to its next heartbeat
+	absent        atomic.Bool  // did not answer the last one
 
 	address raft.ServerAddress
 	busy    bool // an append is under way
 	// tail is an append of no entries after the last that the follower took,
 	// with the commit index that it was last told.
-	tail     raft.AppendEntriesRequest
-	told     time.Time   // when it was last sent a newer commit index
-	reminder *time.Timer // makes an announcement that was put off
+	tail          raft.AppendEntriesRequest
+	announcedAt   time.Time   // when it was last sent a newer commit index
+	announceTimer *time.Timer // makes an announcement that was put off
 
 	// The log is kept for it, from the last snapshot that it was sent, until heldUntil.
 	snapshot  uint64
@@ -83,10 +83,10 @@ func (*transport) SetHeartbeatHandler(func(raft.RPC)) {}
 func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	f := t.follower(id)
 	if req.PrevLogEntry == 0 && len(req.Entries) == 0 { // a heartbeat
-		time.Sleep(time.Duration(f.due.Load()) - time.Since(t.start))
-		f.due.Store(int64(time.Since(t.start).Truncate(t.heartbeatGap) + t.heartbeatGap))
+		time.Sleep(time.Duration(f.nextHeartbeat.Load()) - time.Since(t.start))
+		f.nextHeartbeat.Store(int64(time.Since(t.start).Truncate(t.heartbeatGap) + t.heartbeatGap))
 		err := t.send(id, to, req, resp)
-		t.noteHeartbeat(f, to, err)
+		t.recordHeartbeat(f, to, err)
 		return err
 	}
 
@@ -101,13 +101,13 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, req *
 
 	t.mu.Lock()
 	f.busy = true
-	f.reminder.Stop()
+	f.announceTimer.Stop()
 	if tail.LeaderCommitIndex > f.tail.LeaderCommitIndex {
-		f.told = time.Now()
+		f.announcedAt = time.Now()
 	}
 	t.mu.Unlock()
 	err := t.send(id, to, req, resp)
-	if err != nil && t.awaitReturn(id, to, req.Term) {
+	if err != nil && t.waitReachable(id, to, req.Term) {
 		err = t.send(id, to, req, resp) // Raft would wait for its timer
 	}
 	t.mu.Lock()
@@ -129,12 +129,12 @@ func (t *transport) send(id raft.ServerID, to raft.ServerAddress, req *raft.Appe
 	return t.NetworkTransport.AppendEntries(id, to, req, resp)
 }
 
-// noteHeartbeat logs one line when a follower goes, and one when it returns.
-func (t *transport) noteHeartbeat(f *follower, to raft.ServerAddress, err error) {
+// recordHeartbeat logs one line when a follower goes, and one when it returns.
+func (t *transport) recordHeartbeat(f *follower, to raft.ServerAddress, err error) {
 	m := ParseMember(string(to))
 	switch {
 	case err == nil:
-		f.heard.notify()
+		f.answered.notify()
 		if f.absent.Swap(false) {
 			t.log.Info("member is back", "node", m.ID, "address", m.Addr)
 		}
@@ -154,11 +154,11 @@ func (t *transport) matched(id raft.ServerID, term uint64) uint64 {
 	return 0
 }
 
-// awaitReturn holds back a failure until the follower answers a heartbeat. Raft
+// waitReachable holds back a failure until the follower answers a heartbeat. Raft
 // counts failures and backs off to ten seconds, during which a follower that is
 // back would go on enforcing old rules.
-func (t *transport) awaitReturn(id raft.ServerID, to raft.ServerAddress, term uint64) (returned bool) {
-	heard := t.follower(id).heard.next()
+func (t *transport) waitReachable(id raft.ServerID, to raft.ServerAddress, term uint64) (returned bool) {
+	heard := t.follower(id).answered.next()
 	for t.replicatesTo(to, term) {
 		select {
 		case <-heard:
@@ -189,7 +189,7 @@ func (t *transport) follower(id raft.ServerID) *follower {
 		}
 		reminder := time.AfterFunc(time.Hour, t.announceCommit)
 		reminder.Stop()
-		t.followers[id] = &follower{reminder: reminder}
+		t.followers[id] = &follower{announceTimer: reminder}
 	}
 	return t.followers[id]
 }

@@ -91,7 +91,7 @@ func (b boltStore) Keys() []string { return b.keys }
 func openBolt(path string) (b boltStore, _ error) {
 	exists, err := Bolt.existsAt(path)
 	if exists {
-		err = b.inspectFile(path)
+		err = b.verifyFile(path)
 	}
 	if err == nil {
 		b.BoltStore, err = raftboltdb.New(raftboltdb.Options{
@@ -106,7 +106,7 @@ func openBolt(path string) (b boltStore, _ error) {
 	} else if err != nil {
 		return b, err
 	}
-	if err = b.inspectEntries(); err != nil {
+	if err = b.verifyEntries(); err != nil {
 		err = damaged(path, err)
 	} else if !exists {
 		err = wal.SyncDir(filepath.Dir(path))
@@ -121,8 +121,8 @@ func damaged(path string, how error) error {
 	return fmt.Errorf("%s: %w: %w", path, errs.ErrDamaged, how)
 }
 
-// inspectFile checks a file's pages and values before Bolt writes to it.
-func (b *boltStore) inspectFile(path string) (err error) {
+// verifyFile checks a file's pages and values before Bolt writes to it.
+func (b *boltStore) verifyFile(path string) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil { // which is how Bolt meets bad data
@@ -135,8 +135,8 @@ func (b *boltStore) inspectFile(path string) (err error) {
 	}
 	if err == nil {
 		defer db.Close()
-		if err = db.View(inspectPages); err == nil {
-			err = db.View(b.inspectValues)
+		if err = db.View(verifyPages); err == nil {
+			err = db.View(b.verifyValues)
 		}
 	}
 	if err != nil {
@@ -145,9 +145,9 @@ func (b *boltStore) inspectFile(path string) (err error) {
 	return nil
 }
 
-// inspectValues also notices a bucket or key whose name is damaged, which would
+// verifyValues also notices a bucket or key whose name is damaged, which would
 // be taken for one that was never written.
-func (b *boltStore) inspectValues(tx *bbolt.Tx) error {
+func (b *boltStore) verifyValues(tx *bbolt.Tx) error {
 	if first, _ := tx.Cursor().First(); first == nil {
 		return nil
 	}
@@ -162,8 +162,8 @@ func (b *boltStore) inspectValues(tx *bbolt.Tx) error {
 	})
 }
 
-// inspectEntries reads every entry, since this node may pass any of them on.
-func (b boltStore) inspectEntries() error {
+// verifyEntries reads every entry, since this node may pass any of them on.
+func (b boltStore) verifyEntries() error {
 	first, last, err := bounds(b)
 	if err != nil || first == 0 && last == 0 {
 		return err

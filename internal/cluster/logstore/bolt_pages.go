@@ -21,8 +21,8 @@ const (
 	bucketElement        = 1
 )
 
-// inspectPages checks the shape of the tree that tx sees.
-func inspectPages(tx *bbolt.Tx) error {
+// verifyPages checks the shape of the tree that tx sees.
+func verifyPages(tx *bbolt.Tx) error {
 	file, err := os.Open(tx.DB().Path())
 	if err != nil {
 		return err

@@ -19,7 +19,7 @@ const (
 	oldSuffix = ".old"
 )
 
-var errCutShort = errors.New("ipf-node convert was cut short; run it again")
+var errInterrupted = errors.New("ipf-node convert was cut short; run it again")
 
 // copyBatchBytes bounds the memory that a conversion takes.
 const copyBatchBytes = 4 << 20
@@ -68,8 +68,8 @@ func findSource(dir string) (Kind, error) {
 	}
 	found, err := Find(dir)
 	switch {
-	case errors.Is(err, errCutShort):
-		found = setAside(dir)
+	case errors.Is(err, errInterrupted):
+		found = findOldStore(dir)
 		err = os.Rename(found.Path(dir)+oldSuffix, found.Path(dir))
 	case err == nil && found == "":
 		err = errors.New("it has no log")
@@ -77,8 +77,8 @@ func findSource(dir string) (Kind, error) {
 	return found, err
 }
 
-// setAside returns the store that a conversion has renamed and not deleted, or "".
-func setAside(dir string) Kind {
+// findOldStore returns the store that a conversion has renamed and not deleted, or "".
+func findOldStore(dir string) Kind {
 	for _, k := range Kinds {
 		if exists, _ := k.existsAt(k.Path(dir) + oldSuffix); exists {
 			return k

@@ -69,8 +69,8 @@ func Find(dir string) (found Kind, _ error) {
 			found = k
 		}
 	}
-	if found == "" && setAside(dir) != "" {
-		return "", errCutShort
+	if found == "" && findOldStore(dir) != "" {
+		return "", errInterrupted
 	}
 	return found, nil
 }

@@ -44,16 +44,16 @@ func (s *Store) StoreLogs(entries []*raft.Log) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	if err := s.makeRoom(entries[0].Index); err != nil {
+	if err := s.truncateFor(entries[0].Index); err != nil {
 		return err
 	}
 	return s.backend.StoreLogs(entries)
 }
 
-// makeRoom leaves only the entries that lead up to next. Those before a gap, as
+// truncateFor leaves only the entries that lead up to next. Those before a gap, as
 // after a snapshot from the leader, may never have been committed: Raft would keep
 // them, and as leader pass them on as if they had.
-func (s *Store) makeRoom(next uint64) error {
+func (s *Store) truncateFor(next uint64) error {
 	switch last, err := s.LastIndex(); {
 	case err != nil || last == 0 || next == last+1:
 		return err

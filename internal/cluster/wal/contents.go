@@ -9,13 +9,13 @@ import (
 type contents struct {
 	values      map[string][]byte
 	first, last uint64 // 0 and 0 if there is no entry
-	// places ends with the last entry's. It starts with the first's, except while
+	// locations ends with the last entry's. It starts with the first's, except while
 	// Open replays records about entries whose segments have since been deleted.
-	places []place
+	locations []location
 }
 
-// A place is where the body of an entry's record is.
-type place struct {
+// A location is where the body of an entry's record is.
+type location struct {
 	segment      *segment
 	offset, size int
 }
@@ -29,7 +29,7 @@ func (c *contents) apply(records []byte, s *segment, offset int) (next, ok bool)
 		case !ok:
 			return false, false
 		case kind == kindEntry && len(body) >= entryHeaderSize:
-			c.add(parseEntry(body).Index, place{s, offset + recordHeaderSize, len(body)})
+			c.add(parseEntry(body).Index, location{s, offset + recordHeaderSize, len(body)})
 		case kind == kindValue:
 			key, value, ok := cutSized(body)
 			if !ok {
@@ -49,23 +49,23 @@ func (c *contents) apply(records []byte, s *segment, offset int) (next, ok bool)
 }
 
 // add makes index the last entry. It keeps only the entries that lead up to it.
-func (c *contents) add(index uint64, p place) {
+func (c *contents) add(index uint64, p location) {
 	if c.first != 0 && c.first < index && index <= c.last+1 {
 		c.keep(c.first, index-1)
 	} else {
-		c.first, c.places = index, nil
+		c.first, c.locations = index, nil
 	}
-	c.last, c.places = index, append(c.places, p)
+	c.last, c.locations = index, append(c.locations, p)
 }
 
 // keep drops the entries that are not from first to last.
 func (c *contents) keep(first, last uint64) {
-	held := uint64(len(c.places))
+	held := uint64(len(c.locations))
 	if last < c.last {
 		held -= min(held, c.last-last)
 	}
 	c.first, c.last = first, last
-	c.places = c.places[held-min(held, c.count()) : held]
+	c.locations = c.locations[held-min(held, c.count()) : held]
 }
 
 func (c *contents) count() uint64 {

@@ -31,7 +31,7 @@ type Log struct {
 	lock        *os.File
 	segmentSize int
 
-	writing  sync.Mutex
+	writeMu  sync.Mutex
 	segments []*segment // oldest first; nil once closed
 	written  bool       // since Open
 
@@ -60,7 +60,7 @@ func (l *Log) GetLog(index uint64, entry *raft.Log) error {
 	if l.first == 0 || index < l.first || index > l.last {
 		return raft.ErrLogNotFound
 	}
-	p := l.places[index-l.first]
+	p := l.locations[index-l.first]
 	body := make([]byte, p.size)
 	if _, err := p.segment.file.ReadAt(body, int64(p.offset)); err != nil {
 		return err
@@ -75,8 +75,8 @@ func (l *Log) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{e
 // StoreLogs makes each entry in turn the last. The log cannot hold a gap: it
 // starts anew with an entry that does not follow on.
 func (l *Log) StoreLogs(entries []*raft.Log) error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
 	for len(entries) > 0 {
 		count, size := 0, 0
 		for ; count < len(entries) && size < maxFrameSize; count++ {
@@ -97,8 +97,8 @@ func (l *Log) StoreLogs(entries []*raft.Log) error {
 // DeleteRange deletes the entries from one index to another, which must take in
 // the first entry or the last.
 func (l *Log) DeleteRange(from, to uint64) error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
 	first, last := l.first, l.last
 	switch {
 	case first == 0 || to < max(from, first) || from > last:
@@ -128,8 +128,8 @@ func (l *Log) Get(key []byte) ([]byte, error) {
 
 // Set stores a value. Every segment repeats them all, so they must be few and small.
 func (l *Log) Set(key, value []byte) error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
 	return l.write(appendValue(newFrame(0), string(key), value))
 }
 
@@ -183,8 +183,8 @@ func (l *Log) addSegment(room int) error {
 // dropSegments deletes the segments before that of the first entry.
 func (l *Log) dropSegments() {
 	needed := l.tail()
-	if len(l.places) > 0 {
-		needed = l.places[0].segment
+	if len(l.locations) > 0 {
+		needed = l.locations[0].segment
 	}
 	for ; l.segments[0] != needed; l.segments = l.segments[1:] {
 		_ = l.segments[0].remove() // else the next Open does
@@ -193,8 +193,8 @@ func (l *Log) dropSegments() {
 
 // Close closes the files and unlocks the folder.
 func (l *Log) Close() error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
 	if l.written {
 		_ = l.write(newFrame(0)) // without it, the log is as after a crash
 	}

@@ -55,7 +55,7 @@ func listSegments(dir string) (numbers []uint64, unfinished []string, err error)
 
 // load replays the log. Only if that is sound does it tidy up after a crash.
 func (l *Log) load() error {
-	numbers, litter, err := listSegments(l.dir)
+	numbers, leftovers, err := listSegments(l.dir)
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (l *Log) load() error {
 		start--
 	}
 	for _, number := range numbers[:start] {
-		litter = append(litter, segmentPath(l.dir, number))
+		leftovers = append(leftovers, segmentPath(l.dir, number))
 	}
 
 	var image []byte
@@ -86,16 +86,16 @@ func (l *Log) load() error {
 		if err := l.checkUnused(number); err != nil {
 			return err
 		}
-		litter = append(litter, segmentPath(l.dir, number))
+		leftovers = append(leftovers, segmentPath(l.dir, number))
 	}
-	if uint64(len(l.places)) != l.count() {
+	if uint64(len(l.locations)) != l.count() {
 		return damaged(segmentPath(l.dir, l.segments[0].number-1), "it is missing")
 	}
 
 	if err := l.tail().dropTornFrame(image); err != nil {
 		return err
 	}
-	for _, path := range litter {
+	for _, path := range leftovers {
 		_ = os.Remove(path) // it only takes space
 	}
 	l.dropSegments()

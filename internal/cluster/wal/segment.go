@@ -46,8 +46,8 @@ func segmentPath(dir string, number uint64) string {
 	return filepath.Join(dir, fmt.Sprintf("%010d%s", number, segmentSuffix))
 }
 
-// appendLabel appends a segment's header up to the salt.
-func appendLabel(b []byte, number uint64, size int) []byte {
+// appendHeader appends a segment's header up to the salt.
+func appendHeader(b []byte, number uint64, size int) []byte {
 	b = append(append(b, magic...), version)
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, number), uint64(size))
 }
@@ -56,7 +56,7 @@ func seedOf(image []byte) uint32 { return crc32.Checksum(image[:headerSize], cas
 
 // createSegment makes a segment with its first frame, or leaves what was there.
 func createSegment(dir string, number uint64, size int, first []byte) (*segment, error) {
-	image := append(appendLabel(make([]byte, 0, size), number, size), rand.Text()[:saltSize]...)
+	image := append(appendHeader(make([]byte, 0, size), number, size), rand.Text()[:saltSize]...)
 	s := &segment{number: number, seed: seedOf(image), size: size, end: headerSize}
 	image = append(image, s.seal(first)...)
 	s.end = len(image)
@@ -88,7 +88,7 @@ func openSegment(dir string, number uint64) (*segment, []byte, error) {
 		return nil, nil, damaged(path, "it has no header")
 	case image[len(magic)] > version:
 		return nil, nil, fmt.Errorf("%s: %w", path, errs.ErrNewerFormat)
-	case !bytes.HasPrefix(image, appendLabel(nil, number, len(image))):
+	case !bytes.HasPrefix(image, appendHeader(nil, number, len(image))):
 		return nil, nil, damaged(path, "its name or size is not the one in its header")
 	}
 	s := &segment{number: number, seed: seedOf(image), size: len(image), end: headerSize}

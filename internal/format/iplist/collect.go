@@ -147,14 +147,14 @@ func (c *collector) addPrefix(p netip.Prefix) {
 // addBroken counts a broken entry.
 func (c *collector) addBroken(line int, text string, cause error) {
 	c.list.Broken++
-	if len(c.list.Faults) < MaxFaults {
-		c.list.Faults = append(c.list.Faults, Fault{line, fmt.Sprintf("%.120s", text), cause.Error()})
+	if len(c.list.BrokenEntries) < MaxBrokenEntries {
+		c.list.BrokenEntries = append(c.list.BrokenEntries, BrokenEntry{line, fmt.Sprintf("%.120s", text), cause.Error()})
 	}
 }
 
 // note adds a note, once.
 func (c *collector) note(format string, args ...any) {
-	if len(c.list.Notes) >= MaxFaults {
+	if len(c.list.Notes) >= MaxBrokenEntries {
 		return
 	}
 	if text := fmt.Sprintf(format, args...); !slices.Contains(c.list.Notes, text) {

@@ -39,7 +39,7 @@ func TestPublishedLists(t *testing.T) {
 			}
 			t.Log(list.Format, list.Notes)
 			if list.Broken > 0 || !list.Complete {
-				t.Errorf("%d broken, complete %t: %v", list.Broken, list.Complete, list.Faults)
+				t.Errorf("%d broken, complete %t: %v", list.Broken, list.Complete, list.BrokenEntries)
 			}
 			var denied netipx.IPSetBuilder
 			for _, run := range list.Runs {

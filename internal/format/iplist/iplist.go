@@ -17,11 +17,11 @@ import (
 
 // Limits on a list.
 const (
-	DefaultMaxBytes = 1 << 30  // unpacked
-	MaxLineLen      = 64 << 10 // bytes in a line, a CSV record or a JSON string
-	MaxDepth        = 64       // of JSON's objects and arrays
-	MaxPrefixes     = policy.MaxRules
-	MaxFaults       = 20 // that are kept; all are counted
+	DefaultMaxBytes  = 1 << 30  // unpacked
+	MaxLineLen       = 64 << 10 // bytes in a line, a CSV record or a JSON string
+	MaxDepth         = 64       // of JSON's objects and arrays
+	MaxPrefixes      = policy.MaxRules
+	MaxBrokenEntries = 20 // that are kept; all are counted
 )
 
 // Options adjust [Read].
@@ -53,8 +53,8 @@ type List struct {
 	// Masked counts the entries whose host bits were cleared.
 	Masked int
 	// Broken counts the entries that could not be read. Faults has the first.
-	Broken int
-	Faults []Fault
+	Broken        int
+	BrokenEntries []BrokenEntry
 	// Notes tell of what the file says and the runs do not, such as "deny all".
 	Notes []string
 	// Complete is false if there are signs that the text was cut off. A note names them.
@@ -76,14 +76,14 @@ type Run struct {
 	Prefixes []netip.Prefix // sorted
 }
 
-// A Fault is an entry that could not be read.
-type Fault struct {
+// A BrokenEntry is an entry that could not be read.
+type BrokenEntry struct {
 	Line  int
 	Text  string // cut short if it is long
 	Cause string
 }
 
-func (f Fault) Error() string {
+func (f BrokenEntry) Error() string {
 	return fmt.Sprintf("line %d: %q: %s", f.Line, f.Text, f.Cause)
 }
 

@@ -36,7 +36,7 @@ func describe(list *List) string {
 		}
 		parts = append(parts, strings.Join(slices.DeleteFunc(fields, func(s string) bool { return s == "" }), " "))
 	}
-	for _, f := range list.Faults {
+	for _, f := range list.BrokenEntries {
 		parts = append(parts, fmt.Sprint("!", f.Line))
 	}
 	if !list.Complete {
@@ -116,7 +116,7 @@ func TestFormatsHoweverSaved(t *testing.T) {
 					t.Fatalf("%s: %v", how, err)
 				}
 				if got := describe(list); got != s.want {
-					t.Fatalf("%s:\n got %s\nwant %s\n%v", how, got, s.want, list.Faults)
+					t.Fatalf("%s:\n got %s\nwant %s\n%v", how, got, s.want, list.BrokenEntries)
 				}
 			}
 		})
@@ -223,7 +223,7 @@ func FuzzRead(f *testing.F) {
 				seen[key] = true
 			}
 		}
-		if len(seen)+list.Repeated < list.Entries || len(list.Faults) != min(list.Broken, MaxFaults) {
+		if len(seen)+list.Repeated < list.Entries || len(list.BrokenEntries) != min(list.Broken, MaxBrokenEntries) {
 			t.Fatalf("the counts disagree: %+v", list)
 		}
 	})

@@ -35,7 +35,7 @@ func Apply(e *policy.Editor, f *File, prune bool, author string) ([]Change, erro
 		}
 	}
 	for _, app := range slices.Collect(e.View().Apps()) {
-		if scope := (policy.Scope{App: app.Name}); prune && !listed[app.Name] && e.View().Ownership(scope).Made {
+		if scope := (policy.Scope{App: app.Name}); prune && !listed[app.Name] && e.View().Ownership(scope).Created {
 			if err := a.removeScope(scope, app.Routes); err != nil {
 				return nil, err
 			}
@@ -74,7 +74,7 @@ func (a *reconciler) applySite(site Site) error {
 	old, err := a.App(app.Name)
 	if err != nil {
 		a.recordChange(scope, "site", "", app.Name)
-		if err := cmp.Or(a.CreateApp(app), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
+		if err := cmp.Or(a.CreateApp(app), a.SetOwnership(scope, policy.Ownership{Created: true})); err != nil {
 			return err
 		}
 	}
@@ -84,13 +84,13 @@ func (a *reconciler) applySite(site Site) error {
 	if err := a.applyUsers(scope, old.Users, app.Users); err != nil {
 		return err
 	}
-	if err := a.applyDeclaration(scope, site.Own); err != nil {
+	if err := a.applyDeclaration(scope, site.Declared); err != nil {
 		return err
 	}
 
 	// Old routes go first and new ones last, since each must lie under the path prefix.
 	for _, r := range old.Routes {
-		if _, listed := site.OfRoutes[r.Pattern]; !listed {
+		if _, listed := site.RouteDeclarations[r.Pattern]; !listed {
 			if err := a.applyUnlistedRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r); err != nil {
 				return err
 			}
@@ -100,7 +100,7 @@ func (a *reconciler) applySite(site Site) error {
 		return err
 	}
 	for _, r := range site.App.Routes {
-		if err := a.applyRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r, site.OfRoutes[r.Pattern]); err != nil {
+		if err := a.applyRoute(policy.Scope{App: app.Name, Route: r.Pattern}, r, site.RouteDeclarations[r.Pattern]); err != nil {
 			return err
 		}
 	}
@@ -113,7 +113,7 @@ func (a *reconciler) applyRoute(scope policy.Scope, r policy.Route, d Declaratio
 		old = *found
 	} else {
 		a.recordChange(scope, "route", "", scope.Route)
-		if err := cmp.Or(a.CreateRoute(scope, ""), a.SetOwnership(scope, policy.Ownership{Made: true})); err != nil {
+		if err := cmp.Or(a.CreateRoute(scope, ""), a.SetOwnership(scope, policy.Ownership{Created: true})); err != nil {
 			return err
 		}
 	}
@@ -131,7 +131,7 @@ func (a *reconciler) applyRoute(scope policy.Scope, r policy.Route, d Declaratio
 // it. Otherwise it loses only its users and file rules. It keeps its settings, which
 // may have restricted it before any file repeated them.
 func (a *reconciler) applyUnlistedRoute(scope policy.Scope, r policy.Route) error {
-	if a.View().Ownership(scope).Made {
+	if a.View().Ownership(scope).Created {
 		return a.removeScope(scope, nil)
 	}
 	if err := a.applyUsers(scope, r.Users, nil); err != nil {

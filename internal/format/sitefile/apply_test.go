@@ -15,9 +15,9 @@ import (
 
 // site declares an application whose host is its name.
 func site(name string, own Declaration, routes ...policy.Route) Site {
-	s := Site{App: policy.App{Name: name, Hosts: []string{name}, Routes: routes}, Own: own, OfRoutes: map[string]Declaration{}}
+	s := Site{App: policy.App{Name: name, Hosts: []string{name}, Routes: routes}, Declared: own, RouteDeclarations: map[string]Declaration{}}
 	for _, r := range routes {
-		s.OfRoutes[r.Pattern] = Declaration{}
+		s.RouteDeclarations[r.Pattern] = Declaration{}
 	}
 	return s
 }
@@ -76,7 +76,7 @@ func TestFileOwnsTheSettingsThatItSetLast(t *testing.T) {
 
 func TestUnlistedRoutes(t *testing.T) {
 	listed := site("a", Declaration{}, policy.Route{Pattern: "/file"}, policy.Route{Pattern: "/hand", Users: policy.Users{"ann": someHash}})
-	listed.OfRoutes["/hand"] = Declaration{Rules: map[policy.Action][]netip.Prefix{policy.Allow: prefixes("::1")}, Settings: map[string]string{"default": "deny"}}
+	listed.RouteDeclarations["/hand"] = Declaration{Rules: map[policy.Action][]netip.Prefix{policy.Allow: prefixes("::1")}, Settings: map[string]string{"default": "deny"}}
 	s := build(app("a", "", "a"), route("a/hand"), route("a/other"), applying(sites(listed)), rule("a/file", policy.Deny, "::2"))
 	s = wantChanges(t, s, sites(site("a", Declaration{})), false,
 		"a/file: remove route /file>", "a/file: remove other-rules 1>", "a/hand: remove user ann>", "a/hand: remove allow ::1/128>")

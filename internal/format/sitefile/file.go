@@ -15,9 +15,9 @@ type File struct {
 
 // A Site declares an application and some of its routes.
 type Site struct {
-	App      policy.App // with the declared routes, and their users
-	Own      Declaration
-	OfRoutes map[string]Declaration // by pattern
+	App               policy.App // with the declared routes, and their users
+	Declared          Declaration
+	RouteDeclarations map[string]Declaration // by pattern
 }
 
 // A Declaration is a file's rules and settings for one scope.
@@ -36,9 +36,9 @@ func ImpliedSettings() map[string]string {
 func Dump(s *policy.State) *File {
 	f := &File{Global: new(declaration(s, policy.Global))}
 	for app := range s.Apps() {
-		site := Site{App: *app, Own: declaration(s, policy.Scope{App: app.Name}), OfRoutes: map[string]Declaration{}}
+		site := Site{App: *app, Declared: declaration(s, policy.Scope{App: app.Name}), RouteDeclarations: map[string]Declaration{}}
 		for _, r := range app.Routes {
-			site.OfRoutes[r.Pattern] = declaration(s, policy.Scope{App: app.Name, Route: r.Pattern})
+			site.RouteDeclarations[r.Pattern] = declaration(s, policy.Scope{App: app.Name, Route: r.Pattern})
 		}
 		f.Sites = append(f.Sites, site)
 	}

@@ -80,14 +80,14 @@ func (w *writer) site(site Site) {
 			w.value("name", app.Name)
 		}
 		w.value("path_prefix", app.PathPrefix)
-		w.scope(site.Own, app.Users, app.Upstream)
+		w.scope(site.Declared, app.Users, app.Upstream)
 		for _, r := range app.Routes {
 			if w.text.Len() > start {
 				w.text.WriteByte('\n')
 			}
 			w.block("handle "+quote(r.Pattern), func() {
 				w.writeComment(policy.Scope{App: app.Name, Route: r.Pattern})
-				w.scope(site.OfRoutes[r.Pattern], r.Users, r.Upstream)
+				w.scope(site.RouteDeclarations[r.Pattern], r.Users, r.Upstream)
 			})
 		}
 	})

@@ -83,9 +83,9 @@ func (p *parser) site(s *statement) {
 	hostsValid := p.errors.total == errors
 	b := p.scope(s, inSite)
 	site := Site{
-		App:      policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
-		Own:      b.Declaration,
-		OfRoutes: map[string]Declaration{},
+		App:               policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
+		Declared:          b.Declaration,
+		RouteDeclarations: map[string]Declaration{},
 	}
 	for _, host := range hosts {
 		site.App.Hosts = append(site.App.Hosts, host.text)
@@ -188,7 +188,7 @@ func (p *parser) routes(site *Site, handles []*statement) {
 		case p.check(at, site.App.CheckRoute(pattern)):
 			lines[pattern] = at.line
 			site.App.Routes = append(site.App.Routes, policy.Route{Pattern: pattern, Upstream: b.upstream, Users: b.users})
-			site.OfRoutes[pattern] = b.Declaration
+			site.RouteDeclarations[pattern] = b.Declaration
 		}
 	}
 	slices.SortFunc(site.App.Routes, func(a, b policy.Route) int { return strings.Compare(a.Pattern, b.Pattern) })

@@ -54,11 +54,11 @@ func TestExampleHoweverItIsSpaced(t *testing.T) {
 				Name: "shop.example.com", Hosts: []string{"shop.example.com", "www.example.com"}, Upstream: "http://localhost:3000",
 				Routes: []policy.Route{{Pattern: "/admin/*", Upstream: "http://localhost:9000", Users: policy.Users{"admin": "BCRYPT-HASH"}}},
 			},
-			Own: Declaration{
+			Declared: Declaration{
 				Rules:    rules{policy.Deny: prefixes("198.51.100.7/32", "203.0.113.0/24")},
 				Settings: map[string]string{"default": "allow", "deny-body": "empty", "rate-limit": "500/s"},
 			},
-			OfRoutes: map[string]Declaration{"/admin/*": {
+			RouteDeclarations: map[string]Declaration{"/admin/*": {
 				Rules:    rules{policy.Allow: prefixes("10.0.0.0/8", "2001:db8:5::/48")},
 				Settings: map[string]string{"default": "deny", "deny-body": "empty", "rate-limit": "10/s"},
 			}},
@@ -112,7 +112,7 @@ func TestEverySettingIsADirective(t *testing.T) {
 		for _, body := range []string{"%s %s", "ip_filter { %s %s }"} {
 			body = fmt.Sprintf(body, directiveFor(s), values[s.Name])
 			f, _ := mustParse(t, fmt.Sprintf("{ %s }\na { %[1]s\nhandle { %[1]s } }", body))
-			for _, d := range []Declaration{*f.Global, f.Sites[0].Own, f.Sites[0].OfRoutes["/*"]} {
+			for _, d := range []Declaration{*f.Global, f.Sites[0].Declared, f.Sites[0].RouteDeclarations["/*"]} {
 				if d.Settings[s.Name] != values[s.Name] {
 					t.Errorf("%q gave %v", body, d.Settings)
 				}

@@ -13,7 +13,7 @@ func Bans(bans []policy.Ban) *ipfv1.Command {
 	for _, b := range bans {
 		add.Bans = append(add.Bans, &ipfv1.Command_Ban{
 			Scope: Scope(b.Scope), Prefix: AppendPrefix(nil, b.Prefix), Reason: b.Reason, Pardon: b.UnbanEpoch,
-			LengthNs: int64(b.Length), MaxNs: int64(b.Max), ServedNs: int64(b.Served),
+			LengthNs: int64(b.Length), MaxNs: int64(b.Max), ServedNs: int64(b.Elapsed),
 		})
 	}
 	return &ipfv1.Command{Change: &ipfv1.Command_AddBans_{AddBans: add}}
@@ -24,7 +24,7 @@ func ParseBans(add *ipfv1.Command_AddBans) (bans []policy.Ban, err error) {
 	for _, in := range add.GetBans() {
 		b := policy.Ban{
 			Reason: in.GetReason(), UnbanEpoch: in.GetPardon(),
-			Length: time.Duration(in.GetLengthNs()), Max: time.Duration(in.GetMaxNs()), Served: time.Duration(in.GetServedNs()),
+			Length: time.Duration(in.GetLengthNs()), Max: time.Duration(in.GetMaxNs()), Elapsed: time.Duration(in.GetServedNs()),
 		}
 		if b.Scope, err = ParseScope(in.GetScope()); err != nil {
 			return nil, err

@@ -16,10 +16,10 @@ func SiteFile(f *sitefile.File, prune bool) *ipfv1.Command_ApplySites {
 		out.Global = declaration(*f.Global, nil)
 	}
 	for _, s := range f.Sites {
-		site := &ipfv1.Command_Site{App: App(&s.App), Own: declaration(s.Own, s.App.Users)}
+		site := &ipfv1.Command_Site{App: App(&s.App), Own: declaration(s.Declared, s.App.Users)}
 		for _, r := range s.App.Routes {
 			site.App.Routes = append(site.App.Routes, Route(s.App.Name, &r))
-			site.OfRoutes = append(site.OfRoutes, declaration(s.OfRoutes[r.Pattern], r.Users))
+			site.OfRoutes = append(site.OfRoutes, declaration(s.RouteDeclarations[r.Pattern], r.Users))
 		}
 		out.Sites = append(out.Sites, site)
 	}
@@ -58,17 +58,17 @@ func parseSite(in *ipfv1.Command_Site) (site sitefile.Site, err error) {
 	if site.App, err = ParseApp(in.GetApp()); err != nil {
 		return site, err
 	}
-	if site.Own, err = parseDeclaration(in.GetOwn()); err != nil {
+	if site.Declared, err = parseDeclaration(in.GetOwn()); err != nil {
 		return site, err
 	}
 	if len(in.GetOfRoutes()) != len(in.GetApp().GetRoutes()) {
 		return site, errs.Invalid.Errorf("site %q does not declare each of its routes", site.App.Name)
 	}
-	site.App.Users, site.OfRoutes = in.GetOwn().GetUsers(), map[string]sitefile.Declaration{}
+	site.App.Users, site.RouteDeclarations = in.GetOwn().GetUsers(), map[string]sitefile.Declaration{}
 	for i, r := range in.GetApp().GetRoutes() {
 		d := in.GetOfRoutes()[i]
 		site.App.Routes = append(site.App.Routes, policy.Route{Pattern: r.GetPattern(), Upstream: r.GetUpstream(), Users: d.GetUsers()})
-		if site.OfRoutes[r.GetPattern()], err = parseDeclaration(d); err != nil {
+		if site.RouteDeclarations[r.GetPattern()], err = parseDeclaration(d); err != nil {
 			return site, err
 		}
 	}

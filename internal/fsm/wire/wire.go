@@ -66,8 +66,8 @@ func RuleMeta(t *policy.RuleMeta) *ipfv1.Rule {
 	}
 }
 
-// ParseTerms reads all of a rule but its id and prefix.
-func ParseTerms(r *ipfv1.Rule) (*policy.RuleMeta, error) {
+// ParseRuleMeta reads all of a rule but its id and prefix.
+func ParseRuleMeta(r *ipfv1.Rule) (*policy.RuleMeta, error) {
 	t := &policy.RuleMeta{
 		Reason:   r.GetReason(),
 		Author:   r.GetAuthor(),

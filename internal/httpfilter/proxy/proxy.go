@@ -165,10 +165,10 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	}
 	if x.stream {
 		// A stream costs as much as a connection, since it needs an upstream socket too.
-		if !x.slot.TakePlace() {
+		if !x.slot.AcquireSlot() {
 			panic(http.ErrAbortHandler) // reset it, since the client might never read a response
 		}
-		defer x.slot.FreePlace()
+		defer x.slot.ReleaseSlot()
 		stream := &streamWriter{ResponseWriter: w, stall: p.timeouts.stall}
 		defer stream.finish()
 		x.w = stream

@@ -101,9 +101,9 @@ func (c *Conn) SetRefused(refused bool) {
 	}
 }
 
-// TakePlace counts one of the connection's streams as a connection of its own, if
-// there is room. [Conn.FreePlace] must then follow.
-func (c *Conn) TakePlace() (ok bool) {
+// AcquireSlot counts one of the connection's streams as a connection of its own, if
+// there is room. [Conn.ReleaseSlot] must then follow.
+func (c *Conn) AcquireSlot() (ok bool) {
 	if c == nil {
 		return true
 	}
@@ -117,8 +117,8 @@ func (c *Conn) TakePlace() (ok bool) {
 	return ok
 }
 
-// FreePlace undoes [Conn.TakePlace].
-func (c *Conn) FreePlace() {
+// ReleaseSlot undoes [Conn.AcquireSlot].
+func (c *Conn) ReleaseSlot() {
 	if c == nil {
 		return
 	}

@@ -123,10 +123,10 @@ func TestAClientHasOnlyItsShare(t *testing.T) {
 	if isOpen(idle) || countOpen(busy, third) != 2 {
 		t.Error("want the idle connection of the /64 to make room")
 	}
-	if isOpen(r.open("2001:db8::4")) || busy.TakePlace() || countOpen(busy, third) != 2 {
+	if isOpen(r.open("2001:db8::4")) || busy.AcquireSlot() || countOpen(busy, third) != 2 {
 		t.Error("want a client whose connections are all busy to get no more")
 	}
-	if third.Close(); !busy.TakePlace() || isOpen(r.open("2001:db8::5")) {
+	if third.Close(); !busy.AcquireSlot() || isOpen(r.open("2001:db8::5")) {
 		t.Error("want a stream to take the free place")
 	}
 	others := []*Conn{r.open("2001:db8:0:1::1"), r.open("64:ff9b::1"), r.open("64:ff9b::2"), r.open("64:ff9b::3"), r.open("10.0.0.1"), r.open("10.0.0.1"), r.open("10.0.0.1")}
@@ -136,7 +136,7 @@ func TestAClientHasOnlyItsShare(t *testing.T) {
 	for c := range r.far {
 		c.Close()
 	}
-	if busy.FreePlace(); r.Usage().Slots != 0 || len(r.clients) != 0 {
+	if busy.ReleaseSlot(); r.Usage().Slots != 0 || len(r.clients) != 0 {
 		t.Errorf("left over: %+v, and %d clients", r.Usage(), len(r.clients))
 	}
 }

@@ -12,7 +12,7 @@ import (
 var guesser = netip.MustParseAddr("2001:db8::1")
 
 // flood guesses without waiting for any answer, and returns how many guesses would get one.
-func flood(b *Brake, n int) (looked int) {
+func flood(b *Throttle, n int) (looked int) {
 	for i := range n {
 		if _, ok := b.Wait(guesser, fmt.Sprint(time.Now(), i), false, time.Second); ok {
 			looked++
@@ -23,7 +23,7 @@ func flood(b *Brake, n int) (looked int) {
 
 func TestAGuesserGetsFourTriesASecond(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var b Brake
+		var b Throttle
 		looked := 0
 		for range 600 {
 			looked += flood(&b, 100)
@@ -45,7 +45,7 @@ func TestAGuesserGetsFourTriesASecond(t *testing.T) {
 
 func TestAGuesserLocksNobodyOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var b Brake
+		var b Throttle
 		b.Wait(guesser, "used-here-before", true, 0)
 		flood(&b, 100)
 		for _, secret := range []string{"used-here-before", NewSecret(), strings.Repeat("5f", 32)} {
@@ -66,7 +66,7 @@ func TestAGuesserLocksNobodyOut(t *testing.T) {
 }
 
 func TestAnOldTokenIsNoGuess(t *testing.T) {
-	var b Brake
+	var b Throttle
 	for i := range 1000 {
 		if wait, _ := b.Wait(guesser, "revoked-last-week", false, time.Hour); wait != 0 {
 			t.Fatalf("try %d waits %s", i, wait)

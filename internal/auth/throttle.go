@@ -27,7 +27,7 @@ var unguessable = regexp.MustCompile(`^(ipf_[a-z2-7]{26,}|[0-9a-fA-F]{32,})$`)
 
 var seed = maphash.MakeSeed()
 
-// A Brake slows down clients that guess tokens. It is safe for concurrent use, and the
+// A Throttle slows down clients that guess tokens. It is safe for concurrent use, and the
 // zero value is ready to use.
 //
 // Delaying only the failures would slow nobody, since a guesser need not wait for
@@ -35,7 +35,7 @@ var seed = maphash.MakeSeed()
 // not. Two kinds of valid token skip the wait, so that a guesser cannot lock out an
 // operator at the same address: one too long to be guessed, and one that has worked
 // from that address before.
-type Brake struct {
+type Throttle struct {
 	mu      sync.Mutex
 	buckets [buckets]bucket
 	known   map[clientSecret]struct{} // secrets that have worked, by client
@@ -53,7 +53,7 @@ type clientSecret struct {
 
 // Wait returns how long to delay telling a client, in any way, whether its secret is
 // valid. If that is longer than maxWait, ok is false and the client must not be told.
-func (b *Brake) Wait(addr netip.Addr, secret string, valid bool, maxWait time.Duration) (wait time.Duration, ok bool) {
+func (b *Throttle) Wait(addr netip.Addr, secret string, valid bool, maxWait time.Duration) (wait time.Duration, ok bool) {
 	if valid && unguessable.MatchString(secret) {
 		return 0, true
 	}
