@@ -17,6 +17,7 @@ import (
 	"testing/fstest"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
@@ -53,7 +54,7 @@ func unpackFixture(t *testing.T, dir string) {
 
 // openFolder returns the state that a node would enforce from a data folder.
 func openFolder(dir string) (*fsm.State, error) {
-	node, err := cluster.Open(cluster.Config{DataDir: dir, Log: slog.New(slog.DiscardHandler)})
+	node, err := cluster.Open(cluster.Config{Config: consensus.Config{DataDir: dir, Log: slog.New(slog.DiscardHandler)}})
 	if err != nil {
 		return nil, err
 	}

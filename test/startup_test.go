@@ -14,6 +14,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -194,7 +195,7 @@ func TestDiskStaysBoundedUnderLargeEntries(t *testing.T) {
 	var node *cluster.Node
 	start := func() {
 		var err error
-		node, err = cluster.Open(cluster.Config{DataDir: n.DataDir(), Expect: 1, Log: slog.New(slog.DiscardHandler)})
+		node, err = cluster.Open(cluster.Config{Expect: 1, Config: consensus.Config{DataDir: n.DataDir(), Log: slog.New(slog.DiscardHandler)}})
 		noError(t, err)
 		noError(t, node.Start(new(auth.HashSecret(fixtureToken))))
 		harness.Receive(t, "the node", node.Ready())

@@ -19,6 +19,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -45,7 +46,7 @@ func newFixture(t *testing.T) *fixture {
 // serve starts a node that founds a cluster if expect is 1, and never if it is 0.
 func serve(t *testing.T, expect int) *fixture {
 	t.Parallel()
-	node := must(cluster.Open(cluster.Config{DataDir: t.TempDir(), Expect: expect, Log: slog.New(slog.DiscardHandler)}))
+	node := must(cluster.Open(cluster.Config{Expect: expect, Config: consensus.Config{DataDir: t.TempDir(), Log: slog.New(slog.DiscardHandler)}}))
 	t.Cleanup(func() { _ = node.Close() })
 	if err := node.Start(new(auth.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)

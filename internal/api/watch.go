@@ -43,7 +43,7 @@ func (s *Service) Watch(req *ipfv1.WatchRequest, stream ipfv1.ManagementService_
 			return status.Errorf(codes.OutOfRange,
 				"index %d is too old: the changes up to %d are forgotten; export the rules, and watch from the export's index", index, state.History.EvictedIndex)
 		}
-		if stale = !s.Node.HasLeader(); stale != wasStale || time.Since(sent) >= watchHeartbeat {
+		if stale = !s.Node.Health().HasLeader; stale != wasStale || time.Since(sent) >= watchHeartbeat {
 			if err := stream.Send(&ipfv1.WatchResponse{Index: index, Stale: stale}); err != nil {
 				return err
 			}

@@ -45,7 +45,7 @@ type testNode struct {
 func newNode(t *testing.T, expect int, seeds ...*testNode) *testNode {
 	n := &testNode{t: t}
 	n.config = Config{
-		DataDir: t.TempDir(), Log: slog.New(slog.NewTextHandler(&n.logs, nil)), Expect: expect,
+		Config: consensus.Config{DataDir: t.TempDir(), Log: slog.New(slog.NewTextHandler(&n.logs, nil))}, Expect: expect,
 		Secret: processSecret + t.Name(), Advertise: "127.0.0.1",
 	}
 	n.via(seeds...)
@@ -85,7 +85,7 @@ func (n *testNode) via(seeds ...*testNode) *testNode {
 
 func (n *testNode) open() *testNode {
 	n.t.Helper()
-	n.config.wrapStore = func(s consensus.Store) consensus.Store {
+	n.config.WrapStore = func(s consensus.Store) consensus.Store {
 		n.faults = &faultyDisk{Store: s}
 		return n.faults
 	}

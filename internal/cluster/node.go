@@ -33,22 +33,13 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/lograte"
 )
 
-// Defaults for [Config].
-const (
-	DefaultElectionTimeout = consensus.DefaultElectionTimeout
-	DefaultSnapshotEvery   = consensus.DefaultSnapshotEvery
-)
-
 // MaxVoters is how many nodes get a vote. Further ones filter as non-voters.
 const MaxVoters = 5
 
 // Config says how to run a [Node].
 type Config struct {
-	DataDir string
-	Name    string // for people; nodes know each other by id
-	Log     *slog.Logger
-	// LogStore is for a new data folder. If it is set, one that exists must have it.
-	LogStore logstore.Kind
+	consensus.Config
+	Name string // for people; nodes know each other by id
 
 	// Secret is shared by the cluster's nodes. Without one the node stays alone,
 	// opens no port and ignores the four fields that follow.
@@ -63,11 +54,7 @@ type Config struct {
 	Expect   int
 	NonVoter bool
 
-	ElectionTimeout    time.Duration
-	SnapshotEvery      uint64 // log entries between snapshots, and kept behind one
-	MaxUnauthenticated int    // connections to each of the two ports that have yet to prove the secret
-
-	wrapStore func(consensus.Store) consensus.Store // for tests
+	MaxUnauthenticated int // connections to each of the two ports that have yet to prove the secret
 }
 
 // A Node is one member of a cluster. It is safe for concurrent use.
@@ -104,10 +91,7 @@ type Node struct {
 // Open locks the data folder and rebuilds the last state that this node
 // enforced. It touches no network. Call [Node.Start] next, and Close in the end.
 func Open(cfg Config) (*Node, error) {
-	replica, err := consensus.Open(consensus.Config{
-		DataDir: cfg.DataDir, LogStore: cfg.LogStore, ElectionTimeout: cfg.ElectionTimeout, SnapshotEvery: cfg.SnapshotEvery,
-		Log: cfg.Log, WrapStore: cfg.wrapStore,
-	})
+	replica, err := consensus.Open(cfg.Config)
 	if err != nil {
 		return nil, err
 	}
@@ -212,12 +196,6 @@ func (n *Node) Changed() <-chan struct{} { return n.replica.Changed() }
 
 // Leading reports whether this node is the leader.
 func (n *Node) Leading() bool { return n.replica.Leading() }
-
-// HasLeader reports whether this node knows of a leader.
-func (n *Node) HasLeader() bool {
-	_, ok := n.replica.Leader()
-	return ok
-}
 
 // latest returns the state that has been applied, whether or not it is enforced yet.
 func (n *Node) latest() *fsm.State { return n.replica.Latest().State() }

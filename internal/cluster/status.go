@@ -88,8 +88,9 @@ type Health struct {
 // Health is cheap enough for every scrape of the metrics.
 func (n *Node) Health() Health {
 	listed, _ := n.server(n.self.ID)
+	_, hasLeader := n.replica.Leader()
 	v := Health{
-		Name: n.cfg.Name, Leading: n.Leading(), Voter: listed.Voter, HasLeader: n.HasLeader(),
+		Name: n.cfg.Name, Leading: n.Leading(), Voter: listed.Voter, HasLeader: hasLeader,
 		Progress: n.replica.Progress(), Members: len(n.servers()), Voters: n.voters(), Problem: n.Problem(),
 	}
 	if v.LastContact = cmp.Or(v.LastContact, n.started); v.Leading {

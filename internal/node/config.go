@@ -18,13 +18,14 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
+	"github.com/ipf-cluster/ipf/internal/format/certfile"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
-	"github.com/ipf-cluster/ipf/internal/util/certfile"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
@@ -181,8 +182,8 @@ func (f *flags) resolveCluster(c *config) (err error) {
 	hostname, _ := os.Hostname() // the name is only a label
 	cc := &c.cluster
 	*cc = cluster.Config{
-		DataDir: f.dataDir, Name: cmp.Or(f.name, hostname), Log: c.log, Seeds: splitList(f.join),
-		Expect: f.bootstrapExpect, NonVoter: f.nonVoter, ElectionTimeout: f.electionTimeout, SnapshotEvery: f.snapshotEvery,
+		Config: consensus.Config{DataDir: f.dataDir, Log: c.log, ElectionTimeout: f.electionTimeout, SnapshotEvery: f.snapshotEvery},
+		Name:   cmp.Or(f.name, hostname), Seeds: splitList(f.join), Expect: f.bootstrapExpect, NonVoter: f.nonVoter,
 	}
 	if cc.LogStore, err = f.storeKind(); err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
-	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
@@ -86,8 +86,8 @@ func (f *flags) define() *pflag.FlagSet {
 	s.BoolVar(&f.nonVoter, "non-voter", false, "enforce the rules but never vote")
 	s.StringVar(&f.advertise, "advertise", "", "`HOST` at which other nodes reach this one (default: that of --cluster-addr)")
 	s.StringVar(&f.clusterSecretFile, "cluster-secret-file", "", "`FILE` that holds the cluster secret")
-	s.DurationVar(&f.electionTimeout, "election-timeout", cluster.DefaultElectionTimeout, "silence after which a leader is given up; keep it well above a disk write plus a round trip")
-	s.Uint64Var(&f.snapshotEvery, "snapshot-every", cluster.DefaultSnapshotEvery, "log `ENTRIES` between snapshots, and kept behind one")
+	s.DurationVar(&f.electionTimeout, "election-timeout", consensus.DefaultElectionTimeout, "silence after which a leader is given up; keep it well above a disk write plus a round trip")
+	s.Uint64Var(&f.snapshotEvery, "snapshot-every", consensus.DefaultSnapshotEvery, "log `ENTRIES` between snapshots, and kept behind one")
 
 	s.StringVar(&f.adminTokenFile, "admin-token-file", "", "`FILE` that holds the first admin token")
 	s.BoolVar(&f.resetAdminToken, "reset-admin-token", false, `make this node's admin token the cluster's token named "admin"`)

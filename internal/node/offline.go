@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 )
 
@@ -16,7 +17,7 @@ func recoverFolder(f *flags, confirmed bool, stdout, stderr io.Writer) int {
 	if err != nil {
 		return fail(stderr, exitInvalid, err)
 	}
-	s, err := cluster.Recover(cluster.Config{DataDir: f.dataDir, Log: log}, confirmed)
+	s, err := cluster.Recover(cluster.Config{Config: consensus.Config{DataDir: f.dataDir, Log: log}}, confirmed)
 	if err != nil {
 		return fail(stderr, exitFailed, err)
 	}

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 )
 
 func TestManualLinks(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 

@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 

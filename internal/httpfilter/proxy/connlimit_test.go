@@ -5,12 +5,12 @@ import (
 	"net/http"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/format/certfile"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 	ft "github.com/ipf-cluster/ipf/internal/httpfilter/filtertest"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/util/certfile"
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )

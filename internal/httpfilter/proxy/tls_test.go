@@ -5,10 +5,10 @@ import (
 	"net"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/format/certfile"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	ft "github.com/ipf-cluster/ipf/internal/httpfilter/filtertest"
-	"github.com/ipf-cluster/ipf/internal/util/certfile"
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
 	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 

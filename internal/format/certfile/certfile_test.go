@@ -12,7 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/util/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 )
 
 func served(t *testing.T, config *tls.Config, serverName string) string {
