@@ -94,7 +94,7 @@ func (t *attempt) cooldownTime() time.Duration {
 		return minCooldown
 	}
 	every, _ := parse.Duration(t.stored.GetFeed().GetEvery()) // 0 for "never"
-	return max(min(cmp.Or(every, retryAfterResponse), retryAfterResponse), minCooldown)
+	return max(min(cmp.Or(every, politeRetry), politeRetry), minCooldown)
 }
 
 // request is conditional only if the feed still has all its rules. If someone has

@@ -28,9 +28,9 @@ const (
 
 	firstRetry = time.Minute
 	maxRetry   = time.Hour
-	// retryAfterResponse applies once the publisher has responded. Publishers count
+	// politeRetry applies once the publisher has responded. Publishers count
 	// requests, and some firewall a host that asks more often than hourly.
-	retryAfterResponse = time.Hour
+	politeRetry = time.Hour
 )
 
 // A Node is this member of the cluster: see cluster.Node.
@@ -200,11 +200,12 @@ func (s *scheduler) record(ctx context.Context, c *ipfv1.Command_Refresh) error 
 func delay(every time.Duration, failures uint32, responded bool, retryAfter time.Duration) time.Duration {
 	d := every
 	if failures > 0 {
-		doubled := min(every, firstRetry) << min(failures-1, 16)
-		d = max(min(doubled, 4*min(every, maxRetry), maxRetry), retryAfter)
+		backoff := func(first, ceiling time.Duration) time.Duration { return min(first<<min(failures-1, 16), ceiling) }
+		d = backoff(min(every, firstRetry), min(4*min(every, maxRetry), maxRetry))
 		if responded {
-			d = max(d, min(retryAfterResponse<<min(failures-1, 16), every))
+			d = max(d, backoff(politeRetry, every))
 		}
+		d = max(d, retryAfter)
 	}
 	return d + rand.N(d/10+1)
 }

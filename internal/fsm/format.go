@@ -52,7 +52,7 @@ func Needs(cmd *ipfv1.Command) (Need, error) {
 // has the same effect on every version that reads that format.
 //
 // Versions that read only format 1 copy unknown fields into the log and ignore them,
-// and refuse unknown words as bad input. Later versions log neither.
+// and refuse unknown words as bad input. Later versions refuse both before they reach the log.
 func enforceFormat(m proto.Message, format int) error {
 	switch in := scanFormat(m, format); {
 	case format > 1 && (in.Format > format || in.unknown != "" || in.dropped != ""):

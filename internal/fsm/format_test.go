@@ -19,7 +19,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// vocabulary returns all that an entry or snapshot can name, as keys for added.
+// vocabulary returns all that an entry or snapshot can name, as keys for introducedIn.
 func vocabulary() map[string]bool {
 	all := map[string]bool{}
 	var visit func(protoreflect.MessageDescriptor)
@@ -64,7 +64,7 @@ func TestAllThatIsNewHasAFormat(t *testing.T) {
 	}
 	for key := range now {
 		if introducedIn[key] == 0 {
-			t.Errorf("%s is new: give it a format in added", key)
+			t.Errorf("%s is new: give it a format in introducedIn", key)
 		}
 	}
 }
@@ -85,8 +85,8 @@ func withUnknownField[M proto.Message](m M) M {
 	return m
 }
 
-// pretendAdded makes something of format 1 count as new.
-func pretendAdded(t *testing.T, keys ...string) {
+// pretendNew makes something of format 1 count as new.
+func pretendNew(t *testing.T, keys ...string) {
 	for _, key := range keys {
 		introducedIn[key] = 2
 		t.Cleanup(func() { delete(introducedIn, key) })
@@ -94,7 +94,7 @@ func pretendAdded(t *testing.T, keys ...string) {
 }
 
 func TestNeeds(t *testing.T) {
-	pretendAdded(t, "ipf.v1.Command.checkpoint", "setting retention", "setting mode observe", "action trust", "role bypass")
+	pretendNew(t, "ipf.v1.Command.checkpoint", "setting retention", "setting mode observe", "action trust", "role bypass")
 	restore := func(format byte) *ipfv1.Command {
 		return &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: append([]byte(snapshotMagic), format)}}
 	}
@@ -146,7 +146,7 @@ func TestWhatIsUnknownIsNeverProposedOrSkipped(t *testing.T) {
 
 // A released node puts in its log the fields of a newer client, and ignores them.
 func TestFormat1MeansWhatItDidWhenReleased(t *testing.T) {
-	pretendAdded(t, "ipf.v1.Command.AddRules.reason")
+	pretendNew(t, "ipf.v1.Command.AddRules.reason")
 	add := denyCommand("", epoch, 0, 1)
 	withUnknownField(add.GetAddRules()).Reason = "newer"
 	m := New()

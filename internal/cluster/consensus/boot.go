@@ -135,7 +135,7 @@ func (r *Replica) ReplayAll() (machine *fsm.Machine, term, index uint64, err err
 // Reset replaces the log with a snapshot of machine, whose only member is this node
 // under a new id. Only Close may follow.
 func (r *Replica) Reset(machine *fsm.Machine, term uint64) error {
-	self, index := Member{newNodeID(), LocalAddr}, machine.State().Index // it corrects its address when it starts
+	self, index := Member{newNodeID(), LocalAddr}, machine.State().Index // a real address replaces LocalAddr at the next start
 	_, encoder := raft.NewInmemTransport("")
 	sink, err := r.snapshots.Create(raft.SnapshotVersionMax, index, term, self.asOnlyVoter(), index, encoder)
 	if err != nil {
