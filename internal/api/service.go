@@ -34,7 +34,7 @@ const (
 	syncTimeout = 2 * time.Second
 	// replyMargin is kept back from a caller's deadline, so that the caller
 	// hears how the call ended instead of timing out.
-	replyMargin = 100 * time.Millisecond
+	replyMargin = 300 * time.Millisecond
 )
 
 // Service implements the management API. Its methods expect a context from
