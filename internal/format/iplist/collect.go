@@ -195,7 +195,7 @@ func (c *collector) finish() (*List, error) {
 	}
 	runs := make([]Run, len(c.metas))
 	for i, t := range c.metas {
-		runs[i] = Run{t.action, t.reason, t.expires, t.forever, t.source, t.author, t.created, make([]netip.Prefix, 0, sizes[i])}
+		runs[i] = Run{t.action, t.reason, t.expires, t.forever, t.source, t.author, t.created, make([]netip.Prefix, 0, sizes[i]), nil, nil}
 	}
 	for _, it := range items {
 		runs[it.meta].Prefixes = append(runs[it.meta].Prefixes, it.prefix())

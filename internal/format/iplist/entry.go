@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/bits"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -11,6 +12,8 @@ import (
 
 	"go4.org/netipx"
 
+	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
@@ -31,6 +34,49 @@ var (
 
 // dashes are what joins the ends of a range, before and after a word processor.
 const dashes = "-–—"
+
+// ParseEntry reads an address, a prefix or a range in any spelling that a list may
+// use. masked reports whether host bits were cleared.
+func ParseEntry(text string) (prefixes []netip.Prefix, masked bool, err error) {
+	p, masked, ruleErr := policy.ParseRulePrefix(text)
+	if ruleErr == nil {
+		return []netip.Prefix{p}, masked, nil
+	}
+	fields := strings.FieldsFunc(refang(text), isBlank)
+	if len(fields) == 0 {
+		return nil, false, ruleErr
+	}
+	e, rest, err := leadingEntry(fields)
+	switch {
+	case err == nil && len(rest) == 0 && (e.prefix.Bits() != 0 || strings.HasSuffix(trim(text), "/0")):
+		return e.prefixes(), e.masked, nil
+	case err == nil && len(rest) == 0:
+		err = errWholeFamily
+	case err == nil || errors.Is(err, errNoAddress) || !otherSpelling.MatchString(text):
+		return nil, false, ruleErr
+	}
+	return nil, false, errs.BadValue("prefix", text, err.Error())
+}
+
+// otherSpelling matches the start of a range, netmask, wildcard or defanged address.
+var otherSpelling = regexp.MustCompile(`^\s*[\da-fA-F*]*([.:][\da-fA-F.:]*)?(\*|\[[.:]\]|[.:][\da-fA-F]*(\s*[-–—]\s*|\s+|/)[\da-fA-F]*[.:])`)
+
+// refang restores an address that a report has made unclickable.
+func refang(s string) string {
+	if !strings.ContainsAny(s, "[({") {
+		return s
+	}
+	return defanged.Replace(s)
+}
+
+var defanged = strings.NewReplacer("[.]", ".", "(.)", ".", "{.}", ".", "[dot]", ".", "(dot)", ".", "[DOT]", ".", "[:]", ":", "[/]", "/")
+
+func (e entry) prefixes() []netip.Prefix {
+	if e.prefix.IsValid() {
+		return []netip.Prefix{e.prefix}
+	}
+	return e.span.Prefixes()
+}
 
 // parseEntry reads an address, a prefix or a range.
 func parseEntry(s string) (entry, error) {

@@ -24,20 +24,9 @@ const (
 	MaxBrokenEntries = 20 // that are kept; all are counted
 )
 
-// Options adjust [Read].
-type Options struct {
-	// MaxBytes limits the size, packed and unpacked. 0 means DefaultMaxBytes.
-	MaxBytes int64
-	// Action is given to the entries that name none. It may be empty.
-	Action policy.Action
-	// Progress, if set, is told now and then how much of the input has been read.
-	Progress func(bytesRead int64)
-}
-
 // A List is what a file holds.
 type List struct {
-	// Format is plain, p2p, emule, tor, csv, tsv, json, jsonl, nginx, apache,
-	// ipset, nft, ipf-csv or ipf-json.
+	// Format is one of [Formats].
 	Format string
 	// Scope is where the rules come from, if the file is ipf's own export.
 	Scope string
@@ -52,16 +41,22 @@ type List struct {
 	Repeated int
 	// Masked counts the entries whose host bits were cleared.
 	Masked int
-	// Broken counts the entries that could not be read. Faults has the first.
+	// Unselected counts the records that Options.Select left out.
+	Unselected int
+	// LeftOut counts the entries that were understood and make no rule, such as
+	// lifted bans. A note names each kind.
+	LeftOut int
+	// Broken counts the entries that could not be read. BrokenEntries has the first.
 	Broken        int
 	BrokenEntries []BrokenEntry
 	// Notes tell of what the file says and the runs do not, such as "deny all".
+	// They quote no more of it than the name of a key, directive or column.
 	Notes []string
 	// Complete is false if there are signs that the text was cut off. A note names them.
 	Complete bool
 }
 
-// A Run is entries that differ only in their prefix.
+// A Run is entries that differ only in whom they are for.
 type Run struct {
 	Action  policy.Action // Options.Action if the file does not say
 	Reason  string
@@ -74,6 +69,8 @@ type Run struct {
 	Created time.Time
 
 	Prefixes []netip.Prefix // sorted
+	ASNs     []uint32       // autonomous systems, sorted
+	Lists    []string       // names without the @, sorted; only ipf's own exports have them
 }
 
 // A BrokenEntry is an entry that could not be read.
@@ -90,6 +87,9 @@ func (f BrokenEntry) Error() string {
 // Read reads a list to its end. An error is about the whole file; broken
 // entries are only counted.
 func Read(r io.Reader, o Options) (*List, error) {
+	if err := o.Check(); err != nil {
+		return nil, err
+	}
 	text, err := open(r, o)
 	if err != nil {
 		return nil, err
