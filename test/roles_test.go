@@ -27,15 +27,16 @@ var leastRoles = map[string]string{
 	"": `Health.Check Health.List Health.Watch
 		GET/health`,
 	"reader": `ListAudit GetStats ExportRules Watch ListFeeds GetGeoIP ListRules Check GetPolicy GetApp ListApps GetClusterStatus
+		GetList ListLists GetASNs GetFeedCatalog GET/lists GET/lists/{name} GET/asn GET/feed-catalog
 		ServerReflection.ServerReflectionInfo
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip
 		GET/audit GET/stats GET/cluster GET/openapi.json POST/session GET/session DELETE/session`,
 	"writer": `ImportRules RefreshFeed Ban AddRules DeleteRules SetPolicy CreateApp UpdateApp DeleteApp CreateRoute UpdateRoute DeleteRoute
-		ApplySites DumpSites
+		ApplySites DumpSites CreateList UpdateList DeleteList POST/lists PATCH/lists/{name} DELETE/lists/{name}
 		POST/ip-rules DELETE/ip-rules/{id} POST/ip-rules/bulk-delete PATCH/policy POST/apps PATCH/apps/{name} DELETE/apps/{name}
 		POST/apps/{name}/routes PATCH/apps/{name}/routes DELETE/apps/{name}/routes POST/feeds/{name}/refresh`,
 	"admin": `VerifyCluster RemoveMember TransferLeader Backup Restore AddFeed DeleteFeed LoadGeoIP CreateToken ListTokens RevokeToken
-		POST/feeds DELETE/feeds/{name} GET/tokens POST/tokens DELETE/tokens/{name}`,
+		UpdateFeed LoadASNs PATCH/feeds/{name} POST/feeds DELETE/feeds/{name} GET/tokens POST/tokens DELETE/tokens/{name}`,
 }
 
 // An entrance makes an empty call with a token, and returns Unauthenticated,

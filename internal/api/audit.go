@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"net/netip"
 	"sync"
 
 	"google.golang.org/grpc"
@@ -38,6 +39,11 @@ func (s *Service) ListAudit(ctx context.Context, req *ipfv1.ListAuditRequest) (*
 
 	page := q.Page(append(sources, q.Changes(state))...)
 	page.Unanswered, page.Stale = unanswered, stale
+	for _, r := range page.GetItems() {
+		if client, err := netip.ParseAddr(r.GetClient()); err == nil {
+			r.Asn, r.AsName = describeASN(state, state.ASN(client))
+		}
+	}
 	return page, nil
 }
 

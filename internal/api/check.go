@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
@@ -47,13 +48,14 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 	}
 
 	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: pending}, nil)
-	deciding := describeStep(state, verdict.Deciding())
+	deciding := describeStep(state, verdict.Deciding(), client)
 	resp := &ipfv1.CheckResponse{
 		Allowed: verdict.Allowed(), Address: client.String(), Country: state.Country(client).String(), Stale: stale,
-		Scope: deciding.GetScope(), Cause: deciding.GetCause(), Rule: deciding.GetRule(), Explanation: deciding.GetExplanation(),
+		Scope: deciding.GetScope(), Cause: deciding.GetCause(), Rule: deciding.GetRule(), Explanation: deciding.GetExplanation(), Member: deciding.GetMember(),
 	}
+	resp.Asn, resp.AsName = describeASN(state, state.ASN(client))
 	for _, step := range verdict.Steps {
-		resp.Steps = append(resp.Steps, describeStep(state, step))
+		resp.Steps = append(resp.Steps, describeStep(state, step, client))
 	}
 	if req.GetHost() != "" && verdict.Allowed() && len(verdict.Steps) == 1 {
 		resp.Notes = append(resp.Notes, "no application serves that host and path, so only the global scope applies")
@@ -64,8 +66,18 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 	return resp, nil
 }
 
-func describeStep(state *fsm.State, step policy.Step) *ipfv1.Step {
+func describeStep(state *fsm.State, step policy.Step, client netip.Addr) *ipfv1.Step {
 	out := &ipfv1.Step{Scope: wire.Scope(step.Scope), Cause: string(step.Cause), Rule: describeRule(state, step.Rule), Explanation: explain(step)}
+	if step.Rule != nil {
+		set := step.Rule.Set
+		if member, ok := state.Member(set.List, netip.PrefixFrom(client, client.BitLen())); ok {
+			out.Member, set = member.String(), member.Set
+			out.Explanation += ", which has the member " + out.Member
+		}
+		if name := state.ASNs().Names[set.ASN]; name != "" {
+			out.Explanation += " (" + name + ")"
+		}
+	}
 	switch {
 	case step.Skipped():
 		out.Outcome = "skip"
@@ -86,7 +98,7 @@ func explain(step policy.Step) string {
 		if step.Rule.ID == 0 {
 			return fmt.Sprintf("this node has banned %s, and the cluster does not have the ban yet", step.Rule.Prefix)
 		}
-		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, step.Rule.Action.Info().Verb, step.Rule.Prefix)
+		return fmt.Sprintf("rule %d %s %s", step.Rule.ID, step.Rule.Action.Info().Verb, step.Rule.Target())
 	case policy.ByCountry:
 		if len(step.Policy.AllowCountries) > 0 {
 			return fmt.Sprintf("the address's country, %s, is not in allow-countries", step.Country)

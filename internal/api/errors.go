@@ -24,6 +24,8 @@ var errorCodes = []struct {
 	{errs.NotFound, codes.NotFound},
 	{errs.Exists, codes.AlreadyExists},
 	{errs.Limit, codes.ResourceExhausted},
+	{errs.InUse, codes.FailedPrecondition},
+	{errs.Forbidden, codes.PermissionDenied},
 	{cluster.ErrTooOld, codes.FailedPrecondition},
 	{errs.NotApplied, codes.Unavailable},
 	{errs.Unknown, codes.Unavailable},

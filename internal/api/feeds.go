@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,14 +41,89 @@ func (s *Service) AddFeed(ctx context.Context, req *ipfv1.AddFeedRequest) (*ipfv
 	return resp, nil
 }
 
-func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
+// UpdateFeed changes a feed and, unless that is only its interval, waits for a download.
+func (s *Service) UpdateFeed(ctx context.Context, req *ipfv1.UpdateFeedRequest) (*ipfv1.UpdateFeedResponse, error) {
+	name, err := parse.Name("feed name", req.GetFeed().GetName())
+	if err != nil {
+		return nil, err
+	}
+	state, _ := s.read(ctx)
+	old := state.Feed(name)
+	if old == nil {
+		return nil, errs.NotFound.Errorf("there is no feed %q", name)
+	}
+	update, err := parseFeedUpdate(old, req)
+	if err != nil {
+		return nil, err
+	}
+	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_UpdateFeed_{UpdateFeed: update}})
+	if err != nil {
+		return nil, err
+	}
+	resp := new(ipfv1.UpdateFeedResponse)
+	resp.Feed, resp.Pending = s.awaitDownload(ctx, name, min(result.GetIndex(), s.state().Feed(name).GetRequested()))
+	return resp, nil
+}
+
+// parseFeedUpdate checks the feed that an update would make of old.
+func parseFeedUpdate(old *ipfv1.StoredFeed, req *ipfv1.UpdateFeedRequest) (_ *ipfv1.Command_UpdateFeed, err error) {
+	fields, next := slices.Clone(req.GetFields()), proto.CloneOf(old)
+	changes := func(field string) bool { return slices.Contains(fields, field) }
+	if len(fields) == 0 {
+		return nil, errs.Invalid.Errorf("nothing to change")
+	}
+	if err := wire.MergeFeed(next, &ipfv1.StoredFeed{Feed: req.GetFeed(), AuthHeader: req.GetAuthHeader()}, fields); err != nil {
+		return nil, err
+	}
+	switch f := next.GetFeed(); { // a list takes the place of a scope, and the other way round
+	case changes("list") && !changes("scope") && f.GetList() != "":
+		f.Scope, fields = nil, append(fields, "scope")
+	case changes("scope") && !changes("list"):
+		f.List, fields = "", append(fields, "list")
+	}
+	if !changes("url") {
+		next.Feed.Url = cmp.Or(old.GetFeed().GetCatalog(), old.GetFeed().GetUrl())
+	}
+	if next.Feed, err = parseFeed(next.GetFeed()); err != nil {
+		return nil, err
+	}
+	if changes("url") && next.GetFeed().GetCatalog() != "" {
+		fields = append(fields, "select") // the entry may need one
+	}
+	if old.GetAuthHeader() != "" && !changes("auth_header") && !feed.SameServer(old.GetFeed().GetUrl(), next.GetFeed().GetUrl()) {
+		return nil, errs.Invalid.Errorf("the new URL is on another server, so give the auth header again, or an empty one")
+	}
+	update := &ipfv1.Command_UpdateFeed{Feed: &ipfv1.StoredFeed{Feed: next.GetFeed(), AuthHeader: next.GetAuthHeader()}, Fields: fields}
+	return update, feed.CheckAuthHeader(next.GetAuthHeader())
+}
+
+// GetFeedCatalog returns the feeds that can be added by name.
+func (s *Service) GetFeedCatalog(context.Context, *ipfv1.GetFeedCatalogRequest) (*ipfv1.GetFeedCatalogResponse, error) {
+	return &ipfv1.GetFeedCatalogResponse{Feeds: feed.Catalog}, nil
+}
+
+func parseFeed(asked *ipfv1.Feed) (f *ipfv1.Feed, err error) {
+	in := cmp.Or(proto.CloneOf(asked), new(ipfv1.Feed))
+	if in.Catalog, in.MoreUrls = "", nil; !fsm.LoadsTable(in) && in.GetName() != "" {
+		if err := feed.FromCatalog(in); err != nil {
+			return nil, err
+		}
+	}
 	f = &ipfv1.Feed{
-		Url: in.GetUrl(), Every: "never", Countries: in.GetCountries(),
+		Url: in.GetUrl(), Catalog: in.GetCatalog(), MoreUrls: in.GetMoreUrls(), Every: "never", Countries: in.GetCountries(), Asns: in.GetAsns(),
 		KeepPrivate: in.GetKeepPrivate(), KeepWide: in.GetKeepWide(), AllowShrink: in.GetAllowShrink(),
+		Format: in.GetFormat(), Column: in.GetColumn(), Select: in.GetSelect(),
+	}
+	if in.GetList() != "" {
+		if f.List, err = policy.ParseListName(in.GetList()); err != nil {
+			return nil, err
+		}
 	}
 	name := in.GetName()
 	if f.GetCountries() {
 		name = cmp.Or(name, fsm.CountryFeed)
+	} else if f.GetAsns() {
+		name = cmp.Or(name, fsm.ASNFeed)
 	}
 	if f.Name, err = parse.Name("feed name", name); err != nil {
 		return nil, err
@@ -67,7 +143,7 @@ func parseFeed(in *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 		}
 		f.Every = parse.FormatDuration(every)
 	}
-	return f, feed.CheckURL(f.GetUrl())
+	return f, cmp.Or(feed.CheckURL(f.GetUrl()), feed.CheckInterval(f), feed.CheckOptions(f))
 }
 
 // RefreshFeed has the leader download a feed now, and waits for that.
@@ -89,52 +165,45 @@ func (s *Service) RefreshFeed(ctx context.Context, req *ipfv1.RefreshFeedRequest
 // awaitDownload waits for the download that was requested at index, and returns the feed,
 // or nil if it has been deleted. If time runs out first, pending is true.
 func (s *Service) awaitDownload(ctx context.Context, name string, index uint64) (_ *ipfv1.Feed, pending bool) {
-	ctx, cancel := withMargin(ctx, downloadWait)
-	defer cancel()
-	for {
-		changed := s.Node.Changed()
-		f := s.state().Feed(name)
-		if f == nil || f.GetServed() >= index {
-			return describeFeed(f), false
-		}
-		select {
-		case <-changed:
-		case <-s.Stopping:
-			return describeFeed(f), true
-		case <-ctx.Done():
-			return describeFeed(f), true
-		}
-	}
+	served := s.await(ctx, downloadWait, func(state *fsm.State) bool { return state.Feed(name) == nil || state.Feed(name).GetServed() >= index })
+	return describeFeed(s.state(), name), !served
 }
 
-// ListFeeds returns every feed of rules.
+// ListFeeds returns every feed but those of the tables.
 func (s *Service) ListFeeds(ctx context.Context, _ *ipfv1.ListFeedsRequest) (*ipfv1.ListFeedsResponse, error) {
 	state, stale := s.read(ctx)
 	resp := &ipfv1.ListFeedsResponse{Stale: stale}
 	for _, f := range state.Feeds {
-		if !f.GetFeed().GetCountries() {
-			resp.Feeds = append(resp.Feeds, describeFeed(f))
+		if !fsm.LoadsTable(f.GetFeed()) {
+			resp.Feeds = append(resp.Feeds, describeFeed(state, f.GetFeed().GetName()))
 		}
 	}
 	return resp, nil
 }
 
-// DeleteFeed removes a feed and its rules.
+// DeleteFeed removes a feed and its rules, or its members of a list.
 func (s *Service) DeleteFeed(ctx context.Context, req *ipfv1.DeleteFeedRequest) (*ipfv1.DeleteFeedResponse, error) {
 	name, err := parse.Name("feed name", req.GetName())
 	if err != nil {
 		return nil, err
 	}
+	list := s.state().Feed(name).GetFeed().GetList()
 	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_DeleteFeed{DeleteFeed: name}})
-	return &ipfv1.DeleteFeedResponse{Rules: result.GetCount()}, err
+	var notes noteList
+	notes.onEmptyList(s.state(), list)
+	return &ipfv1.DeleteFeedResponse{Rules: result.GetCount(), List: list, Notes: notes.list()}, err
 }
 
 // describeFeed returns a feed without its secrets, or nil.
-func describeFeed(stored *ipfv1.StoredFeed) *ipfv1.Feed {
+func describeFeed(state *fsm.State, name string) *ipfv1.Feed {
+	stored := state.Feed(name)
 	if stored == nil {
 		return nil
 	}
 	f := proto.CloneOf(stored.GetFeed())
-	f.Url, f.HasAuthHeader = feed.Redact(f.GetUrl()), stored.GetAuthHeader() != ""
+	f.Url, f.HasAuthHeader, f.Status = feed.Redact(f.GetUrl()), stored.GetAuthHeader() != "", state.FeedStatus(f)
+	if f.GetList() != "" {
+		f.Scope = nil
+	}
 	return f
 }

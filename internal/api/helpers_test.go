@@ -51,7 +51,7 @@ func serve(t *testing.T, expect int) *fixture {
 	if err := node.Start(new(auth.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)
 	}
-	limiter := ban.New(ban.Config{Proxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})
+	limiter := ban.New(ban.Config{HoldsProxy: netip.MustParsePrefix("127.0.0.0/8").Overlaps})
 	server := NewGRPCServer(&Service{Node: node, Limiter: limiter, Log: slog.New(slog.DiscardHandler)}, health.NewServer(), nil)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()

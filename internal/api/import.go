@@ -82,12 +82,12 @@ func parseRun(scope *ipfv1.Scope, run *ipfv1.RuleRun) (*ipfv1.Command_AddRules, 
 			return nil, err
 		}
 	}
+	var entries policy.Entries
 	for _, text := range run.GetPrefixes() {
-		p, _, err := policy.ParseRulePrefix(text)
-		if err != nil {
+		if _, err := entries.Add(text, policy.Set.CheckForRule); err != nil {
 			return nil, err
 		}
-		add.Prefixes = wire.AppendPrefix(add.Prefixes, p)
 	}
+	add.Prefixes, add.Sets = wire.PackPrefixes(entries.Prefixes), wire.Sets(entries.Sets)
 	return add, setLifetime(add, run.GetTtl(), run.GetExpiresAt())
 }

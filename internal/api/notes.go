@@ -14,8 +14,9 @@ const maxNotes = 10
 
 // A noteList collects notes for the author of a change that may not do what was meant.
 type noteList struct {
-	texts []string
-	more  int
+	texts    []string
+	more     int
+	asnWalks int // through the whole ASN table, which take long
 }
 
 func (n *noteList) add(format string, args ...any) {
@@ -35,6 +36,10 @@ func (n *noteList) list() []string {
 
 // onNewRule says which rule shadows r, if any, and what to do instead.
 func (n *noteList) onNewRule(state *policy.State, r *policy.Rule, now time.Time) {
+	if !r.Prefix.IsValid() {
+		n.onSetRule(state, r, now)
+		return
+	}
 	by := state.Shadowing(r, now)
 	if by == nil {
 		if r.Action != policy.Deny {
@@ -49,13 +54,18 @@ func (n *noteList) onNewRule(state *policy.State, r *policy.Rule, now time.Time)
 		why, instead = "trust skips the whole scope", remove+" or narrow it"
 	case by.Scope != r.Scope:
 		why, instead = "a refusal in an outer scope is final", fmt.Sprintf("trust %s in scope %s, or %s", r.Prefix, by.Scope, remove)
-	case by.Prefix == r.Prefix:
+	case by.Prefix == r.Prefix || isLongestPrefix(state, r.Scope):
 		why, instead = "at equal length deny wins", fmt.Sprintf("%s, or trust %s instead", remove, r.Prefix)
 	default:
 		why = "under precedence deny-wins any covering deny beats an allow"
 		instead = fmt.Sprintf("trust %s instead, or set the scope's precedence to longest-prefix", r.Prefix)
 	}
 	n.add("%s %s is shadowed by %s: %s. To change that, %s.", r.Action, r.Prefix, by, why, instead)
+}
+
+func isLongestPrefix(state *policy.State, scope policy.Scope) bool {
+	p, err := state.Policy(scope)
+	return err == nil && p.Precedence == policy.LongestPrefix
 }
 
 // onSiteChanges says which of a file's routes escape a guard, and which of its settings
@@ -75,10 +85,13 @@ func (n *noteList) onSiteChanges(state *policy.State, file *sitefile.File, chang
 			n.onPolicy(state, c.Scope, p)
 		}
 		action := policy.Action(c.What)
-		if p, err := netip.ParsePrefix(c.New); err == nil && slices.Contains(policy.Actions, action) {
-			n.onNewRule(state, &policy.Rule{Prefix: p, RuleMeta: &policy.RuleMeta{Scope: c.Scope, Action: action}}, now)
+		if c.New != "" && slices.Contains(policy.Actions, action) {
+			p, _ := netip.ParsePrefix(c.New) // it is one or the other
+			set, _ := policy.ParseSet(c.New)
+			n.onNewRule(state, &policy.Rule{Prefix: p, RuleMeta: &policy.RuleMeta{Set: set, Scope: c.Scope, Action: action}}, now)
 		}
 	}
+	n.onDeclaredLists(state, file.Lists)
 }
 
 // onAddition warns if the scope's policy makes the new rules pointless.
@@ -98,7 +111,7 @@ func (n *noteList) onAddition(state *policy.State, t *policy.RuleMeta) {
 
 // onDeletion says if a deny that was deleted by id or prefix is still covered by another.
 func (n *noteList) onDeletion(before, after *policy.State, f policy.Filter, now time.Time) {
-	if len(f.IDs) == 0 && len(f.Prefixes) == 0 {
+	if !f.NamesRules() {
 		return
 	}
 	deleted, err := before.Select(f, 0, now)

@@ -51,9 +51,16 @@ func lostGuards(state *policy.State, app string, wider, route *policy.Route) (lo
 // admitsDenied reports whether a scope, whose policy is p, lets in a prefix that wider denies.
 func admitsDenied(state *policy.State, wider, scope policy.Scope, p *policy.Policy) bool {
 	now := time.Now()
-	for _, rules := range state.Lists(wider, policy.Deny) {
+	for _, table := range state.Tables(wider, policy.Deny) {
+		// A deny of a list or an autonomous system is kept only by the same rule, or by an allowlist.
+		for _, r := range table.Sets[:min(len(table.Sets), sampledDenies)] {
+			repeats, _ := state.Select(policy.Filter{Scope: &scope, Action: policy.Deny, Sets: []policy.Set{r.Set}}, 0, now) // the scope exists
+			if !r.Expired(now) && (p.Mode != policy.Enforce || p.Default != policy.Deny && len(slices.Collect(repeats)) == 0) {
+				return true
+			}
+		}
 		seen := 0
-		for prefix, r := range rules.All() {
+		for prefix, r := range table.Prefixes.All() {
 			action := p.Default
 			if own := state.DecidingRule(scope, prefix, now); own != nil {
 				action = own.Action

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -19,7 +21,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// AddRules adds a manual rule for each prefix, all or none.
+// AddRules adds a manual rule for each prefix or set, all or none.
 func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ipfv1.AddRulesResponse, error) {
 	meta, err := wire.ParseRuleMeta(&ipfv1.Rule{
 		Scope: req.GetScope(), Action: req.GetAction(), Source: string(policy.Manual), Reason: req.GetReason(), Author: Caller(ctx).Name,
@@ -28,12 +30,15 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 		return nil, err
 	}
 	var notes noteList
-	prefixes, err := parsePrefixes(req.GetPrefixes(), &notes)
+	entries, err := parseEntries(req.GetPrefixes(), policy.Set.CheckForRule, &notes)
 	if err != nil {
 		return nil, err
 	}
+	if entries.Len() == 0 {
+		return nil, errs.Invalid.Errorf("no address or prefix given")
+	}
 	add := addCommand(meta)
-	add.Prefixes = wire.PackPrefixes(prefixes)
+	add.Prefixes, add.Sets = wire.PackPrefixes(entries.Prefixes), wire.Sets(entries.Sets)
 	if err := setLifetime(add, req.GetTtl(), req.GetExpiresAt()); err != nil {
 		return nil, err
 	}
@@ -45,10 +50,11 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 	state, now := s.state(), time.Now()
 	meta.Created, meta.Expires = wire.Time(result.GetTime()), wire.Time(result.GetExpiresAt())
 	resp := &ipfv1.AddRulesResponse{Added: result.GetCount()}
-	for i, id := range result.GetRuleIds() {
-		rule := state.Rule(id)
+	for asked := range meta.RulesFor(entries.Prefixes, entries.Sets) {
+		asked.ID = result.GetRuleIds()[len(resp.Rules)]
+		rule := state.Rule(asked.ID)
 		if rule == nil { // deleted since the write
-			rule = &policy.Rule{ID: id, Prefix: prefixes[i], RuleMeta: meta}
+			rule = &asked
 		} else {
 			notes.onNewRule(state.State, rule, now)
 		}
@@ -59,30 +65,39 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 	return resp, nil
 }
 
-// parsePrefixes returns the distinct prefixes among texts, in order.
-func parsePrefixes(texts []string, notes *noteList) ([]netip.Prefix, error) {
-	switch {
-	case len(texts) == 0:
-		return nil, errs.Invalid.Errorf("no address or prefix given")
-	case len(texts) > policy.MaxBatch:
-		return nil, errs.Invalid.Errorf("%d prefixes given, and the limit for one call is %d", len(texts), policy.MaxBatch)
+// parseEntries returns the distinct prefixes, in order, and the sets among texts. It takes
+// addresses in any spelling that an import does.
+func parseEntries(texts []string, check func(policy.Set) error, notes *noteList) (e policy.Entries, _ error) {
+	if len(texts) > policy.MaxBatch {
+		return e, errs.Invalid.Errorf("%d prefixes given, and the limit for one call is %d", len(texts), policy.MaxBatch)
 	}
-	prefixes := make([]netip.Prefix, 0, len(texts))
 	seen := make(map[netip.Prefix]bool, len(texts))
 	for _, text := range texts {
-		p, masked, err := policy.ParseRulePrefix(text)
+		if policy.NamesSet(text) {
+			if _, err := e.Add(text, check); err != nil {
+				return e, err
+			}
+			continue
+		}
+		prefixes, masked, err := iplist.ParseEntry(text)
 		if err != nil {
-			return nil, err
+			return e, err
 		}
 		if masked {
-			notes.add("%.60q has host bits set, so it was read as %s", text, p)
+			notes.add("%.60q has host bits set, so it was read as %s", text, prefixes[0])
 		}
-		if !seen[p] {
-			seen[p] = true
-			prefixes = append(prefixes, p)
+		for _, p := range prefixes {
+			if !seen[p] {
+				seen[p], e.Prefixes = true, append(e.Prefixes, p)
+			}
+		}
+		if e.Len() > policy.MaxBatch {
+			return e, errs.Invalid.Errorf("the ranges make more than %d prefixes, which is the limit for one call", policy.MaxBatch)
 		}
 	}
-	return prefixes, nil
+	slices.SortFunc(e.Sets, policy.Set.Compare)
+	e.Sets = slices.Compact(e.Sets)
+	return e, nil
 }
 
 func addCommand(t *policy.RuleMeta) *ipfv1.Command_AddRules {

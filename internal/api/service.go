@@ -85,10 +85,34 @@ func (s *Service) write(ctx context.Context, req writeRequest, cmd *ipfv1.Comman
 
 // commit proposes cmd, which the cluster applies only once for each idempotency key.
 func (s *Service) commit(ctx context.Context, timeout time.Duration, cmd *ipfv1.Command, key []byte) (*ipfv1.Result, error) {
-	cmd.Key, cmd.Author = key, Caller(ctx).Name
+	cmd.Key, cmd.Author, cmd.ByAdmin = key, Caller(ctx).Name, byAdmin(ctx, s.state())
 	ctx, cancel := withMargin(ctx, timeout)
 	defer cancel()
 	return s.Node.Propose(ctx, cmd)
+}
+
+// byAdmin is the value for Command.by_admin, which would otherwise raise the format for nothing.
+func byAdmin(ctx context.Context, state *fsm.State) bool {
+	return len(state.ProxyLists) > 0 && Caller(ctx).Role.Includes(auth.Admin)
+}
+
+// await waits until the state satisfies done, and reports whether it did so in time.
+func (s *Service) await(ctx context.Context, timeout time.Duration, done func(*fsm.State) bool) bool {
+	ctx, cancel := withMargin(ctx, timeout)
+	defer cancel()
+	for {
+		changed := s.Node.Changed()
+		if done(s.state()) {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-s.Stopping:
+			return false
+		case <-ctx.Done():
+			return false
+		}
+	}
 }
 
 // contentKey is the idempotency key of a request with an id. It covers the caller and

@@ -8,8 +8,11 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -45,6 +48,13 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	notes.onFormat(before, cmd)
 	resp.Notes = append(warnings, notes.list()...)
 
+	if len(file.Lists) > 0 || req.GetPrune() { // feeds and nodes also have a say in lists
+		trial := &ipfv1.Command{Time: timestamppb.Now(), ByAdmin: byAdmin(ctx, before), Change: cmd.GetChange()}
+		if _, err := fsm.DryRun(before, trial); err != nil {
+			return nil, err
+		}
+	}
+
 	switch {
 	case req.GetDryRun() && stale:
 		resp.Stale = true
@@ -71,9 +81,14 @@ func dryRunSites(state *policy.State, file *sitefile.File, prune bool) (*policy.
 	return after, changes, err
 }
 
-// sameOwnership reports whether files own the same settings in two states that
-// have the same scopes.
+// sameOwnership reports whether files own the same settings and members in two states
+// that have the same scopes and lists.
 func sameOwnership(a, b *policy.State) bool {
+	for l := range a.Lists() {
+		if b.List(l.Name) != l {
+			return false
+		}
+	}
 	for scope := range a.Scopes() {
 		if !slices.Equal(a.Ownership(scope).Settings, b.Ownership(scope).Settings) {
 			return false
@@ -94,7 +109,7 @@ func describeChanges(changes []sitefile.Change) *ipfv1.ApplySitesResponse {
 			resp.Removed++
 		}
 		if len(resp.Changes) < maxChanges {
-			resp.Changes = append(resp.Changes, &ipfv1.SiteChange{Op: string(c.Op), Scope: wire.Scope(c.Scope), What: c.What, Old: c.Old, New: c.New})
+			resp.Changes = append(resp.Changes, &ipfv1.SiteChange{Op: string(c.Op), Scope: wire.Scope(c.Scope), List: c.List, What: c.What, Old: c.Old, New: c.New})
 		}
 	}
 	return resp
@@ -103,11 +118,5 @@ func describeChanges(changes []sitefile.Change) *ipfv1.ApplySitesResponse {
 // DumpSites writes the cluster's applications and policies as a site file.
 func (s *Service) DumpSites(ctx context.Context, _ *ipfv1.DumpSitesRequest) (*ipfv1.DumpSitesResponse, error) {
 	state, stale := s.read(ctx)
-	text := sitefile.Format(sitefile.Dump(state.State), func(scope policy.Scope) string {
-		if n := state.ScopeRuleCount(scope) - state.SourceRuleCount(scope, policy.File); n > 0 {
-			return fmt.Sprintf("Rules that came from no file, and are not shown: %d", n)
-		}
-		return ""
-	})
-	return &ipfv1.DumpSitesResponse{Text: text, Stale: stale}, nil
+	return &ipfv1.DumpSitesResponse{Text: sitefile.Format(sitefile.Dump(state.State), state.State), Stale: stale}, nil
 }

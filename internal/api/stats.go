@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -42,7 +43,11 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {
 			c.Country = state.Country(addr).String()
+			c.Asn, c.AsName = describeASN(state, state.ASN(addr))
 		}
+	}
+	for _, top := range sum.GetAsns() {
+		_, top.AsName = describeASN(state, policy.ASN(top.GetAsn()))
 	}
 	for _, top := range sum.GetRules() {
 		if rule := state.Rule(top.GetId()); rule != nil {

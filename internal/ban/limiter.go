@@ -8,7 +8,6 @@ package ban
 import (
 	"log/slog"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
@@ -19,8 +18,8 @@ import (
 // Config is what a [Limiter] needs.
 type Config struct {
 	Counter *counter.Counter
-	// Proxies are the trusted proxies, which are never banned.
-	Proxies []netip.Prefix
+	// HoldsProxy, if set, reports whether a prefix holds a trusted proxy, and so is never banned.
+	HoldsProxy func(netip.Prefix) bool
 	// IsForwarder, if set, reports whether a client looks like an untrusted proxy.
 	IsForwarder func(netip.Addr, time.Time) bool
 	Log         *slog.Logger
@@ -140,7 +139,7 @@ func (l *Limiter) reason(step policy.Step, client netip.Addr, now time.Time) str
 
 // CoversProxy reports whether a ban of p would hit a trusted proxy.
 func (l *Limiter) CoversProxy(p netip.Prefix) bool {
-	return slices.ContainsFunc(l.cfg.Proxies, p.Overlaps)
+	return l.cfg.HoldsProxy != nil && l.cfg.HoldsProxy(p)
 }
 
 // Pending returns the bans that this node enforces but that are not committed yet. Call

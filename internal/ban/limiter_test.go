@@ -37,9 +37,9 @@ func withFixture(t *testing.T, settings map[policy.Scope]string, test func(*fixt
 	synctest.Test(t, func(t *testing.T) {
 		start := time.Now()
 		w := &fixture{t: t, state: policy.NewState(), Limiter: New(Config{
-			Counter: counter.New(counter.Config{MaxBytes: 16 << 20, Now: func() time.Duration { return time.Since(start) }}),
-			Proxies: []netip.Prefix{netip.MustParsePrefix("2001:db8:1::1/128")},
-			Log:     slog.New(slog.DiscardHandler),
+			Counter:    counter.New(counter.Config{MaxBytes: 16 << 20, Now: func() time.Duration { return time.Since(start) }}),
+			HoldsProxy: netip.MustParsePrefix("2001:db8:1::1/128").Overlaps,
+			Log:        slog.New(slog.DiscardHandler),
 		})}
 		w.edit(func(e *policy.Editor) error {
 			return errors.Join(e.CreateApp(policy.App{Name: "shop", Hosts: []string{"*"}}), e.CreateRoute(login, ""))

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
-	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -19,9 +19,12 @@ import (
 func (p *program) addCommand(info policy.ActionInfo) *cobra.Command {
 	action, example := string(info.Action), "  ipfctl "+string(info.Action)+" "
 	cmd := &cobra.Command{
-		Use:   action + " CIDR...",
+		Use:   action + " CIDR|@LIST|ASN...",
 		Short: info.Summary,
 		Long: info.Help + `
+
+A range, a netmask or 192.0.2.* makes one rule for each prefix that it takes.
+@NAME is a list, and AS64500 an autonomous system.
 
 The scope is global unless --app is given. Separate prefixes by spaces or commas;
 if one is bad, none is added. Adding a rule again updates its reason and expiry.`,
@@ -37,7 +40,10 @@ if one is bad, none is added. Adding a rule again updates its reason and expiry.
 	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if req.Prefixes, err = checkPrefixes(args); err != nil {
+		if len(args) == 0 {
+			return usagef("missing an address or prefix, such as 203.0.113.0/24")
+		}
+		if req.Prefixes, err = checkEntries("prefix", args, policy.Set.CheckForRule); err != nil {
 			return err
 		}
 		if req.Scope, err = scope.parse(); err != nil {
@@ -51,19 +57,43 @@ if one is bad, none is added. Adding a rule again updates its reason and expiry.
 	return cmd
 }
 
-// checkPrefixes returns the prefixes as they were typed, so that the node can
-// say which had host bits set.
-func checkPrefixes(args []string) ([]string, error) {
-	if len(args) == 0 {
-		return nil, usagef("missing an address or prefix, such as 203.0.113.0/24")
-	}
-	prefixes, err := splitItems("prefix", args)
-	for _, text := range prefixes {
-		if _, _, err := netaddr.ParsePrefix(text); err != nil {
+// checkEntries returns addresses and sets as they were typed, so that the node can say
+// which had host bits set.
+func checkEntries(what string, args []string, check func(policy.Set) error) ([]string, error) {
+	items, err := splitItems(what, args)
+	items = joinSpaced(items)
+	for _, text := range items {
+		if policy.NamesSet(text) {
+			_, err = new(policy.Entries).Add(text, check)
+		} else {
+			_, _, err = iplist.ParseEntry(text)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
-	return prefixes, err
+	return items, err
+}
+
+// joinSpaced puts together again "FIRST - LAST", and a network with the netmask after it.
+func joinSpaced(items []string) (joined []string) {
+	for i, item := range items {
+		last := len(joined) - 1
+		switch {
+		case last >= 0 && (item == "-" || items[i-1] == "-"):
+			joined[last] += item
+		case last >= 0 && strings.HasPrefix(item, "255.") && isNetwork(joined[last]+"/"+item):
+			joined[last] += "/" + item
+		default:
+			joined = append(joined, item)
+		}
+	}
+	return joined
+}
+
+func isNetwork(text string) bool {
+	prefixes, masked, err := iplist.ParseEntry(text)
+	return err == nil && !masked && !prefixes[0].IsSingleIP()
 }
 
 // checkRuleFlags checks --ttl, --expires and --reason. It trims ttl, and returns the

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -106,7 +107,7 @@ func (p *program) showSiteChanges(resp *ipfv1.ApplySitesResponse, dryRun bool) {
 	}
 	heading := ""
 	for _, c := range resp.GetChanges() {
-		if scope := formatScope(c.GetScope()); scope != heading {
+		if scope := cmp.Or(c.GetList(), formatScope(c.GetScope())); scope != heading {
 			heading = scope
 			p.printLine("%s", heading)
 		}
@@ -145,10 +146,10 @@ func (p *program) configCommand() *cobra.Command {
 func (p *program) configDump() *cobra.Command {
 	return &cobra.Command{
 		Use:   "dump",
-		Short: "Print applications, routes and settings as a site file",
+		Short: "Print applications, routes, settings and lists as a site file",
 		Long: `Print a site file that changes nothing if it is applied. It has every application,
-route and setting, and the rules that came from a file; manual rules, bans and feeds
-are left out. It holds password hashes, so it needs the writer role.`,
+route, setting and list, and the rules that came from a file; manual rules, bans and
+feeds are left out. It holds password hashes, so it needs the writer role.`,
 		Example: "  ipfctl config dump > sites.ipf",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.DumpSites, &ipfv1.DumpSitesRequest{}, func(resp *ipfv1.DumpSitesResponse) {

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -115,8 +116,8 @@ func (p *program) showAudit(records []*ipfv1.AuditRecord) {
 	t := p.table("TIME", "ACTION", "COUNT", "WHO", "NODE", "SCOPE", "REQUEST", "DETAIL")
 	for _, r := range records {
 		who, detail := cmp.Or(r.GetClient(), r.GetAuthor()), r.GetReason()
-		if r.GetCountry() != "" {
-			who += " (" + r.GetCountry() + ")"
+		if origin := strings.Fields(fmt.Sprintf("%s %s %.30s", r.GetCountry(), policy.ASN(r.GetAsn()), r.GetAsName())); len(origin) > 0 {
+			who += " (" + strings.Join(origin, " ") + ")"
 		}
 		if r.GetEventType() == audit.Security && r.GetRuleId() != 0 {
 			detail = fmt.Sprintf("rule %d, %s: %s", r.GetRuleId(), r.GetRulePrefix(), detail)

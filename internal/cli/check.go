@@ -64,11 +64,17 @@ func (p *program) showVerdict(resp *ipfv1.CheckResponse) {
 	t.row("Scope:", formatScope(resp.GetScope()))
 	if r := resp.GetRule(); r != nil {
 		t.row("Rule:", formatNumber(r.GetId())+" ("+r.GetAction()+" "+r.GetPrefix()+", "+r.GetSource()+")")
+		if resp.GetMember() != "" {
+			t.row("Member:", resp.GetMember())
+		}
 		t.row("Reason:", r.GetReason())
 		t.row("Expires:", formatExpiry(r.GetExpiresAt(), time.Now()))
 	}
 	if resp.GetCountry() != "" {
 		t.row("Country:", resp.GetCountry())
+	}
+	if resp.GetAsn() != 0 {
+		t.row("ASN:", formatASN(resp.GetAsn(), resp.GetAsName()))
 	}
 	t.flush()
 

@@ -49,6 +49,16 @@ func count[N int | uint32](n N, noun string) string {
 
 func formatNumber[N int | uint32 | uint64](n N) string { return fmt.Sprint(n) }
 
+// formatASN returns "" for 0.
+func formatASN(asn uint32, owner string) string { return withOwner(policy.ASN(asn).String(), owner) }
+
+func withOwner(text, owner string) string {
+	if owner == "" {
+		return text
+	}
+	return text + " (" + owner + ")"
+}
+
 func formatScope(s *ipfv1.Scope) string {
 	return policy.Scope{App: s.GetApp(), Route: s.GetRoute()}.String()
 }

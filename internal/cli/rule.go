@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
@@ -32,7 +34,7 @@ func ruleRow(r *ipfv1.Rule) []string {
 		scope += " (detached)"
 	}
 	return []string{
-		formatNumber(r.GetId()), r.GetAction(), r.GetPrefix(), scope, r.GetSource(),
+		formatNumber(r.GetId()), r.GetAction(), withOwner(r.GetPrefix(), r.GetAsName()), scope, r.GetSource(),
 		formatExpiry(r.GetExpiresAt(), time.Now()), r.GetAuthor(), r.GetReason(),
 	}
 }
@@ -77,32 +79,46 @@ func parseIDsAndPrefixes(args []string) (ids []uint64, prefixes []string, _ erro
 	if err != nil {
 		return nil, nil, err
 	}
-	for _, item := range items {
-		if strings.ContainsAny(item, ".:/") {
-			if _, _, err := netaddr.ParsePrefix(item); err != nil {
+	for _, item := range joinSpaced(items) {
+		if policy.NamesSet(item) || strings.ContainsAny(item, ".:/") {
+			var entries policy.Entries
+			if _, err = entries.Add(item, policy.Set.CheckForRule); err != nil && !policy.NamesSet(item) {
+				entries.Prefixes, err = parseAnyPrefix(item)
+			}
+			if err != nil {
 				return nil, nil, err
 			}
-			prefixes = append(prefixes, item)
+			prefixes = append(prefixes, entries.Strings()...)
 			continue
 		}
 		id, err := strconv.ParseUint(item, 10, 64)
 		if err != nil || id == 0 {
-			return nil, nil, errs.BadValue("rule id or prefix", item, "want a number from 1, an address or a prefix")
+			return nil, nil, errs.BadValue("rule id or prefix", item, "want a number from 1, an address, a prefix, @LIST or AS64500")
 		}
 		ids = append(ids, id)
 	}
 	return ids, prefixes, nil
 }
 
+// parseAnyPrefix also takes the spellings of a /0 that no new rule may have, and ranges.
+func parseAnyPrefix(text string) ([]netip.Prefix, error) {
+	if p, _, err := netaddr.ParsePrefix(text); err == nil {
+		return []netip.Prefix{p}, nil
+	}
+	prefixes, _, err := iplist.ParseEntry(text)
+	return prefixes, err
+}
+
 func (p *program) ruleList() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "list [ID... | CIDR]",
+		Use:     "list [ID... | CIDR | @LIST | ASN]",
 		Aliases: []string{"ls"},
 		Short:   "List rules",
 		Long: `List unexpired rules in order of id, from every scope unless one is given. An
 application's scope does not include its routes.
 
-An address or prefix selects the rules that cover it or lie inside it.`,
+An address or prefix selects the rules that cover it or lie inside it, but none
+for a list or an autonomous system: "ipfctl check" looks into those.`,
 		Example: `  ipfctl rule list
   ipfctl rule list 203.0.113.7
   ipfctl rule list --app shop --action deny --search scraper
@@ -124,7 +140,7 @@ An address or prefix selects the rules that cover it or lie inside it.`,
 			return err
 		case len(f.Prefixes) > 1, len(f.Prefixes) == 1 && len(f.Ids) > 0:
 			return usagef("give rule ids, or one address or prefix")
-		case len(f.Prefixes) == 1:
+		case len(f.Prefixes) == 1 && !policy.NamesSet(f.Prefixes[0]):
 			f.Overlaps, f.Prefixes = f.Prefixes[0], nil
 		}
 		f.Text = search
@@ -176,7 +192,7 @@ func (p *program) eachRule(ctx context.Context, f *ipfv1.RuleFilter, limit int, 
 
 func (p *program) ruleDelete() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "delete [ID | CIDR]...",
+		Use:     "delete [ID | CIDR | @LIST | ASN]...",
 		Aliases: []string{"rm", "remove"},
 		Short:   "Delete rules by id, prefix, source or scope",
 		Long: `Delete rules by id or by exact prefix. A prefix is in the global scope unless
@@ -257,8 +273,8 @@ func (p *program) resolvePrefixes(ctx context.Context, req *ipfv1.DeleteRulesReq
 		return errors.New("the node cannot reach a leader, so nothing was deleted")
 	}
 	for _, text := range f.Prefixes {
-		if prefix, _, _ := netaddr.ParsePrefix(text); !found[prefix.String()] && !req.IgnoreMissing {
-			return errs.NotFound.Errorf("no matching rule is for exactly %s", prefix)
+		if !found[text] && !req.IgnoreMissing {
+			return errs.NotFound.Errorf("no matching rule is for exactly %s", text)
 		}
 	}
 	slices.Sort(f.Ids)

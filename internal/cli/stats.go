@@ -20,7 +20,7 @@ func (p *program) statsCommand() *cobra.Command {
 		Use:   "stats",
 		Short: "Show the cluster's traffic, and who is refused most",
 		Long: `Show the requests of all nodes over time, by country and by application, and the
-clients and rules behind most refusals. A node's counts start afresh when it does.
+clients, autonomous systems and rules behind most refusals. A node's counts start afresh when it does.
 
 Denied is 403 and limited is 429. Rejected is any other refusal, such as for a
 wrong password or a malformed request.`,
@@ -72,9 +72,21 @@ func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 	p.showTrafficOf("APP", resp.GetApps(), top)
 	if len(resp.GetClients()) > 0 {
 		p.printLine("")
-		t = p.table("CLIENT", "COUNTRY", "REFUSED")
+		columns := []string{"CLIENT", "COUNTRY", "REFUSED"}
+		if len(resp.GetAsns()) > 0 {
+			columns = append(columns, "ASN")
+		}
+		t = p.table(columns...)
 		for _, c := range resp.GetClients() {
-			t.row(c.GetClient(), c.GetCountry(), formatNumber(c.GetRefused()))
+			t.row([]string{c.GetClient(), c.GetCountry(), formatNumber(c.GetRefused()), formatASN(c.GetAsn(), c.GetAsName())}[:len(columns)]...)
+		}
+		t.flush()
+	}
+	if len(resp.GetAsns()) > 0 {
+		p.printLine("")
+		t = p.table("ASN", "REFUSED")
+		for _, top := range resp.GetAsns() {
+			t.row(formatASN(top.GetAsn(), top.GetAsName()), formatNumber(top.GetRefused()))
 		}
 		t.flush()
 	}

@@ -162,6 +162,12 @@ func (n *Node) members() (all []member) {
 	return all
 }
 
+// Label returns a member's name and address, and whether there is a member with that id.
+func (n *Node) Label(id string) (string, bool) {
+	s, listed := n.server(id)
+	return n.label(s.Member), listed && !s.Replaced()
+}
+
 // server returns how a node is listed, also if it has been replaced.
 func (n *Node) server(id string) (consensus.Server, bool) {
 	for _, s := range n.replica.Servers() {

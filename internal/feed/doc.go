@@ -1,4 +1,4 @@
-// Package feed downloads deny and allow lists and the country database on a schedule,
+// Package feed downloads lists and databases and looks up host names on a schedule,
 // and puts what has changed in the log.
 //
 // Only the leader downloads, and it keeps no state of its own: every attempt ends in

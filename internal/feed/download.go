@@ -178,6 +178,13 @@ func checkRedirect(next *http.Request, via []*http.Request, authName string) err
 	return nil
 }
 
+// SameServer reports whether credentials for one URL may be sent to another.
+func SameServer(from, to string) bool {
+	a, errA := url.Parse(from)
+	b, errB := url.Parse(to)
+	return errA == nil && errB == nil && sameServer(a, b)
+}
+
 // sameServer reports whether to has the host and port of from, or is its
 // counterpart under https.
 func sameServer(from, to *url.URL) bool {

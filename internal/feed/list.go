@@ -4,14 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
 	"go4.org/netipx"
 
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -23,55 +24,88 @@ const (
 	minIPv6Bits = 16
 )
 
-// A list is the prefixes that a feed accepts from a download.
+// A list is what a feed accepts from its downloads.
 type list struct {
-	prefixes []netip.Prefix // sorted, each once
-	leftOut  int
-	broken   int
-	expiring bool // some entries expire, so a 304 would keep them too long
+	policy.Entries // sorted by finish
+	leftOut        int
+	broken         int
+	expiring       bool // some entries expire, so a 304 would keep them too long
+	notes          []string
 }
 
-// readList reads a body, and refuses one that does not look like a whole list.
-func readList(b *body, f *ipfv1.Feed, now time.Time) (*list, error) {
+// maxOptionsLen bounds a feed's column and selectors together.
+const maxOptionsLen = 4096
+
+// CheckOptions refuses a feed whose format, column or selectors are not valid.
+func CheckOptions(f *ipfv1.Feed) error {
+	switch size := len(f.GetColumn()) + len(strings.Join(f.GetSelect(), " ")); {
+	case size > maxOptionsLen:
+		return errs.Invalid.Errorf("the column and the selectors take more than %d bytes", maxOptionsLen)
+	case fsm.LoadsTable(f) && (size > 0 || f.GetFormat() != ""):
+		return errs.Invalid.Errorf("the feed of a table takes no format, column or selector")
+	}
+	return options(f).Check()
+}
+
+func options(f *ipfv1.Feed) iplist.Options {
+	return iplist.Options{MaxBytes: maxListBytes, Action: policy.Action(f.GetAction()), Format: f.GetFormat(), Column: f.GetColumn(), Select: f.GetSelect()}
+}
+
+// read adds a body's entries, and refuses one that does not look like a whole list.
+func (l *list) read(b *body, f *ipfv1.Feed, now time.Time) error {
 	action := policy.Action(f.GetAction())
-	file, err := iplist.Read(b, iplist.Options{MaxBytes: maxListBytes, Action: action})
+	file, err := iplist.Read(b, options(f))
 	switch {
 	case b.size == 0 && !f.GetAllowShrink():
-		return nil, errors.New("the download is empty")
+		return errors.New("the download is empty")
 	case err != nil:
-		return nil, err
+		return err
 	case !file.Complete:
-		return nil, errors.New(strings.Join(file.Notes, "; "))
+		return errors.New(strings.Join(file.Notes, "; "))
 	case b.mayBeTruncated():
-		return nil, errors.New("the download seems to be cut off: it has no stated length and ends within a line")
+		return errors.New("the download seems to be cut off: it has no stated length and ends within a line")
 	case 100*file.Broken > file.Broken+file.Entries:
 		// The line's text is not shown: the URL may be of a page that only nodes can see.
-		return nil, fmt.Errorf("%d of %d entries are broken, which is over 1%%; the first is on line %d: %s",
+		return fmt.Errorf("%d of %d entries are broken, which is over 1%%; the first is on line %d: %s",
 			file.Broken, file.Broken+file.Entries, file.BrokenEntries[0].Line, file.BrokenEntries[0].Cause)
 	}
 
-	l := &list{broken: file.Broken}
+	l.broken, l.leftOut, l.notes = l.broken+file.Broken, l.leftOut+file.LeftOut, append(l.notes, file.Notes...)
 	for _, run := range file.Runs {
 		expires := !run.Expires.IsZero()
+		l.leftOut += len(run.Lists) // another cluster's
 		if run.Action != action || (expires && !run.Expires.After(now)) {
-			l.leftOut += len(run.Prefixes)
+			l.leftOut += len(run.Prefixes) + len(run.ASNs)
 			continue
 		}
 		l.expiring = l.expiring || expires
+		for _, n := range run.ASNs {
+			l.Sets = append(l.Sets, policy.Set{ASN: policy.ASN(n)})
+		}
 		for _, p := range run.Prefixes {
 			if action == policy.Deny && unsafeToDeny(p, f) {
 				l.leftOut++
 			} else {
-				l.prefixes = append(l.prefixes, p)
+				l.Prefixes = append(l.Prefixes, p)
 			}
 		}
 	}
-	slices.SortFunc(l.prefixes, netip.Prefix.Compare)
-	l.prefixes = slices.Compact(l.prefixes)
-	if action != policy.Deny {
-		return l, checkNotWholeFamily(l.prefixes, action)
+	return nil
+}
+
+// finish sorts the entries, and refuses or leaves out those that f cannot use.
+func (l *list) finish(f *ipfv1.Feed, hasASNTable bool) error {
+	if l.Sort(); len(l.Sets) > 0 && !hasASNTable {
+		const cause = `autonomous systems need an ASN table; see "ipfctl asn load"`
+		if len(l.Prefixes) == 0 {
+			return errors.New("the list's " + cause)
+		}
+		l.leftOut, l.Sets, l.notes = l.leftOut+len(l.Sets), nil, append(l.notes, "some entries are left out: "+cause)
 	}
-	return l, nil
+	if action := policy.Action(f.GetAction()); action != policy.Deny {
+		return checkNotWholeFamily(l.Prefixes, action)
+	}
+	return nil
 }
 
 // unsafeToDeny reports whether p is very wide or private, and the feed has not opted

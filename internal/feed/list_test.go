@@ -14,7 +14,11 @@ import (
 // readText reads a list whose end only the connection's end marks.
 func readText(text string, f *ipfv1.Feed) (*list, error) {
 	resp := &http.Response{ContentLength: -1, Body: io.NopCloser(strings.NewReader(text))}
-	return readList(&body{resp: resp, watchdog: time.NewTimer(time.Hour), stall: time.Hour}, f, time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC))
+	l := new(list)
+	if err := l.read(&body{resp: resp, watchdog: time.NewTimer(time.Hour), stall: time.Hour}, f, time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)); err != nil {
+		return nil, err
+	}
+	return l, l.finish(f, false)
 }
 
 func TestWhatAFeedTakes(t *testing.T) {
@@ -36,7 +40,7 @@ func TestWhatAFeedTakes(t *testing.T) {
 		l, err := readText(c.text, c.feed)
 		if err != nil {
 			t.Errorf("%q for %v: %v", c.text, c.feed, err)
-		} else if fmt.Sprint(l.prefixes) != c.want || l.leftOut != c.leftOut || l.expiring != strings.Contains(c.text, "expires") {
+		} else if fmt.Sprint(l.Prefixes) != c.want || l.leftOut != c.leftOut || l.expiring != strings.Contains(c.text, "expires") {
 			t.Errorf("%q for %v: got %+v, want %s and %d left out", c.text, c.feed, l, c.want, c.leftOut)
 		}
 	}

@@ -6,13 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
+	"strings"
 	"time"
 
-	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
-	"github.com/ipf-cluster/ipf/internal/trie"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -34,28 +32,60 @@ type attempt struct {
 
 // run downloads the feed. On an error, record [attempt.failure] instead.
 func (t *attempt) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
-	c := t.command()
-	var expiring bool
-	fresh, err := t.downloader.download(ctx, t.request(), func(b *body) (err error) {
-		t.responded = true
-		if t.stored.GetFeed().GetCountries() {
+	c, f := t.command(), t.stored.GetFeed()
+	var l list
+	fresh, err := t.downloadAll(ctx, func(b *body) error {
+		switch t.responded = true; {
+		case f.GetCountries():
 			return t.diffCountries(ctx, b, c)
+		case f.GetAsns():
+			return t.diffASNs(ctx, b, c)
 		}
-		expiring, err = t.diffList(b, c)
-		return err
+		return l.read(b, f, time.Now())
 	})
 	if e, ok := errors.AsType[*statusError](err); ok && e.code < http.StatusInternalServerError || errors.Is(err, errNotModified) || errors.Is(err, errRedirect) {
 		t.responded = true
 	}
-	if err != nil && !errors.Is(err, errNotModified) {
+	switch last := f.GetStatus(); {
+	case errors.Is(err, errNotModified) && last.GetState() == StateOK:
+		c.Status.Error, err = last.GetError(), nil // its notes
+	case errors.Is(err, errNotModified):
+		err = nil
+	case err == nil && !fsm.LoadsTable(f):
+		err = t.diffList(&l, c)
+	}
+	if err != nil {
 		return nil, err
 	}
-	if !expiring {
+	if !l.expiring && len(f.GetMoreUrls()) == 0 {
 		c.Etag, c.LastModified = fresh.etag, fresh.lastModified
 	}
 	c.Status.State, c.Status.SucceededAt = StateOK, wire.Timestamp(time.Now())
 	t.schedule(c, 0)
 	return c, nil
+}
+
+// downloadAll passes the body of each of the feed's URLs to read, and returns the last
+// one's validators. If this month's file is not out yet, it takes last month's.
+func (t *attempt) downloadAll(ctx context.Context, read func(*body) error) (fresh validators, err error) {
+	r, f, now := t.request(), t.stored.GetFeed(), time.Now().UTC()
+	for _, template := range append([]string{f.GetUrl()}, f.GetMoreUrls()...) {
+		r.url = withDate(template, now)
+		fresh, err = t.downloader.download(ctx, r, read)
+		earlier := withDate(template, now.AddDate(0, 0, -now.Day()))
+		if e, ok := errors.AsType[*statusError](err); ok && e.code == http.StatusNotFound && earlier != r.url {
+			r.url = earlier
+			fresh, err = t.downloader.download(ctx, r, read)
+		}
+		if err != nil {
+			break
+		}
+	}
+	return fresh, err
+}
+
+func withDate(url string, t time.Time) string {
+	return strings.NewReplacer("{YYYY}", t.Format("2006"), "{MM}", t.Format("01")).Replace(url)
 }
 
 // failure returns the command that keeps the last good list and says why.
@@ -102,27 +132,33 @@ func (t *attempt) cooldownTime() time.Duration {
 func (t *attempt) request() request {
 	f := t.stored.GetFeed()
 	r := request{url: f.GetUrl(), authHeader: t.stored.GetAuthHeader()}
-	intact := f.GetCountries() || t.state().FeedRules(f).Len() == int(f.GetStatus().GetPrefixes())
+	intact := fsm.LoadsTable(f) || t.state().FeedContent(f).Len() == int(f.GetStatus().GetPrefixes())
 	if intact && !t.stored.GetForce() {
 		r.validators = validators{t.stored.GetEtag(), t.stored.GetLastModified()}
 	}
 	return r
 }
 
-func (t *attempt) diffList(b *body, c *ipfv1.Command_Refresh) (expiring bool, _ error) {
-	l, err := readList(b, t.stored.GetFeed(), time.Now())
-	if err != nil {
-		return false, err
+// maxNotes is how many of a list's notes are kept.
+const maxNotes = 5
+
+func (t *attempt) diffList(l *list, c *ipfv1.Command_Refresh) error {
+	state, f := t.state(), t.stored.GetFeed()
+	if err := cmp.Or(l.finish(f, state.ASNInfo != nil), t.checkSize(l.Len(), l.leftOut)); err != nil {
+		return err
 	}
-	if err := t.checkSize(len(l.prefixes), l.leftOut); err != nil {
-		return false, err
-	}
-	add, remove := t.state().FeedRules(t.stored.GetFeed()).Diff(l.prefixes)
-	c.Add, c.Remove = wire.PackPrefixes(add), wire.PackPrefixes(remove)
+	add, remove := state.FeedContent(f).Diff(l.Entries)
+	c.Add, c.Remove = wire.PackPrefixes(add.Prefixes), wire.PackPrefixes(remove.Prefixes)
+	c.AddSets, c.RemoveSets = wire.Sets(add.Sets), wire.Sets(remove.Sets)
 	s := c.GetStatus()
-	s.Prefixes, s.LeftOut, s.Broken = uint32(len(l.prefixes)), uint32(l.leftOut), uint32(l.broken)
-	s.Added, s.Removed = uint32(len(add)), uint32(len(remove))
-	return l.expiring, nil
+	s.Prefixes, s.LeftOut, s.Broken = uint32(l.Len()), uint32(l.leftOut), uint32(l.broken)
+	s.Added, s.Removed = uint32(add.Len()), uint32(remove.Len())
+	notes := l.notes[:min(len(l.notes), maxNotes)]
+	for i, note := range notes {
+		notes[i] = t.request().redactError(errors.New(note))
+	}
+	s.Error = strings.Join(notes, "\n")
+	return nil
 }
 
 // checkSize refuses a list that is empty or has shrunk by over half, unless the
@@ -143,39 +179,4 @@ func (t *attempt) checkSize(size, leftOut int) error {
 		problem = "the list is empty"
 	}
 	return fmt.Errorf(`%s; accept that with "ipfctl feed refresh %s --force"`, problem, t.stored.GetFeed().GetName())
-}
-
-// diffCountries reads a database into c. A download that gives the same table
-// from the same origin replicates only its status.
-func (t *attempt) diffCountries(ctx context.Context, b *body, c *ipfv1.Command_Refresh) error {
-	db, err := geo.ReadCountries(ctx, b)
-	if err != nil {
-		return err
-	}
-	if err := t.checkSize(db.Table.Len(), 0); err != nil {
-		return err
-	}
-	u, err := url.Parse(t.stored.GetFeed().GetUrl())
-	if err != nil {
-		return err
-	}
-	info := &ipfv1.GeoIP{Origin: fmt.Sprintf("%.255s", u.Host+u.EscapedPath()), DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
-	state, s := t.state(), c.GetStatus()
-	s.Prefixes, s.Added, s.Removed = uint32(db.Table.Len()), countMissing(db.Table, state.Countries()), countMissing(state.Countries(), db.Table)
-	if s.Added+s.Removed > 0 || info.GetOrigin() != state.GeoIP.GetOrigin() {
-		for prefixes, codes := range wire.CountryCodec.Pack(db.Table, db.Table.Len()) { // one chunk
-			c.Countries = &ipfv1.Countries{Info: info, Prefixes: prefixes, Codes: codes}
-		}
-	}
-	return nil
-}
-
-// countMissing counts the entries of a table that another lacks or labels differently.
-func countMissing[L comparable](of, from trie.Table[L]) (n uint32) {
-	for p, label := range of.All() {
-		if other, ok := from.Get(p); !ok || other != label {
-			n++
-		}
-	}
-	return n
 }

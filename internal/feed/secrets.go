@@ -37,8 +37,10 @@ func Redact(text string) string {
 		u.RawQuery = strings.Join(params, "&")
 	}
 	u.Fragment = ""
-	return u.String()
+	return unescapeDate.Replace(u.String())
 }
+
+var unescapeDate = strings.NewReplacer("%7BYYYY%7D", "{YYYY}", "%7BMM%7D", "{MM}")
 
 // quotedURL matches a URL in an error, where a redirect's may have secrets of its own.
 var quotedURL = regexp.MustCompile(`"[^"\s]*(://|\?)[^"]*"`)

@@ -12,8 +12,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// Backup returns s as a snapshot without request results or staged commands. [Restore]
-// reads it, and so does the restore command. Its format is the lowest that can hold
+// Backup returns s as a snapshot without request results, staged commands or proxy lists.
+// [Restore] reads it, and so does the restore command. Its format is the lowest that can hold
 // its content, which may be below the cluster's.
 func (s *State) Backup() *Snapshot { return &Snapshot{state: s, backup: true} }
 
@@ -35,7 +35,7 @@ func (x *transaction) restoreBackup(data []byte) error {
 		}
 	}
 
-	x.state.GeoIP, x.state.Feeds = backup.GeoIP, backup.Feeds
+	x.state.GeoIP, x.state.ASNInfo, x.state.Feeds = backup.GeoIP, backup.ASNInfo, backup.Feeds
 	for _, f := range x.state.Feeds { // the backup's log indexes mean nothing here
 		f.Revision, f.Requested, f.Served, f.Force = now.Index, 0, 0, false
 	}

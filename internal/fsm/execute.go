@@ -85,8 +85,19 @@ func (x *transaction) run() error {
 	case *ipfv1.Command_ApplySites_:
 		return x.applySites(c.ApplySites)
 
+	case *ipfv1.Command_EditList_:
+		return x.editList(c.EditList)
+	case *ipfv1.Command_DeleteList:
+		return x.deleteList(c.DeleteList)
+	case *ipfv1.Command_ResolveHosts_:
+		return x.resolveHosts(c.ResolveHosts)
+	case *ipfv1.Command_SetProxyLists:
+		return x.setProxyLists(c.SetProxyLists)
+
 	case *ipfv1.Command_AddFeed:
 		return x.addFeed(c.AddFeed)
+	case *ipfv1.Command_UpdateFeed_:
+		return x.updateFeed(c.UpdateFeed)
 	case *ipfv1.Command_RequestRefresh_:
 		return x.requestRefresh(c.RequestRefresh)
 	case *ipfv1.Command_Refresh_:
@@ -94,8 +105,11 @@ func (x *transaction) run() error {
 	case *ipfv1.Command_DeleteFeed:
 		return x.deleteFeed(c.DeleteFeed)
 	case *ipfv1.Command_LoadCountries:
-		x.state.dropFeeds(func(f *ipfv1.Feed) bool { return f.GetCountries() })
+		x.state.dropFeeds((*ipfv1.Feed).GetCountries)
 		return x.loadCountries(c.LoadCountries)
+	case *ipfv1.Command_LoadAsns:
+		x.state.dropFeeds((*ipfv1.Feed).GetAsns)
+		return x.loadASNs(c.LoadAsns)
 
 	case *ipfv1.Command_Init_:
 		return x.init(c.Init)

@@ -3,7 +3,6 @@ package fsm
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -15,6 +14,7 @@ const (
 	bansAdded     = "bans_added"
 	rulesExpired  = "rules_expired"
 	feedRefreshed = "feed_refreshed"
+	hostsResolved = "hosts_resolved"
 )
 
 // setRulesEvent sets an event that summarizes the changed rules, if there are any.
@@ -28,7 +28,7 @@ func (x *transaction) setRulesEvent(action string) {
 		return
 	}
 	first := rules[0]
-	scope, detail := wire.Scope(first.Scope), fmt.Sprintf("%s %s", first.Action, first.Prefix)
+	scope, detail := wire.Scope(first.Scope), fmt.Sprintf("%s %s", first.Action, first.Target())
 	for _, r := range rules {
 		if r.Scope != first.Scope {
 			scope = nil
@@ -43,10 +43,10 @@ func (x *transaction) setRulesEvent(action string) {
 	x.setEvent(action, scope, detail)
 }
 
-func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, []netip.Prefix, error) {
+func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition, policy.Entries, error) {
 	t, err := wire.ParseRuleMeta(&ipfv1.Rule{Scope: c.GetScope(), Action: c.GetAction(), Source: c.GetSource()})
 	if err != nil {
-		return policy.Addition{}, nil, err
+		return policy.Addition{}, policy.Entries{}, err
 	}
 	a := policy.Addition{
 		Scope: t.Scope, Action: t.Action, Source: t.Source, Reason: c.GetReason(),
@@ -56,16 +56,16 @@ func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition,
 	if ttl := c.GetTtl(); ttl != nil {
 		a.Expires = x.cmd.GetTime().AsTime().Add(ttl.AsDuration())
 	}
-	prefixes, err := wire.ParsePrefixes(c.GetPrefixes())
-	return a, prefixes, err
+	entries, err := wire.ParseEntries(c.GetPrefixes(), c.GetSets())
+	return a, entries, err
 }
 
 func (x *transaction) addRules(c *ipfv1.Command_AddRules) error {
-	a, prefixes, err := x.parseAddition(c)
+	a, entries, err := x.parseAddition(c)
 	if err != nil {
 		return err
 	}
-	rules, added, err := x.AddRules(a, prefixes)
+	rules, added, err := x.AddRules(a, entries.Prefixes, entries.Sets...)
 	for _, r := range rules {
 		x.result.RuleIds = append(x.result.RuleIds, r.ID)
 	}
@@ -80,23 +80,23 @@ func (x *transaction) importRules(c *ipfv1.Command_ImportRules) error {
 	r := x.result
 	var scope *ipfv1.Scope
 	for _, run := range c.GetRuns() {
-		a, prefixes, err := x.parseAddition(run)
+		a, entries, err := x.parseAddition(run)
 		if err != nil {
 			return err
 		}
 		if !a.Expires.IsZero() && !a.Expires.After(x.cmd.GetTime().AsTime()) {
-			r.Expired += uint32(len(prefixes))
+			r.Expired += uint32(entries.Len())
 			continue
 		}
 		before := x.Delta().PutCount
-		_, added, err := x.AddRules(a, prefixes)
+		_, added, err := x.AddRules(a, entries.Prefixes, entries.Sets...)
 		if err != nil {
 			return err
 		}
 		changed := x.Delta().PutCount - before
 		r.Count += uint32(added)
 		r.Updated += uint32(changed - added)
-		r.Unchanged += uint32(len(prefixes) - changed)
+		r.Unchanged += uint32(entries.Len() - changed)
 		scope = wire.Scope(a.Scope)
 	}
 	if r.Count+r.Updated > 0 {

@@ -87,12 +87,12 @@ func (x *transaction) applySites(c *ipfv1.Command_ApplySites) error {
 	changes, err := sitefile.Apply(x.Editor, file, c.GetPrune(), x.cmd.GetAuthor())
 	var scopes []string
 	for _, change := range changes {
-		if name := cmp.Or(change.Scope.App, "the global scope"); len(scopes) < 20 && !slices.Contains(scopes, name) {
+		if name := cmp.Or(change.List, change.Scope.App, "the global scope"); len(scopes) < 20 && !slices.Contains(scopes, name) {
 			scopes = append(scopes, name)
 		}
 	}
 	if len(changes) > 0 {
 		x.setEvent("sites_applied", nil, fmt.Sprintf("changes: %d, to %s", len(changes), strings.Join(scopes, ", ")))
 	}
-	return err
+	return cmp.Or(err, x.checkListChanges())
 }

@@ -22,15 +22,46 @@ const Format = 2
 // introducedIn gives the format that introduced each feature newer than format 1. A
 // key is the full name of a protobuf field of a command or snapshot record, or "KIND
 // WORD" where KIND is setting, action, source or role, or "setting NAME VALUE".
-var introducedIn = map[string]int{
-	exemptSubtree:             2,
-	"setting preflight":       2,
-	"setting preflight check": 2,
-	"setting preflight pass":  2,
-	"ipf.v1.Route.notes":      2, // output only
+var introducedIn = func() map[string]int {
+	formats := map[string]int{
+		exemptSubtree: 2, ruleForSet: 2,
+		"setting preflight": 2, "setting preflight check": 2, "setting preflight pass": 2,
+	}
+	for message, fields := range fieldsOfFormat2 {
+		for field := range strings.FieldsSeq(fields) {
+			formats["ipf.v1."+message+"."+field] = 2
+		}
+	}
+	return formats
+}()
+
+// fieldsOfFormat2 has the new protobuf fields of each message.
+var fieldsOfFormat2 = map[string]string{
+	"ASNs":                    "info prefixes numbers names",
+	"Command":                 "by_admin edit_list delete_list resolve_hosts load_asns update_feed set_proxy_lists",
+	"Command.AddRules":        "sets",
+	"Command.ApplySites":      "lists",
+	"Command.Declaration":     "set_rules",
+	"Command.EditList":        "name create add remove",
+	"Command.Refresh":         "add_sets remove_sets asns",
+	"Command.ResolveHosts":    "hosts",
+	"Command.UpdateFeed":      "feed fields",
+	"Entries":                 "prefixes sets",
+	"Feed":                    "asns list format column select catalog more_urls",
+	"FeedStatus":              "notes",
+	"Host":                    "name addresses error failing_since state",
+	"ProxyLists":              "node lists",
+	"Result":                  "removed",
+	"Route":                   "notes",
+	"Rule":                    "as_name",
+	"SnapshotRecord":          "asns list proxy_lists",
+	"SnapshotRecord.ListPart": "name from_file source members hosts",
 }
 
-const exemptSubtree = "a wildcard in exempt-paths"
+const (
+	exemptSubtree = "a wildcard in exempt-paths"
+	ruleForSet    = "a rule for a list or an autonomous system"
+)
 
 // A Need is the lowest format that can hold a command.
 type Need struct {
@@ -121,6 +152,8 @@ func (in *formatScan) value(f protoreflect.FieldDescriptor, v protoreflect.Value
 		in.word(string(name), v.String())
 	case name == "settings":
 		in.word("setting", v.String())
+	case (name == "prefix" || name == "prefixes") && f.Kind() == protoreflect.StringKind && policy.NamesSet(v.String()):
+		in.require(ruleForSet)
 	case f.FullName() == "ipf.v1.Command.restore":
 		if rest, ok := bytes.CutPrefix(v.Bytes(), []byte(snapshotMagic)); ok && len(rest) > 0 && int(rest[0]) > in.Format {
 			in.Need = Need{int(rest[0]), "the backup"}
@@ -130,7 +163,7 @@ func (in *formatScan) value(f protoreflect.FieldDescriptor, v protoreflect.Value
 
 func (in *formatScan) pair(f protoreflect.FieldDescriptor, key string, v protoreflect.Value) {
 	switch f.Name() {
-	case "rules":
+	case "rules", "set_rules":
 		in.word("action", key)
 	case "settings":
 		in.word("setting", key)

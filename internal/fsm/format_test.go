@@ -63,7 +63,7 @@ func TestAllThatIsNewHasAFormat(t *testing.T) {
 		delete(now, key)
 	}
 	for key := range now {
-		if introducedIn[key] == 0 {
+		if isMapEntry := strings.HasSuffix(key, "Entry.key") || strings.HasSuffix(key, "Entry.value"); introducedIn[key] == 0 && !isMapEntry {
 			t.Errorf("%s is new: give it a format in introducedIn", key)
 		}
 	}

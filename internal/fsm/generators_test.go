@@ -63,6 +63,7 @@ func drawAddRules(t *rapid.T, now time.Time) *ipfv1.Command_AddRules {
 		c.Prefixes = wire.AppendPrefix(c.Prefixes, netip.MustParsePrefix(p))
 	}
 	c.Prefixes = append(c.Prefixes, pick(t, "", "", "", "", "\xff")...)
+	c.Sets = pick(t, nil, nil, some(t, 2, "@office", "AS1", "@none"))
 	switch d := pick(t, time.Second, time.Hour, time.Minute+1, -time.Second); pick(t, "", "ttl", "date", "forever") {
 	case "ttl":
 		c.Lifetime = &ipfv1.Command_AddRules_Ttl{Ttl: durationpb.New(d)}
@@ -72,6 +73,31 @@ func drawAddRules(t *rapid.T, now time.Time) *ipfv1.Command_AddRules {
 		c.Lifetime = &ipfv1.Command_AddRules_Forever{Forever: true}
 	}
 	return c
+}
+
+func drawMembers(t *rapid.T) *ipfv1.Entries {
+	return &ipfv1.Entries{Prefixes: drawAddRules(t, epoch).GetPrefixes(), Sets: some(t, 2, "home.example", "home.example/64", "AS1")}
+}
+
+func drawListChange(t *rapid.T) *ipfv1.Command {
+	switch name := pick(t, "office", "office", "tor"); pick(t, "edit", "edit", "resolve", "asns", "delete", "feed", "proxy") {
+	case "resolve":
+		host := &ipfv1.Host{Name: "home.example", Addresses: some(t, 2, "10.1.2.3", "2001:db8::1"), Error: pick(t, "", "no answer")}
+		return &ipfv1.Command{Change: &ipfv1.Command_ResolveHosts_{ResolveHosts: &ipfv1.Command_ResolveHosts{Hosts: []*ipfv1.Host{host}}}}
+	case "asns":
+		table := &ipfv1.ASNs{Prefixes: []byte{8, 10}, Numbers: []byte{0, 0, 0, pick[byte](t, 1, 2, 0)}, Names: map[uint32]string{1: "One", 2: "Two"}}
+		return &ipfv1.Command{Change: &ipfv1.Command_LoadAsns{LoadAsns: table}}
+	case "delete":
+		return &ipfv1.Command{Change: &ipfv1.Command_DeleteList{DeleteList: name}}
+	case "feed":
+		f := &ipfv1.StoredFeed{Feed: &ipfv1.Feed{Name: "x", List: pick(t, name, ""), Every: "1h", Action: pick(t, "deny", "allow")}}
+		return &ipfv1.Command{Change: &ipfv1.Command_UpdateFeed_{UpdateFeed: &ipfv1.Command_UpdateFeed{Feed: f, Fields: some(t, 3, "scope", "list", "every", "action")}}}
+	case "proxy":
+		return &ipfv1.Command{Change: &ipfv1.Command_SetProxyLists{SetProxyLists: &ipfv1.ProxyLists{Node: pick(t, "a", "b"), Lists: some(t, 1, name)}}}
+	default:
+		edit := &ipfv1.Command_EditList{Name: name, Create: pick(t, false, false, true), Add: drawMembers(t), Remove: pick(t, nil, drawMembers(t))}
+		return &ipfv1.Command{Change: &ipfv1.Command_EditList_{EditList: edit}}
+	}
 }
 
 func drawSettings(t *rapid.T) map[string]string {
@@ -98,7 +124,8 @@ func drawSites(t *rapid.T) *ipfv1.Command_ApplySites {
 	for _, pattern := range some(t, 1, "/admin/*", "/login") {
 		site.App.Routes, site.OfRoutes = []*ipfv1.Route{{Pattern: pattern}}, []*ipfv1.Command_Declaration{declare()}
 	}
-	return &ipfv1.Command_ApplySites{Global: pick(t, nil, declare()), Sites: some(t, 1, site), Prune: pick(t, true, false)}
+	lists := pick(t, nil, map[string]*ipfv1.Entries{pick(t, "office", "tor"): drawMembers(t)})
+	return &ipfv1.Command_ApplySites{Lists: lists, Global: pick(t, nil, declare()), Sites: some(t, 1, site), Prune: pick(t, true, false)}
 }
 
 func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
@@ -106,7 +133,9 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	if key := rapid.Byte().Draw(t, "key"); key > 3 {
 		cmd.Key = []byte{key % 32}
 	}
-	switch rapid.IntRange(0, 31).Draw(t, "kind") {
+	switch rapid.IntRange(0, 38).Draw(t, "kind") {
+	case 2, 32, 33, 34, 35, 36, 37, 38:
+		cmd.Change, cmd.ByAdmin = drawListChange(t).GetChange(), pick(t, true, false)
 	case 1, 14:
 		cmd.Change = &ipfv1.Command_CreateApp{CreateApp: drawApp(t)}
 	case 3:
@@ -188,6 +217,7 @@ func drawLog(t *rapid.T) []*ipfv1.Command {
 		{Change: &ipfv1.Command_CreateApp{CreateApp: &ipfv1.App{Name: "shop", Hosts: []string{"shop.example"}}}},
 		{Change: &ipfv1.Command_CreateRoute{CreateRoute: &ipfv1.Route{App: "shop", Pattern: patterns[0]}}},
 		{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: &ipfv1.Feed{Name: "x", Scope: &ipfv1.Scope{App: "shop"}, Action: "deny"}}}},
+		{Change: &ipfv1.Command_EditList_{EditList: &ipfv1.Command_EditList{Name: "office", Create: true}}},
 	}
 	return append(scopes, rapid.SliceOfN(rapid.Custom(func(t *rapid.T) *ipfv1.Command {
 		now = now.Add(pick(t, time.Millisecond, 0, time.Second, 25*time.Minute, -time.Minute))

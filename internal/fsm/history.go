@@ -2,6 +2,7 @@ package fsm
 
 import (
 	"iter"
+	"slices"
 	"sort"
 
 	"google.golang.org/protobuf/proto"
@@ -58,7 +59,7 @@ type eventQueue struct {
 
 func (h *History) add(e *Event) {
 	q := &h.manual
-	if action := e.Summary.GetAction(); action == bansAdded || action == rulesExpired || action == feedRefreshed {
+	if action := e.Summary.GetAction(); slices.Contains([]string{bansAdded, rulesExpired, feedRefreshed, hostsResolved}, action) {
 		q = &h.automatic
 	}
 	q.events, q.cost = append(q.events, e), q.cost+e.cost()

@@ -25,7 +25,10 @@ type State struct {
 
 	Feeds   []*ipfv1.StoredFeed // in order of name
 	GeoIP   *ipfv1.GeoIP        // describes the country table, if there is one
-	History History
+	ASNInfo *ipfv1.GeoIP        // likewise for the ASN table
+	// ProxyLists has an entry for each node with a list in --trusted-proxies.
+	ProxyLists []*ipfv1.ProxyLists
+	History    History
 }
 
 // A Machine applies log entries. It is for one goroutine at a time; the states
@@ -63,14 +66,14 @@ func (m *Machine) commitPending() {
 }
 
 // batchOrCommit opens pendingAdds if cmd can be batched, and otherwise commits it. Only an
-// AddRules that cannot hit the rule limit can be: any other failure of it changes nothing.
+// AddRules that cannot hit a limit on rules can be: any other failure of it changes nothing.
 func (m *Machine) batchOrCommit(cmd *ipfv1.Command) {
 	add := cmd.GetAddRules()
 	if add != nil && m.pendingAdds == nil {
 		m.pendingAdds = m.state.Edit(cmd.GetTime().AsTime())
 	}
 	// A packed prefix takes a byte at least.
-	if add == nil || m.pendingAdds.View().RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
+	if add == nil || len(add.GetSets()) > 0 || m.pendingAdds.View().RuleCount()+len(add.GetPrefixes()) > policy.MaxRules {
 		m.commitPending()
 	}
 }

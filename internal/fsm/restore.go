@@ -51,7 +51,8 @@ func Restore(in io.Reader) (*Machine, error) {
 // readRecords reads on to the end after an unknown record, since only the checksum can
 // tell a newer format from damage.
 func readRecords(r protodelim.Reader, format int) (*Machine, error) {
-	x := restorer{transaction: transaction{Editor: policy.NewState().Edit(time.Time{})}, countries: trie.Table[policy.Country]{}.Edit()}
+	x := restorer{transaction: transaction{Editor: policy.NewState().Edit(time.Time{})}}
+	x.countries, x.asns = trie.Table[policy.Country]{}.Edit(), trie.Table[policy.ASN]{}.Edit()
 	x.state.Format = format
 	var unknown error
 	for {
@@ -83,6 +84,7 @@ func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 type restorer struct {
 	transaction
 	countries  *trie.Editor[policy.Country]
+	asns       *trie.Editor[policy.ASN]
 	header     *ipfv1.SnapshotRecord_Header
 	requests   requestTable
 	staging    staging
@@ -123,6 +125,15 @@ func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 			return err
 		}
 		return x.SetCountries(x.countries.Table())
+	case *ipfv1.SnapshotRecord_Asns:
+		if x.state.ASNInfo = r.Asns.GetInfo(); x.state.ASNInfo == nil {
+			return wire.ASNCodec.Unpack(r.Asns.GetPrefixes(), r.Asns.GetNumbers(), x.asns)
+		}
+		return x.SetASNs(policy.ASNTable{Prefixes: x.asns.Table(), Names: wire.ParseASNames(r.Asns.GetNames())})
+	case *ipfv1.SnapshotRecord_List:
+		return x.restoreList(r.List)
+	case *ipfv1.SnapshotRecord_ProxyLists:
+		return x.setProxyLists(r.ProxyLists)
 	case *ipfv1.SnapshotRecord_Forgotten:
 		x.state.History.EvictedIndex = r.Forgotten
 	case *ipfv1.SnapshotRecord_Past_:
@@ -133,6 +144,24 @@ func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 		x.staging, err = x.staging.add(r.Staged.GetStage(), wire.Time(r.Staged.GetTime()))
 	default:
 		return errors.New("unknown kind of record")
+	}
+	return err
+}
+
+func (x *restorer) restoreList(part *ipfv1.SnapshotRecord_ListPart) error {
+	if x.View().List(part.GetName()) == nil {
+		if err := x.CreateList(part.GetName(), part.GetFromFile()); err != nil {
+			return err
+		}
+	}
+	if part.GetMembers() == nil {
+		hosts, err := wire.ParseHosts(part.GetHosts())
+		x.SetListResolutions(part.GetName(), hosts)
+		return err
+	}
+	members, err := wire.ParseEntries(part.GetMembers().GetPrefixes(), part.GetMembers().GetSets())
+	if err == nil {
+		_, _, err = x.ChangeList(part.GetName(), policy.Source(part.GetSource()), members, policy.Entries{})
 	}
 	return err
 }

@@ -3,6 +3,7 @@ package fsm
 import (
 	"fmt"
 	"iter"
+	"net/netip"
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -32,7 +33,9 @@ func packRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rule
 				run = &ipfv1.SnapshotRecord_Rules{Terms: wire.RuleMeta(r.RuleMeta)}
 			}
 			run.IdSteps = append(run.IdSteps, r.ID-lastID)
-			run.Prefixes = wire.AppendPrefix(run.Prefixes, r.Prefix)
+			if r.Prefix.IsValid() {
+				run.Prefixes = wire.AppendPrefix(run.Prefixes, r.Prefix)
+			}
 			meta, lastID = r.RuleMeta, r.ID
 		}
 		if run != nil {
@@ -51,6 +54,9 @@ func unpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*p
 		prefixes, err := wire.ParsePrefixes(run.GetPrefixes())
 		if err != nil {
 			return nil, err
+		}
+		if meta.Set != (policy.Set{}) {
+			prefixes = make([]netip.Prefix, len(run.GetIdSteps()))
 		}
 		if len(prefixes) != len(run.GetIdSteps()) {
 			return nil, fmt.Errorf("%d prefixes for %d rules", len(prefixes), len(run.GetIdSteps()))

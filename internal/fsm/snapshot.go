@@ -22,7 +22,7 @@ const snapshotMagic = "IPFSNAP"
 
 const (
 	maxRecordSize  = 32 << 20 // bytes, above any that is written
-	labelsInRecord = 1 << 16
+	labelsInRecord = 1 << 16  // or members of a list
 )
 
 // A Snapshot is a machine at one index. It never changes.
@@ -90,12 +90,21 @@ func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
 		chunk := &ipfv1.Countries{Info: s.state.GeoIP, Prefixes: prefixes, Codes: codes}
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Countries{Countries: chunk}})
 	}
+	writeASNs(write, s.state)
+	for l := range s.state.Lists() {
+		writeList(write, l)
+	}
 	writeScopes(write, s.state.State)
 	for run := range packRules(s.state.Rules(0)) {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Rules_{Rules: run}})
 	}
 	for _, f := range s.state.Feeds {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Feed{Feed: f}})
+	}
+	if !s.backup { // they describe this cluster's nodes
+		for _, node := range s.state.ProxyLists {
+			write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_ProxyLists{ProxyLists: node}})
+		}
 	}
 	writeHistory(write, &s.state.History)
 	for o := range s.state.Offenders() {
@@ -106,6 +115,34 @@ func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
 	}
 	writeStaging(write, s.staging)
 	write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_End{End: true}})
+}
+
+// writeASNs ends the table with a record that has its description and its names.
+func writeASNs(write func(*ipfv1.SnapshotRecord), s *State) {
+	writePart := func(part *ipfv1.ASNs) { write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Asns{Asns: part}}) }
+	for prefixes, numbers := range wire.ASNCodec.Pack(s.ASNs().Prefixes, labelsInRecord) {
+		writePart(&ipfv1.ASNs{Prefixes: prefixes, Numbers: numbers})
+	}
+	if s.ASNInfo != nil {
+		writePart(&ipfv1.ASNs{Info: s.ASNInfo, Names: wire.ASNames(s.ASNs().Names)})
+	}
+}
+
+func writeList(write func(*ipfv1.SnapshotRecord), l *policy.List) {
+	writePart := func(part *ipfv1.SnapshotRecord_ListPart) {
+		part.Name, part.FromFile = l.Name, l.FromFile
+		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_List{List: part}})
+	}
+	for _, part := range l.Parts {
+		members := part.Entries()
+		for prefixes := range slices.Chunk(members.Prefixes, labelsInRecord) {
+			writePart(&ipfv1.SnapshotRecord_ListPart{Source: string(part.Source), Members: wire.Entries(policy.Entries{Prefixes: prefixes})})
+		}
+		for sets := range slices.Chunk(members.Sets, labelsInRecord) {
+			writePart(&ipfv1.SnapshotRecord_ListPart{Source: string(part.Source), Members: wire.Entries(policy.Entries{Sets: sets})})
+		}
+	}
+	writePart(&ipfv1.SnapshotRecord_ListPart{Hosts: wire.Hosts(l.Hosts)})
 }
 
 func writeScopes(write func(*ipfv1.SnapshotRecord), s *policy.State) {

@@ -69,6 +69,11 @@ func (f *Filter) report(record *audit.Refusal, r Refusal) {
 		if record.Rule != nil {
 			counted.Rule = record.Rule.ID
 		}
+		if outcome == stats.Denied || outcome == stats.Limited {
+			if state := f.config.State(); state != nil {
+				counted.ASN = state.ASN(record.Client)
+			}
+		}
 		f.config.Stats.Record(&counted)
 	}
 }
@@ -103,7 +108,7 @@ func (f *Filter) observe(req policy.Request, step policy.Step, record audit.Refu
 	}
 	rule := "default"
 	if step.Rule != nil {
-		rule = step.Rule.Prefix.String()
+		rule = step.Rule.Target()
 	}
 	log.Info("observe mode: would refuse", "client", req.Client.String(), "host", Truncate(req.Host),
 		"path", Truncate(req.Path.String()), "scope", step.Scope.String(), "rule", rule, "reason", step.Reason())

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -20,24 +21,31 @@ import (
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
+	"github.com/ipf-cluster/ipf/internal/feed"
 	"github.com/ipf-cluster/ipf/internal/format/certfile"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // config is the flags, checked and ready for use.
 type config struct {
-	log     *slog.Logger
-	cluster cluster.Config
-	filter  httpfilter.Config
-	limiter ban.Config
-	audit   audit.Config
+	log      *slog.Logger
+	cluster  cluster.Config
+	filter   httpfilter.Config
+	limiter  ban.Config
+	audit    audit.Config
+	resolver feed.Resolver
+
+	proxyLists []string // in --trusted-proxies
 
 	limiterMemory int64 // bytes
 
@@ -60,7 +68,7 @@ func (f *flags) resolve(logTo io.Writer) (c *config, err error) {
 		return nil, err
 	}
 	steps := []func(*config) error{
-		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveConnections, f.resolveAudit,
+		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveConnections, f.resolveAudit, f.resolveDNS,
 	}
 	for _, step := range steps {
 		if err := step(c); err != nil {
@@ -103,19 +111,43 @@ func (f *flags) resolveFilter(c *config) (err error) {
 		if text == "none" {
 			continue
 		}
+		if strings.HasPrefix(text, "@") {
+			name, err := policy.ParseListName(text)
+			if c.proxyLists = append(c.proxyLists, name); err != nil || len(c.proxyLists) > fsm.MaxProxyLists {
+				return fmt.Errorf("--trusted-proxies: %w", cmp.Or(err, fmt.Errorf("more than %d lists", fsm.MaxProxyLists)))
+			}
+			continue
+		}
 		p, _, err := netaddr.ParsePrefix(text)
 		if err != nil {
 			return fmt.Errorf("--trusted-proxies: %w", err)
 		}
 		trusted = append(trusted, p)
 	}
-	c.limiterMemory = int64(f.limiterMemory) * megabyte
-	c.limiter = ban.Config{Counter: counter.New(counter.Config{MaxBytes: c.limiterMemory}), Proxies: trusted, Log: c.log}
 	if c.filter.ClientIP, err = clientip.New(trusted, f.clientIP); err != nil {
 		return fmt.Errorf("--client-ip: %w", err)
 	}
-	if f.proxyProtocol && len(trusted) == 0 {
+	c.limiterMemory = int64(f.limiterMemory) * megabyte
+	c.limiter = ban.Config{Counter: counter.New(counter.Config{MaxBytes: c.limiterMemory}), HoldsProxy: c.filter.ClientIP.TrustsSome, Log: c.log}
+	if f.proxyProtocol && len(trusted)+len(c.proxyLists) == 0 {
 		return errors.New("--proxy-protocol is taken only from --trusted-proxies, and there are none")
+	}
+	return nil
+}
+
+// resolveDNS checks how the host names in lists are looked up.
+func (f *flags) resolveDNS(c *config) error {
+	c.resolver = feed.Resolver{Server: f.resolver, Every: f.resolveEvery, Keep: f.resolveKeep, Log: lograte.Limit(c.log, time.Minute)}
+	if addr, err := netip.ParseAddr(f.resolver); err == nil {
+		c.resolver.Server = netip.AddrPortFrom(addr, 53).String()
+	}
+	switch host, port, _ := net.SplitHostPort(c.resolver.Server); {
+	case f.resolver != "" && (host == "" || !netaddr.IsPort(port)):
+		return errs.BadValue("--resolver", f.resolver, "want HOST:PORT, or an address for port 53")
+	case f.resolveEvery < time.Second:
+		return errs.BadValue("--resolve-every", f.resolveEvery.String(), "must be at least 1s")
+	case f.resolveKeep < 0:
+		return errs.BadValue("--resolve-keep", f.resolveKeep.String(), "must not be negative")
 	}
 	return nil
 }

@@ -42,6 +42,9 @@ type flags struct {
 	adminTokenFile, managementCert, managementKey string
 	resetAdminToken, insecureManagement           bool
 
+	resolver                  string
+	resolveEvery, resolveKeep time.Duration
+
 	auditSize int
 	auditAge  string
 
@@ -74,7 +77,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringVar(&f.upstream, "upstream", "", "`URL` for requests whose application has no upstream")
 	s.DurationVar(&f.upstreamTimeout, "upstream-timeout", time.Minute, "how long an upstream may take to start its answer")
 	s.DurationVar(&f.drainTimeout, "drain-timeout", 15*time.Second, "how long requests may go on after SIGTERM")
-	s.StringSliceVar(&f.trustedProxies, "trusted-proxies", []string{"127.0.0.0/8", "::1"}, "`PREFIXES` whose forwarding headers are believed, or none")
+	s.StringSliceVar(&f.trustedProxies, "trusted-proxies", []string{"127.0.0.0/8", "::1"}, "`PREFIXES` and @LISTS whose forwarding headers are believed, or none")
 	s.StringVar(&f.clientIP, "client-ip", "rightmost", "`MODE` of finding the client behind a trusted proxy: rightmost, leftmost, forwarded or header:NAME")
 	s.IntVar(&f.maxConnections, "max-connections", 0, "`N` connections to the proxy (default: a quarter of the limit on open files, up to 65536)")
 	s.IntVar(&f.maxClientConnections, "max-client-connections", defaultMaxClientConnections, "`N` connections to a listener from one IPv4 address or IPv6 /64, unless it is a trusted proxy; 0 for no limit")
@@ -94,6 +97,10 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringVar(&f.managementCert, "management-cert", "", "PEM certificate `FILE` for the admin and gRPC listeners")
 	s.StringVar(&f.managementKey, "management-key", "", "PEM key `FILE` for --management-cert")
 	s.BoolVar(&f.insecureManagement, "insecure-management", false, "serve management without TLS even off loopback")
+
+	s.StringVar(&f.resolver, "resolver", "", "`HOST:PORT` of the DNS server for the host names in lists (default: the system's)")
+	s.DurationVar(&f.resolveEvery, "resolve-every", time.Minute, "time between lookups of such a name")
+	s.DurationVar(&f.resolveKeep, "resolve-keep", time.Hour, "how long a name keeps its last addresses while lookups fail")
 
 	s.IntVar(&f.auditSize, "audit-size-mb", audit.DefaultMaxBytes/megabyte, "`MEGABYTES` of disk that the record of refused requests may take")
 	s.StringVar(&f.auditAge, "audit-age", parse.FormatDuration(audit.DefaultMaxAge), "`DURATION` for which refused requests are kept")

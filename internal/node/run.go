@@ -74,6 +74,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		})
 	})()
 	workers.Go(func() { feed.Run(ctx, node, c.log) })
+	workers.Go(func() { c.resolver.Run(ctx, node) })
 	if c.managementCert != nil {
 		workers.Go(func() { c.managementCert.Watch(ctx, c.log) })
 	}
@@ -87,6 +88,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 			return
 		}
 		workers.Go(func() { reportHealth(ctx, node, probes) })
+		workers.Go(func() { announceProxyLists(ctx, node, c.proxyLists, c.log) })
 		c.log.Info("ready", "rules", node.State().RuleCount(), "index", node.State().Index, "cluster", node.State().ClusterID)
 		c.welcome(stdout, node.State().State, servers)
 		c.reconcileToken(ctx, node, token)

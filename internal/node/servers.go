@@ -56,6 +56,7 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		}
 		return nil
 	}
+	c.filter.ClientIP.TrustLists(c.proxyLists, c.filter.State)
 	filter := httpfilter.New(c.filter)
 	options := c.proxyOptions
 	if len(c.proxyCerts) > 0 {

@@ -99,12 +99,13 @@ func (o *Offender) bansAt(now time.Time) int {
 
 // Trusted reports whether a global trust rule covers p, which is then never banned.
 func (s *State) Trusted(p netip.Prefix, now time.Time) bool {
-	return s.global.longestMatch(Trust, query{prefix: p, now: now}) != nil
+	q := s.newQuery(p, now)
+	return s.global.bestMatch(Trust, &q).Rule != nil
 }
 
 // BanRule returns the active ban for exactly p in a scope, or nil.
 func (s *State) BanRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
-	if r, ok := s.List(scope, Deny, Auto).Get(p); ok && !r.Expired(now) {
+	if r, ok := s.Table(scope, Deny, Auto).Prefixes.Get(p); ok && !r.Expired(now) {
 		return r
 	}
 	return nil

@@ -35,7 +35,7 @@ func (s *State) candidates(f *Filter, after uint64) (iter.Seq[*Rule], error) {
 		withinLimit = c.addScope(scope)
 	case f.Detached:
 		withinLimit = c.addDetached(s)
-	case len(f.Prefixes) > 0 || f.Overlaps.IsValid() || f.Action != "" || f.Source != "":
+	case f.NamesRules() || f.Overlaps.IsValid() || f.Action != "" || f.Source != "":
 		s.scopes.Scan(func(_ string, scope *scopeState) bool {
 			withinLimit = c.addScope(scope)
 			return withinLimit
@@ -64,27 +64,29 @@ func (c *collector) add(r *Rule) bool {
 }
 
 func (c *collector) addScope(s *scopeState) bool {
-	for i := range s.lists {
-		if l := &s.lists[i]; c.filter.matchesList(l.listKey) && !c.addList(l) {
+	for i := range s.tables {
+		if l := &s.tables[i]; c.filter.matchesTable(l.tableKey) && !c.addTable(l) {
 			return false
 		}
 	}
 	return true
 }
 
-func (c *collector) addList(l *ruleList) bool {
+func (c *collector) addTable(t *keyedTable) bool {
 	switch f := c.filter; {
-	case len(f.Prefixes) > 0 && len(f.Prefixes) < l.rules.Len():
+	case f.NamesRules() && len(f.Prefixes) < t.Prefixes.Len():
 		for _, p := range f.Prefixes {
-			if r, ok := l.rules.Get(p); ok && !c.add(r) {
+			if r, ok := t.Prefixes.Get(p); ok && !c.add(r) {
 				return false
 			}
 		}
-		return true
 	case f.Overlaps.IsValid():
-		return c.addAll(l.rules.Covering(f.Overlaps)) && c.addAll(l.rules.Within(f.Overlaps))
+		return c.addAll(t.Prefixes.Covering(f.Overlaps)) && c.addAll(t.Prefixes.Within(f.Overlaps))
+	case len(c.found)+t.Prefixes.Len() > sortLimit || !c.addAll(t.Prefixes.All()):
+		return false
 	}
-	return len(c.found)+l.rules.Len() <= sortLimit && c.addAll(l.rules.All())
+	c.found = append(c.found, t.Sets...)
+	return len(c.found) <= sortLimit
 }
 
 func (c *collector) addAll(rules iter.Seq2[netip.Prefix, *Rule]) bool {
@@ -97,7 +99,7 @@ func (c *collector) addAll(rules iter.Seq2[netip.Prefix, *Rule]) bool {
 }
 
 func (c *collector) addDetached(s *State) bool {
-	if len(c.filter.Prefixes) == 0 {
+	if len(c.filter.Prefixes) == 0 || len(c.filter.Sets) > 0 {
 		if len(c.found)+s.detached.Len() > sortLimit {
 			return false
 		}

@@ -63,6 +63,14 @@ func (s *State) Country(addr netip.Addr) Country {
 	return NoCountry
 }
 
+// RuleCountry is the country of a rule's first address. It is zero in a rule for a set.
+func (s *State) RuleCountry(r *Rule) Country {
+	if !r.Prefix.IsValid() {
+		return Country{}
+	}
+	return s.Country(r.Prefix.Addr())
+}
+
 // Countries returns the country table, which may be empty.
 func (s *State) Countries() trie.Table[Country] { return s.countries }
 

@@ -96,9 +96,10 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		step.Cause = ByExemptPath
 	default:
 		client := netip.PrefixFrom(req.Client, req.Client.BitLen())
-		q := query{prefix: client, now: req.Time, pending: req.Pending[scope.scope]}
-		step.Rule = s.decidingRule(scope, q)
-		step.Rule = cmp.Or(s.teredoBan(scope, q, step.Rule), step.Rule)
+		q := s.newQuery(client, req.Time)
+		q.pending = req.Pending[scope.scope]
+		own := s.decidingRule(scope, &q)
+		step.Rule = cmp.Or(s.teredoBan(scope, &q, own), own.Rule)
 		switch {
 		case step.Rule == nil:
 			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -168,7 +169,14 @@ func TestState_DecideAllocatesNothing(t *testing.T) {
 	secret := auth.NewSecret()
 	s := build(app("shop", "", "*.example.com", "2001:db8::1"), route("shop/admin/*"), token(secret, auth.Reader),
 		rule("", Allow, "10.0.0.0/8"), rule("shop/admin/*", Deny, "10.1.0.0/16"),
-		add(Addition{Action: Deny, Source: Auto, Expires: t0.Add(time.Second)}, hostRoutes(0x10100, 20)...))
+		add(Addition{Action: Deny, Source: Auto, Expires: t0.Add(time.Second)}, hostRoutes(0x10100, 20)...),
+		func(e *Editor) error {
+			err := errors.Join(e.SetASNs(asnTable(someASNTables[0])), e.CreateList("office", false))
+			_, _, listErr := e.ChangeList("office", Manual, entriesOf(someMembers...), Entries{})
+			e.SetResolutions(map[string]Resolution{"home.example": {Addrs: []netip.Addr{netip.MustParseAddr("10.1.1.1")}}})
+			_, _, ruleErr := e.AddRules(Addition{Scope: scopeOf("shop"), Action: Allow, Source: Manual}, nil, Set{List: "office"}, Set{ASN: 1})
+			return errors.Join(err, listErr, ruleErr)
+		})
 	buf := make([]Step, 3)
 	for _, host := range []string{"a.b.example.com", "a.example.com:8080", "[2001:db8::1]:443"} {
 		req := request("10.1.1.1", host, "/")

@@ -142,11 +142,11 @@ func (e *Editor) createScope(scope Scope) {
 }
 
 func (e *Editor) dropScope(scope Scope, keepRules bool) (n int) {
-	e.closeLists()
+	e.closeTables()
 	s, _ := e.next.scopes.Get(scope.key())
 	detached := map[*RuleMeta]*RuleMeta{}
-	for i := range s.lists {
-		for _, r := range s.lists[i].rules.All() {
+	for i := range s.tables {
+		for r := range s.tables[i].All() {
 			e.remove(r)
 			if r.Expired(e.now) {
 				continue

@@ -38,7 +38,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	}
 
 	outcome := Banned
-	if old, ok := e.list(&RuleMeta{Scope: b.Scope, Action: Deny, Source: Auto}).Get(b.Prefix); ok && !old.Expired(e.now) {
+	if old, ok := e.openTable(&RuleMeta{Scope: b.Scope, Action: Deny, Source: Auto}).prefixes.Get(b.Prefix); ok && !old.Expired(e.now) {
 		outlasts := !old.Expires.IsZero() && (a.Expires.IsZero() || a.Expires.After(old.Expires))
 		if b.Max > 0 || !outlasts {
 			return BanInForce, nil
@@ -50,7 +50,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	if _, _, err := e.AddRules(a, []netip.Prefix{b.Prefix}); err != nil {
 		return "", err
 	}
-	// Keep the history for the longest ban's length after this one ends, to count repeats.
+	// An offence within b.Max of this ban's end counts as a repeat.
 	e.rememberOffender(history, later(a.Expires, e.now).Add(max(b.Max, MaxRateWindow)))
 	return outcome, nil
 }

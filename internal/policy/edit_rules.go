@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"iter"
 	"net/netip"
 	"slices"
 	"time"
@@ -10,7 +11,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-// An Addition describes the rules to add, apart from their prefixes.
+// An Addition describes the rules to add, apart from their prefixes or sets.
 type Addition struct {
 	Scope   Scope
 	Action  Action
@@ -22,25 +23,23 @@ type Addition struct {
 	Forever bool      // no retention
 }
 
-// AddRules gives each prefix, as from [netaddr.ParsePrefix], a rule. One that exists
-// keeps its id, author and creation time, and takes the new reason and expiry.
-// It returns the rules in the order of the prefixes, and how many are new.
+// AddRules gives each prefix, as from [netaddr.ParsePrefix], and each set a rule. One that
+// exists keeps its id, author and creation time, and takes the new reason and expiry.
+// It returns the rules in the order of the arguments, and how many are new.
 // An error other than [errs.Limit] leaves the editor as it was.
-func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, added int, err error) {
+func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rules []*Rule, added int, err error) {
 	meta, err := e.metaFor(a)
 	if err != nil {
 		return nil, 0, err
 	}
-	for _, p := range prefixes {
-		if err := checkPrefix(p); err != nil {
-			return nil, 0, err
-		}
+	if err := e.checkEntries(Entries{prefixes, sets}, Set.CheckForRule); err != nil {
+		return nil, 0, err
 	}
-	list := e.list(meta)
+	table := e.openTable(meta)
 	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared metadata still do
-	rules = make([]*Rule, len(prefixes))
-	for i, p := range prefixes {
-		old, exists := list.Get(p)
+	rules = make([]*Rule, 0, len(prefixes)+len(sets))
+	for r := range meta.RulesFor(prefixes, sets) {
+		old, exists := table.get(r)
 		if exists && old.Expired(e.now) {
 			e.remove(old)
 			exists = false
@@ -48,26 +47,67 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix) (rules []*Rule, a
 		switch {
 		case !exists:
 			e.next.lastRuleID++
-			rules[i] = &Rule{ID: e.next.lastRuleID, Prefix: p, RuleMeta: meta}
-			e.insert(rules[i])
+			r.ID = e.next.lastRuleID
 			added++
 		case old.Reason == meta.Reason && old.Expires.Equal(meta.Expires):
-			rules[i] = old
+			rules = append(rules, old)
+			continue
 		default:
 			if updated[old.RuleMeta] == nil {
 				t := *old.RuleMeta
 				t.Reason, t.Expires = meta.Reason, meta.Expires
 				updated[old.RuleMeta] = &t
 			}
-			rules[i] = &Rule{ID: old.ID, Prefix: p, RuleMeta: updated[old.RuleMeta]}
+			r.ID, r.RuleMeta = old.ID, updated[old.RuleMeta]
 			e.unlink(old)
-			e.insert(rules[i])
+		}
+		rules = append(rules, new(r))
+		e.insert(rules[len(rules)-1])
+		if len(table.sets) > MaxSetRules {
+			return nil, 0, errs.Limit.Errorf("scope %s would have over %d such rules for lists and autonomous systems; put the autonomous systems in a list", a.Scope, MaxSetRules)
 		}
 	}
 	if e.next.RuleCount() > MaxRules {
 		return nil, 0, errs.Limit.Errorf("the cluster would hold %d rules, and the limit is %d", e.next.RuleCount(), MaxRules)
 	}
 	return rules, added, nil
+}
+
+// RulesFor yields a rule with no id for each prefix and set.
+func (t *RuleMeta) RulesFor(prefixes []netip.Prefix, sets []Set) iter.Seq[Rule] {
+	return func(yield func(Rule) bool) {
+		for _, p := range prefixes {
+			if !yield(Rule{Prefix: p, RuleMeta: t}) {
+				return
+			}
+		}
+		for _, s := range sets {
+			if !yield(Rule{RuleMeta: t.withSet(s)}) {
+				return
+			}
+		}
+	}
+}
+
+// checkEntries refuses a prefix that [netaddr.ParsePrefix] would not have returned, and a
+// set that fails check or could cover nobody.
+func (e *Editor) checkEntries(entries Entries, check func(Set) error) error {
+	for _, p := range entries.Prefixes {
+		if !p.IsValid() || p != p.Masked() || p.Addr().Is4In6() {
+			return errs.BadValue("prefix", p.String(), "not in canonical form")
+		}
+	}
+	for _, s := range entries.Sets {
+		switch err := check(s); {
+		case err != nil:
+			return err
+		case s.List != "" && e.next.lists[s.List] == nil:
+			return errs.BadValue("list", s.String(), "there is no list of that name")
+		case s.ASN != 0 && e.next.asns.Prefixes.Len() == 0:
+			return errs.Invalid.Errorf("%s needs an ASN table, and none is loaded; see ipfctl asn load", s)
+		}
+	}
+	return nil
 }
 
 func (e *Editor) metaFor(a Addition) (*RuleMeta, error) {
@@ -95,10 +135,10 @@ func (e *Editor) metaFor(a Addition) (*RuleMeta, error) {
 }
 
 // DeleteRules removes the rules that f selects and returns them. Unless
-// ignoreMissing, each id and prefix in f must select a rule. Deleting a ban
+// ignoreMissing, each id, prefix and set in f must select a rule. Deleting a ban
 // unbans its prefix.
 func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
-	e.closeLists()
+	e.closeTables()
 	selected, err := e.next.Select(f, 0, e.now)
 	if err != nil {
 		return nil, err
@@ -111,21 +151,22 @@ func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 	}
 	for _, r := range rules {
 		e.remove(r)
-		if r.Source == Auto && !r.Detached {
+		if r.Source == Auto && !r.Detached && r.Prefix.IsValid() {
 			e.recordUnban(r)
 		}
 	}
 	return rules, nil
 }
 
-// RemoveRules removes those of the prefixes that have a rule in one list.
-func (e *Editor) RemoveRules(scope Scope, action Action, source Source, prefixes []netip.Prefix) {
+// RemoveRules removes those of the prefixes and sets that have a rule in one table.
+func (e *Editor) RemoveRules(scope Scope, action Action, source Source, prefixes []netip.Prefix, sets ...Set) {
 	if _, err := e.next.scope(scope); err != nil {
 		return
 	}
-	list := e.list(&RuleMeta{Scope: scope, Action: action, Source: source})
-	for _, p := range prefixes {
-		if r, ok := list.Get(p); ok {
+	meta := &RuleMeta{Scope: scope, Action: action, Source: source}
+	table := e.openTable(meta)
+	for like := range meta.RulesFor(prefixes, sets) {
+		if r, ok := table.get(like); ok {
 			e.remove(r)
 		}
 	}
@@ -175,7 +216,7 @@ func (e *Editor) insert(r *Rule) {
 	if r.Detached {
 		e.next.detached.Set(r)
 	} else {
-		e.list(r.RuleMeta).Set(r.Prefix, r)
+		e.openTable(r.RuleMeta).insert(r)
 	}
 }
 
@@ -196,6 +237,6 @@ func (e *Editor) unlink(r *Rule) {
 	if r.Detached {
 		e.next.detached.Delete(r)
 	} else {
-		e.list(r.RuleMeta).Delete(r.Prefix)
+		e.openTable(r.RuleMeta).delete(r)
 	}
 }

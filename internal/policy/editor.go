@@ -14,22 +14,18 @@ import (
 type Editor struct {
 	next        State
 	now         time.Time
-	open        map[Scope][]openList    // the rule lists being changed
+	open        map[Scope][]*tableEditor
 	offenders   *trie.Editor[*Offender] // nil until they are changed
 	appsChanged bool
+	listsCopied bool
 	delta       Delta
-}
-
-type openList struct {
-	listKey
-	rules *trie.Editor[*Rule]
 }
 
 // Edit starts a change to s that takes place at now.
 func (s *State) Edit(now time.Time) *Editor {
 	// A tree's Copy writes to its receiver, so it must not be the shared one.
 	scopes, apps, byID, byExpiry, detached := *s.scopes, *s.apps, *s.byID, *s.byExpiry, *s.detached
-	e := &Editor{next: *s, now: now.UTC(), open: map[Scope][]openList{}}
+	e := &Editor{next: *s, now: now.UTC(), open: map[Scope][]*tableEditor{}}
 	e.next.scopes, e.next.apps = scopes.Copy(), apps.Copy()
 	e.next.byID, e.next.byExpiry, e.next.detached = byID.Copy(), byExpiry.Copy(), detached.Copy()
 	return e
@@ -39,13 +35,13 @@ func (s *State) Edit(now time.Time) *Editor {
 // that earlier changes copied are not copied again.
 func (e *Editor) Continue(now time.Time) { e.now, e.delta = now.UTC(), Delta{} }
 
-// View returns the state as edited so far, for reading its applications, policies,
-// ownership and count of rules. For the rules themselves use [Editor.List].
+// View returns the state as edited so far, for reading its applications, lists, policies,
+// ownership and count of rules. For the rules themselves use [Editor.Table].
 func (e *Editor) View() *State { return &e.next }
 
-// List is [State.List] with the changes so far. The scope must exist.
-func (e *Editor) List(scope Scope, action Action, source Source) trie.Table[*Rule] {
-	return e.list(&RuleMeta{Scope: scope, Action: action, Source: source}).Table()
+// Table is [State.Table] with the changes so far. The scope must exist.
+func (e *Editor) Table(scope Scope, action Action, source Source) Table {
+	return e.openTable(&RuleMeta{Scope: scope, Action: action, Source: source}).table()
 }
 
 // Tokens returns the next state's tokens, to be changed in place.
@@ -53,7 +49,7 @@ func (e *Editor) Tokens() *auth.Tokens { return &e.next.Tokens }
 
 // Commit returns the new state. The editor must not be used afterwards.
 func (e *Editor) Commit() (*State, error) {
-	e.closeLists()
+	e.closeTables()
 	next := e.next
 	next.global, _ = next.scopes.Get(Global.key())
 	if e.offenders != nil {
@@ -100,28 +96,29 @@ func (e *Editor) changeScope(scope Scope, change func(*scopeState)) {
 	e.next.scopes.Set(scope.key(), &changed)
 }
 
-// list opens the list that rules with this metadata belong in. Its scope must exist.
-func (e *Editor) list(t *RuleMeta) *trie.Editor[*Rule] {
-	name := listKey{t.Action, t.Source}
-	for _, l := range e.open[t.Scope] {
-		if l.listKey == name {
-			return l.rules
+// openTable opens the table that rules with this metadata belong in. Its scope must exist.
+func (e *Editor) openTable(t *RuleMeta) *tableEditor {
+	key := tableKey{t.Action, t.Source}
+	for _, opened := range e.open[t.Scope] {
+		if opened.tableKey == key {
+			return opened
 		}
 	}
-	opened := e.next.List(t.Scope, t.Action, t.Source).Edit()
-	e.open[t.Scope] = append(e.open[t.Scope], openList{name, opened})
+	table := e.next.Table(t.Scope, t.Action, t.Source)
+	opened := &tableEditor{tableKey: key, prefixes: table.Prefixes.Edit(), sets: table.Sets}
+	e.open[t.Scope] = append(e.open[t.Scope], opened)
 	return opened
 }
 
-// closeLists writes the open lists back into their scopes.
-func (e *Editor) closeLists() {
+// closeTables writes the open tables back into their scopes.
+func (e *Editor) closeTables() {
 	for scope, opened := range e.open {
 		e.changeScope(scope, func(s *scopeState) {
-			s.lists = slices.Clone(s.lists)
+			s.tables = slices.Clone(s.tables)
 			for _, o := range opened {
-				s.lists = slices.DeleteFunc(s.lists, func(l ruleList) bool { return l.listKey == o.listKey })
-				if rules := o.rules.Table(); rules.Len() > 0 {
-					s.lists = append(s.lists, ruleList{o.listKey, rules})
+				s.tables = slices.DeleteFunc(s.tables, func(t keyedTable) bool { return t.tableKey == o.tableKey })
+				if table := o.table(); table.Len() > 0 {
+					s.tables = append(s.tables, keyedTable{o.tableKey, table})
 				}
 			}
 		})

@@ -3,6 +3,7 @@ package policy
 import (
 	"iter"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,7 +15,8 @@ type Filter struct {
 	IDs      []uint64
 	Scope    *Scope         // that scope alone, without its routes
 	Prefixes []netip.Prefix // exactly these
-	Overlaps netip.Prefix   // covering this or inside it
+	Sets     []Set          // or these
+	Overlaps netip.Prefix   // covering this or inside it; never a rule for a set
 	Action   Action
 	Source   Source
 	Text     string // in the reason, in any letter case
@@ -23,9 +25,12 @@ type Filter struct {
 
 // IsZero reports whether f selects every rule.
 func (f *Filter) IsZero() bool {
-	return len(f.IDs) == 0 && len(f.Prefixes) == 0 && !f.Overlaps.IsValid() &&
+	return !f.NamesRules() && !f.Overlaps.IsValid() &&
 		f.Scope == nil && f.Action == "" && f.Source == "" && f.Text == "" && !f.Detached
 }
+
+// NamesRules reports whether f has ids, prefixes or sets.
+func (f *Filter) NamesRules() bool { return len(f.IDs)+len(f.Prefixes)+len(f.Sets) > 0 }
 
 // Select yields, in order of id, the rules that f selects and whose id is above after.
 func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], error) {
@@ -37,6 +42,7 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 	for _, p := range f.Prefixes {
 		prefixes[p] = true
 	}
+	sets := slices.SortedFunc(slices.Values(f.Sets), Set.Compare)
 	f.Text = strings.ToLower(f.Text)
 
 	return func(yield func(*Rule) bool) {
@@ -47,7 +53,7 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 				meta, metaMatches = r.RuleMeta, f.matchesMeta(r.RuleMeta) && !r.Expired(now)
 			}
 			selected := metaMatches && r.ID > after &&
-				(len(prefixes) == 0 || prefixes[r.Prefix]) &&
+				(len(prefixes)+len(sets) == 0 || prefixes[r.Prefix] || hasSet(sets, r.Set)) &&
 				(!f.Overlaps.IsValid() || f.Overlaps.Overlaps(r.Prefix))
 			if selected && !yield(r) {
 				return
@@ -59,22 +65,22 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 func (f *Filter) matchesMeta(t *RuleMeta) bool {
 	return (f.Scope == nil || (*f.Scope == t.Scope && f.Detached == t.Detached)) &&
 		(!f.Detached || t.Detached) &&
-		f.matchesList(listKey{t.Action, t.Source}) &&
+		f.matchesTable(tableKey{t.Action, t.Source}) &&
 		(f.Text == "" || strings.Contains(strings.ToLower(t.Reason), f.Text))
 }
 
-func (f *Filter) matchesList(l listKey) bool {
+func (f *Filter) matchesTable(l tableKey) bool {
 	return (f.Action == "" || f.Action == l.action) && (f.Source == "" || f.Source == l.source)
 }
 
-// checkAllFound fails on the first of f's ids or prefixes that matched no rule.
+// checkAllFound fails on the first of f's ids, prefixes or sets that matched no rule.
 func (f *Filter) checkAllFound(rules []*Rule) error {
-	if len(f.IDs) == 0 && len(f.Prefixes) == 0 {
+	if !f.NamesRules() {
 		return nil
 	}
-	ids, prefixes := map[uint64]bool{}, map[netip.Prefix]bool{}
+	ids, targets := map[uint64]bool{}, map[string]bool{}
 	for _, r := range rules {
-		ids[r.ID], prefixes[r.Prefix] = true, true
+		ids[r.ID], targets[r.Target()] = true, true
 	}
 	where := ""
 	if f.Scope != nil {
@@ -85,9 +91,9 @@ func (f *Filter) checkAllFound(rules []*Rule) error {
 			return errs.NotFound.Errorf("no matching rule has the id %d%s", id, where)
 		}
 	}
-	for _, p := range f.Prefixes {
-		if !prefixes[p] {
-			return errs.NotFound.Errorf("no matching rule is for exactly %s%s", p, where)
+	for _, target := range (Entries{f.Prefixes, f.Sets}).Strings() {
+		if !targets[target] {
+			return errs.NotFound.Errorf("no matching rule is for exactly %s%s", target, where)
 		}
 	}
 	return nil

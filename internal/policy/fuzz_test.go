@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"net/netip"
 	"net/url"
 	"path"
 	"slices"
@@ -83,7 +84,7 @@ func FuzzParsePrefix(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		testutil.CheckReadsBack(t, func(text string) (string, error) {
 			p, _, err := netaddr.ParsePrefix(text)
-			if err == nil && checkPrefix(p) != nil {
+			if err == nil && NewState().Edit(t0).checkEntries(Entries{Prefixes: []netip.Prefix{p}}, nil) != nil {
 				t.Errorf("%q gives %v, which is not canonical", text, p)
 			}
 			return p.String(), err

@@ -88,7 +88,7 @@ func drawTime(t *rapid.T, m *model, now time.Time) time.Time {
 	return now
 }
 
-func drawAddition(t *rapid.T, m *model, now time.Time) (Addition, []netip.Prefix) {
+func drawAddition(t *rapid.T, m *model, now time.Time) (Addition, Entries) {
 	a := Addition{
 		Scope:   drawScope(t, m),
 		Action:  pick(t, "action", someActions...),
@@ -101,11 +101,17 @@ func drawAddition(t *rapid.T, m *model, now time.Time) (Addition, []netip.Prefix
 		a.Expires = now.Add(pick[time.Duration](t, "ttl", 1, 2, 3, 10, 0) * time.Second).In(time.FixedZone("", 3600))
 	}
 	ps := pickSome(t, "prefixes", 5, somePrefixes)
+	texts := Entries{Prefixes: ps}.Strings()
+	for i, set := range pickSome(t, "sets", len(texts), someRuleSets) {
+		if m.canUse(set) != oneIn(t, 20, "wrong choice") && oneIn(t, 2, "use the set") {
+			texts[i] = set.String()
+		}
+	}
 	if len(m.rules) > 0 && oneIn(t, 3, "again") {
 		r := pick(t, "rule", m.rules...)
-		a.Scope, a.Action, a.Source, ps[0] = r.Scope, r.Action, r.Source, r.Prefix
+		a.Scope, a.Action, a.Source, texts[0] = r.Scope, r.Action, r.Source, r.target()
 	}
-	return a, ps
+	return a, entriesOf(texts...)
 }
 
 // drawFilter sets a few fields, mostly so that they fit one rule.
@@ -119,7 +125,8 @@ func drawFilter(t *rapid.T, m *model) (f Filter) {
 		case "ids":
 			f.IDs = append(f.IDs, like.ID, pick(t, "id", like.ID, like.ID-1, like.ID+1))
 		case "prefixes":
-			f.Prefixes = append(f.Prefixes, like.Prefix, pick(t, "prefix", like.Prefix, somePrefixes[1]))
+			named := entriesOf(like.target(), pick(t, "prefix", like.target(), "10.1.0.0/16", "@tor"))
+			f.Prefixes, f.Sets = append(f.Prefixes, named.Prefixes...), append(f.Sets, named.Sets...)
 		case "scope":
 			f.Scope = &like.Scope
 		case "overlaps":

@@ -9,6 +9,13 @@ const (
 	MaxHosts       = 256 // of one application
 	MaxExemptPaths = 64  // of one scope
 
+	MaxSetRules  = 10_000 // for lists and autonomous systems, of one scope, action and source
+	MaxLists     = 1000
+	MaxMembers   = 20_000_000 // of all lists
+	MaxListHosts = 1000       // of all lists
+	MaxASNames   = 200_000
+	MaxASNameLen = 100 // bytes
+
 	MaxReasonLen  = 1024 // bytes
 	MaxPatternLen = 512  // bytes in a route pattern, path prefix or exempt path
 )

@@ -8,56 +8,141 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
+// asnRank puts an autonomous system below every prefix but /0. The lengths in the ASN
+// table would not do: they change with each edition.
+const asnRank = 1
+
+func bitsRank(bits int) int { return 2 * bits }
+
+// Rank is higher for the rule that longest-prefix prefers. r must not be for a list,
+// unless it is from [State.Expand].
+func (r *Rule) Rank() int { return Member{r.Prefix, r.Set}.rank() }
+
+func (m Member) rank() int {
+	if m.Set.ASN != 0 {
+		return asnRank
+	}
+	return bitsRank(m.Prefix.Bits())
+}
+
+// A match is a rule that covers a query, or nil, with the rank that it has there.
+type match struct {
+	*Rule
+	rank int
+}
+
+// consider makes r the match if it is the better one to report: the higher rank wins,
+// then the later expiry, then the lower id.
+func (m *match) consider(r *Rule, rank int) {
+	var better bool
+	switch {
+	case m.Rule == nil || rank != m.rank:
+		better = m.Rule == nil || rank > m.rank
+	case r.Expires.Equal(m.Expires):
+		better = r.ID < m.ID
+	default:
+		better = r.Expires.IsZero() || (!m.Expires.IsZero() && r.Expires.After(m.Expires))
+	}
+	if better {
+		*m = match{r, rank}
+	}
+}
+
 // A query asks for the rules that cover all of a prefix at one time.
 type query struct {
+	state   *State
 	prefix  netip.Prefix
 	now     time.Time
 	pending trie.Table[*Rule] // bans not yet in the log
 	noBans  bool
+
+	cachedASN ASN
+	hasASN    bool
 }
 
-// decidingRule returns the rule that wins in a scope, or nil. Bans are ignored for a
-// globally trusted address, even if the trust rule came after the ban.
-func (s *State) decidingRule(scope *scopeState, q query) *Rule {
-	r := scope.winningRule(q)
-	if r != nil && r.Action == Deny && r.Source == Auto && s.Trusted(q.prefix, q.now) {
+func (s *State) newQuery(p netip.Prefix, now time.Time) query {
+	return query{state: s, prefix: p, now: now}
+}
+
+// asn returns the autonomous system that holds all of the prefix, or 0.
+func (q *query) asn() ASN {
+	if !q.hasASN {
+		q.cachedASN, _ = longest(q.state.asns.Prefixes, q.prefix)
+		q.hasASN = true
+	}
+	return q.cachedASN
+}
+
+// longest returns the value of the longest prefix that covers all of p.
+func longest[V comparable](t trie.Table[V], p netip.Prefix) (v V, ok bool) {
+	if p.IsSingleIP() {
+		return t.Lookup(p.Addr())
+	}
+	for _, v := range t.Covering(p) {
+		return v, true
+	}
+	return v, false
+}
+
+// decidingRule returns the rule that wins in a scope. Bans are ignored for a globally
+// trusted address, even if the trust rule came after the ban.
+func (s *State) decidingRule(scope *scopeState, q *query) match {
+	m := scope.winningRule(q)
+	if m.Rule != nil && m.Action == Deny && m.Source == Auto && s.Trusted(q.prefix, q.now) {
 		q.noBans = true
 		return scope.winningRule(q)
 	}
-	return r
+	return m
 }
 
-func (s *scopeState) winningRule(q query) *Rule {
-	if trust := s.longestMatch(Trust, q); trust != nil {
+func (s *scopeState) winningRule(q *query) match {
+	if trust := s.bestMatch(Trust, q); trust.Rule != nil {
 		return trust
 	}
-	deny := s.longestMatch(Deny, q)
-	if deny != nil && s.policy.Precedence == DenyWins {
+	deny := s.bestMatch(Deny, q)
+	if deny.Rule != nil && s.policy.Precedence == DenyWins {
 		return deny
 	}
-	allow := s.longestMatch(Allow, q)
-	if deny != nil && (allow == nil || deny.Prefix.Bits() >= allow.Prefix.Bits()) {
+	allow := s.bestMatch(Allow, q)
+	if deny.Rule != nil && (allow.Rule == nil || deny.rank >= allow.rank) {
 		return deny
 	}
 	return allow
 }
 
-// longestMatch returns the longest unexpired rule with this action, or nil.
-func (s *scopeState) longestMatch(action Action, q query) (best *Rule) {
+// bestMatch returns the unexpired rule with this action that ranks highest.
+func (s *scopeState) bestMatch(action Action, q *query) (best match) {
 	noBans := q.noBans && action == Deny
-	for i := range s.lists {
-		if l := &s.lists[i]; l.action == action && (l.source != Auto || !noBans) {
-			if r := q.longestMatchIn(l.rules); r != nil && r.betterThan(best) {
-				best = r
+	for i := range s.tables {
+		if t := &s.tables[i]; t.action == action && (t.source != Auto || !noBans) {
+			if r := q.longestMatchIn(t.Prefixes); r != nil {
+				best.consider(r, bitsRank(r.Prefix.Bits()))
+			}
+			if len(t.Sets) > 0 {
+				q.considerSets(t.Table, &best)
 			}
 		}
 	}
 	if action == Deny && !noBans {
-		if r := q.longestMatchIn(q.pending); r != nil && r.betterThan(best) {
-			best = r
+		if r := q.longestMatchIn(q.pending); r != nil {
+			best.consider(r, bitsRank(r.Prefix.Bits()))
 		}
 	}
 	return best
+}
+
+func (q *query) considerSets(t Table, best *match) {
+	lists := t.listRules()
+	for _, r := range lists {
+		if m, ok := q.state.lists[r.Set.List].covering(q); ok && !r.Expired(q.now) {
+			best.consider(r, m.rank())
+		}
+	}
+	if asns := t.Sets[len(lists):]; len(asns) > 0 {
+		if i, ok := findSet(asns, Set{ASN: q.asn()}); ok && !asns[i].Expired(q.now) {
+			best.consider(asns[i], asnRank)
+		}
+	}
 }
 
 func (q *query) longestMatchIn(rules trie.Table[*Rule]) *Rule {
@@ -77,19 +162,20 @@ func (q *query) longestMatchIn(rules trie.Table[*Rule]) *Rule {
 
 // teredoBan returns the ban of a Teredo client's IPv4 address, or nil. Like any ban,
 // it loses to a trust rule and, under longest-prefix, to an allow of that one address.
-func (s *State) teredoBan(scope *scopeState, q query, own *Rule) *Rule {
+func (s *State) teredoBan(scope *scopeState, q *query, own match) *Rule {
 	end := netaddr.Untunnel(q.prefix.Addr())
 	if end == q.prefix.Addr() || s.Trusted(q.prefix, q.now) {
 		return nil
 	}
-	if own != nil && (own.Action != Allow || own.Prefix.IsSingleIP() && scope.policy.Precedence == LongestPrefix) {
+	if own.Rule != nil && (own.Action != Allow || own.rank == bitsRank(128) && scope.policy.Precedence == LongestPrefix) {
 		return nil
 	}
-	if q.prefix = netip.PrefixFrom(end, end.BitLen()); s.Trusted(q.prefix, q.now) {
+	inner := s.newQuery(netip.PrefixFrom(end, end.BitLen()), q.now)
+	if s.Trusted(inner.prefix, q.now) {
 		return nil
 	}
-	for _, bans := range [...]trie.Table[*Rule]{s.List(scope.scope, Deny, Auto), q.pending} {
-		if ban := q.longestMatchIn(bans); ban != nil {
+	for _, bans := range [...]trie.Table[*Rule]{s.Table(scope.scope, Deny, Auto).Prefixes, q.pending} {
+		if ban := inner.longestMatchIn(bans); ban != nil {
 			return ban
 		}
 	}
@@ -103,7 +189,8 @@ func (s *State) DecidingRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 	if !ok {
 		return nil
 	}
-	return s.decidingRule(found, query{prefix: p, now: now})
+	q := s.newQuery(p, now)
+	return s.decidingRule(found, &q).Rule
 }
 
 // Shadowing returns a rule that covers all of r's prefix and overrides it, or nil. It
@@ -119,7 +206,7 @@ func (s *State) Shadowing(r *Rule, now time.Time) *Rule {
 	for scope := r.Scope; scope != Global && r.Action != Deny; {
 		scope = scope.Parent()
 		outer, _ := s.scopes.Get(scope.key())
-		if by := s.decidingRule(outer, query{prefix: r.Prefix, now: now}); by != nil && by.Action == Deny && outer.policy.Mode == Enforce {
+		if by := s.DecidingRule(scope, r.Prefix, now); by != nil && by.Action == Deny && outer.policy.Mode == Enforce {
 			return by
 		}
 	}

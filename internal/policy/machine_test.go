@@ -90,10 +90,10 @@ func same[T any](t rapid.TB, what string, got, want T) {
 }
 
 func randomOperation(t *rapid.T, e *Editor, m *model, now time.Time) (got, want error) {
-	switch pick(t, "operation", "add", "app", "route", "policy", "add", "policy", "delete", "expire", "drop", "token") {
+	switch pick(t, "operation", "add", "list", "app", "route", "policy", "list", "add", "policy", "delete", "expire", "drop", "token") {
 	case "add":
 		a, ps := drawAddition(t, m, now)
-		rules, added, err := e.AddRules(a, ps)
+		rules, added, err := e.AddRules(a, ps.Prefixes, ps.Sets...)
 		wantRules, wantAdded, wantErr := m.addRules(a, ps, now)
 		same(t, "added rules", flatten(rules), wantRules)
 		same(t, "new rules", added, wantAdded)
@@ -122,6 +122,8 @@ func randomOperation(t *rapid.T, e *Editor, m *model, now time.Time) (got, want 
 		wantN, wantErr := m.deleteScope(scope, keepRules, now)
 		same(t, "rules of the scope", n, wantN)
 		return err, wantErr
+	case "list":
+		return randomListOperation(t, e, m, now)
 	case "app":
 		return randomAppOperation(t, e, m)
 	case "route":
@@ -174,7 +176,7 @@ func randomTokenOperation(t *rapid.T, e *Editor, m *model) (got, want error) {
 
 // rebuild copies a state through exported methods alone, as a snapshot does.
 func rebuild(s *State) *State {
-	var changes []change
+	changes := rebuildLists(s)
 	scopes := []Scope{Global}
 	for a := range s.Apps() {
 		scopes = append(scopes, Scope{App: a.Name})
@@ -205,6 +207,7 @@ func (v version) checkContents(t *rapid.T) {
 	if got := flatten(slices.Collect(s.Rules(0))); !slices.Equal(got, m.rules) {
 		t.Fatalf("rules:\n got %+v\nwant %+v", got, m.rules)
 	}
+	v.checkLists(t)
 	same(t, "rule count", s.RuleCount(), len(m.rules))
 	same(t, "last id", s.LastRuleID(), m.lastID)
 	var soonest time.Time

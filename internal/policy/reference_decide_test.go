@@ -76,9 +76,8 @@ func (m *model) evaluate(scope Scope, req modelRequest, path string) outcome {
 		return outcome{scope: scope, cause: ByExemptPath}
 	}
 
-	covers := func(r flatRule) bool {
-		return !r.Detached && r.liveAt(req.now) && r.Prefix.Contains(req.client.WithZone("").Unmap())
-	}
+	length := func(r flatRule) float64 { return m.length("", r.target(), req.client.WithZone("").Unmap()) }
+	covers := func(r flatRule) bool { return !r.Detached && r.liveAt(req.now) && length(r) >= 0 }
 	neverBanned := slices.ContainsFunc(m.rules, func(r flatRule) bool { return r.Scope.App == "" && r.Action == "trust" && covers(r) })
 	var covering []flatRule
 	for _, r := range m.rules {
@@ -96,7 +95,7 @@ func (m *model) evaluate(scope Scope, req modelRequest, path string) outcome {
 	best := slices.MaxFunc(covering, func(a, b flatRule) int {
 		return cmp.Or(
 			slices.CompareFunc(strength(a), strength(b), compareBool),
-			cmp.Compare(a.Prefix.Bits(), b.Prefix.Bits()),
+			cmp.Compare(length(a), length(b)),
 			compareBool(a.Action == "deny", b.Action == "deny"),
 			end(a).Compare(end(b)),
 			cmp.Compare(b.ID, a.ID))

@@ -21,6 +21,7 @@ type model struct {
 	routes   map[Scope]string // to the upstream
 	policies map[Scope]Policy
 	tokens   map[string]modelToken // by name
+	modelLists
 }
 
 // A flatRule is a Rule that compares with ==.
@@ -29,6 +30,8 @@ type flatRule struct {
 	Prefix netip.Prefix
 	RuleMeta
 }
+
+func (r flatRule) target() string { return (&Rule{Prefix: r.Prefix, RuleMeta: &r.RuleMeta}).Target() }
 
 func (r flatRule) liveAt(now time.Time) bool { return r.Expires.IsZero() || r.Expires.After(now) }
 
@@ -44,9 +47,10 @@ type modelToken struct {
 
 func newModel() *model {
 	return &model{
-		apps:   map[string]modelApp{},
-		routes: map[Scope]string{},
-		tokens: map[string]modelToken{},
+		apps:       map[string]modelApp{},
+		routes:     map[Scope]string{},
+		tokens:     map[string]modelToken{},
+		modelLists: modelLists{lists: map[string][]string{}},
 		policies: map[Scope]Policy{{}: {
 			Default: "allow", Precedence: "deny-wins", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
@@ -56,7 +60,7 @@ func newModel() *model {
 }
 
 func (m *model) clone() *model {
-	return &model{slices.Clone(m.rules), m.lastID, maps.Clone(m.apps), maps.Clone(m.routes), maps.Clone(m.policies), maps.Clone(m.tokens)}
+	return &model{slices.Clone(m.rules), m.lastID, maps.Clone(m.apps), maps.Clone(m.routes), maps.Clone(m.policies), maps.Clone(m.tokens), m.modelLists.clone()}
 }
 
 func (m *model) has(scope Scope) bool {
@@ -64,23 +68,28 @@ func (m *model) has(scope Scope) bool {
 	return ok
 }
 
-func (m *model) addRules(a Addition, prefixes []netip.Prefix, now time.Time) (rules []flatRule, added int, err error) {
+func (m *model) addRules(a Addition, entries Entries, now time.Time) (rules []flatRule, added int, err error) {
 	if !m.has(a.Scope) || (!a.Expires.IsZero() && !a.Expires.After(now)) {
+		return nil, 0, errs.Invalid
+	}
+	if slices.ContainsFunc(entries.Sets, func(s Set) bool { return !m.canUse(s) }) {
 		return nil, 0, errs.Invalid
 	}
 	expires := a.Expires.UTC()
 	if keep := m.policies[a.Scope].Retention; expires.IsZero() && keep != 0 && !a.Forever && a.Action == "deny" && a.Source == "manual" {
 		expires = now.Add(keep)
 	}
-	for _, p := range prefixes {
+	for _, target := range entries.Strings() {
+		p, _ := netip.ParsePrefix(target)
+		set, _ := ParseSet(target)
 		same := func(r flatRule) bool {
-			return !r.Detached && r.Scope == a.Scope && r.Prefix == p && r.Action == a.Action && r.Source == a.Source
+			return !r.Detached && r.Scope == a.Scope && r.target() == target && r.Action == a.Action && r.Source == a.Source
 		}
 		m.rules = slices.DeleteFunc(m.rules, func(r flatRule) bool { return same(r) && !r.liveAt(now) })
 		if !slices.ContainsFunc(m.rules, same) {
 			m.lastID++
 			added++
-			m.rules = append(m.rules, flatRule{m.lastID, p, RuleMeta{Scope: a.Scope, Action: a.Action, Source: a.Source, Author: a.Author, Created: now}})
+			m.rules = append(m.rules, flatRule{m.lastID, p, RuleMeta{Set: set, Scope: a.Scope, Action: a.Action, Source: a.Source, Author: a.Author, Created: now}})
 		}
 		r := &m.rules[slices.IndexFunc(m.rules, same)]
 		r.Reason, r.Expires = a.Reason, expires
@@ -97,7 +106,7 @@ func (m *model) selectRules(f Filter, after uint64, now time.Time) (rules []flat
 		switch {
 		case r.ID <= after, !r.liveAt(now):
 		case len(f.IDs) > 0 && !slices.Contains(f.IDs, r.ID):
-		case len(f.Prefixes) > 0 && !slices.Contains(f.Prefixes, r.Prefix):
+		case len(f.Prefixes)+len(f.Sets) > 0 && !slices.Contains(Entries{f.Prefixes, f.Sets}.Strings(), r.target()):
 		case f.Overlaps.IsValid() && !f.Overlaps.Contains(r.Prefix.Addr()) && !r.Prefix.Contains(f.Overlaps.Addr()):
 		case f.Scope != nil && r.Scope != *f.Scope:
 		case f.Detached && !r.Detached, f.Scope != nil && !f.Detached && r.Detached:
@@ -112,10 +121,10 @@ func (m *model) selectRules(f Filter, after uint64, now time.Time) (rules []flat
 
 func (m *model) deleteRules(f Filter, ignoreMissing bool, now time.Time) ([]flatRule, error) {
 	rules, err := m.selectRules(f, 0, now)
-	ids, prefixes := slices.Clone(f.IDs), slices.Clone(f.Prefixes)
+	ids, prefixes := slices.Clone(f.IDs), Entries{f.Prefixes, f.Sets}.Strings()
 	for _, r := range rules {
 		ids = slices.DeleteFunc(ids, func(id uint64) bool { return id == r.ID })
-		prefixes = slices.DeleteFunc(prefixes, func(p netip.Prefix) bool { return p == r.Prefix })
+		prefixes = slices.DeleteFunc(prefixes, func(p string) bool { return p == r.target() })
 	}
 	if err == nil && !ignoreMissing && len(ids)+len(prefixes) > 0 {
 		return nil, errs.NotFound

@@ -31,17 +31,18 @@ func ParseSource(text string) (Source, error) {
 	return parse.Word("source", text, Manual, Auto, File, "feed:NAME")
 }
 
-// A Rule applies an action to a prefix. Scope, prefix, action and source
+// A Rule applies an action to a prefix or a [Set]. That, its scope, action and source
 // identify it. Rules belong to a [State] and must not be changed.
 type Rule struct {
 	ID     uint64
-	Prefix netip.Prefix
+	Prefix netip.Prefix // invalid in a rule for a set
 	*RuleMeta
 }
 
 // RuleMeta is all of a rule but its id and prefix. Rules that were added together
 // share one, which keeps large lists small.
 type RuleMeta struct {
+	Set      Set // here, so that a rule for a prefix does not pay for it
 	Scope    Scope
 	Action   Action
 	Source   Source
@@ -57,22 +58,21 @@ func (t *RuleMeta) Expired(now time.Time) bool {
 	return !t.Expires.IsZero() && !now.Before(t.Expires)
 }
 
-func (r *Rule) String() string {
-	return fmt.Sprintf("rule %d (%s %s, %s)", r.ID, r.Action, r.Prefix, r.Scope)
+func (t RuleMeta) withSet(s Set) *RuleMeta {
+	t.Set = s
+	return &t
 }
 
-// betterThan reports whether to report r rather than other when both match with the
-// same action: the longer prefix wins, then the later expiry, then the lower id.
-func (r *Rule) betterThan(other *Rule) bool {
-	switch {
-	case other == nil:
-		return true
-	case r.Prefix.Bits() != other.Prefix.Bits():
-		return r.Prefix.Bits() > other.Prefix.Bits()
-	case r.Expires.Equal(other.Expires):
-		return r.ID < other.ID
+// Target returns the prefix or set that r is for.
+func (r *Rule) Target() string {
+	if r.Prefix.IsValid() {
+		return r.Prefix.String()
 	}
-	return r.Expires.IsZero() || (!other.Expires.IsZero() && r.Expires.After(other.Expires))
+	return r.Set.String()
+}
+
+func (r *Rule) String() string {
+	return fmt.Sprintf("rule %d (%s %s, %s)", r.ID, r.Action, r.Target(), r.Scope)
 }
 
 // CheckReason refuses a reason that is too long or is not text. Control
@@ -83,14 +83,6 @@ func CheckReason(reason string) error {
 		return errs.BadValue("reason", reason, fmt.Sprintf("%d bytes long, and the limit is %d", len(reason), MaxReasonLen))
 	case !utf8.ValidString(reason):
 		return errs.BadValue("reason", reason, "not valid UTF-8")
-	}
-	return nil
-}
-
-// checkPrefix refuses a prefix that [netaddr.ParsePrefix] would not have returned.
-func checkPrefix(p netip.Prefix) error {
-	if !p.IsValid() || p != p.Masked() || p.Addr().Is4In6() {
-		return errs.BadValue("prefix", p.String(), "not in canonical form")
 	}
 	return nil
 }

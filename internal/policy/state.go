@@ -22,13 +22,15 @@ type State struct {
 
 	byID       *btree.BTreeG[*Rule] // every rule, detached ones included
 	byExpiry   *btree.BTreeG[*Rule] // those that expire, soonest first
-	detached   *btree.BTreeG[*Rule] // those that are in no scope's lists, by prefix
+	detached   *btree.BTreeG[*Rule] // those that are in no scope's tables, by prefix
 	lastRuleID uint64
 
 	offenders      trie.Table[*Offender]
 	offendersByAge *btree.BTreeG[*Offender]
 
 	countries trie.Table[Country]
+	asns      ASNTable
+	lists     map[string]*List // by name
 
 	// Tokens matter to the decision, since some skip the global scope.
 	Tokens auth.Tokens
@@ -38,20 +40,8 @@ type State struct {
 type scopeState struct {
 	scope  Scope
 	policy Policy
-	lists  []ruleList
+	tables []keyedTable
 	owned  Ownership
-}
-
-// A ruleList holds a scope's rules of one action and source. Within it a prefix
-// identifies a rule, and a large feed is kept apart from the bans.
-type ruleList struct {
-	listKey
-	rules trie.Table[*Rule]
-}
-
-type listKey struct {
-	action Action
-	source Source
 }
 
 // NewState returns a state with no rule, application or token.
@@ -61,6 +51,7 @@ func NewState() *State {
 		global: &scopeState{policy: DefaultPolicy(Global)},
 		scopes: new(btree.Map[string, *scopeState]),
 		apps:   new(btree.Map[string, *App]),
+		lists:  map[string]*List{},
 		byID:   btree.NewBTreeGOptions(func(a, b *Rule) bool { return a.ID < b.ID }, unlocked),
 		byExpiry: btree.NewBTreeGOptions(func(a, b *Rule) bool {
 			return a.Expires.Before(b.Expires) || (a.Expires.Equal(b.Expires) && a.ID < b.ID)
@@ -143,37 +134,37 @@ func (s *State) Expired(now time.Time) (ids []uint64) {
 // RuleCount counts every rule, with those that are expired but not yet removed.
 func (s *State) RuleCount() int { return s.byID.Len() }
 
-// ruleLists returns a scope's lists, or nil if there is no such scope.
-func (s *State) ruleLists(scope Scope) []ruleList {
+// tablesOf returns a scope's tables, or nil if there is no such scope.
+func (s *State) tablesOf(scope Scope) []keyedTable {
 	if found, ok := s.scopes.Get(scope.key()); ok {
-		return found.lists
+		return found.tables
 	}
 	return nil
 }
 
 // ScopeRuleCount is like [State.RuleCount] for one scope, without its routes.
 func (s *State) ScopeRuleCount(scope Scope) (n int) {
-	for _, l := range s.ruleLists(scope) {
-		n += l.rules.Len()
+	for _, l := range s.tablesOf(scope) {
+		n += l.Len()
 	}
 	return n
 }
 
-// List returns a scope's rules of one action and source, expired ones included.
-func (s *State) List(scope Scope, action Action, source Source) trie.Table[*Rule] {
-	for _, l := range s.ruleLists(scope) {
-		if l.listKey == (listKey{action, source}) {
-			return l.rules
+// Table returns a scope's rules of one action and source.
+func (s *State) Table(scope Scope, action Action, source Source) Table {
+	for _, l := range s.tablesOf(scope) {
+		if l.tableKey == (tableKey{action, source}) {
+			return l.Table
 		}
 	}
-	return trie.Table[*Rule]{}
+	return Table{}
 }
 
-// Lists yields each [State.List] that a scope has for an action, with its source.
-func (s *State) Lists(scope Scope, action Action) iter.Seq2[Source, trie.Table[*Rule]] {
-	return func(yield func(Source, trie.Table[*Rule]) bool) {
-		for _, l := range s.ruleLists(scope) {
-			if l.action == action && !yield(l.source, l.rules) {
+// Tables yields each [State.Table] that a scope has for an action, with its source.
+func (s *State) Tables(scope Scope, action Action) iter.Seq2[Source, Table] {
+	return func(yield func(Source, Table) bool) {
+		for _, l := range s.tablesOf(scope) {
+			if l.action == action && !yield(l.source, l.Table) {
 				return
 			}
 		}
@@ -182,9 +173,9 @@ func (s *State) Lists(scope Scope, action Action) iter.Seq2[Source, trie.Table[*
 
 // SourceRuleCount is like [State.ScopeRuleCount] for one source.
 func (s *State) SourceRuleCount(scope Scope, source Source) (n int) {
-	for _, l := range s.ruleLists(scope) {
+	for _, l := range s.tablesOf(scope) {
 		if l.source == source {
-			n += l.rules.Len()
+			n += l.Len()
 		}
 	}
 	return n
@@ -192,7 +183,7 @@ func (s *State) SourceRuleCount(scope Scope, source Source) (n int) {
 
 // HasRules reports whether a scope holds any rule with the given action.
 func (s *State) HasRules(scope Scope, action Action) bool {
-	return slices.ContainsFunc(s.ruleLists(scope), func(l ruleList) bool { return l.action == action })
+	return slices.ContainsFunc(s.tablesOf(scope), func(l keyedTable) bool { return l.action == action })
 }
 
 // Scopes yields every scope, the global one first.

@@ -1,8 +1,11 @@
 package rest
 
 import (
+	"slices"
+
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -26,6 +29,14 @@ func (f *newFeed) base() proto.Message { return &f.feed }
 
 func addFeed(c *call, _ *none, in *newFeed) (*ipfv1.AddFeedResponse, error) {
 	return c.service.AddFeed(c.ctx, &ipfv1.AddFeedRequest{RequestId: c.requestID, Feed: &in.feed, AuthHeader: in.AuthHeader})
+}
+
+func updateFeed(c *call, feed *nameParam, in *newFeed) (*ipfv1.UpdateFeedResponse, error) {
+	if err := setFromURL("name", &in.feed.Name, feed.Name); err != nil {
+		return nil, err
+	}
+	given := slices.DeleteFunc(slices.Clone(wire.FeedFields), func(name string) bool { return !c.members.has(name) })
+	return c.service.UpdateFeed(c.ctx, &ipfv1.UpdateFeedRequest{RequestId: c.requestID, Feed: &in.feed, AuthHeader: in.AuthHeader, Fields: given})
 }
 
 type feedRefresh struct {

@@ -51,11 +51,20 @@ func routes() []route {
 		{patch, "/apps/{name}/routes", "updateRoute", rpc("UpdateRoute"), ok, "Change a route's upstream", op(updateRoute)},
 		{del, "/apps/{name}/routes", "deleteRoute", rpc("DeleteRoute"), ok, "Delete a route", op(deleteRoute)},
 
+		{get, "/lists", "listLists", rpc("ListLists"), ok, "Describe every list", direct((*api.Service).ListLists)},
+		{post, "/lists", "createList", rpc("CreateList"), created, "Create a list", op(createList)},
+		{get, "/lists/{name}", "getList", rpc("GetList"), ok, "Get a list and its members", op(getList)},
+		{patch, "/lists/{name}", "updateList", rpc("UpdateList"), ok, "Remove and add members", op(updateList)},
+		{del, "/lists/{name}", "deleteList", rpc("DeleteList"), ok, "Delete a list that is not in use", op(deleteList)},
+
+		{get, "/feed-catalog", "getFeedCatalog", rpc("GetFeedCatalog"), ok, "List the feeds that can be added by name", direct((*api.Service).GetFeedCatalog)},
 		{get, "/feeds", "listFeeds", rpc("ListFeeds"), ok, "List feeds", direct((*api.Service).ListFeeds)},
 		{post, "/feeds", "addFeed", rpc("AddFeed"), created, "Add a feed and wait for its first download", op(addFeed)},
+		{patch, "/feeds/{name}", "updateFeed", rpc("UpdateFeed"), ok, "Change the fields given", op(updateFeed)},
 		{post, "/feeds/{name}/refresh", "refreshFeed", rpc("RefreshFeed"), ok, "Download a feed now", op(refreshFeed)},
 		{del, "/feeds/{name}", "deleteFeed", rpc("DeleteFeed"), ok, "Delete a feed and its rules", op(deleteFeed)},
 		{get, "/geoip", "getGeoIP", rpc("GetGeoIP"), ok, "Describe the country table", direct((*api.Service).GetGeoIP)},
+		{get, "/asn", "getASNs", rpc("GetASNs"), ok, "Describe the ASN table", direct((*api.Service).GetASNs)},
 
 		{get, "/audit", "listAudit", rpc("ListAudit"), ok, "List changes and refused requests, newest first", op(listAudit)},
 		{get, "/stats", "getStats", rpc("GetStats"), ok, "Sum the traffic of all nodes", op(getStats)},

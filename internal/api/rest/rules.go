@@ -51,12 +51,13 @@ const maxLimit = 1000 // items on a page
 
 type rule struct {
 	ID        uint64     `json:"id"`
-	CIDR      string     `json:"cidr"`
+	CIDR      string     `json:"cidr" doc:"A prefix, a list such as @office, or an autonomous system such as AS64500."`
 	RuleType  ruleType   `json:"rule_type"`
 	Reason    string     `json:"reason"`
 	ExpiresAt *time.Time `json:"expires_at" doc:"Null if the rule never expires."`
 	Source    string     `json:"source" doc:"manual, auto, file or feed:NAME."`
 	Country   string     `json:"country" doc:"Of the first address; ZZ for none. Empty without a country table."`
+	ASName    string     `json:"as_name" doc:"The owner, if the rule is for an autonomous system."`
 	CreatedAt time.Time  `json:"created_at"`
 	Author    string     `json:"author"`
 	App       string     `json:"app" doc:"Empty for the global scope."`
@@ -67,7 +68,7 @@ type rule struct {
 func ruleOf(r *ipfv1.Rule) rule {
 	out := rule{
 		ID: r.GetId(), CIDR: r.GetPrefix(), RuleType: ruleTypeOf(policy.Action(r.GetAction())), Reason: r.GetReason(), Source: r.GetSource(),
-		Country: r.GetCountry(), CreatedAt: r.GetCreatedAt().AsTime(), Author: r.GetAuthor(),
+		Country: r.GetCountry(), ASName: r.GetAsName(), CreatedAt: r.GetCreatedAt().AsTime(), Author: r.GetAuthor(),
 		App: r.GetScope().GetApp(), Route: r.GetScope().GetRoute(), Detached: r.GetDetached(),
 	}
 	if r.GetExpiresAt() != nil {
@@ -100,7 +101,7 @@ type ruleFilter struct {
 	scope
 	Global   bool   `json:"global" doc:"Only the global scope. With neither this nor app, every scope."`
 	Source   string `json:"source" doc:"manual, auto, file or feed:NAME."`
-	CIDR     string `json:"cidr" doc:"Only rules for exactly this address or prefix."`
+	CIDR     string `json:"cidr" doc:"Only rules for exactly this address, prefix, list or autonomous system."`
 	Q        string `json:"q" doc:"An address or prefix that the rule overlaps, or else text in its reason."`
 	Detached bool   `json:"detached" doc:"Only rules that outlived their scope."`
 }
@@ -200,7 +201,7 @@ func getRule(c *call, id *ruleID, _ *none) (*rule, error) {
 }
 
 type newRule struct {
-	CIDR      string   `json:"cidr" required:"true" doc:"An address or a prefix."`
+	CIDR      string   `json:"cidr" required:"true" doc:"An address, a prefix, a range, @LIST or AS64500."`
 	RuleType  ruleType `json:"rule_type" required:"true"`
 	Reason    *string  `json:"reason"`
 	ExpiresAt *string  `json:"expires_at" doc:"RFC 3339; UTC if it has no zone."`
@@ -229,6 +230,9 @@ func addRule(c *call, _ *none, in *newRule) (_ *addedRule, err error) {
 	resp, err := c.service.AddRules(c.ctx, req)
 	if err != nil {
 		return nil, err
+	}
+	if n := len(resp.GetRules()); n > 1 {
+		resp.Notes = append(resp.Notes, "the range takes "+strconv.Itoa(n)+" rules, of which this is the first")
 	}
 	return &addedRule{ruleOf(resp.GetRules()[0]), append([]string{}, resp.GetNotes()...)}, nil
 }

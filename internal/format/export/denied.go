@@ -25,24 +25,30 @@ type denied struct {
 var mapped = netip.MustParsePrefix("::ffff:0:0/96")
 
 func newDenied(state *policy.State, o Options, precedence policy.Precedence, now time.Time) *denied {
-	var lists []trie.Table[*policy.Rule]
+	var tables []policy.Table
 	for _, action := range policy.Actions {
-		for source, list := range state.Lists(o.Scope, action) {
+		for source, table := range state.Tables(o.Scope, action) {
 			if action != policy.Deny || o.Source == "" || o.Source == source {
-				lists = append(lists, list)
+				tables = append(tables, table)
 			}
 		}
 	}
 	if o.Scope != policy.Global {
-		for _, list := range state.Lists(policy.Global, policy.Trust) {
-			lists = append(lists, list)
+		for _, table := range state.Tables(policy.Global, policy.Trust) {
+			tables = append(tables, table)
 		}
 	}
-	// Short lists go first, so that the long ones are copied least.
-	slices.SortFunc(lists, func(a, b trie.Table[*policy.Rule]) int { return a.Len() - b.Len() })
-	rules := []*policy.Rule{{Prefix: mapped, RuleMeta: &policy.RuleMeta{Scope: o.Scope, Action: policy.Trust}}}
-	for _, list := range lists {
-		rules = merge(rules, list, now)
+	var sets []*policy.Rule
+	for _, table := range tables {
+		sets = append(sets, table.Sets...)
+	}
+	rules := state.Expand(slices.DeleteFunc(sets, func(r *policy.Rule) bool { return r.Expired(now) }))
+	rules = append(rules, &policy.Rule{Prefix: mapped, RuleMeta: &policy.RuleMeta{Scope: o.Scope, Action: policy.Trust}})
+	slices.SortFunc(rules, func(a, b *policy.Rule) int { return a.Prefix.Compare(b.Prefix) })
+	// Short tables go first, so that the long ones are copied least.
+	slices.SortFunc(tables, func(a, b policy.Table) int { return a.Len() - b.Len() })
+	for _, table := range tables {
+		rules = merge(rules, table.Prefixes, now)
 	}
 	split := slices.IndexFunc(rules, func(r *policy.Rule) bool { return r.Prefix.Addr().Is6() })
 	return &denied{scope: o.Scope, denyWins: precedence == policy.DenyWins, v4: rules[:split], v6: rules[split:]}
@@ -65,7 +71,7 @@ func merge(rules []*policy.Rule, list trie.Table[*policy.Rule], now time.Time) [
 // A coverage is a rule's prefix, with the combined effect of it and the rules that enclose it.
 type coverage struct {
 	last             netip.Addr
-	deny, ban, allow int // the length of the longest such rule, or noRule
+	deny, ban, allow int // the highest rank of such a rule, or noRule
 	trusted          bool
 	banExempt        bool // by a global trust rule, in another scope
 }
@@ -81,11 +87,11 @@ func (d *denied) inside(c coverage, r *policy.Rule) coverage {
 	case r.Action == policy.Trust:
 		c.trusted = true
 	case r.Action == policy.Allow:
-		c.allow = r.Prefix.Bits()
+		c.allow = max(c.allow, r.Rank())
 	case r.Source == policy.Auto:
-		c.ban = r.Prefix.Bits()
+		c.ban = max(c.ban, r.Rank())
 	default:
-		c.deny = r.Prefix.Bits()
+		c.deny = max(c.deny, r.Rank())
 	}
 	return c
 }

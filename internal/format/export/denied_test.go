@@ -1,6 +1,7 @@
 package export
 
 import (
+	"errors"
 	"flag"
 	"io"
 	"math/rand/v2"
@@ -15,6 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/trie"
 )
 
 // TestMain fixes rapid's seed. Pass -rapid.seed=0 for a random one.
@@ -85,6 +87,20 @@ func TestAgreesWithTheFilter(t *testing.T) {
 		check(reference.SetPolicy(o.Scope, settings))
 
 		edges := []netip.Prefix{mapped}
+		asns, members := trie.Table[policy.ASN]{}.Edit(), policy.Entries{Sets: []policy.Set{{ASN: 2}}}
+		for _, p := range rapid.SliceOfN(crowded, 1, 6).Draw(t, "ASN table") {
+			if !slices.ContainsFunc(edges[1:], p.Overlaps) {
+				asns.Set(p, policy.ASN(1+len(edges)%2))
+				edges = append(edges, p)
+			}
+		}
+		members.Prefixes = rapid.SliceOfN(crowded, 0, 4).Draw(t, "members")
+		edges = append(edges, members.Prefixes...)
+		for _, e := range []*policy.Editor{all, reference} {
+			check(errors.Join(e.SetASNs(policy.ASNTable{Prefixes: asns.Table()}), e.CreateList("x", false)))
+			_, _, err := e.ChangeList("x", policy.Manual, members, policy.Entries{})
+			check(err)
+		}
 		for range rapid.IntRange(0, 40).Draw(t, "rules") {
 			a := policy.Addition{
 				Scope:   scopes.Draw(t, "in"),
@@ -94,9 +110,14 @@ func TestAgreesWithTheFilter(t *testing.T) {
 			}
 			p := crowded.Draw(t, "prefix")
 			edges = append(edges, p)
-			add(all, a, p)
+			set := rapid.SampledFrom([][]policy.Set{nil, nil, nil, nil, {{List: "x"}}, {{ASN: 1}}}).Draw(t, "set")
+			add := func(e *policy.Editor) {
+				_, _, err := e.AddRules(a, []netip.Prefix{p}, set...)
+				check(err)
+			}
+			add(all)
 			if a.Action != policy.Deny || (a.Scope == o.Scope && (o.Source == "" || o.Source == a.Source)) {
-				add(reference, a, p)
+				add(reference)
 			}
 		}
 

@@ -13,9 +13,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// country looks up a rule's first address. It is empty without a country table.
-func (e *Export) country(r *policy.Rule) string { return e.state.Country(r.Prefix.Addr()).String() }
-
 // formatTime returns "" for the zero time.
 func formatTime(t time.Time) string {
 	if t.IsZero() {
@@ -38,7 +35,7 @@ func (e *Export) writeCSV(w *bufio.Writer) {
 			row = append(row[:0], "", escapeFormula(r.Scope.String()), "", string(r.Action), string(r.Source),
 				escapeFormula(r.Reason), escapeFormula(r.Author), formatTime(r.Created), formatTime(r.Expires), "")
 		}
-		row[0], row[2], row[9] = strconv.FormatUint(r.ID, 10), r.Prefix.String(), e.country(r)
+		row[0], row[2], row[9] = strconv.FormatUint(r.ID, 10), escapeFormula(r.Target()), e.state.RuleCountry(r).String()
 		if out.Write(row) != nil {
 			return
 		}
@@ -70,7 +67,7 @@ func (e *Export) writeJSON(w *bufio.Writer) {
 			rest = fmt.Sprintf(`"action":%s,"source":%s,"reason":%s,"author":%s,"created_at":%s,"expires_at":%s`,
 				quote(string(r.Action)), quote(string(r.Source)), quote(r.Reason), quote(r.Author), quote(formatTime(r.Created)), expires)
 		}
-		_, err := fmt.Fprintf(w, `%s{"id":%d,"scope":%s,"prefix":"%s",%s,"country":"%s"}`, separator, r.ID, scope, r.Prefix, rest, e.country(r))
+		_, err := fmt.Fprintf(w, `%s{"id":%d,"scope":%s,"prefix":"%s",%s,"country":"%s"}`, separator, r.ID, scope, r.Target(), rest, e.state.RuleCountry(r))
 		if err != nil {
 			return
 		}

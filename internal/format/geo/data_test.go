@@ -1,12 +1,15 @@
 package geo
 
 import (
+	"bufio"
 	"bytes"
+	"compress/gzip"
 	"encoding/json"
 	"math/rand/v2"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/oschwald/maxminddb-golang/v2"
@@ -14,6 +17,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
 func published(t *testing.T, name string) []byte {
@@ -117,4 +121,55 @@ func TestAgreesWithTheReader(t *testing.T) {
 		}
 	}
 	t.Logf("%d prefixes", db.Table.Len())
+}
+
+func TestPublishedASNs(t *testing.T) {
+	read := func(name string) *Database[policy.ASN] {
+		db, err := ReadASNs(t.Context(), bytes.NewReader(published(t, name)))
+		if err != nil {
+			t.Fatal(name, err)
+		}
+		return db
+	}
+	want := func(db *Database[policy.ASN], addr netip.Addr, asn string) {
+		t.Helper()
+		if got, _ := db.Table.Lookup(addr); got.String() != asn {
+			t.Fatalf("%s is in %q, want %q", addr, got, asn)
+		}
+	}
+
+	db := read("GeoLite2-ASN-Test.mmdb")
+	var answers []map[netip.Prefix]struct {
+		Number policy.ASN `json:"autonomous_system_number"`
+	}
+	if err := json.Unmarshal(published(t, "GeoLite2-ASN-Test.json"), &answers); err != nil || len(answers) < 100 {
+		t.Fatalf("%d answers: %v", len(answers), err)
+	}
+	for _, answer := range answers {
+		for network, record := range answer {
+			want(db, network.Addr(), record.Number.String())
+		}
+	}
+
+	db = read("ipinfo_lite_sample.mmdb")
+	for line := range bytes.Lines(published(t, "ipinfo_lite_sample.json")) {
+		var answer struct{ Network, ASN string }
+		if err := json.Unmarshal(line, &answer); err != nil {
+			t.Fatal(err)
+		}
+		want(db, netip.MustParseAddr(strings.Split(answer.Network, "/")[0]), answer.ASN)
+	}
+
+	db = read("ip2asn-v6.tsv.gz")
+	rows := bufio.NewScanner(testutil.Must(gzip.NewReader(bytes.NewReader(published(t, "ip2asn-v6.tsv.gz")))))
+	var previous []string
+	for rows.Scan() {
+		cells := strings.Split(rows.Text(), "\t")
+		if previous != nil && netip.MustParseAddr(previous[1]).Less(netip.MustParseAddr(cells[0])) {
+			for _, end := range previous[:2] { // no later row overlaps it
+				want(db, netip.MustParseAddr(end), strings.TrimPrefix("AS"+previous[2], "AS0"))
+			}
+		}
+		previous = cells
+	}
 }

@@ -1,5 +1,5 @@
-// Package geo reduces a geolocation database in the MaxMind DB format to a table
-// from prefixes to labels, such as countries, which is small enough to replicate.
+// Package geo reduces a database in the MaxMind DB format, CSV or TSV to a table from
+// prefixes to countries or autonomous systems, which is small enough to replicate.
 package geo
 
 import (
@@ -35,17 +35,24 @@ type Database[L comparable] struct {
 	// so two databases that give the same answers have equal tables.
 	Table trie.Table[L]
 	Type  string
-	Built time.Time // zero if the file does not say
+	Built time.Time    // zero if the file does not say
+	Names map[L]string // the owners of autonomous systems
 }
 
-// ReadCountries reads a country or city database from MaxMind, DB-IP, IPinfo or
-// ip-location-db. Its table is not empty.
+// A labelKind reads one kind of label. The zero label is none.
+type labelKind[L comparable] struct {
+	name      string // plural
+	ofRecord  func(maxminddb.Result) (L, error)
+	hasColumn func(layout) bool
+	ofRow     func(row) (L, error)
+}
+
+var errTooManyPrefixes = errs.Limit.Errorf("the database makes a table of more than %d prefixes", MaxPrefixes)
+
+// ReadCountries reads a country or city database from MaxMind, DB-IP, IPinfo, IP2Location,
+// iptoasn or ip-location-db. Its table is not empty.
 func ReadCountries(ctx context.Context, r io.Reader) (*Database[policy.Country], error) {
-	db, err := read(ctx, r, countryOf)
-	if err == nil && db.Table.Len() == 0 {
-		return nil, errs.Invalid.Errorf("the database (of type %q) holds no countries: want a country or city database", db.Type)
-	}
-	return db, err
+	return read(ctx, r, labelKind[policy.Country]{"countries", countryOf, func(l layout) bool { return l.country >= 0 }, countryOfRow})
 }
 
 // countryOf reads a record in each publisher's way. ZZ, or a code that is not
@@ -65,26 +72,37 @@ func countryOf(record maxminddb.Result) (policy.Country, error) {
 	return policy.Country{}, err
 }
 
-// read reduces a database, which may be gzipped or in a tar archive. Networks for
-// which labelOf returns the zero value are left out. A bad file gives an [*errs.Error].
-func read[L comparable](ctx context.Context, r io.Reader, labelOf func(maxminddb.Result) (L, error)) (*Database[L], error) {
-	data, err := unpack(r, MaxSize)
-	if err != nil {
+// read reduces a database, which may be gzipped or in a tar archive. A bad file gives an
+// [*errs.Error].
+func read[L comparable](ctx context.Context, r io.Reader, kind labelKind[L]) (*Database[L], error) {
+	db := &Database[L]{Type: "text"}
+	var merged merger[L]
+	err := unpack(r, MaxSize, func(text io.Reader) error {
+		spans, err := readSpans(ctx, text, kind)
+		if err != nil {
+			return err
+		}
+		return mergeSpans(&merged, spans)
+	}, func(reader *maxminddb.Reader) error {
+		db.Type = fmt.Sprintf("%.*s", maxTypeLen, strings.ToValidUTF8(reader.Metadata.DatabaseType, "?"))
+		if built := reader.Metadata.BuildTime().UTC(); built.Unix() > 0 && built.Year() < 10_000 {
+			db.Built = built
+		}
+		return mergeNetworks(ctx, &merged, reader, kind.ofRecord)
+	})
+	switch {
+	case err != nil:
 		return nil, err
+	case len(merged) > MaxPrefixes:
+		return nil, errTooManyPrefixes
+	case len(merged) == 0:
+		return nil, errs.Invalid.Errorf("the database (of type %q) holds no %s", db.Type, kind.name)
 	}
-	reader, err := maxminddb.OpenBytes(data)
-	if err != nil {
-		return nil, damaged(err)
+	editor := db.Table.Edit()
+	for _, n := range merged {
+		editor.Set(n.prefix, n.label)
 	}
-	defer reader.Close()
-
-	db := &Database[L]{Type: fmt.Sprintf("%.*s", maxTypeLen, strings.ToValidUTF8(reader.Metadata.DatabaseType, "?"))}
-	if built := reader.Metadata.BuildTime().UTC(); built.Unix() > 0 && built.Year() < 10_000 {
-		db.Built = built
-	}
-	if db.Table, err = reduce(ctx, reader, labelOf); err != nil {
-		return nil, err
-	}
+	db.Table = editor.Table()
 	return db, nil
 }
 
@@ -92,43 +110,34 @@ func damaged(cause error) error {
 	return errs.Invalid.Errorf("the database is damaged: %.200s", cause)
 }
 
-// reduce walks the networks in order of address. The reader leaves out the IPv6
+// mergeNetworks walks the networks in order of address. The reader leaves out the IPv6
 // aliases of IPv4.
-func reduce[L comparable](ctx context.Context, reader *maxminddb.Reader, labelOf func(maxminddb.Result) (L, error)) (table trie.Table[L], err error) {
-	var merged merger[L]
-	var none L
+func mergeNetworks[L comparable](ctx context.Context, merged *merger[L], reader *maxminddb.Reader, labelOf func(maxminddb.Result) (L, error)) (err error) {
 	labels := map[uintptr]L{} // by record, which many networks share
 	walked := 0
 	for network := range reader.Networks(maxminddb.IncludeNetworksWithoutData()) {
 		switch walked++; {
 		case network.Err() != nil:
-			return table, damaged(network.Err())
+			return damaged(network.Err())
 		case walked > maxNetworks:
-			return table, damaged(errors.New("its search tree does not end"))
-		case len(merged) > MaxPrefixes:
-			return table, errs.Limit.Errorf("the database makes a table of more than %d prefixes", MaxPrefixes)
+			return damaged(errors.New("its search tree does not end"))
+		case len(*merged) > MaxPrefixes:
+			return errTooManyPrefixes
 		case walked%4096 == 0 && ctx.Err() != nil:
-			return table, ctx.Err()
+			return ctx.Err()
 		case !network.Found():
 			continue
 		}
 		label, seen := labels[network.Offset()]
 		if !seen {
 			if label, err = labelOf(network); err != nil {
-				return table, damaged(err)
+				return damaged(err)
 			}
 			labels[network.Offset()] = label
 		}
-		// A mapped network is a copy of an IPv4 one, which is where clients are looked up.
-		if p := network.Prefix(); label != none && !p.Addr().Is4In6() {
-			merged.add(p, label)
-		}
+		merged.add(network.Prefix(), label)
 	}
-	editor := table.Edit()
-	for _, n := range merged {
-		editor.Set(n.prefix, n.label)
-	}
-	return editor.Table(), nil
+	return nil
 }
 
 // A merger holds disjoint networks in order of address.
@@ -142,6 +151,10 @@ type network[L comparable] struct {
 // add appends a network, and merges it with the last one for as long as the two are
 // halves of one prefix and have the same label.
 func (m *merger[L]) add(p netip.Prefix, label L) {
+	// A mapped network is a copy of an IPv4 one, which is where clients are looked up.
+	if label == *new(L) || p.Addr().Is4In6() {
+		return
+	}
 	stack := *m
 	for len(stack) > 0 {
 		last := stack[len(stack)-1]

@@ -124,7 +124,7 @@ func TestArchives(t *testing.T) {
 	for _, data := range [][]byte{gzipped(db), archive, gzipped(archive)} {
 		wantTable(t, data, "192.0.2.0/24 DE")
 	}
-	if _, err := unpack(bytes.NewReader(gzipped(make([]byte, 2<<20))), 1<<20); !errors.Is(err, errs.Limit) {
+	if err := unpack(bytes.NewReader(gzipped(make([]byte, 2<<20))), 1<<20, nil, nil); !errors.Is(err, errs.Limit) {
 		t.Errorf("an archive that unpacks to more than the limit: got %v", err)
 	}
 }
@@ -138,7 +138,7 @@ func TestRefusals(t *testing.T) {
 		`"GeoLite2-ASN") holds no countries`: asn,
 		"it is empty":                        nil,
 		"an HTML page":                       []byte("<!DOCTYPE html><title>Log in</title>"),
-		"it is text":                         []byte("192.0.2.0,192.0.2.255,DE\n"),
+		"it is text":                         []byte("network,geoname_id\n192.0.2.0/24,2921044\n"),
 		"ZIP":                                []byte("PK\x03\x04"),
 		"it is cut off":                      db[:len(db)/2],
 		"the database is damaged":            slices.Concat(make([]byte, 100), db[100:]),
@@ -154,6 +154,7 @@ func TestRefusals(t *testing.T) {
 
 func FuzzRead(f *testing.F) {
 	f.Add(geotest.Countries(f, map[string]string{"192.0.2.0/24": "DE", "2001:db8::/32": "JP"}))
+	f.Add([]byte("192.0.2.0,192.0.2.255,DE\n192.0.2.7,192.0.2.9,FR\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		db, err := ReadCountries(t.Context(), bytes.NewReader(data))
 		if _, refused := errors.AsType[*errs.Error](err); !refused && (err != nil || db.Table.Len() == 0) {

@@ -2,75 +2,98 @@ package geo
 
 import (
 	"archive/tar"
+	"bufio"
 	"bytes"
 	"compress/gzip"
 	"errors"
 	"io"
 	"net/http"
+	"os"
 	"path"
 	"strings"
+
+	"github.com/oschwald/maxminddb-golang/v2"
 
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 const (
-	// metadataMarker is near the end of every database.
-	metadataMarker = "\xab\xcd\xefMaxMind.com"
-	gzipMagic      = "\x1f\x8b\x08"
-	tarMagic       = "ustar"
-	tarMagicAt     = 257
+	gzipMagic  = "\x1f\x8b\x08"
+	tarMagic   = "ustar"
+	tarMagicAt = 257
+	headSize   = 512
 )
 
-// unpack returns the database in r. The limit applies both before and after decompression.
-func unpack(r io.Reader, limit int64) ([]byte, error) {
-	data, err := readAtMost(r, limit)
+// unpack passes the database in r to one of two readers. The limit applies both before
+// and after decompression, and no more than a buffer of the file is in memory.
+func unpack(r io.Reader, limit int64, readText func(io.Reader) error, readMMDB func(*maxminddb.Reader) error) error {
+	if f, ok := r.(*os.File); ok {
+		if info, err := f.Stat(); err == nil && info.Size() > limit {
+			return tooLarge(limit)
+		}
+	}
+	in := bufio.NewReader(&limited{r: r, limit: limit})
+	head, err := in.Peek(headSize)
+	if bytes.HasPrefix(head, []byte(gzipMagic)) {
+		unzipped, zipErr := gzip.NewReader(in)
+		if zipErr != nil {
+			return badArchive(zipErr)
+		}
+		in = bufio.NewReader(&limited{r: archive{unzipped}, limit: limit})
+		head, err = in.Peek(headSize)
+	}
+	switch kind := http.DetectContentType(head); {
+	case err != nil && !errors.Is(err, io.EOF):
+		return err
+	case len(head) == 0:
+		return notDatabase("it is empty")
+	case len(head) > tarMagicAt && bytes.HasPrefix(head[tarMagicAt:], []byte(tarMagic)):
+		return untar(in, readMMDB)
+	case kind == "application/zip":
+		return notDatabase("it is a ZIP archive; unpack it first")
+	case strings.HasPrefix(kind, "text/html"):
+		return notDatabase("it is an HTML page")
+	case strings.HasPrefix(kind, "text/"):
+		return readText(in)
+	}
+	return openMMDB(in, readMMDB)
+}
+
+// openMMDB copies r to a temporary file and maps that, since the format needs random
+// access. Where no such file can be made, it uses memory.
+func openMMDB(r io.Reader, read func(*maxminddb.Reader) error) error {
+	var memory bytes.Buffer
+	var to io.Writer = &memory
+	open := func() (*maxminddb.Reader, error) { return maxminddb.OpenBytes(memory.Bytes()) }
+	if f, err := os.CreateTemp("", "ipf-*.mmdb"); err == nil {
+		defer os.Remove(f.Name())
+		defer f.Close()
+		to, open = f, func() (*maxminddb.Reader, error) { return maxminddb.Open(f.Name()) }
+	}
+	if _, err := io.Copy(to, r); err != nil {
+		return err
+	}
+	reader, err := open()
 	if err != nil {
-		return nil, err
+		return notDatabase("it is cut off, damaged, or of another format")
 	}
-	if bytes.HasPrefix(data, []byte(gzipMagic)) {
-		if data, err = gunzip(data, limit); err != nil {
-			return nil, err
-		}
-	}
-	if len(data) > tarMagicAt && bytes.HasPrefix(data[tarMagicAt:], []byte(tarMagic)) {
-		if data, err = untar(data); err != nil {
-			return nil, err
-		}
-	}
-	return data, checkKind(data)
+	defer reader.Close()
+	return read(reader)
 }
 
-func readAtMost(r io.Reader, limit int64) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, limit+1))
-	if int64(len(data)) > limit {
-		return nil, errs.Limit.Errorf("the database is larger than %d MiB", limit>>20)
-	}
-	return data, err
-}
-
-func gunzip(packed []byte, limit int64) (data []byte, _ error) {
-	r, err := gzip.NewReader(bytes.NewReader(packed))
-	if err == nil {
-		data, err = readAtMost(r, limit)
-	}
-	if err != nil && !errors.Is(err, errs.Limit) {
-		return nil, badArchive(err)
-	}
-	return data, err
-}
-
-// untar returns the one .mmdb file in an archive.
-func untar(archive []byte) (data []byte, _ error) {
+// untar reads the one .mmdb file in an archive.
+func untar(in io.Reader, read func(*maxminddb.Reader) error) error {
 	var found string
-	for r := tar.NewReader(bytes.NewReader(archive)); ; {
+	for r := tar.NewReader(in); ; {
 		h, err := r.Next()
 		switch {
 		case errors.Is(err, io.EOF) && found == "":
-			return nil, errs.Invalid.Errorf("the archive holds no .mmdb file")
+			return errs.Invalid.Errorf("the archive holds no .mmdb file")
 		case errors.Is(err, io.EOF):
-			return data, nil
+			_, err = io.Copy(io.Discard, in) // gzip's checksum is at the very end
+			return err
 		case err != nil:
-			return nil, badArchive(err)
+			return badArchive(err)
 		}
 		name := path.Base(h.Name)
 		// macOS puts a file's attributes beside it, under the same name after "._".
@@ -78,35 +101,51 @@ func untar(archive []byte) (data []byte, _ error) {
 			continue
 		}
 		if found != "" {
-			return nil, errs.Invalid.Errorf("the archive holds both %.80q and %.80q: unpack it and load one", found, name)
+			return errs.Invalid.Errorf("the archive holds both %.80q and %.80q: unpack it and load one", found, name)
 		}
 		found = name
-		if data, err = readAtMost(r, int64(len(archive))); err != nil {
-			return nil, badArchive(err)
+		if err := openMMDB(&limited{r: archive{r}, limit: MaxSize}, read); err != nil {
+			return err
 		}
 	}
+}
+
+// A limited reader fails once it has passed its limit.
+type limited struct {
+	r           io.Reader
+	read, limit int64
+}
+
+func (l *limited) Read(p []byte) (int, error) {
+	n, err := l.r.Read(p)
+	if l.read += int64(n); l.read > l.limit {
+		return 0, tooLarge(l.limit)
+	}
+	return n, err
+}
+
+// An archive reader reports its errors as bad input.
+type archive struct{ io.Reader }
+
+func (a archive) Read(p []byte) (int, error) {
+	n, err := a.Reader.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = badArchive(err)
+	}
+	return n, err
 }
 
 func badArchive(cause error) error {
+	if _, explained := errors.AsType[*errs.Error](cause); explained {
+		return cause
+	}
 	return errs.Invalid.Errorf("the archive is damaged or cut off: %v", cause)
 }
 
-// checkKind says what data is, if it is not a database.
-func checkKind(data []byte) error {
-	var what string
-	switch kind := http.DetectContentType(data); {
-	case len(data) == 0:
-		what = "it is empty"
-	case kind == "application/zip":
-		what = "it is a ZIP archive; unpack it first"
-	case bytes.LastIndex(data, []byte(metadataMarker)) >= 0:
-		return nil
-	case strings.HasPrefix(kind, "text/html"):
-		what = "it is an HTML page"
-	case strings.HasPrefix(kind, "text/"):
-		what = "it is text; publishers of CSV offer an MMDB edition too"
-	default:
-		what = "it is cut off, or of another format"
-	}
-	return errs.Invalid.Errorf("not a .mmdb database: %s", what)
+func tooLarge(limit int64) error {
+	return errs.Limit.Errorf("the database is larger than %d MiB", limit>>20)
+}
+
+func notDatabase(what string) error {
+	return errs.Invalid.Errorf("not a .mmdb or CSV database: %s", what)
 }

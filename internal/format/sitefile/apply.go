@@ -3,7 +3,6 @@ package sitefile
 import (
 	"cmp"
 	"maps"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,10 +14,16 @@ import (
 // Apply makes the state that e edits match a file, and returns the differences.
 //
 // It removes only what a site file owns: its rules, the settings that it was the last
-// to set, and the routes that it created. With prune, it also removes the unlisted
-// applications that a file created. A removed scope's other rules are detached.
+// to set, the members that it was the last to add, and the routes that it created. With
+// prune, it also removes the unlisted applications and lists that a file created.
+// A removed scope's other rules are detached.
 func Apply(e *policy.Editor, f *File, prune bool, author string) ([]Change, error) {
 	a := reconciler{Editor: e, author: author}
+	for _, name := range slices.Sorted(maps.Keys(f.Lists)) {
+		if err := a.applyList(name, f.Lists[name]); err != nil {
+			return nil, err
+		}
+	}
 	if f.Global != nil {
 		if err := a.applyDeclaration(policy.Global, *f.Global); err != nil {
 			return nil, err
@@ -37,6 +42,13 @@ func Apply(e *policy.Editor, f *File, prune bool, author string) ([]Change, erro
 	for _, app := range slices.Collect(e.View().Apps()) {
 		if scope := (policy.Scope{App: app.Name}); prune && !listed[app.Name] && e.View().Ownership(scope).Created {
 			if err := a.removeScope(scope, app.Routes); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for l := range e.View().Lists() {
+		if _, listed := f.Lists[l.Name]; prune && !listed && l.FromFile {
+			if err := a.pruneList(l); err != nil {
 				return nil, err
 			}
 		}
@@ -177,18 +189,19 @@ func (a *reconciler) applyDeclaration(scope policy.Scope, d Declaration) error {
 	return a.replaceRules(scope, d.Rules)
 }
 
-func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action][]netip.Prefix) error {
+func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action]policy.Entries) error {
 	for _, action := range policy.Actions {
-		wanted := slices.Compact(slices.SortedFunc(slices.Values(rules[action]), netip.Prefix.Compare))
-		missing, extra := a.List(scope, action, policy.File).Diff(wanted)
-		for _, p := range extra {
-			a.recordChange(scope, string(action), p.String(), "")
+		wanted := policy.Entries{Prefixes: slices.Clone(rules[action].Prefixes), Sets: slices.Clone(rules[action].Sets)}
+		wanted.Sort()
+		missing, extra := a.Table(scope, action, policy.File).Diff(wanted)
+		for _, target := range extra.Strings() {
+			a.recordChange(scope, string(action), target, "")
 		}
-		a.RemoveRules(scope, action, policy.File, extra)
-		for _, p := range missing {
-			a.recordChange(scope, string(action), "", p.String())
+		a.RemoveRules(scope, action, policy.File, extra.Prefixes, extra.Sets...)
+		for _, target := range missing.Strings() {
+			a.recordChange(scope, string(action), "", target)
 		}
-		if _, _, err := a.AddRules(policy.Addition{Scope: scope, Action: action, Source: policy.File, Author: a.author}, missing); err != nil {
+		if _, _, err := a.AddRules(policy.Addition{Scope: scope, Action: action, Source: policy.File, Author: a.author}, missing.Prefixes, missing.Sets...); err != nil {
 			return err
 		}
 	}

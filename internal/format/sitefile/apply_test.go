@@ -23,7 +23,7 @@ func site(name string, own Declaration, routes ...policy.Route) Site {
 }
 
 func denying(texts ...string) Declaration {
-	return Declaration{Rules: map[policy.Action][]netip.Prefix{policy.Deny: prefixes(texts...)}}
+	return Declaration{Rules: map[policy.Action]policy.Entries{policy.Deny: {Prefixes: prefixes(texts...)}}}
 }
 
 func sites(list ...Site) *File { return &File{Sites: list} }
@@ -76,7 +76,7 @@ func TestFileOwnsTheSettingsThatItSetLast(t *testing.T) {
 
 func TestUnlistedRoutes(t *testing.T) {
 	listed := site("a", Declaration{}, policy.Route{Pattern: "/file"}, policy.Route{Pattern: "/hand", Users: policy.Users{"ann": someHash}})
-	listed.RouteDeclarations["/hand"] = Declaration{Rules: map[policy.Action][]netip.Prefix{policy.Allow: prefixes("::1")}, Settings: map[string]string{"default": "deny"}}
+	listed.RouteDeclarations["/hand"] = Declaration{Rules: map[policy.Action]policy.Entries{policy.Allow: {Prefixes: prefixes("::1")}}, Settings: map[string]string{"default": "deny"}}
 	s := build(app("a", "", "a"), route("a/hand"), route("a/other"), applying(sites(listed)), rule("a/file", policy.Deny, "::2"))
 	s = wantChanges(t, s, sites(site("a", Declaration{})), false,
 		"a/file: remove route /file>", "a/file: remove other-rules 1>", "a/hand: remove user ann>", "a/hand: remove allow ::1/128>")

@@ -2,8 +2,6 @@ package sitefile
 
 import (
 	"encoding/base64"
-	"net/netip"
-	"slices"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -27,12 +25,12 @@ type block struct {
 // scope reads the block of s, except for its handles, and adds the implied settings.
 func (p *parser) scope(s *statement, here blockKinds) *block {
 	b := &block{report: &p.report, lines: map[string]int{}}
-	b.Rules, b.Settings = map[policy.Action][]netip.Prefix{}, map[string]string{}
+	b.Rules, b.Settings = map[policy.Action]policy.Entries{}, map[string]string{}
 	b.readAll(s.block, here)
 
-	for action, prefixes := range b.Rules {
-		slices.SortFunc(prefixes, netip.Prefix.Compare)
-		b.Rules[action] = slices.Compact(prefixes)
+	for action, entries := range b.Rules {
+		entries.Sort()
+		b.Rules[action] = entries
 	}
 	for name, value := range ImpliedSettings() {
 		if b.Settings[name] == "" && (here != inGlobal || (name == "default" && b.hasFilter)) {
@@ -41,7 +39,7 @@ func (p *parser) scope(s *statement, here blockKinds) *block {
 	}
 	_, err := new(policy.DefaultPolicy(policy.Global)).With(b.Settings)
 	b.check(s.start, err) // settings that are each valid may conflict
-	if len(b.Rules[policy.Allow]) > 0 && len(b.Rules[policy.Deny]) == 0 && b.Settings["default"] != string(policy.Deny) {
+	if b.Rules[policy.Allow].Len() > 0 && b.Rules[policy.Deny].Len() == 0 && b.Settings["default"] != string(policy.Deny) {
 		b.warnf(b.firstAllow, `these allow rules keep nobody out, since the default is allow; for an allowlist add "default deny"`)
 	}
 	return b
@@ -58,24 +56,29 @@ func (b *block) readFilter(s *statement) {
 func (b *block) readRules(s *statement) {
 	action := policy.Action(s.name())
 	b.hasFilter = true
-	if action == policy.Allow && len(b.Rules[action]) == 0 {
+	if action == policy.Allow && b.Rules[action].Len() == 0 {
 		b.firstAllow = s.start
 	}
+	entries := b.Rules[action]
 	for _, t := range s.args() {
-		p, masked, err := policy.ParseRulePrefix(t.text)
-		switch {
-		case isDirective(t):
+		if isDirective(t) {
 			b.errorf(t, "%q must start a line of its own, with no comma before it", t.text)
-			return
-		case t.text == "all":
-			b.errorf(t, `invalid prefix "all": write "default allow" or "default deny", or 0.0.0.0/0 and ::/0`)
-		case !b.check(t, err):
-		default:
-			if masked {
-				b.warnf(t, "%.60q has host bits set, so it was read as %s", t.text, p)
-			}
-			b.Rules[action] = append(b.Rules[action], p)
+			break
 		}
+		if t.text == "all" {
+			b.errorf(t, `invalid prefix "all": write "default allow" or "default deny", or 0.0.0.0/0 and ::/0`)
+			continue
+		}
+		b.readEntry(t, &entries, policy.Set.CheckForRule)
+	}
+	b.Rules[action] = entries
+}
+
+// readEntry adds a prefix, or a set that passes check, to entries.
+func (r *report) readEntry(t token, entries *policy.Entries, check func(policy.Set) error) {
+	masked, err := entries.Add(t.text, check)
+	if r.check(t, err) && masked {
+		r.warnf(t, "%.60q has host bits set, so it was read as %s", t.text, entries.Prefixes[len(entries.Prefixes)-1])
 	}
 }
 

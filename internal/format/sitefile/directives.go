@@ -102,8 +102,10 @@ func (b *block) unknown(t token, here blockKinds) {
 	var advice string
 	_, _, notPrefix := netaddr.ParsePrefix(t.text)
 	switch near := closestMatch(t.text, directiveNames); {
-	case near != "":
+	case near != "" && t.text != "list":
 		advice = `did you mean "` + near + `"?`
+	case t.text == "list":
+		advice = `a list stands outside every other block, as "list @NAME { MEMBERS }"`
 	case notPrefix == nil:
 		advice = "start the line with deny, allow or trust, or end the one before with a comma"
 	case strings.HasPrefix(t.text, "@"):

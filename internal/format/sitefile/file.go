@@ -1,7 +1,6 @@
 package sitefile
 
 import (
-	"net/netip"
 	"slices"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -11,6 +10,7 @@ import (
 type File struct {
 	Global *Declaration // nil if the file leaves the global scope alone
 	Sites  []Site
+	Lists  map[string]policy.Entries // the sorted members, by the list's name
 }
 
 // A Site declares an application and some of its routes.
@@ -22,7 +22,7 @@ type Site struct {
 
 // A Declaration is a file's rules and settings for one scope.
 type Declaration struct {
-	Rules    map[policy.Action][]netip.Prefix
+	Rules    map[policy.Action]policy.Entries
 	Settings map[string]string // as for [policy.Policy.With]
 }
 
@@ -31,10 +31,23 @@ func ImpliedSettings() map[string]string {
 	return map[string]string{"default": string(policy.Allow), "deny-body": string(policy.BodyEmpty)}
 }
 
-// Dump returns a file that would change nothing in s. It has every scope and
-// setting, but only the rules that came from a file.
+// maxDumpedMembers is the most members added by hand that [Dump] takes from one list. More
+// could make a file too large to apply.
+const maxDumpedMembers = 10_000
+
+// Dump returns a file that would change nothing in s. It has every scope, setting and
+// list, but only the rules that came from a file, and no member that came from a feed.
 func Dump(s *policy.State) *File {
-	f := &File{Global: new(declaration(s, policy.Global))}
+	f := &File{Global: new(declaration(s, policy.Global)), Lists: map[string]policy.Entries{}}
+	for l := range s.Lists() {
+		members := l.Part(policy.File).Entries()
+		if manual := l.Part(policy.Manual); manual.Len() <= maxDumpedMembers {
+			all := manual.Entries()
+			members.Prefixes, members.Sets = append(members.Prefixes, all.Prefixes...), append(members.Sets, all.Sets...)
+			members.Sort()
+		}
+		f.Lists[l.Name] = members
+	}
 	for app := range s.Apps() {
 		site := Site{App: *app, Declared: declaration(s, policy.Scope{App: app.Name}), RouteDeclarations: map[string]Declaration{}}
 		for _, r := range app.Routes {
@@ -47,7 +60,7 @@ func Dump(s *policy.State) *File {
 
 func declaration(s *policy.State, scope policy.Scope) Declaration {
 	p, _ := s.Policy(scope) // the scope comes from s
-	d := Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: p.Values()}
+	d := Declaration{Rules: map[policy.Action]policy.Entries{}, Settings: p.Values()}
 
 	defaults := policy.DefaultPolicy(scope)
 	for name, defaultValue := range defaults.Values() {
@@ -58,8 +71,8 @@ func declaration(s *policy.State, scope policy.Scope) Declaration {
 		}
 	}
 	for _, action := range policy.Actions {
-		for prefix := range s.List(scope, action, policy.File).All() {
-			d.Rules[action] = append(d.Rules[action], prefix)
+		if _, all := s.Table(scope, action, policy.File).Diff(policy.Entries{}); all.Len() > 0 {
+			d.Rules[action] = all
 		}
 	}
 	return d
@@ -69,7 +82,8 @@ func declaration(s *policy.State, scope policy.Scope) Declaration {
 type Change struct {
 	Op    Op
 	Scope policy.Scope
-	// What is "site", "route", "hosts", "path-prefix", "upstream", "user", an
+	List  string // as "@NAME", if What is "list" or "member"
+	// What is "site", "route", "hosts", "path-prefix", "upstream", "user", "list", "member", an
 	// action, a setting's name, or "other-rules" for those that are detached.
 	What     string
 	Old, New string // for a rule its prefix, and for a user the name

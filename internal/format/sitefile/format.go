@@ -1,8 +1,9 @@
 package sitefile
 
 import (
-	"net/netip"
+	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -12,16 +13,20 @@ import (
 const lineWidth = 88
 
 // Format returns f as text that [Parse] reads back, without the implied settings. It
-// always writes a global block. If comment is not nil, it returns the comment for the
-// top of a scope's block, or "".
-func Format(f *File, comment func(policy.Scope) string) string {
-	w := writer{comment: comment}
+// always writes a global block. If s is not nil, comments count the rules and members
+// that it has and f lacks.
+func Format(f *File, s *policy.State) string {
+	w := writer{state: s}
 	w.block("", func() {
 		w.writeComment(policy.Global)
 		if f.Global != nil {
 			w.declaration(*f.Global, nil)
 		}
 	})
+	for _, name := range slices.Sorted(maps.Keys(f.Lists)) {
+		w.text.WriteByte('\n')
+		w.list(name, f.Lists[name])
+	}
 	for _, site := range f.Sites {
 		w.text.WriteByte('\n')
 		w.site(site)
@@ -30,9 +35,9 @@ func Format(f *File, comment func(policy.Scope) string) string {
 }
 
 type writer struct {
-	comment func(policy.Scope) string
-	text    strings.Builder
-	depth   int
+	state *policy.State
+	text  strings.Builder
+	depth int
 }
 
 func (w *writer) line(words ...string) {
@@ -57,12 +62,21 @@ func (w *writer) value(directive, value string) {
 }
 
 func (w *writer) writeComment(scope policy.Scope) {
-	if w.comment == nil {
+	if w.state == nil {
 		return
 	}
-	if words := strings.Fields(w.comment(scope)); len(words) > 0 {
-		w.line("#", strings.Join(words, " "))
+	if n := w.state.ScopeRuleCount(scope) - w.state.SourceRuleCount(scope, policy.File); n > 0 {
+		w.line("# Rules that came from no file, and are not shown:", strconv.Itoa(n))
 	}
+}
+
+func (w *writer) list(name string, members policy.Entries) {
+	w.block("list @"+name, func() {
+		if w.state != nil && w.state.List(name).Len() > members.Len() {
+			w.line("# Members that came from no file, and are not shown:", strconv.Itoa(w.state.List(name).Len()-members.Len()))
+		}
+		w.entries("", members)
+	})
 }
 
 func (w *writer) site(site Site) {
@@ -113,11 +127,11 @@ func (w *writer) declaration(d Declaration, implied map[string]string) {
 		}
 		return d.Settings[name]
 	}
-	hasRules := slices.ContainsFunc(policy.Actions, func(a policy.Action) bool { return len(d.Rules[a]) > 0 })
+	hasRules := slices.ContainsFunc(policy.Actions, func(a policy.Action) bool { return d.Rules[a].Len() > 0 })
 	if hasRules || stated("default") != "" {
 		w.block("ip_filter", func() {
 			for _, action := range policy.Actions {
-				w.rules(action, d.Rules[action])
+				w.entries(string(action)+" ", d.Rules[action])
 			}
 			w.value("default", stated("default"))
 		})
@@ -133,20 +147,20 @@ func (w *writer) declaration(d Declaration, implied map[string]string) {
 	}
 }
 
-func (w *writer) rules(action policy.Action, prefixes []netip.Prefix) {
-	line := []byte(action)
-	for _, p := range prefixes {
-		text := p.String()
-		if p.IsSingleIP() {
-			text = p.Addr().String()
+// entries writes as many lines as it takes, each after start.
+func (w *writer) entries(start string, entries policy.Entries) {
+	line := start
+	for i, text := range entries.Strings() {
+		if i < len(entries.Prefixes) && entries.Prefixes[i].IsSingleIP() {
+			text = entries.Prefixes[i].Addr().String()
 		}
-		if len(line)+1+len(text) > lineWidth {
-			w.line(string(line))
-			line = line[:len(action)]
+		if line != start && len(line)+len(text) > lineWidth {
+			w.line(strings.TrimSpace(line))
+			line = start
 		}
-		line = append(append(line, ' '), text...)
+		line += text + " "
 	}
-	if len(prefixes) > 0 {
-		w.line(string(line))
+	if line != start {
+		w.line(strings.TrimSpace(line))
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -37,7 +36,7 @@ func apply(t fataler, s *policy.State, f *File) (*policy.State, []Change) {
 
 func TestFormat(t *testing.T) {
 	f, _ := mustParse(t, example)
-	got := Format(f, func(s policy.Scope) string { return strings.ReplaceAll(s.Route, "/*", "\n}") })
+	got := Format(f, nil)
 	const want = `{
 }
 
@@ -49,7 +48,6 @@ shop.example.com, www.example.com {
 	reverse_proxy http://localhost:3000
 
 	handle /admin/* {
-		# /admin }
 		ip_filter {
 			allow 10.0.0.0/8 2001:db8:5::/48
 			default deny
@@ -121,7 +119,7 @@ func TestDumpAppliesBack(t *testing.T) {
 				}
 			}
 		}
-		text := Format(Dump(s), policy.Scope.String)
+		text := Format(Dump(s), s)
 		f, _ := mustParse(t, text)
 		if _, changes := apply(t, s, f); len(changes) > 0 {
 			t.Fatalf("the dump changes %+v:\n%s", changes, text)

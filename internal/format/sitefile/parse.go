@@ -1,5 +1,5 @@
-// Package sitefile reads, writes and applies site files, which declare applications, routes, rules and
-// settings in a syntax like a Caddyfile's.
+// Package sitefile reads, writes and applies site files, which declare applications, routes, lists, rules
+// and settings in a syntax like a Caddyfile's.
 //
 // In [Parse], text becomes tokens (lex.go), a tree of statements (tree.go), and then a [File]. Each
 // stage reports its errors and carries on. Ambiguous input is an error, and no message repeats what
@@ -31,7 +31,7 @@ func Parse(name, text string) (f *File, warnings []string, err error) {
 	if len(text) > MaxSize {
 		return nil, nil, errs.Invalid.Errorf("%s: larger than %d MiB, the limit for a site file", name, MaxSize>>20)
 	}
-	p := parser{names: map[string]int{}, served: map[string]int{}}
+	p := parser{file: File{Lists: map[string]policy.Entries{}}, names: map[string]int{}, served: map[string]int{}}
 	statements := readTree(&p.report, text)
 	if len(statements) == 0 && p.errors.total == 0 {
 		// With --prune, a file that lost its content would remove every site.
@@ -57,13 +57,17 @@ type parser struct {
 
 func (p *parser) topLevel(s *statement) {
 	outsideBlock := p.outsideBlock
-	p.outsideBlock = !s.hasBlock || isDirective(s.start)
+	p.outsideBlock = !isList(s) && (!s.hasBlock || isDirective(s.start))
 	switch {
+	case isList(s):
+		p.list(s)
 	case p.outsideBlock && outsideBlock: // already reported
 	case isDirective(s.start):
 		p.errorf(s.start, "%q must be inside a site's block or the global block", s.name())
 	case s.name() == "import" && !s.start.quoted, strings.HasPrefix(s.name(), "("):
 		p.errorf(s.start, "%.120q: snippets and imports are not supported", s.name())
+	case !s.hasBlock && s.name() == "list":
+		p.errorf(s.start, `to declare a list, write "list @NAME { MEMBERS }"`)
 	case !s.hasBlock:
 		p.errorf(s.start, `want "{" after the site address %.120q, or a comma if more hosts follow`, s.name())
 	case len(s.words) > 0:
@@ -78,6 +82,10 @@ func (p *parser) topLevel(s *statement) {
 }
 
 func (p *parser) site(s *statement) {
+	if len(s.words) == 2 && s.name() == "list" && slices.ContainsFunc(s.block, func(line statement) bool { return !isDirective(line.start) }) {
+		p.errorf(s.words[1], `to declare a list, write "list @NAME { MEMBERS }"`)
+		return
+	}
 	errors := p.errors.total
 	hosts := p.hosts(s.words)
 	hostsValid := p.errors.total == errors

@@ -46,8 +46,9 @@ func prefixes(texts ...string) (ps []netip.Prefix) {
 }
 
 func TestExampleHoweverItIsSpaced(t *testing.T) {
-	type rules = map[policy.Action][]netip.Prefix
+	type rules = map[policy.Action]policy.Entries
 	want := &File{
+		Lists:  map[string]policy.Entries{},
 		Global: &Declaration{Rules: rules{}, Settings: map[string]string{}},
 		Sites: []Site{{
 			App: policy.App{
@@ -55,11 +56,11 @@ func TestExampleHoweverItIsSpaced(t *testing.T) {
 				Routes: []policy.Route{{Pattern: "/admin/*", Upstream: "http://localhost:9000", Users: policy.Users{"admin": "BCRYPT-HASH"}}},
 			},
 			Declared: Declaration{
-				Rules:    rules{policy.Deny: prefixes("198.51.100.7/32", "203.0.113.0/24")},
+				Rules:    rules{policy.Deny: {Prefixes: prefixes("198.51.100.7/32", "203.0.113.0/24")}},
 				Settings: map[string]string{"default": "allow", "deny-body": "empty", "rate-limit": "500/s"},
 			},
 			RouteDeclarations: map[string]Declaration{"/admin/*": {
-				Rules:    rules{policy.Allow: prefixes("10.0.0.0/8", "2001:db8:5::/48")},
+				Rules:    rules{policy.Allow: {Prefixes: prefixes("10.0.0.0/8", "2001:db8:5::/48")}},
 				Settings: map[string]string{"default": "deny", "deny-body": "empty", "rate-limit": "10/s"},
 			}},
 		}},

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"iter"
 	"net/netip"
 
@@ -26,6 +27,34 @@ var CountryCodec = LabelCodec[policy.Country]{
 		_, err := policy.ParseCountry(string(b))
 		return policy.Country(b), err
 	},
+}
+
+// ASNCodec stores an ASN as four bytes.
+var ASNCodec = LabelCodec[policy.ASN]{
+	name: "ASNs", size: 4,
+	encode: func(b []byte, n policy.ASN) []byte { return binary.BigEndian.AppendUint32(b, uint32(n)) },
+	decode: func(b []byte) (policy.ASN, error) {
+		if n := binary.BigEndian.Uint32(b); n != 0 {
+			return policy.ASN(n), nil
+		}
+		return 0, errs.Invalid.Errorf("0 is not the number of an autonomous system")
+	},
+}
+
+// ASNames converts the owners of autonomous systems.
+func ASNames(names map[policy.ASN]string) map[uint32]string { return convertKeys[uint32](names) }
+
+// ParseASNames is the inverse of [ASNames].
+func ParseASNames(names map[uint32]string) map[policy.ASN]string {
+	return convertKeys[policy.ASN](names)
+}
+
+func convertKeys[To, From ~uint32](in map[From]string) map[To]string {
+	out := make(map[To]string, len(in))
+	for n, name := range in {
+		out[To(n)] = name
+	}
+	return out
 }
 
 // Append packs one more entry.

@@ -1,7 +1,8 @@
 package wire
 
 import (
-	"net/netip"
+	"maps"
+	"slices"
 
 	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -11,7 +12,10 @@ import (
 
 // SiteFile converts a site file to the command that applies it.
 func SiteFile(f *sitefile.File, prune bool) *ipfv1.Command_ApplySites {
-	out := &ipfv1.Command_ApplySites{Prune: prune}
+	out := &ipfv1.Command_ApplySites{Prune: prune, Lists: map[string]*ipfv1.Entries{}}
+	for name, members := range f.Lists {
+		out.Lists[name] = Entries(members)
+	}
 	if f.Global != nil {
 		out.Global = declaration(*f.Global, nil)
 	}
@@ -27,16 +31,25 @@ func SiteFile(f *sitefile.File, prune bool) *ipfv1.Command_ApplySites {
 }
 
 func declaration(d sitefile.Declaration, users policy.Users) *ipfv1.Command_Declaration {
-	out := &ipfv1.Command_Declaration{Rules: map[string][]byte{}, Settings: d.Settings, Users: users}
-	for action, prefixes := range d.Rules {
-		out.Rules[string(action)] = PackPrefixes(prefixes)
+	out := &ipfv1.Command_Declaration{Rules: map[string][]byte{}, SetRules: map[string]*ipfv1.Entries{}, Settings: d.Settings, Users: users}
+	for action, entries := range d.Rules {
+		if out.Rules[string(action)] = PackPrefixes(entries.Prefixes); len(entries.Sets) > 0 {
+			out.SetRules[string(action)] = &ipfv1.Entries{Sets: Sets(entries.Sets)}
+		}
 	}
 	return out
 }
 
 // ParseSiteFile is the inverse of [SiteFile].
 func ParseSiteFile(in *ipfv1.Command_ApplySites) (*sitefile.File, error) {
-	f := new(sitefile.File)
+	f := &sitefile.File{Lists: map[string]policy.Entries{}}
+	for _, name := range slices.Sorted(maps.Keys(in.GetLists())) { // so that every node has the same error
+		members, err := ParseEntries(in.GetLists()[name].GetPrefixes(), in.GetLists()[name].GetSets())
+		if err != nil {
+			return nil, err
+		}
+		f.Lists[name] = members
+	}
 	if in.GetGlobal() != nil {
 		global, err := parseDeclaration(in.GetGlobal())
 		if err != nil {
@@ -76,9 +89,9 @@ func parseSite(in *ipfv1.Command_Site) (site sitefile.Site, err error) {
 }
 
 func parseDeclaration(in *ipfv1.Command_Declaration) (d sitefile.Declaration, err error) {
-	d = sitefile.Declaration{Rules: map[policy.Action][]netip.Prefix{}, Settings: in.GetSettings()}
+	d = sitefile.Declaration{Rules: map[policy.Action]policy.Entries{}, Settings: in.GetSettings()}
 	for _, action := range policy.Actions {
-		if d.Rules[action], err = ParsePrefixes(in.GetRules()[string(action)]); err != nil {
+		if d.Rules[action], err = ParseEntries(in.GetRules()[string(action)], in.GetSetRules()[string(action)].GetSets()); err != nil {
 			return d, err
 		}
 	}

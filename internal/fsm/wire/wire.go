@@ -3,9 +3,12 @@
 package wire
 
 import (
-	"net/netip"
+	"cmp"
+	"slices"
+	"strings"
 	"time"
 
+	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/auth"
@@ -48,14 +51,15 @@ func Rule(r *policy.Rule) *ipfv1.Rule {
 		return nil
 	}
 	rule := RuleMeta(r.RuleMeta)
-	rule.Id, rule.Prefix = r.ID, r.Prefix.String()
+	rule.Id, rule.Prefix = r.ID, r.Target()
 	return rule
 }
 
-// RuleMeta converts metadata to a rule with no id or prefix.
+// RuleMeta converts metadata to a rule with no id, and no prefix but that of a set.
 func RuleMeta(t *policy.RuleMeta) *ipfv1.Rule {
 	return &ipfv1.Rule{
 		Scope:     Scope(t.Scope),
+		Prefix:    t.Set.String(),
 		Action:    string(t.Action),
 		Source:    string(t.Source),
 		Reason:    t.Reason,
@@ -66,7 +70,7 @@ func RuleMeta(t *policy.RuleMeta) *ipfv1.Rule {
 	}
 }
 
-// ParseRuleMeta reads all of a rule but its id and prefix.
+// ParseRuleMeta is the inverse of [RuleMeta].
 func ParseRuleMeta(r *ipfv1.Rule) (*policy.RuleMeta, error) {
 	t := &policy.RuleMeta{
 		Reason:   r.GetReason(),
@@ -78,6 +82,11 @@ func ParseRuleMeta(r *ipfv1.Rule) (*policy.RuleMeta, error) {
 	var err error
 	if t.Scope, err = ParseScope(r.GetScope()); err != nil {
 		return nil, err
+	}
+	if r.GetPrefix() != "" {
+		if t.Set, err = policy.ParseSet(r.GetPrefix()); err != nil {
+			return nil, err
+		}
 	}
 	if t.Action, err = policy.ParseAction(r.GetAction()); err != nil {
 		return nil, err
@@ -103,11 +112,20 @@ func ParseFilter(in *ipfv1.RuleFilter) (f policy.Filter, err error) {
 			return f, err
 		}
 	}
-	f.Prefixes = make([]netip.Prefix, len(in.GetPrefixes()))
-	for i, text := range in.GetPrefixes() {
-		if f.Prefixes[i], _, err = netaddr.ParsePrefix(text); err != nil {
+	for _, text := range in.GetPrefixes() {
+		if policy.NamesSet(text) {
+			set, err := policy.ParseSet(text)
+			if err = cmp.Or(err, set.CheckForRule()); err != nil {
+				return f, err
+			}
+			f.Sets = append(f.Sets, set)
+			continue
+		}
+		p, _, err := netaddr.ParsePrefix(text)
+		if err != nil {
 			return f, err
 		}
+		f.Prefixes = append(f.Prefixes, p)
 	}
 	if in.GetOverlaps() != "" {
 		if f.Overlaps, _, err = netaddr.ParsePrefix(in.GetOverlaps()); err != nil {
@@ -155,6 +173,29 @@ func MergeApp(app policy.App, changes *ipfv1.App, fields []string) (policy.App, 
 		}
 	}
 	return app.Canonical()
+}
+
+// FeedFields are those that an update can change.
+var FeedFields = strings.Fields("url every scope list action format column select keep_private keep_wide allow_shrink auth_header")
+
+// MergeFeed sets the named fields of f to those of changes. With a URL comes its catalog entry.
+func MergeFeed(f, changes *ipfv1.StoredFeed, fields []string) error {
+	to, from := f.GetFeed().ProtoReflect(), changes.GetFeed().ProtoReflect()
+	for _, name := range fields {
+		switch field := to.Descriptor().Fields().ByName(protoreflect.Name(name)); {
+		case !slices.Contains(FeedFields, name):
+			return errs.BadValue("field", name, "want one of "+strings.Join(FeedFields, ", "))
+		case name == "auth_header":
+			f.AuthHeader = changes.GetAuthHeader()
+		case name == "url":
+			f.Feed.Url, f.Feed.MoreUrls, f.Feed.Catalog = changes.GetFeed().GetUrl(), changes.GetFeed().GetMoreUrls(), changes.GetFeed().GetCatalog()
+		case from.Has(field):
+			to.Set(field, from.Get(field))
+		default:
+			to.Clear(field)
+		}
+	}
+	return nil
 }
 
 // Route converts a route of the named application.

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
@@ -44,6 +45,8 @@ type Headers interface {
 // client. The zero value trusts none.
 type Resolver struct {
 	trusted  []netip.Prefix
+	lists    []string // whose members are trusted too
+	state    func() *policy.State
 	leftmost bool
 	header   string // if set, the only header that is read
 }
@@ -135,9 +138,28 @@ func Peer(remote string) netip.Addr {
 	return netaddr.Canonical(ap.Addr())
 }
 
+// TrustLists also trusts the members of some lists, as they are in the latest state, which
+// may be nil. Call it before any other method.
+func (c *Resolver) TrustLists(lists []string, state func() *policy.State) {
+	c.lists, c.state = lists, state
+}
+
 // Trusts reports whether a canonical address is a trusted proxy's.
 func (c *Resolver) Trusts(addr netip.Addr) bool {
-	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) })
+	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) || c.listed(netip.PrefixFrom(addr, addr.BitLen()))
+}
+
+// TrustsSome reports whether any address of p is a trusted proxy's.
+func (c *Resolver) TrustsSome(p netip.Prefix) bool {
+	return slices.ContainsFunc(c.trusted, p.Overlaps) || c.listed(p)
+}
+
+func (c *Resolver) listed(p netip.Prefix) bool {
+	if len(c.lists) == 0 {
+		return false
+	}
+	state := c.state()
+	return state != nil && slices.ContainsFunc(c.lists, func(list string) bool { return state.ListOverlaps(list, p) })
 }
 
 // rightmost returns the last entry that is not a trusted proxy, or else the first. An

@@ -127,7 +127,7 @@ func describeChange(e *fsm.Event) *ipfv1.AuditRecord {
 	}
 	if len(e.Put)+len(e.Removed) == 1 {
 		rule := slices.Concat(e.Put, e.Removed)[0]
-		out.RuleId, out.RulePrefix = rule.ID, rule.Prefix.String()
+		out.RuleId, out.RulePrefix = rule.ID, rule.Target()
 	}
 	return out
 }

@@ -82,6 +82,10 @@ const (
 	maxRecord = 4096
 )
 
+// A rule's prefix is stored as its address and length. These lengths mark a list, whose
+// name stands for the address, and an autonomous system, whose number is added.
+const forList, forASN = 255, 256
+
 var le = binary.LittleEndian
 
 // appendBase appends the record of r, with a zero header and no host or path.
@@ -100,7 +104,13 @@ func appendBase(b []byte, r *Refusal) []byte {
 		return append(b, 0, 0, 0)
 	}
 	b = binary.AppendUvarint(b, r.Rule.ID)
-	return binary.AppendUvarint(appendAddr(b, r.Rule.Prefix.Addr()), uint64(r.Rule.Prefix.Bits()))
+	switch {
+	case r.Rule.Prefix.IsValid():
+		return binary.AppendUvarint(appendAddr(b, r.Rule.Prefix.Addr()), uint64(r.Rule.Prefix.Bits()))
+	case r.Rule.Set.List != "":
+		return binary.AppendUvarint(appendText(b, r.Rule.Set.List, parse.MaxNameLen), forList)
+	}
+	return binary.AppendUvarint(append(b, 0), forASN+uint64(r.Rule.Set.ASN))
 }
 
 // appendHostAndPath completes a base record. It leaves out the parts of a URL that may
@@ -202,7 +212,13 @@ func (r record) proto(node string) *ipfv1.AuditRecord {
 		out.Reason = "over the limit of " + rate.String()
 	}
 	out.RuleId = f.number()
-	if addr, bits := f.addr(), f.number(); addr.IsValid() {
+	target, bits := f.bytes(), f.number()
+	switch addr, ok := netip.AddrFromSlice(target); {
+	case bits > forASN:
+		out.RulePrefix = policy.ASN(bits - forASN).String()
+	case bits == forList:
+		out.RulePrefix = "@" + strings.ToValidUTF8(string(target), "\uFFFD")
+	case ok:
 		out.RulePrefix = netip.PrefixFrom(addr, int(bits)).String()
 	}
 	out.Host, out.Path = f.text(), f.text()

@@ -71,6 +71,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	if state := c.Node.State(); state != nil {
 		out.rules(state.State)
 		out.feeds(state)
+		out.lists(state)
 	}
 }
 
@@ -129,7 +130,7 @@ func (out scrape) rules(state *policy.State) {
 	for _, action := range policy.Actions {
 		bySource := map[policy.Source]int{policy.Manual: 0, policy.Auto: 0, policy.File: 0, feeds: 0}
 		for scope := range state.Scopes() {
-			for source, list := range state.Lists(scope, action) {
+			for source, list := range state.Tables(scope, action) {
 				if _, known := bySource[source]; !known {
 					source = feeds
 				}
@@ -147,15 +148,27 @@ func (out scrape) rules(state *policy.State) {
 // feeds adds a few series for each of at most [fsm.MaxFeeds].
 func (out scrape) feeds(state *fsm.State) {
 	for _, stored := range state.Feeds {
-		name, status := stored.GetFeed().GetName(), stored.GetFeed().GetStatus()
-		out.gauge("ipf_feed_stale", "1 if the feed's last download failed or was refused.", oneIf(status.GetState() == "stale"), "feed", name)
-		out.gauge("ipf_feed_prefixes", "Prefixes in the feed's last good list.", float64(status.GetPrefixes()), "feed", name)
+		name, status := stored.GetFeed().GetName(), state.FeedStatus(stored.GetFeed())
+		out.gauge("ipf_feed_stale", "1 if the feed's last download failed or was refused, or some of its rules have been deleted.", oneIf(status.GetState() == "stale"), "feed", name)
+		out.gauge("ipf_feed_prefixes", "Entries that the feed has now.", float64(status.GetPrefixes()), "feed", name)
 		if at := status.GetSucceededAt(); at != nil {
 			out.gauge("ipf_feed_age_seconds", "Time since the feed's last good download.", time.Since(at.AsTime()).Seconds(), "feed", name)
 		}
 		if every, err := parse.Duration(stored.GetFeed().GetEvery()); err == nil { // else it is "never"
 			out.gauge("ipf_feed_interval_seconds", "Time between the feed's downloads.", every.Seconds(), "feed", name)
 		}
+	}
+}
+
+// lists adds two series for each of at most [policy.MaxLists].
+func (out scrape) lists(state *fsm.State) {
+	for l := range state.Lists() {
+		var stale float64
+		for _, r := range l.Hosts {
+			stale += oneIf(r.Error != "")
+		}
+		out.gauge("ipf_list_members", "Members of the list.", float64(l.Len()), "list", l.Name)
+		out.gauge("ipf_list_stale_hosts", "Host names in the list whose lookups fail.", stale, "list", l.Name)
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 const (
@@ -22,11 +24,13 @@ type period struct {
 	apps      map[string]Counts
 	clients   map[string]uint64
 	rules     map[uint64]uint64
+	asns      map[policy.ASN]uint64
 }
 
 func newPeriod(start int64) *period {
 	return &period{
 		start: start, countries: map[string]Counts{}, apps: map[string]Counts{}, clients: map[string]uint64{}, rules: map[uint64]uint64{},
+		asns: map[policy.ASN]uint64{},
 	}
 }
 
@@ -44,12 +48,16 @@ func (p *period) add(other *period) {
 	for id, n := range other.rules {
 		p.rules[id] += n
 	}
+	for asn, n := range other.asns {
+		p.asns[asn] += n
+	}
 }
 
 // trim brings the tables within their bounds.
 func (p *period) trim() {
 	keepTop(p.clients)
 	keepTop(p.rules)
+	keepTop(p.asns)
 	if len(p.apps) <= maxApps {
 		return
 	}

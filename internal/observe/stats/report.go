@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -90,6 +91,9 @@ func (q Query) Sum(reports ...*ipfv1.GetStatsResponse) *ipfv1.GetStatsResponse {
 		for _, rule := range report.GetRules() {
 			p.rules[rule.GetId()] = rule.GetRefused()
 		}
+		for _, top := range report.GetAsns() {
+			p.asns[policy.ASN(top.GetAsn())] = top.GetRefused()
+		}
 		all.add(p)
 		for i, at := range report.GetSeries()[:min(q.steps, len(report.GetSeries()))] {
 			series[i] = series[i].plus(countsOf(at.GetTraffic()))
@@ -113,6 +117,9 @@ func (q Query) describe(all *period, series []Counts) *ipfv1.GetStatsResponse {
 	}
 	for _, id := range ranked(all.rules, identity)[:min(q.top, len(all.rules))] {
 		out.Rules = append(out.Rules, &ipfv1.TopRule{Id: id, Refused: all.rules[id]})
+	}
+	for _, asn := range ranked(all.asns, identity)[:min(q.top, len(all.asns))] {
+		out.Asns = append(out.Asns, &ipfv1.TopASN{Asn: uint32(asn), Refused: all.asns[asn]})
 	}
 	return out
 }

@@ -1,6 +1,6 @@
 // Package stats counts a node's requests over the last day, in bounded memory:
-// by outcome, country and application, with the clients and rules behind most
-// refusals. The counts start afresh with the process.
+// by outcome, country and application, with the clients, autonomous systems and
+// rules behind most refusals. The counts start afresh with the process.
 package stats
 
 import (
@@ -52,8 +52,9 @@ type Request struct {
 	Outcome Outcome
 	Client  netip.Addr
 	Country policy.Country
-	App     string // is retained, so it must not point into a buffer
-	Rule    uint64 // that denied it, or 0
+	App     string     // is retained, so it must not point into a buffer
+	Rule    uint64     // that denied it, or 0
+	ASN     policy.ASN // of a client that was refused
 }
 
 // The two resolutions, and how far back each goes.
@@ -76,11 +77,12 @@ type Recorder struct {
 	apps      map[string]*Counts // as many as there are applications
 	clients   *topK[[16]byte]
 	rules     *topK[uint64]
+	asns      *topK[policy.ASN]
 }
 
 // New returns a Recorder.
 func New() *Recorder {
-	return &Recorder{apps: map[string]*Counts{}, clients: newTopK[[16]byte](), rules: newTopK[uint64]()}
+	return &Recorder{apps: map[string]*Counts{}, clients: newTopK[[16]byte](), rules: newTopK[uint64](), asns: newTopK[policy.ASN]()}
 }
 
 // Record counts a request. It allocates only when a step begins.
@@ -100,6 +102,9 @@ func (r *Recorder) Record(req *Request) {
 		r.clients.add(req.Client.As16())
 		if req.Rule != 0 {
 			r.rules.add(req.Rule)
+		}
+		if req.ASN != 0 {
+			r.asns.add(req.ASN)
 		}
 	}
 }
@@ -126,6 +131,7 @@ func (r *Recorder) advance(now int64) {
 		clear(r.apps)
 		r.clients.clear()
 		r.rules.clear()
+		r.asns.clear()
 	}
 	r.start = floor(now, fineStep)
 }
@@ -145,7 +151,7 @@ func (r *Recorder) current() *period {
 	for client, n := range r.clients.top(MaxTop) {
 		p.clients[netip.AddrFrom16(client).Unmap().String()] = n
 	}
-	p.rules = r.rules.top(MaxTop)
+	p.rules, p.asns = r.rules.top(MaxTop), r.asns.top(MaxTop)
 	p.trim()
 	return p
 }

@@ -12,10 +12,12 @@ type Kind string
 
 // The kinds of error.
 const (
-	Invalid  Kind = "invalid"
-	NotFound Kind = "not-found"
-	Exists   Kind = "exists"
-	Limit    Kind = "limit"
+	Invalid   Kind = "invalid"
+	NotFound  Kind = "not-found"
+	Exists    Kind = "exists"
+	Limit     Kind = "limit"
+	InUse     Kind = "in-use"
+	Forbidden Kind = "forbidden"
 )
 
 func (k Kind) Error() string { return string(k) }

@@ -53,9 +53,12 @@ type AuditRecord struct {
 	// The application that the request was for, whichever scope refused it.
 	App string `protobuf:"bytes,15,opt,name=app,proto3" json:"app,omitempty"`
 	// As in Step, or "rate-limit", "credentials" or "request".
-	Cause         string `protobuf:"bytes,16,opt,name=cause,proto3" json:"cause,omitempty"`
-	RuleId        uint64 `protobuf:"varint,17,opt,name=rule_id,json=ruleId,proto3" json:"rule_id,omitempty"`
-	RulePrefix    string `protobuf:"bytes,18,opt,name=rule_prefix,json=rulePrefix,proto3" json:"rule_prefix,omitempty"`
+	Cause      string `protobuf:"bytes,16,opt,name=cause,proto3" json:"cause,omitempty"`
+	RuleId     uint64 `protobuf:"varint,17,opt,name=rule_id,json=ruleId,proto3" json:"rule_id,omitempty"`
+	RulePrefix string `protobuf:"bytes,18,opt,name=rule_prefix,json=rulePrefix,proto3" json:"rule_prefix,omitempty"`
+	// The client's autonomous system and its owner, by the table that is loaded now.
+	Asn           uint32 `protobuf:"varint,19,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName        string `protobuf:"bytes,20,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -212,6 +215,20 @@ func (x *AuditRecord) GetRuleId() uint64 {
 func (x *AuditRecord) GetRulePrefix() string {
 	if x != nil {
 		return x.RulePrefix
+	}
+	return ""
+}
+
+func (x *AuditRecord) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *AuditRecord) GetAsName() string {
+	if x != nil {
+		return x.AsName
 	}
 	return ""
 }
@@ -404,7 +421,7 @@ var File_ipf_v1_audit_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x12ipf/v1/audit.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\x8b\x04\n" +
+	"\x12ipf/v1/audit.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\xb6\x04\n" +
 	"\vAuditRecord\x12\x1d\n" +
 	"\n" +
 	"event_type\x18\x01 \x01(\tR\teventType\x12!\n" +
@@ -427,7 +444,9 @@ const file_ipf_v1_audit_proto_rawDesc = "" +
 	"\x05cause\x18\x10 \x01(\tR\x05cause\x12\x17\n" +
 	"\arule_id\x18\x11 \x01(\x04R\x06ruleId\x12\x1f\n" +
 	"\vrule_prefix\x18\x12 \x01(\tR\n" +
-	"rulePrefix\"\x8c\x02\n" +
+	"rulePrefix\x12\x10\n" +
+	"\x03asn\x18\x13 \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\x14 \x01(\tR\x06asName\"\x8c\x02\n" +
 	"\x10ListAuditRequest\x12\x1d\n" +
 	"\n" +
 	"event_type\x18\x01 \x01(\tR\teventType\x12!\n" +

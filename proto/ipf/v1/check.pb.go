@@ -108,8 +108,13 @@ type CheckResponse struct {
 	// Every scope that the request met, outermost first.
 	Steps []*Step `protobuf:"bytes,8,rep,name=steps,proto3" json:"steps,omitempty"`
 	// Advice for people, such as that the answering node has filtering off.
-	Notes         []string `protobuf:"bytes,9,rep,name=notes,proto3" json:"notes,omitempty"`
-	Stale         bool     `protobuf:"varint,10,opt,name=stale,proto3" json:"stale,omitempty"`
+	Notes []string `protobuf:"bytes,9,rep,name=notes,proto3" json:"notes,omitempty"`
+	Stale bool     `protobuf:"varint,10,opt,name=stale,proto3" json:"stale,omitempty"`
+	// The address's autonomous system and its owner; 0 if it has none, or there is no ASN table.
+	Asn    uint32 `protobuf:"varint,11,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName string `protobuf:"bytes,12,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	// As in the matching step.
+	Member        string `protobuf:"bytes,13,opt,name=member,proto3" json:"member,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -214,6 +219,27 @@ func (x *CheckResponse) GetStale() bool {
 	return false
 }
 
+func (x *CheckResponse) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *CheckResponse) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
+func (x *CheckResponse) GetMember() string {
+	if x != nil {
+		return x.Member
+	}
+	return ""
+}
+
 // Step is what one scope made of a request.
 type Step struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -223,8 +249,10 @@ type Step struct {
 	// "rule", "default" or "country"; for a skip, "off", "exempt-path", "token" or "trust".
 	Cause string `protobuf:"bytes,3,opt,name=cause,proto3" json:"cause,omitempty"`
 	// Set if the cause is "rule" or "trust".
-	Rule          *Rule  `protobuf:"bytes,4,opt,name=rule,proto3" json:"rule,omitempty"`
-	Explanation   string `protobuf:"bytes,5,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	Rule        *Rule  `protobuf:"bytes,4,opt,name=rule,proto3" json:"rule,omitempty"`
+	Explanation string `protobuf:"bytes,5,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	// If the rule is for a list, the member that covers the address.
+	Member        string `protobuf:"bytes,6,opt,name=member,proto3" json:"member,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -294,6 +322,13 @@ func (x *Step) GetExplanation() string {
 	return ""
 }
 
+func (x *Step) GetMember() string {
+	if x != nil {
+		return x.Member
+	}
+	return ""
+}
+
 var File_ipf_v1_check_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_check_proto_rawDesc = "" +
@@ -303,7 +338,7 @@ const file_ipf_v1_check_proto_rawDesc = "" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x12\n" +
 	"\x04path\x18\x03 \x01(\tR\x04path\x12\x10\n" +
-	"\x03app\x18\x04 \x01(\tR\x03app\"\xac\x02\n" +
+	"\x03app\x18\x04 \x01(\tR\x03app\"\xef\x02\n" +
 	"\rCheckResponse\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\bR\aallowed\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
@@ -315,13 +350,17 @@ const file_ipf_v1_check_proto_rawDesc = "" +
 	"\x05steps\x18\b \x03(\v2\f.ipf.v1.StepR\x05steps\x12\x14\n" +
 	"\x05notes\x18\t \x03(\tR\x05notes\x12\x14\n" +
 	"\x05stale\x18\n" +
-	" \x01(\bR\x05stale\"\x9f\x01\n" +
+	" \x01(\bR\x05stale\x12\x10\n" +
+	"\x03asn\x18\v \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\f \x01(\tR\x06asName\x12\x16\n" +
+	"\x06member\x18\r \x01(\tR\x06member\"\xb7\x01\n" +
 	"\x04Step\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x18\n" +
 	"\aoutcome\x18\x02 \x01(\tR\aoutcome\x12\x14\n" +
 	"\x05cause\x18\x03 \x01(\tR\x05cause\x12 \n" +
 	"\x04rule\x18\x04 \x01(\v2\f.ipf.v1.RuleR\x04rule\x12 \n" +
-	"\vexplanation\x18\x05 \x01(\tR\vexplanationB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
+	"\vexplanation\x18\x05 \x01(\tR\vexplanation\x12\x16\n" +
+	"\x06member\x18\x06 \x01(\tR\x06memberB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
 	file_ipf_v1_check_proto_rawDescOnce sync.Once

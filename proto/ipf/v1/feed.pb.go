@@ -28,6 +28,8 @@ type Feed struct {
 	// Its rules have the source "feed:NAME".
 	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// http or https. In responses, a password and the query's values are hidden.
+	// {YYYY} and {MM} stand for the year and month. In place of a URL, a request may
+	// give a name from the catalog, which by default is the feed's own.
 	Url   string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
 	Scope *Scope `protobuf:"bytes,3,opt,name=scope,proto3" json:"scope,omitempty"`
 	// "deny" (the default), "allow" or "trust".
@@ -38,11 +40,23 @@ type Feed struct {
 	// wider than /8 (IPv6: /16), unless these are set.
 	KeepPrivate bool `protobuf:"varint,6,opt,name=keep_private,json=keepPrivate,proto3" json:"keep_private,omitempty"`
 	KeepWide    bool `protobuf:"varint,7,opt,name=keep_wide,json=keepWide,proto3" json:"keep_wide,omitempty"`
-	// The URL is a .mmdb file for the country table, not a list. There is one such
+	// The URL is a database for the country table, not a list. There is one such
 	// feed, named "geoip", and adding it again replaces it.
 	Countries bool `protobuf:"varint,8,opt,name=countries,proto3" json:"countries,omitempty"`
 	// Take a list however much it has shrunk, as a list of bans does.
 	AllowShrink bool `protobuf:"varint,11,opt,name=allow_shrink,json=allowShrink,proto3" json:"allow_shrink,omitempty"`
+	// Like countries, for the ASN table and the name "asn".
+	Asns bool `protobuf:"varint,12,opt,name=asns,proto3" json:"asns,omitempty"`
+	// Fill this list, which is created if need be, and make no rules. There is then no scope.
+	List string `protobuf:"bytes,13,opt,name=list,proto3" json:"list,omitempty"`
+	// The format, if detection is not to choose, and the CSV column or JSON key of the address.
+	Format string `protobuf:"bytes,14,opt,name=format,proto3" json:"format,omitempty"`
+	Column string `protobuf:"bytes,15,opt,name=column,proto3" json:"column,omitempty"`
+	// Take only the CSV or JSON records that match these, each as "key=value".
+	Select []string `protobuf:"bytes,16,rep,name=select,proto3" json:"select,omitempty"`
+	// Output only: the catalog's entry that the feed follows, and its URLs after the first.
+	Catalog  string   `protobuf:"bytes,17,opt,name=catalog,proto3" json:"catalog,omitempty"`
+	MoreUrls []string `protobuf:"bytes,18,rep,name=more_urls,json=moreUrls,proto3" json:"more_urls,omitempty"`
 	// Output only.
 	HasAuthHeader bool        `protobuf:"varint,9,opt,name=has_auth_header,json=hasAuthHeader,proto3" json:"has_auth_header,omitempty"`
 	Status        *FeedStatus `protobuf:"bytes,10,opt,name=status,proto3" json:"status,omitempty"`
@@ -143,6 +157,55 @@ func (x *Feed) GetAllowShrink() bool {
 	return false
 }
 
+func (x *Feed) GetAsns() bool {
+	if x != nil {
+		return x.Asns
+	}
+	return false
+}
+
+func (x *Feed) GetList() string {
+	if x != nil {
+		return x.List
+	}
+	return ""
+}
+
+func (x *Feed) GetFormat() string {
+	if x != nil {
+		return x.Format
+	}
+	return ""
+}
+
+func (x *Feed) GetColumn() string {
+	if x != nil {
+		return x.Column
+	}
+	return ""
+}
+
+func (x *Feed) GetSelect() []string {
+	if x != nil {
+		return x.Select
+	}
+	return nil
+}
+
+func (x *Feed) GetCatalog() string {
+	if x != nil {
+		return x.Catalog
+	}
+	return ""
+}
+
+func (x *Feed) GetMoreUrls() []string {
+	if x != nil {
+		return x.MoreUrls
+	}
+	return nil
+}
+
 func (x *Feed) GetHasAuthHeader() bool {
 	if x != nil {
 		return x.HasAuthHeader
@@ -160,7 +223,7 @@ func (x *Feed) GetStatus() *FeedStatus {
 type FeedStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "pending" before the first try, then "ok", or "stale" while the last good
-	// list is kept.
+	// list is kept or some of its rules have been deleted.
 	State string `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
 	// Why it is stale.
 	Error string `protobuf:"bytes,2,opt,name=error,proto3" json:"error,omitempty"`
@@ -175,7 +238,9 @@ type FeedStatus struct {
 	TriedAt     *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=tried_at,json=triedAt,proto3" json:"tried_at,omitempty"`
 	SucceededAt *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=succeeded_at,json=succeededAt,proto3" json:"succeeded_at,omitempty"`
 	// Unset if there is no schedule.
-	NextAt        *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=next_at,json=nextAt,proto3" json:"next_at,omitempty"`
+	NextAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=next_at,json=nextAt,proto3" json:"next_at,omitempty"`
+	// Warnings about the list, for people.
+	Notes         []string `protobuf:"bytes,11,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -276,6 +341,13 @@ func (x *FeedStatus) GetSucceededAt() *timestamppb.Timestamp {
 func (x *FeedStatus) GetNextAt() *timestamppb.Timestamp {
 	if x != nil {
 		return x.NextAt
+	}
+	return nil
+}
+
+func (x *FeedStatus) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -394,6 +466,313 @@ func (x *AddFeedResponse) GetPending() bool {
 	return false
 }
 
+type UpdateFeedRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	RequestId string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	// Its name says which feed to change.
+	Feed       *Feed  `protobuf:"bytes,2,opt,name=feed,proto3" json:"feed,omitempty"`
+	AuthHeader string `protobuf:"bytes,3,opt,name=auth_header,json=authHeader,proto3" json:"auth_header,omitempty"`
+	// What to change: "auth_header", or the names of the fields to take from feed.
+	Fields        []string `protobuf:"bytes,4,rep,name=fields,proto3" json:"fields,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateFeedRequest) Reset() {
+	*x = UpdateFeedRequest{}
+	mi := &file_ipf_v1_feed_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateFeedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateFeedRequest) ProtoMessage() {}
+
+func (x *UpdateFeedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_feed_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateFeedRequest.ProtoReflect.Descriptor instead.
+func (*UpdateFeedRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *UpdateFeedRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+func (x *UpdateFeedRequest) GetFeed() *Feed {
+	if x != nil {
+		return x.Feed
+	}
+	return nil
+}
+
+func (x *UpdateFeedRequest) GetAuthHeader() string {
+	if x != nil {
+		return x.AuthHeader
+	}
+	return ""
+}
+
+func (x *UpdateFeedRequest) GetFields() []string {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+type UpdateFeedResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Feed  *Feed                  `protobuf:"bytes,1,opt,name=feed,proto3" json:"feed,omitempty"`
+	// As in AddFeedResponse.
+	Pending       bool `protobuf:"varint,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateFeedResponse) Reset() {
+	*x = UpdateFeedResponse{}
+	mi := &file_ipf_v1_feed_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateFeedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateFeedResponse) ProtoMessage() {}
+
+func (x *UpdateFeedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_feed_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateFeedResponse.ProtoReflect.Descriptor instead.
+func (*UpdateFeedResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *UpdateFeedResponse) GetFeed() *Feed {
+	if x != nil {
+		return x.Feed
+	}
+	return nil
+}
+
+func (x *UpdateFeedResponse) GetPending() bool {
+	if x != nil {
+		return x.Pending
+	}
+	return false
+}
+
+type GetFeedCatalogRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetFeedCatalogRequest) Reset() {
+	*x = GetFeedCatalogRequest{}
+	mi := &file_ipf_v1_feed_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetFeedCatalogRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetFeedCatalogRequest) ProtoMessage() {}
+
+func (x *GetFeedCatalogRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_feed_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetFeedCatalogRequest.ProtoReflect.Descriptor instead.
+func (*GetFeedCatalogRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{6}
+}
+
+type GetFeedCatalogResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Feeds         []*CatalogFeed         `protobuf:"bytes,1,rep,name=feeds,proto3" json:"feeds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetFeedCatalogResponse) Reset() {
+	*x = GetFeedCatalogResponse{}
+	mi := &file_ipf_v1_feed_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetFeedCatalogResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetFeedCatalogResponse) ProtoMessage() {}
+
+func (x *GetFeedCatalogResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_feed_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetFeedCatalogResponse.ProtoReflect.Descriptor instead.
+func (*GetFeedCatalogResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *GetFeedCatalogResponse) GetFeeds() []*CatalogFeed {
+	if x != nil {
+		return x.Feeds
+	}
+	return nil
+}
+
+// CatalogFeed is a well-known list that can be added by its name.
+type CatalogFeed struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Name        string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Description string                 `protobuf:"bytes,2,opt,name=description,proto3" json:"description,omitempty"`
+	Urls        []string               `protobuf:"bytes,3,rep,name=urls,proto3" json:"urls,omitempty"`
+	Select      []string               `protobuf:"bytes,4,rep,name=select,proto3" json:"select,omitempty"`
+	// "deny" for a list of offenders. Any other is added only with an action or into a list.
+	Action string `protobuf:"bytes,5,opt,name=action,proto3" json:"action,omitempty"`
+	// The default interval, and the shortest that is accepted.
+	Every    string `protobuf:"bytes,6,opt,name=every,proto3" json:"every,omitempty"`
+	MinEvery string `protobuf:"bytes,7,opt,name=min_every,json=minEvery,proto3" json:"min_every,omitempty"`
+	// What is known of the publisher's terms.
+	Terms         string `protobuf:"bytes,8,opt,name=terms,proto3" json:"terms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CatalogFeed) Reset() {
+	*x = CatalogFeed{}
+	mi := &file_ipf_v1_feed_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CatalogFeed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CatalogFeed) ProtoMessage() {}
+
+func (x *CatalogFeed) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_feed_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CatalogFeed.ProtoReflect.Descriptor instead.
+func (*CatalogFeed) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *CatalogFeed) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *CatalogFeed) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
+}
+
+func (x *CatalogFeed) GetUrls() []string {
+	if x != nil {
+		return x.Urls
+	}
+	return nil
+}
+
+func (x *CatalogFeed) GetSelect() []string {
+	if x != nil {
+		return x.Select
+	}
+	return nil
+}
+
+func (x *CatalogFeed) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *CatalogFeed) GetEvery() string {
+	if x != nil {
+		return x.Every
+	}
+	return ""
+}
+
+func (x *CatalogFeed) GetMinEvery() string {
+	if x != nil {
+		return x.MinEvery
+	}
+	return ""
+}
+
+func (x *CatalogFeed) GetTerms() string {
+	if x != nil {
+		return x.Terms
+	}
+	return ""
+}
+
 type ListFeedsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -402,7 +781,7 @@ type ListFeedsRequest struct {
 
 func (x *ListFeedsRequest) Reset() {
 	*x = ListFeedsRequest{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[4]
+	mi := &file_ipf_v1_feed_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -414,7 +793,7 @@ func (x *ListFeedsRequest) String() string {
 func (*ListFeedsRequest) ProtoMessage() {}
 
 func (x *ListFeedsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[4]
+	mi := &file_ipf_v1_feed_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -427,7 +806,7 @@ func (x *ListFeedsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListFeedsRequest.ProtoReflect.Descriptor instead.
 func (*ListFeedsRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{4}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{9}
 }
 
 type ListFeedsResponse struct {
@@ -441,7 +820,7 @@ type ListFeedsResponse struct {
 
 func (x *ListFeedsResponse) Reset() {
 	*x = ListFeedsResponse{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[5]
+	mi := &file_ipf_v1_feed_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -453,7 +832,7 @@ func (x *ListFeedsResponse) String() string {
 func (*ListFeedsResponse) ProtoMessage() {}
 
 func (x *ListFeedsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[5]
+	mi := &file_ipf_v1_feed_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -466,7 +845,7 @@ func (x *ListFeedsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListFeedsResponse.ProtoReflect.Descriptor instead.
 func (*ListFeedsResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{5}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListFeedsResponse) GetFeeds() []*Feed {
@@ -495,7 +874,7 @@ type RefreshFeedRequest struct {
 
 func (x *RefreshFeedRequest) Reset() {
 	*x = RefreshFeedRequest{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[6]
+	mi := &file_ipf_v1_feed_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -507,7 +886,7 @@ func (x *RefreshFeedRequest) String() string {
 func (*RefreshFeedRequest) ProtoMessage() {}
 
 func (x *RefreshFeedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[6]
+	mi := &file_ipf_v1_feed_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -520,7 +899,7 @@ func (x *RefreshFeedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RefreshFeedRequest.ProtoReflect.Descriptor instead.
 func (*RefreshFeedRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RefreshFeedRequest) GetRequestId() string {
@@ -555,7 +934,7 @@ type RefreshFeedResponse struct {
 
 func (x *RefreshFeedResponse) Reset() {
 	*x = RefreshFeedResponse{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[7]
+	mi := &file_ipf_v1_feed_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -567,7 +946,7 @@ func (x *RefreshFeedResponse) String() string {
 func (*RefreshFeedResponse) ProtoMessage() {}
 
 func (x *RefreshFeedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[7]
+	mi := &file_ipf_v1_feed_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -580,7 +959,7 @@ func (x *RefreshFeedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RefreshFeedResponse.ProtoReflect.Descriptor instead.
 func (*RefreshFeedResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{7}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *RefreshFeedResponse) GetFeed() *Feed {
@@ -607,7 +986,7 @@ type DeleteFeedRequest struct {
 
 func (x *DeleteFeedRequest) Reset() {
 	*x = DeleteFeedRequest{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[8]
+	mi := &file_ipf_v1_feed_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -619,7 +998,7 @@ func (x *DeleteFeedRequest) String() string {
 func (*DeleteFeedRequest) ProtoMessage() {}
 
 func (x *DeleteFeedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[8]
+	mi := &file_ipf_v1_feed_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -632,7 +1011,7 @@ func (x *DeleteFeedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteFeedRequest.ProtoReflect.Descriptor instead.
 func (*DeleteFeedRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{8}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *DeleteFeedRequest) GetRequestId() string {
@@ -651,15 +1030,18 @@ func (x *DeleteFeedRequest) GetName() string {
 
 type DeleteFeedResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// How many rules went with it.
-	Rules         uint32 `protobuf:"varint,1,opt,name=rules,proto3" json:"rules,omitempty"`
+	// How many rules, or members of its list, went with it.
+	Rules uint32 `protobuf:"varint,1,opt,name=rules,proto3" json:"rules,omitempty"`
+	// The list that it filled, if any, which stays.
+	List          string   `protobuf:"bytes,2,opt,name=list,proto3" json:"list,omitempty"`
+	Notes         []string `protobuf:"bytes,3,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteFeedResponse) Reset() {
 	*x = DeleteFeedResponse{}
-	mi := &file_ipf_v1_feed_proto_msgTypes[9]
+	mi := &file_ipf_v1_feed_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -671,7 +1053,7 @@ func (x *DeleteFeedResponse) String() string {
 func (*DeleteFeedResponse) ProtoMessage() {}
 
 func (x *DeleteFeedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_feed_proto_msgTypes[9]
+	mi := &file_ipf_v1_feed_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -684,7 +1066,7 @@ func (x *DeleteFeedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteFeedResponse.ProtoReflect.Descriptor instead.
 func (*DeleteFeedResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{9}
+	return file_ipf_v1_feed_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *DeleteFeedResponse) GetRules() uint32 {
@@ -694,11 +1076,25 @@ func (x *DeleteFeedResponse) GetRules() uint32 {
 	return 0
 }
 
+func (x *DeleteFeedResponse) GetList() string {
+	if x != nil {
+		return x.List
+	}
+	return ""
+}
+
+func (x *DeleteFeedResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
 var File_ipf_v1_feed_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_feed_proto_rawDesc = "" +
 	"\n" +
-	"\x11ipf/v1/feed.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\xd4\x02\n" +
+	"\x11ipf/v1/feed.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\xfb\x03\n" +
 	"\x04Feed\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x12#\n" +
@@ -708,10 +1104,17 @@ const file_ipf_v1_feed_proto_rawDesc = "" +
 	"\fkeep_private\x18\x06 \x01(\bR\vkeepPrivate\x12\x1b\n" +
 	"\tkeep_wide\x18\a \x01(\bR\bkeepWide\x12\x1c\n" +
 	"\tcountries\x18\b \x01(\bR\tcountries\x12!\n" +
-	"\fallow_shrink\x18\v \x01(\bR\vallowShrink\x12&\n" +
+	"\fallow_shrink\x18\v \x01(\bR\vallowShrink\x12\x12\n" +
+	"\x04asns\x18\f \x01(\bR\x04asns\x12\x12\n" +
+	"\x04list\x18\r \x01(\tR\x04list\x12\x16\n" +
+	"\x06format\x18\x0e \x01(\tR\x06format\x12\x16\n" +
+	"\x06column\x18\x0f \x01(\tR\x06column\x12\x16\n" +
+	"\x06select\x18\x10 \x03(\tR\x06select\x12\x18\n" +
+	"\acatalog\x18\x11 \x01(\tR\acatalog\x12\x1b\n" +
+	"\tmore_urls\x18\x12 \x03(\tR\bmoreUrls\x12&\n" +
 	"\x0fhas_auth_header\x18\t \x01(\bR\rhasAuthHeader\x12*\n" +
 	"\x06status\x18\n" +
-	" \x01(\v2\x12.ipf.v1.FeedStatusR\x06status\"\xe2\x02\n" +
+	" \x01(\v2\x12.ipf.v1.FeedStatusR\x06status\"\xf8\x02\n" +
 	"\n" +
 	"FeedStatus\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\tR\x05state\x12\x14\n" +
@@ -724,7 +1127,8 @@ const file_ipf_v1_feed_proto_rawDesc = "" +
 	"\btried_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\atriedAt\x12=\n" +
 	"\fsucceeded_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\vsucceededAt\x123\n" +
 	"\anext_at\x18\n" +
-	" \x01(\v2\x1a.google.protobuf.TimestampR\x06nextAt\"r\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\x06nextAt\x12\x14\n" +
+	"\x05notes\x18\v \x03(\tR\x05notes\"r\n" +
 	"\x0eAddFeedRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12 \n" +
@@ -733,7 +1137,29 @@ const file_ipf_v1_feed_proto_rawDesc = "" +
 	"authHeader\"M\n" +
 	"\x0fAddFeedResponse\x12 \n" +
 	"\x04feed\x18\x01 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x18\n" +
-	"\apending\x18\x02 \x01(\bR\apending\"\x12\n" +
+	"\apending\x18\x02 \x01(\bR\apending\"\x8d\x01\n" +
+	"\x11UpdateFeedRequest\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\tR\trequestId\x12 \n" +
+	"\x04feed\x18\x02 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x1f\n" +
+	"\vauth_header\x18\x03 \x01(\tR\n" +
+	"authHeader\x12\x16\n" +
+	"\x06fields\x18\x04 \x03(\tR\x06fields\"P\n" +
+	"\x12UpdateFeedResponse\x12 \n" +
+	"\x04feed\x18\x01 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x18\n" +
+	"\apending\x18\x02 \x01(\bR\apending\"\x17\n" +
+	"\x15GetFeedCatalogRequest\"C\n" +
+	"\x16GetFeedCatalogResponse\x12)\n" +
+	"\x05feeds\x18\x01 \x03(\v2\x13.ipf.v1.CatalogFeedR\x05feeds\"\xd0\x01\n" +
+	"\vCatalogFeed\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12 \n" +
+	"\vdescription\x18\x02 \x01(\tR\vdescription\x12\x12\n" +
+	"\x04urls\x18\x03 \x03(\tR\x04urls\x12\x16\n" +
+	"\x06select\x18\x04 \x03(\tR\x06select\x12\x16\n" +
+	"\x06action\x18\x05 \x01(\tR\x06action\x12\x14\n" +
+	"\x05every\x18\x06 \x01(\tR\x05every\x12\x1b\n" +
+	"\tmin_every\x18\a \x01(\tR\bminEvery\x12\x14\n" +
+	"\x05terms\x18\b \x01(\tR\x05terms\"\x12\n" +
 	"\x10ListFeedsRequest\"M\n" +
 	"\x11ListFeedsResponse\x12\"\n" +
 	"\x05feeds\x18\x01 \x03(\v2\f.ipf.v1.FeedR\x05feeds\x12\x14\n" +
@@ -749,9 +1175,11 @@ const file_ipf_v1_feed_proto_rawDesc = "" +
 	"\x11DeleteFeedRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"*\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"T\n" +
 	"\x12DeleteFeedResponse\x12\x14\n" +
-	"\x05rules\x18\x01 \x01(\rR\x05rulesB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
+	"\x05rules\x18\x01 \x01(\rR\x05rules\x12\x12\n" +
+	"\x04list\x18\x02 \x01(\tR\x04list\x12\x14\n" +
+	"\x05notes\x18\x03 \x03(\tR\x05notesB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
 	file_ipf_v1_feed_proto_rawDescOnce sync.Once
@@ -765,36 +1193,44 @@ func file_ipf_v1_feed_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_feed_proto_rawDescData
 }
 
-var file_ipf_v1_feed_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_ipf_v1_feed_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_ipf_v1_feed_proto_goTypes = []any{
-	(*Feed)(nil),                  // 0: ipf.v1.Feed
-	(*FeedStatus)(nil),            // 1: ipf.v1.FeedStatus
-	(*AddFeedRequest)(nil),        // 2: ipf.v1.AddFeedRequest
-	(*AddFeedResponse)(nil),       // 3: ipf.v1.AddFeedResponse
-	(*ListFeedsRequest)(nil),      // 4: ipf.v1.ListFeedsRequest
-	(*ListFeedsResponse)(nil),     // 5: ipf.v1.ListFeedsResponse
-	(*RefreshFeedRequest)(nil),    // 6: ipf.v1.RefreshFeedRequest
-	(*RefreshFeedResponse)(nil),   // 7: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedRequest)(nil),     // 8: ipf.v1.DeleteFeedRequest
-	(*DeleteFeedResponse)(nil),    // 9: ipf.v1.DeleteFeedResponse
-	(*Scope)(nil),                 // 10: ipf.v1.Scope
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*Feed)(nil),                   // 0: ipf.v1.Feed
+	(*FeedStatus)(nil),             // 1: ipf.v1.FeedStatus
+	(*AddFeedRequest)(nil),         // 2: ipf.v1.AddFeedRequest
+	(*AddFeedResponse)(nil),        // 3: ipf.v1.AddFeedResponse
+	(*UpdateFeedRequest)(nil),      // 4: ipf.v1.UpdateFeedRequest
+	(*UpdateFeedResponse)(nil),     // 5: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogRequest)(nil),  // 6: ipf.v1.GetFeedCatalogRequest
+	(*GetFeedCatalogResponse)(nil), // 7: ipf.v1.GetFeedCatalogResponse
+	(*CatalogFeed)(nil),            // 8: ipf.v1.CatalogFeed
+	(*ListFeedsRequest)(nil),       // 9: ipf.v1.ListFeedsRequest
+	(*ListFeedsResponse)(nil),      // 10: ipf.v1.ListFeedsResponse
+	(*RefreshFeedRequest)(nil),     // 11: ipf.v1.RefreshFeedRequest
+	(*RefreshFeedResponse)(nil),    // 12: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedRequest)(nil),      // 13: ipf.v1.DeleteFeedRequest
+	(*DeleteFeedResponse)(nil),     // 14: ipf.v1.DeleteFeedResponse
+	(*Scope)(nil),                  // 15: ipf.v1.Scope
+	(*timestamppb.Timestamp)(nil),  // 16: google.protobuf.Timestamp
 }
 var file_ipf_v1_feed_proto_depIdxs = []int32{
-	10, // 0: ipf.v1.Feed.scope:type_name -> ipf.v1.Scope
+	15, // 0: ipf.v1.Feed.scope:type_name -> ipf.v1.Scope
 	1,  // 1: ipf.v1.Feed.status:type_name -> ipf.v1.FeedStatus
-	11, // 2: ipf.v1.FeedStatus.tried_at:type_name -> google.protobuf.Timestamp
-	11, // 3: ipf.v1.FeedStatus.succeeded_at:type_name -> google.protobuf.Timestamp
-	11, // 4: ipf.v1.FeedStatus.next_at:type_name -> google.protobuf.Timestamp
+	16, // 2: ipf.v1.FeedStatus.tried_at:type_name -> google.protobuf.Timestamp
+	16, // 3: ipf.v1.FeedStatus.succeeded_at:type_name -> google.protobuf.Timestamp
+	16, // 4: ipf.v1.FeedStatus.next_at:type_name -> google.protobuf.Timestamp
 	0,  // 5: ipf.v1.AddFeedRequest.feed:type_name -> ipf.v1.Feed
 	0,  // 6: ipf.v1.AddFeedResponse.feed:type_name -> ipf.v1.Feed
-	0,  // 7: ipf.v1.ListFeedsResponse.feeds:type_name -> ipf.v1.Feed
-	0,  // 8: ipf.v1.RefreshFeedResponse.feed:type_name -> ipf.v1.Feed
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	0,  // 7: ipf.v1.UpdateFeedRequest.feed:type_name -> ipf.v1.Feed
+	0,  // 8: ipf.v1.UpdateFeedResponse.feed:type_name -> ipf.v1.Feed
+	8,  // 9: ipf.v1.GetFeedCatalogResponse.feeds:type_name -> ipf.v1.CatalogFeed
+	0,  // 10: ipf.v1.ListFeedsResponse.feeds:type_name -> ipf.v1.Feed
+	0,  // 11: ipf.v1.RefreshFeedResponse.feed:type_name -> ipf.v1.Feed
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_feed_proto_init() }
@@ -809,7 +1245,7 @@ func file_ipf_v1_feed_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_feed_proto_rawDesc), len(file_ipf_v1_feed_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -22,7 +22,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// GeoIP describes the country table.
+// GeoIP describes the country table or the ASN table.
 type GeoIP struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The file's name, or the URL's host and path.
@@ -359,6 +359,270 @@ func (x *GetGeoIPResponse) GetStale() bool {
 	return false
 }
 
+// LoadASNsRequest is one message of a new ASN table, as LoadGeoIPRequest is of countries.
+type LoadASNsRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	RequestId string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	Info      *GeoIP                 `protobuf:"bytes,2,opt,name=info,proto3" json:"info,omitempty"`
+	// No two prefixes of a table may overlap.
+	Systems       []*ASPrefixes `protobuf:"bytes,3,rep,name=systems,proto3" json:"systems,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoadASNsRequest) Reset() {
+	*x = LoadASNsRequest{}
+	mi := &file_ipf_v1_geoip_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoadASNsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoadASNsRequest) ProtoMessage() {}
+
+func (x *LoadASNsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_geoip_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoadASNsRequest.ProtoReflect.Descriptor instead.
+func (*LoadASNsRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_geoip_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *LoadASNsRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+func (x *LoadASNsRequest) GetInfo() *GeoIP {
+	if x != nil {
+		return x.Info
+	}
+	return nil
+}
+
+func (x *LoadASNsRequest) GetSystems() []*ASPrefixes {
+	if x != nil {
+		return x.Systems
+	}
+	return nil
+}
+
+type ASPrefixes struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Asn   uint32                 `protobuf:"varint,1,opt,name=asn,proto3" json:"asn,omitempty"`
+	// Its owner; the first 100 bytes are kept.
+	AsName        string   `protobuf:"bytes,2,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	Prefixes      []string `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ASPrefixes) Reset() {
+	*x = ASPrefixes{}
+	mi := &file_ipf_v1_geoip_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ASPrefixes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ASPrefixes) ProtoMessage() {}
+
+func (x *ASPrefixes) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_geoip_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ASPrefixes.ProtoReflect.Descriptor instead.
+func (*ASPrefixes) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_geoip_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ASPrefixes) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *ASPrefixes) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
+func (x *ASPrefixes) GetPrefixes() []string {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+type LoadASNsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Info          *GeoIP                 `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoadASNsResponse) Reset() {
+	*x = LoadASNsResponse{}
+	mi := &file_ipf_v1_geoip_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoadASNsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoadASNsResponse) ProtoMessage() {}
+
+func (x *LoadASNsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_geoip_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoadASNsResponse.ProtoReflect.Descriptor instead.
+func (*LoadASNsResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_geoip_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *LoadASNsResponse) GetInfo() *GeoIP {
+	if x != nil {
+		return x.Info
+	}
+	return nil
+}
+
+type GetASNsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetASNsRequest) Reset() {
+	*x = GetASNsRequest{}
+	mi := &file_ipf_v1_geoip_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetASNsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetASNsRequest) ProtoMessage() {}
+
+func (x *GetASNsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_geoip_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetASNsRequest.ProtoReflect.Descriptor instead.
+func (*GetASNsRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_geoip_proto_rawDescGZIP(), []int{9}
+}
+
+// GetASNsResponse is as GetGeoIPResponse.
+type GetASNsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Info          *GeoIP                 `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
+	Feed          *Feed                  `protobuf:"bytes,2,opt,name=feed,proto3" json:"feed,omitempty"`
+	Stale         bool                   `protobuf:"varint,3,opt,name=stale,proto3" json:"stale,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetASNsResponse) Reset() {
+	*x = GetASNsResponse{}
+	mi := &file_ipf_v1_geoip_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetASNsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetASNsResponse) ProtoMessage() {}
+
+func (x *GetASNsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_geoip_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetASNsResponse.ProtoReflect.Descriptor instead.
+func (*GetASNsResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_geoip_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *GetASNsResponse) GetInfo() *GeoIP {
+	if x != nil {
+		return x.Info
+	}
+	return nil
+}
+
+func (x *GetASNsResponse) GetFeed() *Feed {
+	if x != nil {
+		return x.Feed
+	}
+	return nil
+}
+
+func (x *GetASNsResponse) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
 var File_ipf_v1_geoip_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_geoip_proto_rawDesc = "" +
@@ -384,6 +648,23 @@ const file_ipf_v1_geoip_proto_rawDesc = "" +
 	"\x10GetGeoIPResponse\x12!\n" +
 	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12 \n" +
 	"\x04feed\x18\x02 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x14\n" +
+	"\x05stale\x18\x03 \x01(\bR\x05stale\"\x81\x01\n" +
+	"\x0fLoadASNsRequest\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\tR\trequestId\x12!\n" +
+	"\x04info\x18\x02 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12,\n" +
+	"\asystems\x18\x03 \x03(\v2\x12.ipf.v1.ASPrefixesR\asystems\"S\n" +
+	"\n" +
+	"ASPrefixes\x12\x10\n" +
+	"\x03asn\x18\x01 \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\x02 \x01(\tR\x06asName\x12\x1a\n" +
+	"\bprefixes\x18\x03 \x03(\tR\bprefixes\"5\n" +
+	"\x10LoadASNsResponse\x12!\n" +
+	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\"\x10\n" +
+	"\x0eGetASNsRequest\"l\n" +
+	"\x0fGetASNsResponse\x12!\n" +
+	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12 \n" +
+	"\x04feed\x18\x02 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x14\n" +
 	"\x05stale\x18\x03 \x01(\bR\x05staleB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
@@ -398,7 +679,7 @@ func file_ipf_v1_geoip_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_geoip_proto_rawDescData
 }
 
-var file_ipf_v1_geoip_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_ipf_v1_geoip_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_ipf_v1_geoip_proto_goTypes = []any{
 	(*GeoIP)(nil),                 // 0: ipf.v1.GeoIP
 	(*LoadGeoIPRequest)(nil),      // 1: ipf.v1.LoadGeoIPRequest
@@ -406,22 +687,32 @@ var file_ipf_v1_geoip_proto_goTypes = []any{
 	(*LoadGeoIPResponse)(nil),     // 3: ipf.v1.LoadGeoIPResponse
 	(*GetGeoIPRequest)(nil),       // 4: ipf.v1.GetGeoIPRequest
 	(*GetGeoIPResponse)(nil),      // 5: ipf.v1.GetGeoIPResponse
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(*Feed)(nil),                  // 7: ipf.v1.Feed
+	(*LoadASNsRequest)(nil),       // 6: ipf.v1.LoadASNsRequest
+	(*ASPrefixes)(nil),            // 7: ipf.v1.ASPrefixes
+	(*LoadASNsResponse)(nil),      // 8: ipf.v1.LoadASNsResponse
+	(*GetASNsRequest)(nil),        // 9: ipf.v1.GetASNsRequest
+	(*GetASNsResponse)(nil),       // 10: ipf.v1.GetASNsResponse
+	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*Feed)(nil),                  // 12: ipf.v1.Feed
 }
 var file_ipf_v1_geoip_proto_depIdxs = []int32{
-	6, // 0: ipf.v1.GeoIP.built_at:type_name -> google.protobuf.Timestamp
-	6, // 1: ipf.v1.GeoIP.loaded_at:type_name -> google.protobuf.Timestamp
-	0, // 2: ipf.v1.LoadGeoIPRequest.info:type_name -> ipf.v1.GeoIP
-	2, // 3: ipf.v1.LoadGeoIPRequest.countries:type_name -> ipf.v1.CountryPrefixes
-	0, // 4: ipf.v1.LoadGeoIPResponse.info:type_name -> ipf.v1.GeoIP
-	0, // 5: ipf.v1.GetGeoIPResponse.info:type_name -> ipf.v1.GeoIP
-	7, // 6: ipf.v1.GetGeoIPResponse.feed:type_name -> ipf.v1.Feed
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	11, // 0: ipf.v1.GeoIP.built_at:type_name -> google.protobuf.Timestamp
+	11, // 1: ipf.v1.GeoIP.loaded_at:type_name -> google.protobuf.Timestamp
+	0,  // 2: ipf.v1.LoadGeoIPRequest.info:type_name -> ipf.v1.GeoIP
+	2,  // 3: ipf.v1.LoadGeoIPRequest.countries:type_name -> ipf.v1.CountryPrefixes
+	0,  // 4: ipf.v1.LoadGeoIPResponse.info:type_name -> ipf.v1.GeoIP
+	0,  // 5: ipf.v1.GetGeoIPResponse.info:type_name -> ipf.v1.GeoIP
+	12, // 6: ipf.v1.GetGeoIPResponse.feed:type_name -> ipf.v1.Feed
+	0,  // 7: ipf.v1.LoadASNsRequest.info:type_name -> ipf.v1.GeoIP
+	7,  // 8: ipf.v1.LoadASNsRequest.systems:type_name -> ipf.v1.ASPrefixes
+	0,  // 9: ipf.v1.LoadASNsResponse.info:type_name -> ipf.v1.GeoIP
+	0,  // 10: ipf.v1.GetASNsResponse.info:type_name -> ipf.v1.GeoIP
+	12, // 11: ipf.v1.GetASNsResponse.feed:type_name -> ipf.v1.Feed
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_geoip_proto_init() }
@@ -436,7 +727,7 @@ func file_ipf_v1_geoip_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_geoip_proto_rawDesc), len(file_ipf_v1_geoip_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -35,6 +35,8 @@ type Command struct {
 	Time *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
 	// The name of the caller's token.
 	Author string `protobuf:"bytes,3,opt,name=author,proto3" json:"author,omitempty"`
+	// The caller is an admin. Set only while some node trusts a list as its proxies.
+	ByAdmin bool `protobuf:"varint,4,opt,name=by_admin,json=byAdmin,proto3" json:"by_admin,omitempty"`
 	// Types that are valid to be assigned to Change:
 	//
 	//	*Command_Init_
@@ -63,6 +65,12 @@ type Command struct {
 	//	*Command_Checkpoint
 	//	*Command_Restore
 	//	*Command_Recover
+	//	*Command_EditList_
+	//	*Command_DeleteList
+	//	*Command_ResolveHosts_
+	//	*Command_LoadAsns
+	//	*Command_UpdateFeed_
+	//	*Command_SetProxyLists
 	Change        isCommand_Change `protobuf_oneof:"change"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -117,6 +125,13 @@ func (x *Command) GetAuthor() string {
 		return x.Author
 	}
 	return ""
+}
+
+func (x *Command) GetByAdmin() bool {
+	if x != nil {
+		return x.ByAdmin
+	}
+	return false
 }
 
 func (x *Command) GetChange() isCommand_Change {
@@ -360,6 +375,60 @@ func (x *Command) GetRecover() string {
 	return ""
 }
 
+func (x *Command) GetEditList() *Command_EditList {
+	if x != nil {
+		if x, ok := x.Change.(*Command_EditList_); ok {
+			return x.EditList
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetDeleteList() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_DeleteList); ok {
+			return x.DeleteList
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetResolveHosts() *Command_ResolveHosts {
+	if x != nil {
+		if x, ok := x.Change.(*Command_ResolveHosts_); ok {
+			return x.ResolveHosts
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetLoadAsns() *ASNs {
+	if x != nil {
+		if x, ok := x.Change.(*Command_LoadAsns); ok {
+			return x.LoadAsns
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetUpdateFeed() *Command_UpdateFeed {
+	if x != nil {
+		if x, ok := x.Change.(*Command_UpdateFeed_); ok {
+			return x.UpdateFeed
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetSetProxyLists() *ProxyLists {
+	if x != nil {
+		if x, ok := x.Change.(*Command_SetProxyLists); ok {
+			return x.SetProxyLists
+		}
+	}
+	return nil
+}
+
 type isCommand_Change interface {
 	isCommand_Change()
 }
@@ -473,6 +542,30 @@ type Command_Recover struct {
 	Recover string `protobuf:"bytes,35,opt,name=recover,proto3,oneof"`
 }
 
+type Command_EditList_ struct {
+	EditList *Command_EditList `protobuf:"bytes,36,opt,name=edit_list,json=editList,proto3,oneof"`
+}
+
+type Command_DeleteList struct {
+	DeleteList string `protobuf:"bytes,37,opt,name=delete_list,json=deleteList,proto3,oneof"`
+}
+
+type Command_ResolveHosts_ struct {
+	ResolveHosts *Command_ResolveHosts `protobuf:"bytes,38,opt,name=resolve_hosts,json=resolveHosts,proto3,oneof"`
+}
+
+type Command_LoadAsns struct {
+	LoadAsns *ASNs `protobuf:"bytes,39,opt,name=load_asns,json=loadAsns,proto3,oneof"`
+}
+
+type Command_UpdateFeed_ struct {
+	UpdateFeed *Command_UpdateFeed `protobuf:"bytes,40,opt,name=update_feed,json=updateFeed,proto3,oneof"`
+}
+
+type Command_SetProxyLists struct {
+	SetProxyLists *ProxyLists `protobuf:"bytes,41,opt,name=set_proxy_lists,json=setProxyLists,proto3,oneof"`
+}
+
 func (*Command_Init_) isCommand_Change() {}
 
 func (*Command_AddRules_) isCommand_Change() {}
@@ -525,6 +618,125 @@ func (*Command_Restore) isCommand_Change() {}
 
 func (*Command_Recover) isCommand_Change() {}
 
+func (*Command_EditList_) isCommand_Change() {}
+
+func (*Command_DeleteList) isCommand_Change() {}
+
+func (*Command_ResolveHosts_) isCommand_Change() {}
+
+func (*Command_LoadAsns) isCommand_Change() {}
+
+func (*Command_UpdateFeed_) isCommand_Change() {}
+
+func (*Command_SetProxyLists) isCommand_Change() {}
+
+type Entries struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Packed.
+	Prefixes []byte `protobuf:"bytes,1,opt,name=prefixes,proto3" json:"prefixes,omitempty"`
+	// Each is "@LIST", "AS64500" or a host name.
+	Sets          []string `protobuf:"bytes,2,rep,name=sets,proto3" json:"sets,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Entries) Reset() {
+	*x = Entries{}
+	mi := &file_ipf_v1_log_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Entries) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Entries) ProtoMessage() {}
+
+func (x *Entries) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Entries.ProtoReflect.Descriptor instead.
+func (*Entries) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Entries) GetPrefixes() []byte {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+func (x *Entries) GetSets() []string {
+	if x != nil {
+		return x.Sets
+	}
+	return nil
+}
+
+// ProxyLists is the lists in one node's --trusted-proxies.
+type ProxyLists struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Lists         []string               `protobuf:"bytes,2,rep,name=lists,proto3" json:"lists,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProxyLists) Reset() {
+	*x = ProxyLists{}
+	mi := &file_ipf_v1_log_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProxyLists) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProxyLists) ProtoMessage() {}
+
+func (x *ProxyLists) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProxyLists.ProtoReflect.Descriptor instead.
+func (*ProxyLists) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ProxyLists) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ProxyLists) GetLists() []string {
+	if x != nil {
+		return x.Lists
+	}
+	return nil
+}
+
 type StoredFeed struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// With the whole URL.
@@ -548,7 +760,7 @@ type StoredFeed struct {
 
 func (x *StoredFeed) Reset() {
 	*x = StoredFeed{}
-	mi := &file_ipf_v1_log_proto_msgTypes[1]
+	mi := &file_ipf_v1_log_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -560,7 +772,7 @@ func (x *StoredFeed) String() string {
 func (*StoredFeed) ProtoMessage() {}
 
 func (x *StoredFeed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[1]
+	mi := &file_ipf_v1_log_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -573,7 +785,7 @@ func (x *StoredFeed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StoredFeed.ProtoReflect.Descriptor instead.
 func (*StoredFeed) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{1}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *StoredFeed) GetFeed() *Feed {
@@ -653,7 +865,7 @@ type Countries struct {
 
 func (x *Countries) Reset() {
 	*x = Countries{}
-	mi := &file_ipf_v1_log_proto_msgTypes[2]
+	mi := &file_ipf_v1_log_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -665,7 +877,7 @@ func (x *Countries) String() string {
 func (*Countries) ProtoMessage() {}
 
 func (x *Countries) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[2]
+	mi := &file_ipf_v1_log_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -678,7 +890,7 @@ func (x *Countries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Countries.ProtoReflect.Descriptor instead.
 func (*Countries) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{2}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Countries) GetInfo() *GeoIP {
@@ -702,6 +914,78 @@ func (x *Countries) GetCodes() []byte {
 	return nil
 }
 
+// ASNs is an ASN table, or in a snapshot a part of one.
+type ASNs struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Info  *GeoIP                 `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
+	// Packed.
+	Prefixes []byte `protobuf:"bytes,2,opt,name=prefixes,proto3" json:"prefixes,omitempty"`
+	// Four bytes for each prefix, big-endian.
+	Numbers []byte `protobuf:"bytes,3,opt,name=numbers,proto3" json:"numbers,omitempty"`
+	// Owners by number.
+	Names         map[uint32]string `protobuf:"bytes,4,rep,name=names,proto3" json:"names,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ASNs) Reset() {
+	*x = ASNs{}
+	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ASNs) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ASNs) ProtoMessage() {}
+
+func (x *ASNs) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ASNs.ProtoReflect.Descriptor instead.
+func (*ASNs) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ASNs) GetInfo() *GeoIP {
+	if x != nil {
+		return x.Info
+	}
+	return nil
+}
+
+func (x *ASNs) GetPrefixes() []byte {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+func (x *ASNs) GetNumbers() []byte {
+	if x != nil {
+		return x.Numbers
+	}
+	return nil
+}
+
+func (x *ASNs) GetNames() map[uint32]string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
 type StoredToken struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Token *Token                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
@@ -713,7 +997,7 @@ type StoredToken struct {
 
 func (x *StoredToken) Reset() {
 	*x = StoredToken{}
-	mi := &file_ipf_v1_log_proto_msgTypes[3]
+	mi := &file_ipf_v1_log_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -725,7 +1009,7 @@ func (x *StoredToken) String() string {
 func (*StoredToken) ProtoMessage() {}
 
 func (x *StoredToken) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[3]
+	mi := &file_ipf_v1_log_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -738,7 +1022,7 @@ func (x *StoredToken) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StoredToken.ProtoReflect.Descriptor instead.
 func (*StoredToken) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{3}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *StoredToken) GetToken() *Token {
@@ -772,16 +1056,18 @@ type Result struct {
 	// For AddBans: what became of each.
 	BanOutcomes []string `protobuf:"bytes,7,rep,name=ban_outcomes,json=banOutcomes,proto3" json:"ban_outcomes,omitempty"`
 	// For ImportRules, beside the count of those added.
-	Updated       uint32 `protobuf:"varint,8,opt,name=updated,proto3" json:"updated,omitempty"`
-	Unchanged     uint32 `protobuf:"varint,9,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
-	Expired       uint32 `protobuf:"varint,10,opt,name=expired,proto3" json:"expired,omitempty"`
+	Updated   uint32 `protobuf:"varint,8,opt,name=updated,proto3" json:"updated,omitempty"`
+	Unchanged uint32 `protobuf:"varint,9,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
+	Expired   uint32 `protobuf:"varint,10,opt,name=expired,proto3" json:"expired,omitempty"`
+	// For EditList, beside the count of members added.
+	Removed       uint32 `protobuf:"varint,11,opt,name=removed,proto3" json:"removed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	mi := &file_ipf_v1_log_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -793,7 +1079,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	mi := &file_ipf_v1_log_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -806,7 +1092,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{4}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Result) GetIndex() uint64 {
@@ -879,6 +1165,13 @@ func (x *Result) GetExpired() uint32 {
 	return 0
 }
 
+func (x *Result) GetRemoved() uint32 {
+	if x != nil {
+		return x.Removed
+	}
+	return 0
+}
+
 // Init is a cluster's first command. Later ones are ignored.
 type Command_Init struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
@@ -890,7 +1183,7 @@ type Command_Init struct {
 
 func (x *Command_Init) Reset() {
 	*x = Command_Init{}
-	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	mi := &file_ipf_v1_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -902,7 +1195,7 @@ func (x *Command_Init) String() string {
 func (*Command_Init) ProtoMessage() {}
 
 func (x *Command_Init) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	mi := &file_ipf_v1_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -950,15 +1243,17 @@ type Command_AddRules struct {
 	//	*Command_AddRules_Forever
 	Lifetime isCommand_AddRules_Lifetime `protobuf_oneof:"lifetime"`
 	// In an import, these replace the command's author and time.
-	Author        string                 `protobuf:"bytes,9,opt,name=author,proto3" json:"author,omitempty"`
-	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	Author    string                 `protobuf:"bytes,9,opt,name=author,proto3" json:"author,omitempty"`
+	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// Lists and autonomous systems, as in Entries.
+	Sets          []string `protobuf:"bytes,11,rep,name=sets,proto3" json:"sets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Command_AddRules) Reset() {
 	*x = Command_AddRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	mi := &file_ipf_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -970,7 +1265,7 @@ func (x *Command_AddRules) String() string {
 func (*Command_AddRules) ProtoMessage() {}
 
 func (x *Command_AddRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	mi := &file_ipf_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1069,6 +1364,13 @@ func (x *Command_AddRules) GetCreatedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Command_AddRules) GetSets() []string {
+	if x != nil {
+		return x.Sets
+	}
+	return nil
+}
+
 type isCommand_AddRules_Lifetime interface {
 	isCommand_AddRules_Lifetime()
 }
@@ -1091,6 +1393,172 @@ func (*Command_AddRules_ExpiresAt) isCommand_AddRules_Lifetime() {}
 
 func (*Command_AddRules_Forever) isCommand_AddRules_Lifetime() {}
 
+type Command_EditList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Create        bool                   `protobuf:"varint,2,opt,name=create,proto3" json:"create,omitempty"`
+	Add           *Entries               `protobuf:"bytes,3,opt,name=add,proto3" json:"add,omitempty"`
+	Remove        *Entries               `protobuf:"bytes,4,opt,name=remove,proto3" json:"remove,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_EditList) Reset() {
+	*x = Command_EditList{}
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_EditList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_EditList) ProtoMessage() {}
+
+func (x *Command_EditList) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_EditList.ProtoReflect.Descriptor instead.
+func (*Command_EditList) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
+}
+
+func (x *Command_EditList) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Command_EditList) GetCreate() bool {
+	if x != nil {
+		return x.Create
+	}
+	return false
+}
+
+func (x *Command_EditList) GetAdd() *Entries {
+	if x != nil {
+		return x.Add
+	}
+	return nil
+}
+
+func (x *Command_EditList) GetRemove() *Entries {
+	if x != nil {
+		return x.Remove
+	}
+	return nil
+}
+
+// ResolveHosts carries the lookups whose outcome has changed.
+type Command_ResolveHosts struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Hosts         []*Host                `protobuf:"bytes,1,rep,name=hosts,proto3" json:"hosts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_ResolveHosts) Reset() {
+	*x = Command_ResolveHosts{}
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_ResolveHosts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_ResolveHosts) ProtoMessage() {}
+
+func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_ResolveHosts.ProtoReflect.Descriptor instead.
+func (*Command_ResolveHosts) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
+}
+
+func (x *Command_ResolveHosts) GetHosts() []*Host {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+type Command_UpdateFeed struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Feed  *StoredFeed            `protobuf:"bytes,1,opt,name=feed,proto3" json:"feed,omitempty"`
+	// As in UpdateFeedRequest.
+	Fields        []string `protobuf:"bytes,2,rep,name=fields,proto3" json:"fields,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_UpdateFeed) Reset() {
+	*x = Command_UpdateFeed{}
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_UpdateFeed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_UpdateFeed) ProtoMessage() {}
+
+func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_UpdateFeed.ProtoReflect.Descriptor instead.
+func (*Command_UpdateFeed) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
+}
+
+func (x *Command_UpdateFeed) GetFeed() *StoredFeed {
+	if x != nil {
+		return x.Feed
+	}
+	return nil
+}
+
+func (x *Command_UpdateFeed) GetFields() []string {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
 type Command_DeleteRules struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Filter        *RuleFilter            `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
@@ -1101,7 +1569,7 @@ type Command_DeleteRules struct {
 
 func (x *Command_DeleteRules) Reset() {
 	*x = Command_DeleteRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1113,7 +1581,7 @@ func (x *Command_DeleteRules) String() string {
 func (*Command_DeleteRules) ProtoMessage() {}
 
 func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1126,7 +1594,7 @@ func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteRules.ProtoReflect.Descriptor instead.
 func (*Command_DeleteRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
 }
 
 func (x *Command_DeleteRules) GetFilter() *RuleFilter {
@@ -1153,7 +1621,7 @@ type Command_ExpireRules struct {
 
 func (x *Command_ExpireRules) Reset() {
 	*x = Command_ExpireRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[8]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1165,7 +1633,7 @@ func (x *Command_ExpireRules) String() string {
 func (*Command_ExpireRules) ProtoMessage() {}
 
 func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[8]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1178,7 +1646,7 @@ func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ExpireRules.ProtoReflect.Descriptor instead.
 func (*Command_ExpireRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
 }
 
 func (x *Command_ExpireRules) GetLimit() uint32 {
@@ -1199,7 +1667,7 @@ type Command_UpdateApp struct {
 
 func (x *Command_UpdateApp) Reset() {
 	*x = Command_UpdateApp{}
-	mi := &file_ipf_v1_log_proto_msgTypes[9]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1211,7 +1679,7 @@ func (x *Command_UpdateApp) String() string {
 func (*Command_UpdateApp) ProtoMessage() {}
 
 func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[9]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1224,7 +1692,7 @@ func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_UpdateApp.ProtoReflect.Descriptor instead.
 func (*Command_UpdateApp) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
 }
 
 func (x *Command_UpdateApp) GetApp() *App {
@@ -1252,7 +1720,7 @@ type Command_DeleteScope struct {
 
 func (x *Command_DeleteScope) Reset() {
 	*x = Command_DeleteScope{}
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1264,7 +1732,7 @@ func (x *Command_DeleteScope) String() string {
 func (*Command_DeleteScope) ProtoMessage() {}
 
 func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1277,7 +1745,7 @@ func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteScope.ProtoReflect.Descriptor instead.
 func (*Command_DeleteScope) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
 }
 
 func (x *Command_DeleteScope) GetScope() *Scope {
@@ -1308,7 +1776,7 @@ type Command_Stage struct {
 
 func (x *Command_Stage) Reset() {
 	*x = Command_Stage{}
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1320,7 +1788,7 @@ func (x *Command_Stage) String() string {
 func (*Command_Stage) ProtoMessage() {}
 
 func (x *Command_Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1333,7 +1801,7 @@ func (x *Command_Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Stage.ProtoReflect.Descriptor instead.
 func (*Command_Stage) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
 }
 
 func (x *Command_Stage) GetDigest() []byte {
@@ -1368,7 +1836,7 @@ type Command_ImportRules struct {
 
 func (x *Command_ImportRules) Reset() {
 	*x = Command_ImportRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1380,7 +1848,7 @@ func (x *Command_ImportRules) String() string {
 func (*Command_ImportRules) ProtoMessage() {}
 
 func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1393,7 +1861,7 @@ func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ImportRules.ProtoReflect.Descriptor instead.
 func (*Command_ImportRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
 }
 
 func (x *Command_ImportRules) GetName() string {
@@ -1421,7 +1889,7 @@ type Command_RequestRefresh struct {
 
 func (x *Command_RequestRefresh) Reset() {
 	*x = Command_RequestRefresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1433,7 +1901,7 @@ func (x *Command_RequestRefresh) String() string {
 func (*Command_RequestRefresh) ProtoMessage() {}
 
 func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1446,7 +1914,7 @@ func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_RequestRefresh.ProtoReflect.Descriptor instead.
 func (*Command_RequestRefresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
 }
 
 func (x *Command_RequestRefresh) GetName() string {
@@ -1471,7 +1939,8 @@ type Command_Refresh struct {
 	// If the revision has moved on, the command fails.
 	Revision  uint64 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
 	Requested uint64 `protobuf:"varint,3,opt,name=requested,proto3" json:"requested,omitempty"`
-	// These replace the feed's own.
+	// These replace the feed's own. A status that is "ok" has its notes in error,
+	// one on each line, so that they need no newer format.
 	Status       *FeedStatus `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
 	Etag         string      `protobuf:"bytes,5,opt,name=etag,proto3" json:"etag,omitempty"`
 	LastModified string      `protobuf:"bytes,6,opt,name=last_modified,json=lastModified,proto3" json:"last_modified,omitempty"`
@@ -1480,14 +1949,19 @@ type Command_Refresh struct {
 	Add    []byte `protobuf:"bytes,8,opt,name=add,proto3" json:"add,omitempty"`
 	Remove []byte `protobuf:"bytes,9,opt,name=remove,proto3" json:"remove,omitempty"`
 	// For the feed of countries: a new table.
-	Countries     *Countries `protobuf:"bytes,10,opt,name=countries,proto3" json:"countries,omitempty"`
+	Countries *Countries `protobuf:"bytes,10,opt,name=countries,proto3" json:"countries,omitempty"`
+	// The difference in autonomous systems.
+	AddSets    []string `protobuf:"bytes,11,rep,name=add_sets,json=addSets,proto3" json:"add_sets,omitempty"`
+	RemoveSets []string `protobuf:"bytes,12,rep,name=remove_sets,json=removeSets,proto3" json:"remove_sets,omitempty"`
+	// For the feed of ASNs: a new table.
+	Asns          *ASNs `protobuf:"bytes,13,opt,name=asns,proto3" json:"asns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Command_Refresh) Reset() {
 	*x = Command_Refresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1499,7 +1973,7 @@ func (x *Command_Refresh) String() string {
 func (*Command_Refresh) ProtoMessage() {}
 
 func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1512,7 +1986,7 @@ func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Refresh.ProtoReflect.Descriptor instead.
 func (*Command_Refresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
 }
 
 func (x *Command_Refresh) GetName() string {
@@ -1585,6 +2059,27 @@ func (x *Command_Refresh) GetCountries() *Countries {
 	return nil
 }
 
+func (x *Command_Refresh) GetAddSets() []string {
+	if x != nil {
+		return x.AddSets
+	}
+	return nil
+}
+
+func (x *Command_Refresh) GetRemoveSets() []string {
+	if x != nil {
+		return x.RemoveSets
+	}
+	return nil
+}
+
+func (x *Command_Refresh) GetAsns() *ASNs {
+	if x != nil {
+		return x.Asns
+	}
+	return nil
+}
+
 type Command_AddBans struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Bans          []*Command_Ban         `protobuf:"bytes,1,rep,name=bans,proto3" json:"bans,omitempty"`
@@ -1594,7 +2089,7 @@ type Command_AddBans struct {
 
 func (x *Command_AddBans) Reset() {
 	*x = Command_AddBans{}
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1606,7 +2101,7 @@ func (x *Command_AddBans) String() string {
 func (*Command_AddBans) ProtoMessage() {}
 
 func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1619,7 +2114,7 @@ func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_AddBans.ProtoReflect.Descriptor instead.
 func (*Command_AddBans) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
 }
 
 func (x *Command_AddBans) GetBans() []*Command_Ban {
@@ -1646,7 +2141,7 @@ type Command_Ban struct {
 
 func (x *Command_Ban) Reset() {
 	*x = Command_Ban{}
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1658,7 +2153,7 @@ func (x *Command_Ban) String() string {
 func (*Command_Ban) ProtoMessage() {}
 
 func (x *Command_Ban) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1671,7 +2166,7 @@ func (x *Command_Ban) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Ban.ProtoReflect.Descriptor instead.
 func (*Command_Ban) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
 }
 
 func (x *Command_Ban) GetScope() *Scope {
@@ -1726,16 +2221,18 @@ func (x *Command_Ban) GetPardon() uint64 {
 type Command_ApplySites struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Unset if the file leaves the global scope alone.
-	Global        *Command_Declaration `protobuf:"bytes,1,opt,name=global,proto3" json:"global,omitempty"`
-	Sites         []*Command_Site      `protobuf:"bytes,2,rep,name=sites,proto3" json:"sites,omitempty"`
-	Prune         bool                 `protobuf:"varint,3,opt,name=prune,proto3" json:"prune,omitempty"`
+	Global *Command_Declaration `protobuf:"bytes,1,opt,name=global,proto3" json:"global,omitempty"`
+	Sites  []*Command_Site      `protobuf:"bytes,2,rep,name=sites,proto3" json:"sites,omitempty"`
+	Prune  bool                 `protobuf:"varint,3,opt,name=prune,proto3" json:"prune,omitempty"`
+	// The members of each declared list, by its name.
+	Lists         map[string]*Entries `protobuf:"bytes,4,rep,name=lists,proto3" json:"lists,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Command_ApplySites) Reset() {
 	*x = Command_ApplySites{}
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1747,7 +2244,7 @@ func (x *Command_ApplySites) String() string {
 func (*Command_ApplySites) ProtoMessage() {}
 
 func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1760,7 +2257,7 @@ func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ApplySites.ProtoReflect.Descriptor instead.
 func (*Command_ApplySites) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
 }
 
 func (x *Command_ApplySites) GetGlobal() *Command_Declaration {
@@ -1784,6 +2281,13 @@ func (x *Command_ApplySites) GetPrune() bool {
 	return false
 }
 
+func (x *Command_ApplySites) GetLists() map[string]*Entries {
+	if x != nil {
+		return x.Lists
+	}
+	return nil
+}
+
 type Command_Site struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// With its routes.
@@ -1797,7 +2301,7 @@ type Command_Site struct {
 
 func (x *Command_Site) Reset() {
 	*x = Command_Site{}
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1809,7 +2313,7 @@ func (x *Command_Site) String() string {
 func (*Command_Site) ProtoMessage() {}
 
 func (x *Command_Site) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1822,7 +2326,7 @@ func (x *Command_Site) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Site.ProtoReflect.Descriptor instead.
 func (*Command_Site) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
 }
 
 func (x *Command_Site) GetApp() *App {
@@ -1852,14 +2356,16 @@ type Command_Declaration struct {
 	Rules    map[string][]byte `protobuf:"bytes,1,rep,name=rules,proto3" json:"rules,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	Settings map[string]string `protobuf:"bytes,2,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// bcrypt hashes by name.
-	Users         map[string]string `protobuf:"bytes,3,rep,name=users,proto3" json:"users,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Users map[string]string `protobuf:"bytes,3,rep,name=users,proto3" json:"users,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The rules for lists and autonomous systems, by action. They have no prefixes.
+	SetRules      map[string]*Entries `protobuf:"bytes,4,rep,name=set_rules,json=setRules,proto3" json:"set_rules,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Command_Declaration) Reset() {
 	*x = Command_Declaration{}
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1871,7 +2377,7 @@ func (x *Command_Declaration) String() string {
 func (*Command_Declaration) ProtoMessage() {}
 
 func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1884,7 +2390,7 @@ func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Declaration.ProtoReflect.Descriptor instead.
 func (*Command_Declaration) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
 }
 
 func (x *Command_Declaration) GetRules() map[string][]byte {
@@ -1908,9 +2414,16 @@ func (x *Command_Declaration) GetUsers() map[string]string {
 	return nil
 }
 
+func (x *Command_Declaration) GetSetRules() map[string]*Entries {
+	if x != nil {
+		return x.SetRules
+	}
+	return nil
+}
+
 type Result_Failure struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "invalid", "not-found", "exists" or "limit".
+	// "invalid", "not-found", "exists", "limit", "in-use" or "forbidden".
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1919,7 +2432,7 @@ type Result_Failure struct {
 
 func (x *Result_Failure) Reset() {
 	*x = Result_Failure{}
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1931,7 +2444,7 @@ func (x *Result_Failure) String() string {
 func (*Result_Failure) ProtoMessage() {}
 
 func (x *Result_Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1944,7 +2457,7 @@ func (x *Result_Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result_Failure.ProtoReflect.Descriptor instead.
 func (*Result_Failure) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{4, 0}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{7, 0}
 }
 
 func (x *Result_Failure) GetKind() string {
@@ -1965,11 +2478,12 @@ var File_ipf_v1_log_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_log_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\"\xa3\x1c\n" +
+	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\"\xa0$\n" +
 	"\aCommand\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
-	"\x06author\x18\x03 \x01(\tR\x06author\x12*\n" +
+	"\x06author\x18\x03 \x01(\tR\x06author\x12\x19\n" +
+	"\bby_admin\x18\x04 \x01(\bR\abyAdmin\x12*\n" +
 	"\x04init\x18\n" +
 	" \x01(\v2\x14.ipf.v1.Command.InitH\x00R\x04init\x127\n" +
 	"\tadd_rules\x18\v \x01(\v2\x18.ipf.v1.Command.AddRulesH\x00R\baddRules\x12@\n" +
@@ -2003,11 +2517,19 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"checkpoint\x18! \x01(\bH\x00R\n" +
 	"checkpoint\x12\x1a\n" +
 	"\arestore\x18\" \x01(\fH\x00R\arestore\x12\x1a\n" +
-	"\arecover\x18# \x01(\tH\x00R\arecover\x1aO\n" +
+	"\arecover\x18# \x01(\tH\x00R\arecover\x127\n" +
+	"\tedit_list\x18$ \x01(\v2\x18.ipf.v1.Command.EditListH\x00R\beditList\x12!\n" +
+	"\vdelete_list\x18% \x01(\tH\x00R\n" +
+	"deleteList\x12C\n" +
+	"\rresolve_hosts\x18& \x01(\v2\x1c.ipf.v1.Command.ResolveHostsH\x00R\fresolveHosts\x12+\n" +
+	"\tload_asns\x18' \x01(\v2\f.ipf.v1.ASNsH\x00R\bloadAsns\x12=\n" +
+	"\vupdate_feed\x18( \x01(\v2\x1a.ipf.v1.Command.UpdateFeedH\x00R\n" +
+	"updateFeed\x12<\n" +
+	"\x0fset_proxy_lists\x18) \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\rsetProxyLists\x1aO\n" +
 	"\x04Init\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12(\n" +
-	"\x10admin_token_hash\x18\x02 \x01(\fR\x0eadminTokenHash\x1a\xfa\x02\n" +
+	"\x10admin_token_hash\x18\x02 \x01(\fR\x0eadminTokenHash\x1a\x8e\x03\n" +
 	"\bAddRules\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x16\n" +
 	"\x06action\x18\x02 \x01(\tR\x06action\x12\x16\n" +
@@ -2021,9 +2543,21 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\x06author\x18\t \x01(\tR\x06author\x129\n" +
 	"\n" +
 	"created_at\x18\n" +
-	" \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAtB\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x12\n" +
+	"\x04sets\x18\v \x03(\tR\x04setsB\n" +
 	"\n" +
-	"\blifetime\x1a`\n" +
+	"\blifetime\x1a\x82\x01\n" +
+	"\bEditList\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06create\x18\x02 \x01(\bR\x06create\x12!\n" +
+	"\x03add\x18\x03 \x01(\v2\x0f.ipf.v1.EntriesR\x03add\x12'\n" +
+	"\x06remove\x18\x04 \x01(\v2\x0f.ipf.v1.EntriesR\x06remove\x1a2\n" +
+	"\fResolveHosts\x12\"\n" +
+	"\x05hosts\x18\x01 \x03(\v2\f.ipf.v1.HostR\x05hosts\x1aL\n" +
+	"\n" +
+	"UpdateFeed\x12&\n" +
+	"\x04feed\x18\x01 \x01(\v2\x12.ipf.v1.StoredFeedR\x04feed\x12\x16\n" +
+	"\x06fields\x18\x02 \x03(\tR\x06fields\x1a`\n" +
 	"\vDeleteRules\x12*\n" +
 	"\x06filter\x18\x01 \x01(\v2\x12.ipf.v1.RuleFilterR\x06filter\x12%\n" +
 	"\x0eignore_missing\x18\x02 \x01(\bR\rignoreMissing\x1a#\n" +
@@ -2045,7 +2579,7 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\x04runs\x18\x02 \x03(\v2\x18.ipf.v1.Command.AddRulesR\x04runs\x1a:\n" +
 	"\x0eRequestRefresh\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
-	"\x05force\x18\x02 \x01(\bR\x05force\x1a\xb3\x02\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\x1a\x91\x03\n" +
 	"\aRefresh\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12\x1c\n" +
@@ -2057,7 +2591,11 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\x03add\x18\b \x01(\fR\x03add\x12\x16\n" +
 	"\x06remove\x18\t \x01(\fR\x06remove\x12/\n" +
 	"\tcountries\x18\n" +
-	" \x01(\v2\x11.ipf.v1.CountriesR\tcountries\x1a2\n" +
+	" \x01(\v2\x11.ipf.v1.CountriesR\tcountries\x12\x19\n" +
+	"\badd_sets\x18\v \x03(\tR\aaddSets\x12\x1f\n" +
+	"\vremove_sets\x18\f \x03(\tR\n" +
+	"removeSets\x12 \n" +
+	"\x04asns\x18\r \x01(\v2\f.ipf.v1.ASNsR\x04asns\x1a2\n" +
 	"\aAddBans\x12'\n" +
 	"\x04bans\x18\x01 \x03(\v2\x13.ipf.v1.Command.BanR\x04bans\x1a\xc3\x01\n" +
 	"\x03Ban\x12#\n" +
@@ -2067,20 +2605,26 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\tlength_ns\x18\x04 \x01(\x03R\blengthNs\x12\x15\n" +
 	"\x06max_ns\x18\x05 \x01(\x03R\x05maxNs\x12\x1b\n" +
 	"\tserved_ns\x18\x06 \x01(\x03R\bservedNs\x12\x16\n" +
-	"\x06pardon\x18\a \x01(\x04R\x06pardon\x1a\x83\x01\n" +
+	"\x06pardon\x18\a \x01(\x04R\x06pardon\x1a\x8b\x02\n" +
 	"\n" +
 	"ApplySites\x123\n" +
 	"\x06global\x18\x01 \x01(\v2\x1b.ipf.v1.Command.DeclarationR\x06global\x12*\n" +
 	"\x05sites\x18\x02 \x03(\v2\x14.ipf.v1.Command.SiteR\x05sites\x12\x14\n" +
-	"\x05prune\x18\x03 \x01(\bR\x05prune\x1a\x8e\x01\n" +
+	"\x05prune\x18\x03 \x01(\bR\x05prune\x12;\n" +
+	"\x05lists\x18\x04 \x03(\v2%.ipf.v1.Command.ApplySites.ListsEntryR\x05lists\x1aI\n" +
+	"\n" +
+	"ListsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12%\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.ipf.v1.EntriesR\x05value:\x028\x01\x1a\x8e\x01\n" +
 	"\x04Site\x12\x1d\n" +
 	"\x03app\x18\x01 \x01(\v2\v.ipf.v1.AppR\x03app\x12-\n" +
 	"\x03own\x18\x02 \x01(\v2\x1b.ipf.v1.Command.DeclarationR\x03own\x128\n" +
-	"\tof_routes\x18\x03 \x03(\v2\x1b.ipf.v1.Command.DeclarationR\bofRoutes\x1a\x81\x03\n" +
+	"\tof_routes\x18\x03 \x03(\v2\x1b.ipf.v1.Command.DeclarationR\bofRoutes\x1a\x97\x04\n" +
 	"\vDeclaration\x12<\n" +
 	"\x05rules\x18\x01 \x03(\v2&.ipf.v1.Command.Declaration.RulesEntryR\x05rules\x12E\n" +
 	"\bsettings\x18\x02 \x03(\v2).ipf.v1.Command.Declaration.SettingsEntryR\bsettings\x12<\n" +
-	"\x05users\x18\x03 \x03(\v2&.ipf.v1.Command.Declaration.UsersEntryR\x05users\x1a8\n" +
+	"\x05users\x18\x03 \x03(\v2&.ipf.v1.Command.Declaration.UsersEntryR\x05users\x12F\n" +
+	"\tset_rules\x18\x04 \x03(\v2).ipf.v1.Command.Declaration.SetRulesEntryR\bsetRules\x1a8\n" +
 	"\n" +
 	"RulesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
@@ -2091,8 +2635,18 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\n" +
 	"UsersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\b\n" +
-	"\x06change\"\x8c\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aL\n" +
+	"\rSetRulesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12%\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.ipf.v1.EntriesR\x05value:\x028\x01B\b\n" +
+	"\x06change\"9\n" +
+	"\aEntries\x12\x1a\n" +
+	"\bprefixes\x18\x01 \x01(\fR\bprefixes\x12\x12\n" +
+	"\x04sets\x18\x02 \x03(\tR\x04sets\"6\n" +
+	"\n" +
+	"ProxyLists\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
+	"\x05lists\x18\x02 \x03(\tR\x05lists\"\x8c\x02\n" +
 	"\n" +
 	"StoredFeed\x12 \n" +
 	"\x04feed\x18\x01 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x1f\n" +
@@ -2108,10 +2662,19 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\tCountries\x12!\n" +
 	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12\x1a\n" +
 	"\bprefixes\x18\x02 \x01(\fR\bprefixes\x12\x14\n" +
-	"\x05codes\x18\x03 \x01(\fR\x05codes\"F\n" +
+	"\x05codes\x18\x03 \x01(\fR\x05codes\"\xc8\x01\n" +
+	"\x04ASNs\x12!\n" +
+	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12\x1a\n" +
+	"\bprefixes\x18\x02 \x01(\fR\bprefixes\x12\x18\n" +
+	"\anumbers\x18\x03 \x01(\fR\anumbers\x12-\n" +
+	"\x05names\x18\x04 \x03(\v2\x17.ipf.v1.ASNs.NamesEntryR\x05names\x1a8\n" +
+	"\n" +
+	"NamesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"F\n" +
 	"\vStoredToken\x12#\n" +
 	"\x05token\x18\x01 \x01(\v2\r.ipf.v1.TokenR\x05token\x12\x12\n" +
-	"\x04hash\x18\x02 \x01(\fR\x04hash\"\x9a\x03\n" +
+	"\x04hash\x18\x02 \x01(\fR\x04hash\"\xb4\x03\n" +
 	"\x06Result\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x120\n" +
 	"\afailure\x18\x02 \x01(\v2\x16.ipf.v1.Result.FailureR\afailure\x12\x14\n" +
@@ -2124,7 +2687,8 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\aupdated\x18\b \x01(\rR\aupdated\x12\x1c\n" +
 	"\tunchanged\x18\t \x01(\rR\tunchanged\x12\x18\n" +
 	"\aexpired\x18\n" +
-	" \x01(\rR\aexpired\x1a7\n" +
+	" \x01(\rR\aexpired\x12\x18\n" +
+	"\aremoved\x18\v \x01(\rR\aremoved\x1a7\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessageB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
@@ -2141,96 +2705,122 @@ func file_ipf_v1_log_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_log_proto_rawDescData
 }
 
-var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_ipf_v1_log_proto_goTypes = []any{
 	(*Command)(nil),                // 0: ipf.v1.Command
-	(*StoredFeed)(nil),             // 1: ipf.v1.StoredFeed
-	(*Countries)(nil),              // 2: ipf.v1.Countries
-	(*StoredToken)(nil),            // 3: ipf.v1.StoredToken
-	(*Result)(nil),                 // 4: ipf.v1.Result
-	(*Command_Init)(nil),           // 5: ipf.v1.Command.Init
-	(*Command_AddRules)(nil),       // 6: ipf.v1.Command.AddRules
-	(*Command_DeleteRules)(nil),    // 7: ipf.v1.Command.DeleteRules
-	(*Command_ExpireRules)(nil),    // 8: ipf.v1.Command.ExpireRules
-	(*Command_UpdateApp)(nil),      // 9: ipf.v1.Command.UpdateApp
-	(*Command_DeleteScope)(nil),    // 10: ipf.v1.Command.DeleteScope
-	(*Command_Stage)(nil),          // 11: ipf.v1.Command.Stage
-	(*Command_ImportRules)(nil),    // 12: ipf.v1.Command.ImportRules
-	(*Command_RequestRefresh)(nil), // 13: ipf.v1.Command.RequestRefresh
-	(*Command_Refresh)(nil),        // 14: ipf.v1.Command.Refresh
-	(*Command_AddBans)(nil),        // 15: ipf.v1.Command.AddBans
-	(*Command_Ban)(nil),            // 16: ipf.v1.Command.Ban
-	(*Command_ApplySites)(nil),     // 17: ipf.v1.Command.ApplySites
-	(*Command_Site)(nil),           // 18: ipf.v1.Command.Site
-	(*Command_Declaration)(nil),    // 19: ipf.v1.Command.Declaration
-	nil,                            // 20: ipf.v1.Command.Declaration.RulesEntry
-	nil,                            // 21: ipf.v1.Command.Declaration.SettingsEntry
-	nil,                            // 22: ipf.v1.Command.Declaration.UsersEntry
-	(*Result_Failure)(nil),         // 23: ipf.v1.Result.Failure
-	(*timestamppb.Timestamp)(nil),  // 24: google.protobuf.Timestamp
-	(*Policy)(nil),                 // 25: ipf.v1.Policy
-	(*App)(nil),                    // 26: ipf.v1.App
-	(*Route)(nil),                  // 27: ipf.v1.Route
-	(*Feed)(nil),                   // 28: ipf.v1.Feed
-	(*GeoIP)(nil),                  // 29: ipf.v1.GeoIP
-	(*Token)(nil),                  // 30: ipf.v1.Token
-	(*Scope)(nil),                  // 31: ipf.v1.Scope
-	(*durationpb.Duration)(nil),    // 32: google.protobuf.Duration
-	(*RuleFilter)(nil),             // 33: ipf.v1.RuleFilter
-	(*FeedStatus)(nil),             // 34: ipf.v1.FeedStatus
+	(*Entries)(nil),                // 1: ipf.v1.Entries
+	(*ProxyLists)(nil),             // 2: ipf.v1.ProxyLists
+	(*StoredFeed)(nil),             // 3: ipf.v1.StoredFeed
+	(*Countries)(nil),              // 4: ipf.v1.Countries
+	(*ASNs)(nil),                   // 5: ipf.v1.ASNs
+	(*StoredToken)(nil),            // 6: ipf.v1.StoredToken
+	(*Result)(nil),                 // 7: ipf.v1.Result
+	(*Command_Init)(nil),           // 8: ipf.v1.Command.Init
+	(*Command_AddRules)(nil),       // 9: ipf.v1.Command.AddRules
+	(*Command_EditList)(nil),       // 10: ipf.v1.Command.EditList
+	(*Command_ResolveHosts)(nil),   // 11: ipf.v1.Command.ResolveHosts
+	(*Command_UpdateFeed)(nil),     // 12: ipf.v1.Command.UpdateFeed
+	(*Command_DeleteRules)(nil),    // 13: ipf.v1.Command.DeleteRules
+	(*Command_ExpireRules)(nil),    // 14: ipf.v1.Command.ExpireRules
+	(*Command_UpdateApp)(nil),      // 15: ipf.v1.Command.UpdateApp
+	(*Command_DeleteScope)(nil),    // 16: ipf.v1.Command.DeleteScope
+	(*Command_Stage)(nil),          // 17: ipf.v1.Command.Stage
+	(*Command_ImportRules)(nil),    // 18: ipf.v1.Command.ImportRules
+	(*Command_RequestRefresh)(nil), // 19: ipf.v1.Command.RequestRefresh
+	(*Command_Refresh)(nil),        // 20: ipf.v1.Command.Refresh
+	(*Command_AddBans)(nil),        // 21: ipf.v1.Command.AddBans
+	(*Command_Ban)(nil),            // 22: ipf.v1.Command.Ban
+	(*Command_ApplySites)(nil),     // 23: ipf.v1.Command.ApplySites
+	(*Command_Site)(nil),           // 24: ipf.v1.Command.Site
+	(*Command_Declaration)(nil),    // 25: ipf.v1.Command.Declaration
+	nil,                            // 26: ipf.v1.Command.ApplySites.ListsEntry
+	nil,                            // 27: ipf.v1.Command.Declaration.RulesEntry
+	nil,                            // 28: ipf.v1.Command.Declaration.SettingsEntry
+	nil,                            // 29: ipf.v1.Command.Declaration.UsersEntry
+	nil,                            // 30: ipf.v1.Command.Declaration.SetRulesEntry
+	nil,                            // 31: ipf.v1.ASNs.NamesEntry
+	(*Result_Failure)(nil),         // 32: ipf.v1.Result.Failure
+	(*timestamppb.Timestamp)(nil),  // 33: google.protobuf.Timestamp
+	(*Policy)(nil),                 // 34: ipf.v1.Policy
+	(*App)(nil),                    // 35: ipf.v1.App
+	(*Route)(nil),                  // 36: ipf.v1.Route
+	(*Feed)(nil),                   // 37: ipf.v1.Feed
+	(*GeoIP)(nil),                  // 38: ipf.v1.GeoIP
+	(*Token)(nil),                  // 39: ipf.v1.Token
+	(*Scope)(nil),                  // 40: ipf.v1.Scope
+	(*durationpb.Duration)(nil),    // 41: google.protobuf.Duration
+	(*Host)(nil),                   // 42: ipf.v1.Host
+	(*RuleFilter)(nil),             // 43: ipf.v1.RuleFilter
+	(*FeedStatus)(nil),             // 44: ipf.v1.FeedStatus
 }
 var file_ipf_v1_log_proto_depIdxs = []int32{
-	24, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
-	5,  // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
-	6,  // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
-	7,  // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
-	8,  // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
-	25, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
-	26, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
-	9,  // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
-	27, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
-	27, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
-	10, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
-	3,  // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
-	11, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
-	17, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
-	15, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
-	12, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
-	1,  // 16: ipf.v1.Command.add_feed:type_name -> ipf.v1.StoredFeed
-	13, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
-	14, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
-	2,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
-	28, // 20: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
-	29, // 21: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
-	30, // 22: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
-	23, // 23: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
-	24, // 24: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 25: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
-	31, // 26: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
-	32, // 27: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
-	24, // 28: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 29: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
-	33, // 30: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
-	26, // 31: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
-	31, // 32: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
-	6,  // 33: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
-	34, // 34: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
-	2,  // 35: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
-	16, // 36: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
-	31, // 37: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
-	19, // 38: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
-	18, // 39: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
-	26, // 40: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
-	19, // 41: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
-	19, // 42: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
-	20, // 43: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
-	21, // 44: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
-	22, // 45: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
-	46, // [46:46] is the sub-list for method output_type
-	46, // [46:46] is the sub-list for method input_type
-	46, // [46:46] is the sub-list for extension type_name
-	46, // [46:46] is the sub-list for extension extendee
-	0,  // [0:46] is the sub-list for field type_name
+	33, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
+	8,  // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
+	9,  // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
+	13, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
+	14, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
+	34, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
+	35, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
+	15, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
+	36, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
+	36, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
+	16, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
+	6,  // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
+	17, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
+	23, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
+	21, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
+	18, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
+	3,  // 16: ipf.v1.Command.add_feed:type_name -> ipf.v1.StoredFeed
+	19, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
+	20, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
+	4,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
+	10, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
+	11, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
+	5,  // 22: ipf.v1.Command.load_asns:type_name -> ipf.v1.ASNs
+	12, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
+	2,  // 24: ipf.v1.Command.set_proxy_lists:type_name -> ipf.v1.ProxyLists
+	37, // 25: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
+	38, // 26: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
+	38, // 27: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
+	31, // 28: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
+	39, // 29: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
+	32, // 30: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
+	33, // 31: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
+	33, // 32: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
+	40, // 33: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
+	41, // 34: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
+	33, // 35: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
+	33, // 36: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
+	1,  // 37: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
+	1,  // 38: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
+	42, // 39: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
+	3,  // 40: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
+	43, // 41: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
+	35, // 42: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
+	40, // 43: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
+	9,  // 44: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
+	44, // 45: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
+	4,  // 46: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
+	5,  // 47: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
+	22, // 48: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
+	40, // 49: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
+	25, // 50: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
+	24, // 51: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
+	26, // 52: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
+	35, // 53: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
+	25, // 54: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
+	25, // 55: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
+	27, // 56: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
+	28, // 57: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
+	29, // 58: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
+	30, // 59: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
+	1,  // 60: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
+	1,  // 61: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
+	62, // [62:62] is the sub-list for method output_type
+	62, // [62:62] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_log_proto_init() }
@@ -2241,6 +2831,7 @@ func file_ipf_v1_log_proto_init() {
 	file_ipf_v1_app_proto_init()
 	file_ipf_v1_feed_proto_init()
 	file_ipf_v1_geoip_proto_init()
+	file_ipf_v1_named_list_proto_init()
 	file_ipf_v1_policy_proto_init()
 	file_ipf_v1_rule_proto_init()
 	file_ipf_v1_token_proto_init()
@@ -2271,8 +2862,14 @@ func file_ipf_v1_log_proto_init() {
 		(*Command_Checkpoint)(nil),
 		(*Command_Restore)(nil),
 		(*Command_Recover)(nil),
+		(*Command_EditList_)(nil),
+		(*Command_DeleteList)(nil),
+		(*Command_ResolveHosts_)(nil),
+		(*Command_LoadAsns)(nil),
+		(*Command_UpdateFeed_)(nil),
+		(*Command_SetProxyLists)(nil),
 	}
-	file_ipf_v1_log_proto_msgTypes[6].OneofWrappers = []any{
+	file_ipf_v1_log_proto_msgTypes[9].OneofWrappers = []any{
 		(*Command_AddRules_Ttl)(nil),
 		(*Command_AddRules_ExpiresAt)(nil),
 		(*Command_AddRules_Forever)(nil),
@@ -2283,7 +2880,7 @@ func file_ipf_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_log_proto_rawDesc), len(file_ipf_v1_log_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -24,7 +24,7 @@ var File_ipf_v1_management_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_management_proto_rawDesc = "" +
 	"\n" +
-	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto2\xd1\x13\n" +
+	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto2\xb1\x18\n" +
 	"\x11ManagementService\x12=\n" +
 	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12@\n" +
 	"\tListRules\x12\x18.ipf.v1.ListRulesRequest\x1a\x19.ipf.v1.ListRulesResponse\x12F\n" +
@@ -33,14 +33,27 @@ const file_ipf_v1_management_proto_rawDesc = "" +
 	"\x05Check\x12\x14.ipf.v1.CheckRequest\x1a\x15.ipf.v1.CheckResponse\x12H\n" +
 	"\vImportRules\x12\x1a.ipf.v1.ImportRulesRequest\x1a\x1b.ipf.v1.ImportRulesResponse(\x01\x12H\n" +
 	"\vExportRules\x12\x1a.ipf.v1.ExportRulesRequest\x1a\x1b.ipf.v1.ExportRulesResponse0\x01\x126\n" +
-	"\x05Watch\x12\x14.ipf.v1.WatchRequest\x1a\x15.ipf.v1.WatchResponse0\x01\x12:\n" +
-	"\aAddFeed\x12\x16.ipf.v1.AddFeedRequest\x1a\x17.ipf.v1.AddFeedResponse\x12@\n" +
+	"\x05Watch\x12\x14.ipf.v1.WatchRequest\x1a\x15.ipf.v1.WatchResponse0\x01\x12C\n" +
+	"\n" +
+	"CreateList\x12\x19.ipf.v1.CreateListRequest\x1a\x1a.ipf.v1.CreateListResponse\x12C\n" +
+	"\n" +
+	"UpdateList\x12\x19.ipf.v1.UpdateListRequest\x1a\x1a.ipf.v1.UpdateListResponse\x12:\n" +
+	"\aGetList\x12\x16.ipf.v1.GetListRequest\x1a\x17.ipf.v1.GetListResponse\x12@\n" +
+	"\tListLists\x12\x18.ipf.v1.ListListsRequest\x1a\x19.ipf.v1.ListListsResponse\x12C\n" +
+	"\n" +
+	"DeleteList\x12\x19.ipf.v1.DeleteListRequest\x1a\x1a.ipf.v1.DeleteListResponse\x12:\n" +
+	"\aAddFeed\x12\x16.ipf.v1.AddFeedRequest\x1a\x17.ipf.v1.AddFeedResponse\x12C\n" +
+	"\n" +
+	"UpdateFeed\x12\x19.ipf.v1.UpdateFeedRequest\x1a\x1a.ipf.v1.UpdateFeedResponse\x12O\n" +
+	"\x0eGetFeedCatalog\x12\x1d.ipf.v1.GetFeedCatalogRequest\x1a\x1e.ipf.v1.GetFeedCatalogResponse\x12@\n" +
 	"\tListFeeds\x12\x18.ipf.v1.ListFeedsRequest\x1a\x19.ipf.v1.ListFeedsResponse\x12F\n" +
 	"\vRefreshFeed\x12\x1a.ipf.v1.RefreshFeedRequest\x1a\x1b.ipf.v1.RefreshFeedResponse\x12C\n" +
 	"\n" +
 	"DeleteFeed\x12\x19.ipf.v1.DeleteFeedRequest\x1a\x1a.ipf.v1.DeleteFeedResponse\x12B\n" +
 	"\tLoadGeoIP\x12\x18.ipf.v1.LoadGeoIPRequest\x1a\x19.ipf.v1.LoadGeoIPResponse(\x01\x12=\n" +
-	"\bGetGeoIP\x12\x17.ipf.v1.GetGeoIPRequest\x1a\x18.ipf.v1.GetGeoIPResponse\x12@\n" +
+	"\bGetGeoIP\x12\x17.ipf.v1.GetGeoIPRequest\x1a\x18.ipf.v1.GetGeoIPResponse\x12?\n" +
+	"\bLoadASNs\x12\x17.ipf.v1.LoadASNsRequest\x1a\x18.ipf.v1.LoadASNsResponse(\x01\x12:\n" +
+	"\aGetASNs\x12\x16.ipf.v1.GetASNsRequest\x1a\x17.ipf.v1.GetASNsResponse\x12@\n" +
 	"\tGetPolicy\x12\x18.ipf.v1.GetPolicyRequest\x1a\x19.ipf.v1.GetPolicyResponse\x12@\n" +
 	"\tSetPolicy\x12\x18.ipf.v1.SetPolicyRequest\x1a\x19.ipf.v1.SetPolicyResponse\x12@\n" +
 	"\tCreateApp\x12\x18.ipf.v1.CreateAppRequest\x1a\x19.ipf.v1.CreateAppResponse\x127\n" +
@@ -76,72 +89,90 @@ var file_ipf_v1_management_proto_goTypes = []any{
 	(*ImportRulesRequest)(nil),       // 5: ipf.v1.ImportRulesRequest
 	(*ExportRulesRequest)(nil),       // 6: ipf.v1.ExportRulesRequest
 	(*WatchRequest)(nil),             // 7: ipf.v1.WatchRequest
-	(*AddFeedRequest)(nil),           // 8: ipf.v1.AddFeedRequest
-	(*ListFeedsRequest)(nil),         // 9: ipf.v1.ListFeedsRequest
-	(*RefreshFeedRequest)(nil),       // 10: ipf.v1.RefreshFeedRequest
-	(*DeleteFeedRequest)(nil),        // 11: ipf.v1.DeleteFeedRequest
-	(*LoadGeoIPRequest)(nil),         // 12: ipf.v1.LoadGeoIPRequest
-	(*GetGeoIPRequest)(nil),          // 13: ipf.v1.GetGeoIPRequest
-	(*GetPolicyRequest)(nil),         // 14: ipf.v1.GetPolicyRequest
-	(*SetPolicyRequest)(nil),         // 15: ipf.v1.SetPolicyRequest
-	(*CreateAppRequest)(nil),         // 16: ipf.v1.CreateAppRequest
-	(*GetAppRequest)(nil),            // 17: ipf.v1.GetAppRequest
-	(*ListAppsRequest)(nil),          // 18: ipf.v1.ListAppsRequest
-	(*UpdateAppRequest)(nil),         // 19: ipf.v1.UpdateAppRequest
-	(*DeleteAppRequest)(nil),         // 20: ipf.v1.DeleteAppRequest
-	(*CreateRouteRequest)(nil),       // 21: ipf.v1.CreateRouteRequest
-	(*UpdateRouteRequest)(nil),       // 22: ipf.v1.UpdateRouteRequest
-	(*DeleteRouteRequest)(nil),       // 23: ipf.v1.DeleteRouteRequest
-	(*ApplySitesRequest)(nil),        // 24: ipf.v1.ApplySitesRequest
-	(*DumpSitesRequest)(nil),         // 25: ipf.v1.DumpSitesRequest
-	(*CreateTokenRequest)(nil),       // 26: ipf.v1.CreateTokenRequest
-	(*ListTokensRequest)(nil),        // 27: ipf.v1.ListTokensRequest
-	(*RevokeTokenRequest)(nil),       // 28: ipf.v1.RevokeTokenRequest
-	(*ListAuditRequest)(nil),         // 29: ipf.v1.ListAuditRequest
-	(*GetStatsRequest)(nil),          // 30: ipf.v1.GetStatsRequest
-	(*GetClusterStatusRequest)(nil),  // 31: ipf.v1.GetClusterStatusRequest
-	(*VerifyClusterRequest)(nil),     // 32: ipf.v1.VerifyClusterRequest
-	(*RemoveMemberRequest)(nil),      // 33: ipf.v1.RemoveMemberRequest
-	(*TransferLeaderRequest)(nil),    // 34: ipf.v1.TransferLeaderRequest
-	(*BackupRequest)(nil),            // 35: ipf.v1.BackupRequest
-	(*RestoreRequest)(nil),           // 36: ipf.v1.RestoreRequest
-	(*AddRulesResponse)(nil),         // 37: ipf.v1.AddRulesResponse
-	(*ListRulesResponse)(nil),        // 38: ipf.v1.ListRulesResponse
-	(*DeleteRulesResponse)(nil),      // 39: ipf.v1.DeleteRulesResponse
-	(*BanResponse)(nil),              // 40: ipf.v1.BanResponse
-	(*CheckResponse)(nil),            // 41: ipf.v1.CheckResponse
-	(*ImportRulesResponse)(nil),      // 42: ipf.v1.ImportRulesResponse
-	(*ExportRulesResponse)(nil),      // 43: ipf.v1.ExportRulesResponse
-	(*WatchResponse)(nil),            // 44: ipf.v1.WatchResponse
-	(*AddFeedResponse)(nil),          // 45: ipf.v1.AddFeedResponse
-	(*ListFeedsResponse)(nil),        // 46: ipf.v1.ListFeedsResponse
-	(*RefreshFeedResponse)(nil),      // 47: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedResponse)(nil),       // 48: ipf.v1.DeleteFeedResponse
-	(*LoadGeoIPResponse)(nil),        // 49: ipf.v1.LoadGeoIPResponse
-	(*GetGeoIPResponse)(nil),         // 50: ipf.v1.GetGeoIPResponse
-	(*GetPolicyResponse)(nil),        // 51: ipf.v1.GetPolicyResponse
-	(*SetPolicyResponse)(nil),        // 52: ipf.v1.SetPolicyResponse
-	(*CreateAppResponse)(nil),        // 53: ipf.v1.CreateAppResponse
-	(*GetAppResponse)(nil),           // 54: ipf.v1.GetAppResponse
-	(*ListAppsResponse)(nil),         // 55: ipf.v1.ListAppsResponse
-	(*UpdateAppResponse)(nil),        // 56: ipf.v1.UpdateAppResponse
-	(*DeleteAppResponse)(nil),        // 57: ipf.v1.DeleteAppResponse
-	(*CreateRouteResponse)(nil),      // 58: ipf.v1.CreateRouteResponse
-	(*UpdateRouteResponse)(nil),      // 59: ipf.v1.UpdateRouteResponse
-	(*DeleteRouteResponse)(nil),      // 60: ipf.v1.DeleteRouteResponse
-	(*ApplySitesResponse)(nil),       // 61: ipf.v1.ApplySitesResponse
-	(*DumpSitesResponse)(nil),        // 62: ipf.v1.DumpSitesResponse
-	(*CreateTokenResponse)(nil),      // 63: ipf.v1.CreateTokenResponse
-	(*ListTokensResponse)(nil),       // 64: ipf.v1.ListTokensResponse
-	(*RevokeTokenResponse)(nil),      // 65: ipf.v1.RevokeTokenResponse
-	(*ListAuditResponse)(nil),        // 66: ipf.v1.ListAuditResponse
-	(*GetStatsResponse)(nil),         // 67: ipf.v1.GetStatsResponse
-	(*GetClusterStatusResponse)(nil), // 68: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterResponse)(nil),    // 69: ipf.v1.VerifyClusterResponse
-	(*RemoveMemberResponse)(nil),     // 70: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderResponse)(nil),   // 71: ipf.v1.TransferLeaderResponse
-	(*BackupResponse)(nil),           // 72: ipf.v1.BackupResponse
-	(*RestoreResponse)(nil),          // 73: ipf.v1.RestoreResponse
+	(*CreateListRequest)(nil),        // 8: ipf.v1.CreateListRequest
+	(*UpdateListRequest)(nil),        // 9: ipf.v1.UpdateListRequest
+	(*GetListRequest)(nil),           // 10: ipf.v1.GetListRequest
+	(*ListListsRequest)(nil),         // 11: ipf.v1.ListListsRequest
+	(*DeleteListRequest)(nil),        // 12: ipf.v1.DeleteListRequest
+	(*AddFeedRequest)(nil),           // 13: ipf.v1.AddFeedRequest
+	(*UpdateFeedRequest)(nil),        // 14: ipf.v1.UpdateFeedRequest
+	(*GetFeedCatalogRequest)(nil),    // 15: ipf.v1.GetFeedCatalogRequest
+	(*ListFeedsRequest)(nil),         // 16: ipf.v1.ListFeedsRequest
+	(*RefreshFeedRequest)(nil),       // 17: ipf.v1.RefreshFeedRequest
+	(*DeleteFeedRequest)(nil),        // 18: ipf.v1.DeleteFeedRequest
+	(*LoadGeoIPRequest)(nil),         // 19: ipf.v1.LoadGeoIPRequest
+	(*GetGeoIPRequest)(nil),          // 20: ipf.v1.GetGeoIPRequest
+	(*LoadASNsRequest)(nil),          // 21: ipf.v1.LoadASNsRequest
+	(*GetASNsRequest)(nil),           // 22: ipf.v1.GetASNsRequest
+	(*GetPolicyRequest)(nil),         // 23: ipf.v1.GetPolicyRequest
+	(*SetPolicyRequest)(nil),         // 24: ipf.v1.SetPolicyRequest
+	(*CreateAppRequest)(nil),         // 25: ipf.v1.CreateAppRequest
+	(*GetAppRequest)(nil),            // 26: ipf.v1.GetAppRequest
+	(*ListAppsRequest)(nil),          // 27: ipf.v1.ListAppsRequest
+	(*UpdateAppRequest)(nil),         // 28: ipf.v1.UpdateAppRequest
+	(*DeleteAppRequest)(nil),         // 29: ipf.v1.DeleteAppRequest
+	(*CreateRouteRequest)(nil),       // 30: ipf.v1.CreateRouteRequest
+	(*UpdateRouteRequest)(nil),       // 31: ipf.v1.UpdateRouteRequest
+	(*DeleteRouteRequest)(nil),       // 32: ipf.v1.DeleteRouteRequest
+	(*ApplySitesRequest)(nil),        // 33: ipf.v1.ApplySitesRequest
+	(*DumpSitesRequest)(nil),         // 34: ipf.v1.DumpSitesRequest
+	(*CreateTokenRequest)(nil),       // 35: ipf.v1.CreateTokenRequest
+	(*ListTokensRequest)(nil),        // 36: ipf.v1.ListTokensRequest
+	(*RevokeTokenRequest)(nil),       // 37: ipf.v1.RevokeTokenRequest
+	(*ListAuditRequest)(nil),         // 38: ipf.v1.ListAuditRequest
+	(*GetStatsRequest)(nil),          // 39: ipf.v1.GetStatsRequest
+	(*GetClusterStatusRequest)(nil),  // 40: ipf.v1.GetClusterStatusRequest
+	(*VerifyClusterRequest)(nil),     // 41: ipf.v1.VerifyClusterRequest
+	(*RemoveMemberRequest)(nil),      // 42: ipf.v1.RemoveMemberRequest
+	(*TransferLeaderRequest)(nil),    // 43: ipf.v1.TransferLeaderRequest
+	(*BackupRequest)(nil),            // 44: ipf.v1.BackupRequest
+	(*RestoreRequest)(nil),           // 45: ipf.v1.RestoreRequest
+	(*AddRulesResponse)(nil),         // 46: ipf.v1.AddRulesResponse
+	(*ListRulesResponse)(nil),        // 47: ipf.v1.ListRulesResponse
+	(*DeleteRulesResponse)(nil),      // 48: ipf.v1.DeleteRulesResponse
+	(*BanResponse)(nil),              // 49: ipf.v1.BanResponse
+	(*CheckResponse)(nil),            // 50: ipf.v1.CheckResponse
+	(*ImportRulesResponse)(nil),      // 51: ipf.v1.ImportRulesResponse
+	(*ExportRulesResponse)(nil),      // 52: ipf.v1.ExportRulesResponse
+	(*WatchResponse)(nil),            // 53: ipf.v1.WatchResponse
+	(*CreateListResponse)(nil),       // 54: ipf.v1.CreateListResponse
+	(*UpdateListResponse)(nil),       // 55: ipf.v1.UpdateListResponse
+	(*GetListResponse)(nil),          // 56: ipf.v1.GetListResponse
+	(*ListListsResponse)(nil),        // 57: ipf.v1.ListListsResponse
+	(*DeleteListResponse)(nil),       // 58: ipf.v1.DeleteListResponse
+	(*AddFeedResponse)(nil),          // 59: ipf.v1.AddFeedResponse
+	(*UpdateFeedResponse)(nil),       // 60: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogResponse)(nil),   // 61: ipf.v1.GetFeedCatalogResponse
+	(*ListFeedsResponse)(nil),        // 62: ipf.v1.ListFeedsResponse
+	(*RefreshFeedResponse)(nil),      // 63: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedResponse)(nil),       // 64: ipf.v1.DeleteFeedResponse
+	(*LoadGeoIPResponse)(nil),        // 65: ipf.v1.LoadGeoIPResponse
+	(*GetGeoIPResponse)(nil),         // 66: ipf.v1.GetGeoIPResponse
+	(*LoadASNsResponse)(nil),         // 67: ipf.v1.LoadASNsResponse
+	(*GetASNsResponse)(nil),          // 68: ipf.v1.GetASNsResponse
+	(*GetPolicyResponse)(nil),        // 69: ipf.v1.GetPolicyResponse
+	(*SetPolicyResponse)(nil),        // 70: ipf.v1.SetPolicyResponse
+	(*CreateAppResponse)(nil),        // 71: ipf.v1.CreateAppResponse
+	(*GetAppResponse)(nil),           // 72: ipf.v1.GetAppResponse
+	(*ListAppsResponse)(nil),         // 73: ipf.v1.ListAppsResponse
+	(*UpdateAppResponse)(nil),        // 74: ipf.v1.UpdateAppResponse
+	(*DeleteAppResponse)(nil),        // 75: ipf.v1.DeleteAppResponse
+	(*CreateRouteResponse)(nil),      // 76: ipf.v1.CreateRouteResponse
+	(*UpdateRouteResponse)(nil),      // 77: ipf.v1.UpdateRouteResponse
+	(*DeleteRouteResponse)(nil),      // 78: ipf.v1.DeleteRouteResponse
+	(*ApplySitesResponse)(nil),       // 79: ipf.v1.ApplySitesResponse
+	(*DumpSitesResponse)(nil),        // 80: ipf.v1.DumpSitesResponse
+	(*CreateTokenResponse)(nil),      // 81: ipf.v1.CreateTokenResponse
+	(*ListTokensResponse)(nil),       // 82: ipf.v1.ListTokensResponse
+	(*RevokeTokenResponse)(nil),      // 83: ipf.v1.RevokeTokenResponse
+	(*ListAuditResponse)(nil),        // 84: ipf.v1.ListAuditResponse
+	(*GetStatsResponse)(nil),         // 85: ipf.v1.GetStatsResponse
+	(*GetClusterStatusResponse)(nil), // 86: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterResponse)(nil),    // 87: ipf.v1.VerifyClusterResponse
+	(*RemoveMemberResponse)(nil),     // 88: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderResponse)(nil),   // 89: ipf.v1.TransferLeaderResponse
+	(*BackupResponse)(nil),           // 90: ipf.v1.BackupResponse
+	(*RestoreResponse)(nil),          // 91: ipf.v1.RestoreResponse
 }
 var file_ipf_v1_management_proto_depIdxs = []int32{
 	0,  // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
@@ -152,74 +183,92 @@ var file_ipf_v1_management_proto_depIdxs = []int32{
 	5,  // 5: ipf.v1.ManagementService.ImportRules:input_type -> ipf.v1.ImportRulesRequest
 	6,  // 6: ipf.v1.ManagementService.ExportRules:input_type -> ipf.v1.ExportRulesRequest
 	7,  // 7: ipf.v1.ManagementService.Watch:input_type -> ipf.v1.WatchRequest
-	8,  // 8: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
-	9,  // 9: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
-	10, // 10: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
-	11, // 11: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
-	12, // 12: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
-	13, // 13: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
-	14, // 14: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
-	15, // 15: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
-	16, // 16: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
-	17, // 17: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
-	18, // 18: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
-	19, // 19: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
-	20, // 20: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
-	21, // 21: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
-	22, // 22: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
-	23, // 23: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
-	24, // 24: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
-	25, // 25: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
-	26, // 26: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
-	27, // 27: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
-	28, // 28: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
-	29, // 29: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
-	30, // 30: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
-	31, // 31: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
-	32, // 32: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
-	33, // 33: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
-	34, // 34: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
-	35, // 35: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
-	36, // 36: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
-	37, // 37: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
-	38, // 38: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
-	39, // 39: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
-	40, // 40: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
-	41, // 41: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
-	42, // 42: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
-	43, // 43: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
-	44, // 44: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
-	45, // 45: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
-	46, // 46: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
-	47, // 47: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
-	48, // 48: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
-	49, // 49: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
-	50, // 50: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
-	51, // 51: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
-	52, // 52: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
-	53, // 53: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
-	54, // 54: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
-	55, // 55: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
-	56, // 56: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
-	57, // 57: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
-	58, // 58: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
-	59, // 59: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
-	60, // 60: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
-	61, // 61: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
-	62, // 62: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
-	63, // 63: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
-	64, // 64: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
-	65, // 65: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
-	66, // 66: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
-	67, // 67: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
-	68, // 68: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
-	69, // 69: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
-	70, // 70: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
-	71, // 71: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
-	72, // 72: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
-	73, // 73: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
-	37, // [37:74] is the sub-list for method output_type
-	0,  // [0:37] is the sub-list for method input_type
+	8,  // 8: ipf.v1.ManagementService.CreateList:input_type -> ipf.v1.CreateListRequest
+	9,  // 9: ipf.v1.ManagementService.UpdateList:input_type -> ipf.v1.UpdateListRequest
+	10, // 10: ipf.v1.ManagementService.GetList:input_type -> ipf.v1.GetListRequest
+	11, // 11: ipf.v1.ManagementService.ListLists:input_type -> ipf.v1.ListListsRequest
+	12, // 12: ipf.v1.ManagementService.DeleteList:input_type -> ipf.v1.DeleteListRequest
+	13, // 13: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
+	14, // 14: ipf.v1.ManagementService.UpdateFeed:input_type -> ipf.v1.UpdateFeedRequest
+	15, // 15: ipf.v1.ManagementService.GetFeedCatalog:input_type -> ipf.v1.GetFeedCatalogRequest
+	16, // 16: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
+	17, // 17: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
+	18, // 18: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
+	19, // 19: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
+	20, // 20: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
+	21, // 21: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
+	22, // 22: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
+	23, // 23: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
+	24, // 24: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
+	25, // 25: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
+	26, // 26: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
+	27, // 27: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
+	28, // 28: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
+	29, // 29: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
+	30, // 30: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
+	31, // 31: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
+	32, // 32: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
+	33, // 33: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
+	34, // 34: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
+	35, // 35: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
+	36, // 36: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
+	37, // 37: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
+	38, // 38: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
+	39, // 39: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
+	40, // 40: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
+	41, // 41: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
+	42, // 42: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
+	43, // 43: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
+	44, // 44: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
+	45, // 45: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
+	46, // 46: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
+	47, // 47: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
+	48, // 48: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
+	49, // 49: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
+	50, // 50: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
+	51, // 51: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
+	52, // 52: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
+	53, // 53: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
+	54, // 54: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
+	55, // 55: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
+	56, // 56: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
+	57, // 57: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
+	58, // 58: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
+	59, // 59: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
+	60, // 60: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
+	61, // 61: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
+	62, // 62: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
+	63, // 63: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
+	64, // 64: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
+	65, // 65: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
+	66, // 66: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
+	67, // 67: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
+	68, // 68: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
+	69, // 69: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
+	70, // 70: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
+	71, // 71: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
+	72, // 72: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
+	73, // 73: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
+	74, // 74: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
+	75, // 75: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
+	76, // 76: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
+	77, // 77: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
+	78, // 78: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
+	79, // 79: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
+	80, // 80: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
+	81, // 81: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
+	82, // 82: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
+	83, // 83: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
+	84, // 84: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
+	85, // 85: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
+	86, // 86: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
+	87, // 87: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
+	88, // 88: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
+	89, // 89: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
+	90, // 90: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
+	91, // 91: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
+	46, // [46:92] is the sub-list for method output_type
+	0,  // [0:46] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -240,6 +289,7 @@ func file_ipf_v1_management_proto_init() {
 	file_ipf_v1_feed_proto_init()
 	file_ipf_v1_geoip_proto_init()
 	file_ipf_v1_list_proto_init()
+	file_ipf_v1_named_list_proto_init()
 	file_ipf_v1_policy_proto_init()
 	file_ipf_v1_rule_proto_init()
 	file_ipf_v1_sites_proto_init()

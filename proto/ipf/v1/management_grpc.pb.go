@@ -27,12 +27,21 @@ const (
 	ManagementService_ImportRules_FullMethodName      = "/ipf.v1.ManagementService/ImportRules"
 	ManagementService_ExportRules_FullMethodName      = "/ipf.v1.ManagementService/ExportRules"
 	ManagementService_Watch_FullMethodName            = "/ipf.v1.ManagementService/Watch"
+	ManagementService_CreateList_FullMethodName       = "/ipf.v1.ManagementService/CreateList"
+	ManagementService_UpdateList_FullMethodName       = "/ipf.v1.ManagementService/UpdateList"
+	ManagementService_GetList_FullMethodName          = "/ipf.v1.ManagementService/GetList"
+	ManagementService_ListLists_FullMethodName        = "/ipf.v1.ManagementService/ListLists"
+	ManagementService_DeleteList_FullMethodName       = "/ipf.v1.ManagementService/DeleteList"
 	ManagementService_AddFeed_FullMethodName          = "/ipf.v1.ManagementService/AddFeed"
+	ManagementService_UpdateFeed_FullMethodName       = "/ipf.v1.ManagementService/UpdateFeed"
+	ManagementService_GetFeedCatalog_FullMethodName   = "/ipf.v1.ManagementService/GetFeedCatalog"
 	ManagementService_ListFeeds_FullMethodName        = "/ipf.v1.ManagementService/ListFeeds"
 	ManagementService_RefreshFeed_FullMethodName      = "/ipf.v1.ManagementService/RefreshFeed"
 	ManagementService_DeleteFeed_FullMethodName       = "/ipf.v1.ManagementService/DeleteFeed"
 	ManagementService_LoadGeoIP_FullMethodName        = "/ipf.v1.ManagementService/LoadGeoIP"
 	ManagementService_GetGeoIP_FullMethodName         = "/ipf.v1.ManagementService/GetGeoIP"
+	ManagementService_LoadASNs_FullMethodName         = "/ipf.v1.ManagementService/LoadASNs"
+	ManagementService_GetASNs_FullMethodName          = "/ipf.v1.ManagementService/GetASNs"
 	ManagementService_GetPolicy_FullMethodName        = "/ipf.v1.ManagementService/GetPolicy"
 	ManagementService_SetPolicy_FullMethodName        = "/ipf.v1.ManagementService/SetPolicy"
 	ManagementService_CreateApp_FullMethodName        = "/ipf.v1.ManagementService/CreateApp"
@@ -93,8 +102,18 @@ type ManagementServiceClient interface {
 	ExportRules(ctx context.Context, in *ExportRulesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ExportRulesResponse], error)
 	// Watch delivers changes in the order of the log.
 	Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error)
-	// AddFeed needs the admin role. It and RefreshFeed wait for the download.
+	// CreateList and UpdateList wait a moment for new host names to resolve. A
+	// list that a node trusts as its proxies can be changed only by an admin.
+	CreateList(ctx context.Context, in *CreateListRequest, opts ...grpc.CallOption) (*CreateListResponse, error)
+	UpdateList(ctx context.Context, in *UpdateListRequest, opts ...grpc.CallOption) (*UpdateListResponse, error)
+	GetList(ctx context.Context, in *GetListRequest, opts ...grpc.CallOption) (*GetListResponse, error)
+	ListLists(ctx context.Context, in *ListListsRequest, opts ...grpc.CallOption) (*ListListsResponse, error)
+	// DeleteList refuses a list that a rule or a feed refers to.
+	DeleteList(ctx context.Context, in *DeleteListRequest, opts ...grpc.CallOption) (*DeleteListResponse, error)
+	// AddFeed and UpdateFeed need the admin role. They and RefreshFeed wait for the download.
 	AddFeed(ctx context.Context, in *AddFeedRequest, opts ...grpc.CallOption) (*AddFeedResponse, error)
+	UpdateFeed(ctx context.Context, in *UpdateFeedRequest, opts ...grpc.CallOption) (*UpdateFeedResponse, error)
+	GetFeedCatalog(ctx context.Context, in *GetFeedCatalogRequest, opts ...grpc.CallOption) (*GetFeedCatalogResponse, error)
 	ListFeeds(ctx context.Context, in *ListFeedsRequest, opts ...grpc.CallOption) (*ListFeedsResponse, error)
 	RefreshFeed(ctx context.Context, in *RefreshFeedRequest, opts ...grpc.CallOption) (*RefreshFeedResponse, error)
 	// DeleteFeed needs the admin role.
@@ -103,6 +122,9 @@ type ManagementServiceClient interface {
 	// download of it. It needs the admin role.
 	LoadGeoIP(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadGeoIPRequest, LoadGeoIPResponse], error)
 	GetGeoIP(ctx context.Context, in *GetGeoIPRequest, opts ...grpc.CallOption) (*GetGeoIPResponse, error)
+	// LoadASNs and GetASNs do the same for the table of autonomous systems.
+	LoadASNs(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadASNsRequest, LoadASNsResponse], error)
+	GetASNs(ctx context.Context, in *GetASNsRequest, opts ...grpc.CallOption) (*GetASNsResponse, error)
 	GetPolicy(ctx context.Context, in *GetPolicyRequest, opts ...grpc.CallOption) (*GetPolicyResponse, error)
 	SetPolicy(ctx context.Context, in *SetPolicyRequest, opts ...grpc.CallOption) (*SetPolicyResponse, error)
 	CreateApp(ctx context.Context, in *CreateAppRequest, opts ...grpc.CallOption) (*CreateAppResponse, error)
@@ -249,10 +271,80 @@ func (c *managementServiceClient) Watch(ctx context.Context, in *WatchRequest, o
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_WatchClient = grpc.ServerStreamingClient[WatchResponse]
 
+func (c *managementServiceClient) CreateList(ctx context.Context, in *CreateListRequest, opts ...grpc.CallOption) (*CreateListResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CreateListResponse)
+	err := c.cc.Invoke(ctx, ManagementService_CreateList_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) UpdateList(ctx context.Context, in *UpdateListRequest, opts ...grpc.CallOption) (*UpdateListResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UpdateListResponse)
+	err := c.cc.Invoke(ctx, ManagementService_UpdateList_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) GetList(ctx context.Context, in *GetListRequest, opts ...grpc.CallOption) (*GetListResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetListResponse)
+	err := c.cc.Invoke(ctx, ManagementService_GetList_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) ListLists(ctx context.Context, in *ListListsRequest, opts ...grpc.CallOption) (*ListListsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListListsResponse)
+	err := c.cc.Invoke(ctx, ManagementService_ListLists_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) DeleteList(ctx context.Context, in *DeleteListRequest, opts ...grpc.CallOption) (*DeleteListResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DeleteListResponse)
+	err := c.cc.Invoke(ctx, ManagementService_DeleteList_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *managementServiceClient) AddFeed(ctx context.Context, in *AddFeedRequest, opts ...grpc.CallOption) (*AddFeedResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(AddFeedResponse)
 	err := c.cc.Invoke(ctx, ManagementService_AddFeed_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) UpdateFeed(ctx context.Context, in *UpdateFeedRequest, opts ...grpc.CallOption) (*UpdateFeedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UpdateFeedResponse)
+	err := c.cc.Invoke(ctx, ManagementService_UpdateFeed_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) GetFeedCatalog(ctx context.Context, in *GetFeedCatalogRequest, opts ...grpc.CallOption) (*GetFeedCatalogResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetFeedCatalogResponse)
+	err := c.cc.Invoke(ctx, ManagementService_GetFeedCatalog_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -306,6 +398,29 @@ func (c *managementServiceClient) GetGeoIP(ctx context.Context, in *GetGeoIPRequ
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetGeoIPResponse)
 	err := c.cc.Invoke(ctx, ManagementService_GetGeoIP_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) LoadASNs(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadASNsRequest, LoadASNsResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_LoadASNs_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[LoadASNsRequest, LoadASNsResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_LoadASNsClient = grpc.ClientStreamingClient[LoadASNsRequest, LoadASNsResponse]
+
+func (c *managementServiceClient) GetASNs(ctx context.Context, in *GetASNsRequest, opts ...grpc.CallOption) (*GetASNsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetASNsResponse)
+	err := c.cc.Invoke(ctx, ManagementService_GetASNs_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -524,7 +639,7 @@ func (c *managementServiceClient) TransferLeader(ctx context.Context, in *Transf
 
 func (c *managementServiceClient) Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_Backup_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_Backup_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -543,7 +658,7 @@ type ManagementService_BackupClient = grpc.ServerStreamingClient[BackupResponse]
 
 func (c *managementServiceClient) Restore(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RestoreRequest, RestoreResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[7], ManagementService_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -589,8 +704,18 @@ type ManagementServiceServer interface {
 	ExportRules(*ExportRulesRequest, grpc.ServerStreamingServer[ExportRulesResponse]) error
 	// Watch delivers changes in the order of the log.
 	Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error
-	// AddFeed needs the admin role. It and RefreshFeed wait for the download.
+	// CreateList and UpdateList wait a moment for new host names to resolve. A
+	// list that a node trusts as its proxies can be changed only by an admin.
+	CreateList(context.Context, *CreateListRequest) (*CreateListResponse, error)
+	UpdateList(context.Context, *UpdateListRequest) (*UpdateListResponse, error)
+	GetList(context.Context, *GetListRequest) (*GetListResponse, error)
+	ListLists(context.Context, *ListListsRequest) (*ListListsResponse, error)
+	// DeleteList refuses a list that a rule or a feed refers to.
+	DeleteList(context.Context, *DeleteListRequest) (*DeleteListResponse, error)
+	// AddFeed and UpdateFeed need the admin role. They and RefreshFeed wait for the download.
 	AddFeed(context.Context, *AddFeedRequest) (*AddFeedResponse, error)
+	UpdateFeed(context.Context, *UpdateFeedRequest) (*UpdateFeedResponse, error)
+	GetFeedCatalog(context.Context, *GetFeedCatalogRequest) (*GetFeedCatalogResponse, error)
 	ListFeeds(context.Context, *ListFeedsRequest) (*ListFeedsResponse, error)
 	RefreshFeed(context.Context, *RefreshFeedRequest) (*RefreshFeedResponse, error)
 	// DeleteFeed needs the admin role.
@@ -599,6 +724,9 @@ type ManagementServiceServer interface {
 	// download of it. It needs the admin role.
 	LoadGeoIP(grpc.ClientStreamingServer[LoadGeoIPRequest, LoadGeoIPResponse]) error
 	GetGeoIP(context.Context, *GetGeoIPRequest) (*GetGeoIPResponse, error)
+	// LoadASNs and GetASNs do the same for the table of autonomous systems.
+	LoadASNs(grpc.ClientStreamingServer[LoadASNsRequest, LoadASNsResponse]) error
+	GetASNs(context.Context, *GetASNsRequest) (*GetASNsResponse, error)
 	GetPolicy(context.Context, *GetPolicyRequest) (*GetPolicyResponse, error)
 	SetPolicy(context.Context, *SetPolicyRequest) (*SetPolicyResponse, error)
 	CreateApp(context.Context, *CreateAppRequest) (*CreateAppResponse, error)
@@ -665,8 +793,29 @@ func (UnimplementedManagementServiceServer) ExportRules(*ExportRulesRequest, grp
 func (UnimplementedManagementServiceServer) Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error {
 	return status.Error(codes.Unimplemented, "method Watch not implemented")
 }
+func (UnimplementedManagementServiceServer) CreateList(context.Context, *CreateListRequest) (*CreateListResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CreateList not implemented")
+}
+func (UnimplementedManagementServiceServer) UpdateList(context.Context, *UpdateListRequest) (*UpdateListResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method UpdateList not implemented")
+}
+func (UnimplementedManagementServiceServer) GetList(context.Context, *GetListRequest) (*GetListResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetList not implemented")
+}
+func (UnimplementedManagementServiceServer) ListLists(context.Context, *ListListsRequest) (*ListListsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListLists not implemented")
+}
+func (UnimplementedManagementServiceServer) DeleteList(context.Context, *DeleteListRequest) (*DeleteListResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method DeleteList not implemented")
+}
 func (UnimplementedManagementServiceServer) AddFeed(context.Context, *AddFeedRequest) (*AddFeedResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method AddFeed not implemented")
+}
+func (UnimplementedManagementServiceServer) UpdateFeed(context.Context, *UpdateFeedRequest) (*UpdateFeedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method UpdateFeed not implemented")
+}
+func (UnimplementedManagementServiceServer) GetFeedCatalog(context.Context, *GetFeedCatalogRequest) (*GetFeedCatalogResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetFeedCatalog not implemented")
 }
 func (UnimplementedManagementServiceServer) ListFeeds(context.Context, *ListFeedsRequest) (*ListFeedsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListFeeds not implemented")
@@ -682,6 +831,12 @@ func (UnimplementedManagementServiceServer) LoadGeoIP(grpc.ClientStreamingServer
 }
 func (UnimplementedManagementServiceServer) GetGeoIP(context.Context, *GetGeoIPRequest) (*GetGeoIPResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetGeoIP not implemented")
+}
+func (UnimplementedManagementServiceServer) LoadASNs(grpc.ClientStreamingServer[LoadASNsRequest, LoadASNsResponse]) error {
+	return status.Error(codes.Unimplemented, "method LoadASNs not implemented")
+}
+func (UnimplementedManagementServiceServer) GetASNs(context.Context, *GetASNsRequest) (*GetASNsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetASNs not implemented")
 }
 func (UnimplementedManagementServiceServer) GetPolicy(context.Context, *GetPolicyRequest) (*GetPolicyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetPolicy not implemented")
@@ -881,6 +1036,96 @@ func _ManagementService_Watch_Handler(srv interface{}, stream grpc.ServerStream)
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_WatchServer = grpc.ServerStreamingServer[WatchResponse]
 
+func _ManagementService_CreateList_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CreateListRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).CreateList(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_CreateList_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).CreateList(ctx, req.(*CreateListRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_UpdateList_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UpdateListRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).UpdateList(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_UpdateList_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).UpdateList(ctx, req.(*UpdateListRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_GetList_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetListRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).GetList(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_GetList_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).GetList(ctx, req.(*GetListRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_ListLists_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListListsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).ListLists(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_ListLists_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).ListLists(ctx, req.(*ListListsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_DeleteList_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DeleteListRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).DeleteList(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_DeleteList_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).DeleteList(ctx, req.(*DeleteListRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _ManagementService_AddFeed_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(AddFeedRequest)
 	if err := dec(in); err != nil {
@@ -895,6 +1140,42 @@ func _ManagementService_AddFeed_Handler(srv interface{}, ctx context.Context, de
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(ManagementServiceServer).AddFeed(ctx, req.(*AddFeedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_UpdateFeed_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UpdateFeedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).UpdateFeed(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_UpdateFeed_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).UpdateFeed(ctx, req.(*UpdateFeedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_GetFeedCatalog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetFeedCatalogRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).GetFeedCatalog(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_GetFeedCatalog_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).GetFeedCatalog(ctx, req.(*GetFeedCatalogRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -974,6 +1255,31 @@ func _ManagementService_GetGeoIP_Handler(srv interface{}, ctx context.Context, d
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(ManagementServiceServer).GetGeoIP(ctx, req.(*GetGeoIPRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_LoadASNs_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(ManagementServiceServer).LoadASNs(&grpc.GenericServerStream[LoadASNsRequest, LoadASNsResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_LoadASNsServer = grpc.ClientStreamingServer[LoadASNsRequest, LoadASNsResponse]
+
+func _ManagementService_GetASNs_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetASNsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).GetASNs(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_GetASNs_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).GetASNs(ctx, req.(*GetASNsRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -1398,8 +1704,36 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _ManagementService_Check_Handler,
 		},
 		{
+			MethodName: "CreateList",
+			Handler:    _ManagementService_CreateList_Handler,
+		},
+		{
+			MethodName: "UpdateList",
+			Handler:    _ManagementService_UpdateList_Handler,
+		},
+		{
+			MethodName: "GetList",
+			Handler:    _ManagementService_GetList_Handler,
+		},
+		{
+			MethodName: "ListLists",
+			Handler:    _ManagementService_ListLists_Handler,
+		},
+		{
+			MethodName: "DeleteList",
+			Handler:    _ManagementService_DeleteList_Handler,
+		},
+		{
 			MethodName: "AddFeed",
 			Handler:    _ManagementService_AddFeed_Handler,
+		},
+		{
+			MethodName: "UpdateFeed",
+			Handler:    _ManagementService_UpdateFeed_Handler,
+		},
+		{
+			MethodName: "GetFeedCatalog",
+			Handler:    _ManagementService_GetFeedCatalog_Handler,
 		},
 		{
 			MethodName: "ListFeeds",
@@ -1416,6 +1750,10 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetGeoIP",
 			Handler:    _ManagementService_GetGeoIP_Handler,
+		},
+		{
+			MethodName: "GetASNs",
+			Handler:    _ManagementService_GetASNs_Handler,
 		},
 		{
 			MethodName: "GetPolicy",
@@ -1527,6 +1865,11 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "LoadGeoIP",
 			Handler:       _ManagementService_LoadGeoIP_Handler,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "LoadASNs",
+			Handler:       _ManagementService_LoadASNs_Handler,
 			ClientStreams: true,
 		},
 		{

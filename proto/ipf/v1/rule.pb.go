@@ -81,8 +81,9 @@ func (x *Scope) GetRoute() string {
 type Rule struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Never used again once the rule is gone.
-	Id     uint64 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Scope  *Scope `protobuf:"bytes,2,opt,name=scope,proto3" json:"scope,omitempty"`
+	Id    uint64 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Scope *Scope `protobuf:"bytes,2,opt,name=scope,proto3" json:"scope,omitempty"`
+	// A prefix, a list such as "@office", or an autonomous system such as "AS64500".
 	Prefix string `protobuf:"bytes,3,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	// "deny", "allow" or "trust".
 	Action string `protobuf:"bytes,4,opt,name=action,proto3" json:"action,omitempty"`
@@ -97,7 +98,9 @@ type Rule struct {
 	// The rule outlived its application or route and is not enforced.
 	Detached bool `protobuf:"varint,10,opt,name=detached,proto3" json:"detached,omitempty"`
 	// Of the prefix's first address; "ZZ" for none. Empty without a country table.
-	Country       string `protobuf:"bytes,11,opt,name=country,proto3" json:"country,omitempty"`
+	Country string `protobuf:"bytes,11,opt,name=country,proto3" json:"country,omitempty"`
+	// The owner, if the rule is for an autonomous system.
+	AsName        string `protobuf:"bytes,12,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -209,6 +212,13 @@ func (x *Rule) GetCountry() string {
 	return ""
 }
 
+func (x *Rule) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
 // RuleFilter selects the unexpired rules that meet every field that is set.
 type RuleFilter struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -217,9 +227,10 @@ type RuleFilter struct {
 	// Unset means every scope; set but empty means the global scope. A scope
 	// holds neither its routes' rules nor detached ones.
 	Scope *Scope `protobuf:"bytes,2,opt,name=scope,proto3" json:"scope,omitempty"`
-	// Rules for exactly these prefixes; at most 10,000.
+	// Rules for exactly these prefixes, lists or autonomous systems; at most 10,000.
 	Prefixes []string `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
-	// Rules that cover this address or prefix, or lie inside it.
+	// Rules that cover this address or prefix, or lie inside it. Never those for
+	// a list or an autonomous system.
 	Overlaps string `protobuf:"bytes,4,opt,name=overlaps,proto3" json:"overlaps,omitempty"`
 	Action   string `protobuf:"bytes,5,opt,name=action,proto3" json:"action,omitempty"`
 	Source   string `protobuf:"bytes,6,opt,name=source,proto3" json:"source,omitempty"`
@@ -321,7 +332,7 @@ type AddRulesRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	RequestId string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	Scope     *Scope                 `protobuf:"bytes,2,opt,name=scope,proto3" json:"scope,omitempty"`
-	// Addresses or prefixes; 1 to 10,000. If one is bad, none is added.
+	// Addresses, prefixes, ranges, "@LIST" or "AS64500"; 1 to 10,000. If one is bad, none is added.
 	Prefixes []string `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
 	// "deny", "allow" or "trust".
 	Action string `protobuf:"bytes,4,opt,name=action,proto3" json:"action,omitempty"`
@@ -416,7 +427,7 @@ func (x *AddRulesRequest) GetExpiresAt() *timestamppb.Timestamp {
 
 type AddRulesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// One for each distinct prefix, in the order given.
+	// One for each distinct prefix, in the order given, then for each list and autonomous system.
 	Rules []*Rule `protobuf:"bytes,1,rep,name=rules,proto3" json:"rules,omitempty"`
 	// How many of the rules are new. The others had reason and expiry updated.
 	Added uint32 `protobuf:"varint,2,opt,name=added,proto3" json:"added,omitempty"`
@@ -757,7 +768,7 @@ const file_ipf_v1_rule_proto_rawDesc = "" +
 	"\x11ipf/v1/rule.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"/\n" +
 	"\x05Scope\x12\x10\n" +
 	"\x03app\x18\x01 \x01(\tR\x03app\x12\x14\n" +
-	"\x05route\x18\x02 \x01(\tR\x05route\"\xdf\x02\n" +
+	"\x05route\x18\x02 \x01(\tR\x05route\"\xf8\x02\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12#\n" +
 	"\x05scope\x18\x02 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x16\n" +
@@ -772,7 +783,8 @@ const file_ipf_v1_rule_proto_rawDesc = "" +
 	"expires_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1a\n" +
 	"\bdetached\x18\n" +
 	" \x01(\bR\bdetached\x12\x18\n" +
-	"\acountry\x18\v \x01(\tR\acountry\"\xdb\x01\n" +
+	"\acountry\x18\v \x01(\tR\acountry\x12\x17\n" +
+	"\aas_name\x18\f \x01(\tR\x06asName\"\xdb\x01\n" +
 	"\n" +
 	"RuleFilter\x12\x10\n" +
 	"\x03ids\x18\x01 \x03(\x04R\x03ids\x12#\n" +

@@ -199,8 +199,10 @@ type SiteChange struct {
 	// are detached because their scope goes.
 	What string `protobuf:"bytes,3,opt,name=what,proto3" json:"what,omitempty"`
 	// The values before and after. A user's is the name, never the hash.
-	Old           string `protobuf:"bytes,4,opt,name=old,proto3" json:"old,omitempty"`
-	New           string `protobuf:"bytes,5,opt,name=new,proto3" json:"new,omitempty"`
+	Old string `protobuf:"bytes,4,opt,name=old,proto3" json:"old,omitempty"`
+	New string `protobuf:"bytes,5,opt,name=new,proto3" json:"new,omitempty"`
+	// As "@NAME", if what is "list" or "member". There is then no scope.
+	List          string `protobuf:"bytes,6,opt,name=list,proto3" json:"list,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -266,6 +268,13 @@ func (x *SiteChange) GetOld() string {
 func (x *SiteChange) GetNew() string {
 	if x != nil {
 		return x.New
+	}
+	return ""
+}
+
+func (x *SiteChange) GetList() string {
+	if x != nil {
+		return x.List
 	}
 	return ""
 }
@@ -377,14 +386,15 @@ const file_ipf_v1_sites_proto_rawDesc = "" +
 	"\aupdated\x18\x03 \x01(\rR\aupdated\x12\x18\n" +
 	"\aremoved\x18\x04 \x01(\rR\aremoved\x12\x14\n" +
 	"\x05notes\x18\x05 \x03(\tR\x05notes\x12\x14\n" +
-	"\x05stale\x18\x06 \x01(\bR\x05stale\"y\n" +
+	"\x05stale\x18\x06 \x01(\bR\x05stale\"\x8d\x01\n" +
 	"\n" +
 	"SiteChange\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\tR\x02op\x12#\n" +
 	"\x05scope\x18\x02 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x12\n" +
 	"\x04what\x18\x03 \x01(\tR\x04what\x12\x10\n" +
 	"\x03old\x18\x04 \x01(\tR\x03old\x12\x10\n" +
-	"\x03new\x18\x05 \x01(\tR\x03new\"\x12\n" +
+	"\x03new\x18\x05 \x01(\tR\x03new\x12\x12\n" +
+	"\x04list\x18\x06 \x01(\tR\x04list\"\x12\n" +
 	"\x10DumpSitesRequest\"=\n" +
 	"\x11DumpSitesResponse\x12\x12\n" +
 	"\x04text\x18\x01 \x01(\tR\x04text\x12\x14\n" +

@@ -23,7 +23,8 @@ const (
 )
 
 // SnapshotRecord is one part of a snapshot. The header comes first, then the
-// countries, an application before its routes, and a scope before its policy and rules.
+// countries, ASNs and lists, an application before its routes, and a scope before its
+// policy and rules.
 type SnapshotRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Record:
@@ -43,6 +44,9 @@ type SnapshotRecord struct {
 	//	*SnapshotRecord_Countries
 	//	*SnapshotRecord_Past_
 	//	*SnapshotRecord_Forgotten
+	//	*SnapshotRecord_Asns
+	//	*SnapshotRecord_List
+	//	*SnapshotRecord_ProxyLists
 	Record        isSnapshotRecord_Record `protobuf_oneof:"record"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -220,6 +224,33 @@ func (x *SnapshotRecord) GetForgotten() uint64 {
 	return 0
 }
 
+func (x *SnapshotRecord) GetAsns() *ASNs {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_Asns); ok {
+			return x.Asns
+		}
+	}
+	return nil
+}
+
+func (x *SnapshotRecord) GetList() *SnapshotRecord_ListPart {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_List); ok {
+			return x.List
+		}
+	}
+	return nil
+}
+
+func (x *SnapshotRecord) GetProxyLists() *ProxyLists {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_ProxyLists); ok {
+			return x.ProxyLists
+		}
+	}
+	return nil
+}
+
 type isSnapshotRecord_Record interface {
 	isSnapshotRecord_Record()
 }
@@ -286,6 +317,18 @@ type SnapshotRecord_Forgotten struct {
 	Forgotten uint64 `protobuf:"varint,15,opt,name=forgotten,proto3,oneof"`
 }
 
+type SnapshotRecord_Asns struct {
+	Asns *ASNs `protobuf:"bytes,16,opt,name=asns,proto3,oneof"`
+}
+
+type SnapshotRecord_List struct {
+	List *SnapshotRecord_ListPart `protobuf:"bytes,17,opt,name=list,proto3,oneof"`
+}
+
+type SnapshotRecord_ProxyLists struct {
+	ProxyLists *ProxyLists `protobuf:"bytes,18,opt,name=proxy_lists,json=proxyLists,proto3,oneof"`
+}
+
 func (*SnapshotRecord_Header_) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_Token) isSnapshotRecord_Record() {}
@@ -315,6 +358,12 @@ func (*SnapshotRecord_Countries) isSnapshotRecord_Record() {}
 func (*SnapshotRecord_Past_) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_Forgotten) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_Asns) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_List) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_ProxyLists) isSnapshotRecord_Record() {}
 
 type SnapshotRecord_Header struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -380,7 +429,8 @@ func (x *SnapshotRecord_Header) GetLastRuleId() uint64 {
 // Rules is a run of rules that differ only in id and prefix.
 type SnapshotRecord_Rules struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// With neither id nor prefix.
+	// With neither id nor prefix, except that a rule for a list or an autonomous
+	// system has that here, and nothing in prefixes.
 	Terms *Rule `protobuf:"bytes,1,opt,name=terms,proto3" json:"terms,omitempty"`
 	// Each id less the one before it in the snapshot.
 	IdSteps []uint64 `protobuf:"varint,2,rep,packed,name=id_steps,json=idSteps,proto3" json:"id_steps,omitempty"`
@@ -441,6 +491,84 @@ func (x *SnapshotRecord_Rules) GetPrefixes() []byte {
 	return nil
 }
 
+// ListPart is some of a list's members. The list's last part has its hosts instead.
+type SnapshotRecord_ListPart struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// A site file created the list.
+	FromFile      bool     `protobuf:"varint,2,opt,name=from_file,json=fromFile,proto3" json:"from_file,omitempty"`
+	Source        string   `protobuf:"bytes,3,opt,name=source,proto3" json:"source,omitempty"`
+	Members       *Entries `protobuf:"bytes,4,opt,name=members,proto3" json:"members,omitempty"`
+	Hosts         []*Host  `protobuf:"bytes,5,rep,name=hosts,proto3" json:"hosts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotRecord_ListPart) Reset() {
+	*x = SnapshotRecord_ListPart{}
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotRecord_ListPart) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotRecord_ListPart) ProtoMessage() {}
+
+func (x *SnapshotRecord_ListPart) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotRecord_ListPart.ProtoReflect.Descriptor instead.
+func (*SnapshotRecord_ListPart) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 2}
+}
+
+func (x *SnapshotRecord_ListPart) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *SnapshotRecord_ListPart) GetFromFile() bool {
+	if x != nil {
+		return x.FromFile
+	}
+	return false
+}
+
+func (x *SnapshotRecord_ListPart) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *SnapshotRecord_ListPart) GetMembers() *Entries {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
+func (x *SnapshotRecord_ListPart) GetHosts() []*Host {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
 // Filed is what site files have left on a scope.
 type SnapshotRecord_Filed struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -457,7 +585,7 @@ type SnapshotRecord_Filed struct {
 
 func (x *SnapshotRecord_Filed) Reset() {
 	*x = SnapshotRecord_Filed{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -469,7 +597,7 @@ func (x *SnapshotRecord_Filed) String() string {
 func (*SnapshotRecord_Filed) ProtoMessage() {}
 
 func (x *SnapshotRecord_Filed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -482,7 +610,7 @@ func (x *SnapshotRecord_Filed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Filed.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Filed) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 2}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 3}
 }
 
 func (x *SnapshotRecord_Filed) GetScope() *Scope {
@@ -528,7 +656,7 @@ type SnapshotRecord_Offender struct {
 
 func (x *SnapshotRecord_Offender) Reset() {
 	*x = SnapshotRecord_Offender{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -540,7 +668,7 @@ func (x *SnapshotRecord_Offender) String() string {
 func (*SnapshotRecord_Offender) ProtoMessage() {}
 
 func (x *SnapshotRecord_Offender) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -553,7 +681,7 @@ func (x *SnapshotRecord_Offender) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Offender.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Offender) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 3}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 4}
 }
 
 func (x *SnapshotRecord_Offender) GetPrefix() []byte {
@@ -605,7 +733,7 @@ type SnapshotRecord_Past struct {
 
 func (x *SnapshotRecord_Past) Reset() {
 	*x = SnapshotRecord_Past{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -617,7 +745,7 @@ func (x *SnapshotRecord_Past) String() string {
 func (*SnapshotRecord_Past) ProtoMessage() {}
 
 func (x *SnapshotRecord_Past) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -630,7 +758,7 @@ func (x *SnapshotRecord_Past) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Past.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Past) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 4}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 5}
 }
 
 func (x *SnapshotRecord_Past) GetEvent() *Event {
@@ -666,7 +794,7 @@ type SnapshotRecord_Staged struct {
 
 func (x *SnapshotRecord_Staged) Reset() {
 	*x = SnapshotRecord_Staged{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -678,7 +806,7 @@ func (x *SnapshotRecord_Staged) String() string {
 func (*SnapshotRecord_Staged) ProtoMessage() {}
 
 func (x *SnapshotRecord_Staged) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -691,7 +819,7 @@ func (x *SnapshotRecord_Staged) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Staged.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Staged) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 5}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 6}
 }
 
 func (x *SnapshotRecord_Staged) GetStage() *Command_Stage {
@@ -720,7 +848,7 @@ type SnapshotRecord_Request struct {
 
 func (x *SnapshotRecord_Request) Reset() {
 	*x = SnapshotRecord_Request{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -732,7 +860,7 @@ func (x *SnapshotRecord_Request) String() string {
 func (*SnapshotRecord_Request) ProtoMessage() {}
 
 func (x *SnapshotRecord_Request) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -745,7 +873,7 @@ func (x *SnapshotRecord_Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Request.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Request) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 6}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 7}
 }
 
 func (x *SnapshotRecord_Request) GetKey() []byte {
@@ -773,7 +901,7 @@ var File_ipf_v1_snapshot_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\n" +
-	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\x98\r\n" +
+	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xcf\x0f\n" +
 	"\x0eSnapshotRecord\x127\n" +
 	"\x06header\x18\x01 \x01(\v2\x1d.ipf.v1.SnapshotRecord.HeaderH\x00R\x06header\x12+\n" +
 	"\x05token\x18\x02 \x01(\v2\x13.ipf.v1.StoredTokenH\x00R\x05token\x12\x1f\n" +
@@ -790,7 +918,11 @@ const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\x04feed\x18\f \x01(\v2\x12.ipf.v1.StoredFeedH\x00R\x04feed\x121\n" +
 	"\tcountries\x18\r \x01(\v2\x11.ipf.v1.CountriesH\x00R\tcountries\x121\n" +
 	"\x04past\x18\x0e \x01(\v2\x1b.ipf.v1.SnapshotRecord.PastH\x00R\x04past\x12\x1e\n" +
-	"\tforgotten\x18\x0f \x01(\x04H\x00R\tforgotten\x1a_\n" +
+	"\tforgotten\x18\x0f \x01(\x04H\x00R\tforgotten\x12\"\n" +
+	"\x04asns\x18\x10 \x01(\v2\f.ipf.v1.ASNsH\x00R\x04asns\x125\n" +
+	"\x04list\x18\x11 \x01(\v2\x1f.ipf.v1.SnapshotRecord.ListPartH\x00R\x04list\x125\n" +
+	"\vproxy_lists\x18\x12 \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\n" +
+	"proxyLists\x1a_\n" +
 	"\x06Header\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\x14\n" +
@@ -800,7 +932,13 @@ const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\x05Rules\x12\"\n" +
 	"\x05terms\x18\x01 \x01(\v2\f.ipf.v1.RuleR\x05terms\x12\x19\n" +
 	"\bid_steps\x18\x02 \x03(\x04R\aidSteps\x12\x1a\n" +
-	"\bprefixes\x18\x03 \x01(\fR\bprefixes\x1a\xd5\x01\n" +
+	"\bprefixes\x18\x03 \x01(\fR\bprefixes\x1a\xa2\x01\n" +
+	"\bListPart\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
+	"\tfrom_file\x18\x02 \x01(\bR\bfromFile\x12\x16\n" +
+	"\x06source\x18\x03 \x01(\tR\x06source\x12)\n" +
+	"\amembers\x18\x04 \x01(\v2\x0f.ipf.v1.EntriesR\amembers\x12\"\n" +
+	"\x05hosts\x18\x05 \x03(\v2\f.ipf.v1.HostR\x05hosts\x1a\xd5\x01\n" +
 	"\x05Filed\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x12\n" +
 	"\x04made\x18\x02 \x01(\bR\x04made\x12\x1a\n" +
@@ -841,61 +979,71 @@ func file_ipf_v1_snapshot_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_snapshot_proto_rawDescData
 }
 
-var file_ipf_v1_snapshot_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_ipf_v1_snapshot_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_ipf_v1_snapshot_proto_goTypes = []any{
 	(*SnapshotRecord)(nil),          // 0: ipf.v1.SnapshotRecord
 	(*SnapshotRecord_Header)(nil),   // 1: ipf.v1.SnapshotRecord.Header
 	(*SnapshotRecord_Rules)(nil),    // 2: ipf.v1.SnapshotRecord.Rules
-	(*SnapshotRecord_Filed)(nil),    // 3: ipf.v1.SnapshotRecord.Filed
-	(*SnapshotRecord_Offender)(nil), // 4: ipf.v1.SnapshotRecord.Offender
-	(*SnapshotRecord_Past)(nil),     // 5: ipf.v1.SnapshotRecord.Past
-	(*SnapshotRecord_Staged)(nil),   // 6: ipf.v1.SnapshotRecord.Staged
-	(*SnapshotRecord_Request)(nil),  // 7: ipf.v1.SnapshotRecord.Request
-	nil,                             // 8: ipf.v1.SnapshotRecord.Filed.UsersEntry
-	(*StoredToken)(nil),             // 9: ipf.v1.StoredToken
-	(*App)(nil),                     // 10: ipf.v1.App
-	(*Route)(nil),                   // 11: ipf.v1.Route
-	(*Policy)(nil),                  // 12: ipf.v1.Policy
-	(*StoredFeed)(nil),              // 13: ipf.v1.StoredFeed
-	(*Countries)(nil),               // 14: ipf.v1.Countries
-	(*Rule)(nil),                    // 15: ipf.v1.Rule
-	(*Scope)(nil),                   // 16: ipf.v1.Scope
-	(*timestamppb.Timestamp)(nil),   // 17: google.protobuf.Timestamp
-	(*Event)(nil),                   // 18: ipf.v1.Event
-	(*Command_Stage)(nil),           // 19: ipf.v1.Command.Stage
-	(*Result)(nil),                  // 20: ipf.v1.Result
+	(*SnapshotRecord_ListPart)(nil), // 3: ipf.v1.SnapshotRecord.ListPart
+	(*SnapshotRecord_Filed)(nil),    // 4: ipf.v1.SnapshotRecord.Filed
+	(*SnapshotRecord_Offender)(nil), // 5: ipf.v1.SnapshotRecord.Offender
+	(*SnapshotRecord_Past)(nil),     // 6: ipf.v1.SnapshotRecord.Past
+	(*SnapshotRecord_Staged)(nil),   // 7: ipf.v1.SnapshotRecord.Staged
+	(*SnapshotRecord_Request)(nil),  // 8: ipf.v1.SnapshotRecord.Request
+	nil,                             // 9: ipf.v1.SnapshotRecord.Filed.UsersEntry
+	(*StoredToken)(nil),             // 10: ipf.v1.StoredToken
+	(*App)(nil),                     // 11: ipf.v1.App
+	(*Route)(nil),                   // 12: ipf.v1.Route
+	(*Policy)(nil),                  // 13: ipf.v1.Policy
+	(*StoredFeed)(nil),              // 14: ipf.v1.StoredFeed
+	(*Countries)(nil),               // 15: ipf.v1.Countries
+	(*ASNs)(nil),                    // 16: ipf.v1.ASNs
+	(*ProxyLists)(nil),              // 17: ipf.v1.ProxyLists
+	(*Rule)(nil),                    // 18: ipf.v1.Rule
+	(*Entries)(nil),                 // 19: ipf.v1.Entries
+	(*Host)(nil),                    // 20: ipf.v1.Host
+	(*Scope)(nil),                   // 21: ipf.v1.Scope
+	(*timestamppb.Timestamp)(nil),   // 22: google.protobuf.Timestamp
+	(*Event)(nil),                   // 23: ipf.v1.Event
+	(*Command_Stage)(nil),           // 24: ipf.v1.Command.Stage
+	(*Result)(nil),                  // 25: ipf.v1.Result
 }
 var file_ipf_v1_snapshot_proto_depIdxs = []int32{
 	1,  // 0: ipf.v1.SnapshotRecord.header:type_name -> ipf.v1.SnapshotRecord.Header
-	9,  // 1: ipf.v1.SnapshotRecord.token:type_name -> ipf.v1.StoredToken
-	10, // 2: ipf.v1.SnapshotRecord.app:type_name -> ipf.v1.App
-	11, // 3: ipf.v1.SnapshotRecord.route:type_name -> ipf.v1.Route
-	12, // 4: ipf.v1.SnapshotRecord.policy:type_name -> ipf.v1.Policy
+	10, // 1: ipf.v1.SnapshotRecord.token:type_name -> ipf.v1.StoredToken
+	11, // 2: ipf.v1.SnapshotRecord.app:type_name -> ipf.v1.App
+	12, // 3: ipf.v1.SnapshotRecord.route:type_name -> ipf.v1.Route
+	13, // 4: ipf.v1.SnapshotRecord.policy:type_name -> ipf.v1.Policy
 	2,  // 5: ipf.v1.SnapshotRecord.rules:type_name -> ipf.v1.SnapshotRecord.Rules
-	7,  // 6: ipf.v1.SnapshotRecord.request:type_name -> ipf.v1.SnapshotRecord.Request
-	3,  // 7: ipf.v1.SnapshotRecord.filed:type_name -> ipf.v1.SnapshotRecord.Filed
-	6,  // 8: ipf.v1.SnapshotRecord.staged:type_name -> ipf.v1.SnapshotRecord.Staged
-	4,  // 9: ipf.v1.SnapshotRecord.offender:type_name -> ipf.v1.SnapshotRecord.Offender
-	13, // 10: ipf.v1.SnapshotRecord.feed:type_name -> ipf.v1.StoredFeed
-	14, // 11: ipf.v1.SnapshotRecord.countries:type_name -> ipf.v1.Countries
-	5,  // 12: ipf.v1.SnapshotRecord.past:type_name -> ipf.v1.SnapshotRecord.Past
-	15, // 13: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
-	16, // 14: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
-	8,  // 15: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
-	17, // 16: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
-	17, // 17: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
-	18, // 18: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
-	2,  // 19: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
-	2,  // 20: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
-	19, // 21: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
-	17, // 22: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
-	17, // 23: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
-	20, // 24: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	8,  // 6: ipf.v1.SnapshotRecord.request:type_name -> ipf.v1.SnapshotRecord.Request
+	4,  // 7: ipf.v1.SnapshotRecord.filed:type_name -> ipf.v1.SnapshotRecord.Filed
+	7,  // 8: ipf.v1.SnapshotRecord.staged:type_name -> ipf.v1.SnapshotRecord.Staged
+	5,  // 9: ipf.v1.SnapshotRecord.offender:type_name -> ipf.v1.SnapshotRecord.Offender
+	14, // 10: ipf.v1.SnapshotRecord.feed:type_name -> ipf.v1.StoredFeed
+	15, // 11: ipf.v1.SnapshotRecord.countries:type_name -> ipf.v1.Countries
+	6,  // 12: ipf.v1.SnapshotRecord.past:type_name -> ipf.v1.SnapshotRecord.Past
+	16, // 13: ipf.v1.SnapshotRecord.asns:type_name -> ipf.v1.ASNs
+	3,  // 14: ipf.v1.SnapshotRecord.list:type_name -> ipf.v1.SnapshotRecord.ListPart
+	17, // 15: ipf.v1.SnapshotRecord.proxy_lists:type_name -> ipf.v1.ProxyLists
+	18, // 16: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
+	19, // 17: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
+	20, // 18: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
+	21, // 19: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
+	9,  // 20: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
+	22, // 21: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
+	22, // 22: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
+	23, // 23: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
+	2,  // 24: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
+	2,  // 25: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
+	24, // 26: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
+	22, // 27: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
+	22, // 28: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
+	25, // 29: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
+	30, // [30:30] is the sub-list for method output_type
+	30, // [30:30] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_snapshot_proto_init() }
@@ -906,6 +1054,7 @@ func file_ipf_v1_snapshot_proto_init() {
 	file_ipf_v1_app_proto_init()
 	file_ipf_v1_event_proto_init()
 	file_ipf_v1_log_proto_init()
+	file_ipf_v1_named_list_proto_init()
 	file_ipf_v1_policy_proto_init()
 	file_ipf_v1_rule_proto_init()
 	file_ipf_v1_snapshot_proto_msgTypes[0].OneofWrappers = []any{
@@ -924,6 +1073,9 @@ func file_ipf_v1_snapshot_proto_init() {
 		(*SnapshotRecord_Countries)(nil),
 		(*SnapshotRecord_Past_)(nil),
 		(*SnapshotRecord_Forgotten)(nil),
+		(*SnapshotRecord_Asns)(nil),
+		(*SnapshotRecord_List)(nil),
+		(*SnapshotRecord_ProxyLists)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -931,7 +1083,7 @@ func file_ipf_v1_snapshot_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_snapshot_proto_rawDesc), len(file_ipf_v1_snapshot_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

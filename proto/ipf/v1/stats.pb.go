@@ -95,7 +95,9 @@ type GetStatsResponse struct {
 	// headers, in the last hour; at most 100. Anyone can pose as one.
 	UntrustedProxies []string `protobuf:"bytes,9,rep,name=untrusted_proxies,json=untrustedProxies,proto3" json:"untrusted_proxies,omitempty"`
 	// Advice for people.
-	Notes         []string `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
+	Notes []string `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
+	// The autonomous systems that were refused most. The counts are lower bounds.
+	Asns          []*TopASN `protobuf:"bytes,11,rep,name=asns,proto3" json:"asns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -196,6 +198,13 @@ func (x *GetStatsResponse) GetUntrustedProxies() []string {
 func (x *GetStatsResponse) GetNotes() []string {
 	if x != nil {
 		return x.Notes
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetAsns() []*TopASN {
+	if x != nil {
+		return x.Asns
 	}
 	return nil
 }
@@ -382,6 +391,8 @@ type TopClient struct {
 	Client        string                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
 	Country       string                 `protobuf:"bytes,2,opt,name=country,proto3" json:"country,omitempty"`
 	Refused       uint64                 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	Asn           uint32                 `protobuf:"varint,4,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName        string                 `protobuf:"bytes,5,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -437,6 +448,80 @@ func (x *TopClient) GetRefused() uint64 {
 	return 0
 }
 
+func (x *TopClient) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *TopClient) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
+type TopASN struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Asn           uint32                 `protobuf:"varint,1,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName        string                 `protobuf:"bytes,2,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	Refused       uint64                 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TopASN) Reset() {
+	*x = TopASN{}
+	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TopASN) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TopASN) ProtoMessage() {}
+
+func (x *TopASN) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TopASN.ProtoReflect.Descriptor instead.
+func (*TopASN) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *TopASN) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *TopASN) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
+func (x *TopASN) GetRefused() uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return 0
+}
+
 type TopRule struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Id      uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -449,7 +534,7 @@ type TopRule struct {
 
 func (x *TopRule) Reset() {
 	*x = TopRule{}
-	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	mi := &file_ipf_v1_stats_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -461,7 +546,7 @@ func (x *TopRule) String() string {
 func (*TopRule) ProtoMessage() {}
 
 func (x *TopRule) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	mi := &file_ipf_v1_stats_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -474,7 +559,7 @@ func (x *TopRule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TopRule.ProtoReflect.Descriptor instead.
 func (*TopRule) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *TopRule) GetId() uint64 {
@@ -505,7 +590,7 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\x12ipf/v1/stats.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\";\n" +
 	"\x0fGetStatsRequest\x12\x16\n" +
 	"\x06window\x18\x01 \x01(\tR\x06window\x12\x10\n" +
-	"\x03top\x18\x02 \x01(\rR\x03top\"\x96\x03\n" +
+	"\x03top\x18\x02 \x01(\rR\x03top\"\xba\x03\n" +
 	"\x10GetStatsResponse\x12%\n" +
 	"\x05total\x18\x01 \x01(\v2\x0f.ipf.v1.TrafficR\x05total\x12)\n" +
 	"\x06series\x18\x02 \x03(\v2\x11.ipf.v1.TrafficAtR\x06series\x12!\n" +
@@ -519,7 +604,8 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"unanswered\x12+\n" +
 	"\x11untrusted_proxies\x18\t \x03(\tR\x10untrustedProxies\x12\x14\n" +
 	"\x05notes\x18\n" +
-	" \x03(\tR\x05notes\"q\n" +
+	" \x03(\tR\x05notes\x12\"\n" +
+	"\x04asns\x18\v \x03(\v2\x0e.ipf.v1.TopASNR\x04asns\"q\n" +
 	"\aTraffic\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\x04R\aallowed\x12\x16\n" +
 	"\x06denied\x18\x02 \x01(\x04R\x06denied\x12\x18\n" +
@@ -530,10 +616,16 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"J\n" +
 	"\tTrafficOf\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
-	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"W\n" +
+	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"\x82\x01\n" +
 	"\tTopClient\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\tR\x06client\x12\x18\n" +
 	"\acountry\x18\x02 \x01(\tR\acountry\x12\x18\n" +
+	"\arefused\x18\x03 \x01(\x04R\arefused\x12\x10\n" +
+	"\x03asn\x18\x04 \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\x05 \x01(\tR\x06asName\"M\n" +
+	"\x06TopASN\x12\x10\n" +
+	"\x03asn\x18\x01 \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\x02 \x01(\tR\x06asName\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\"U\n" +
 	"\aTopRule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
@@ -552,7 +644,7 @@ func file_ipf_v1_stats_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_stats_proto_rawDescData
 }
 
-var file_ipf_v1_stats_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_ipf_v1_stats_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_ipf_v1_stats_proto_goTypes = []any{
 	(*GetStatsRequest)(nil),       // 0: ipf.v1.GetStatsRequest
 	(*GetStatsResponse)(nil),      // 1: ipf.v1.GetStatsResponse
@@ -560,9 +652,10 @@ var file_ipf_v1_stats_proto_goTypes = []any{
 	(*TrafficAt)(nil),             // 3: ipf.v1.TrafficAt
 	(*TrafficOf)(nil),             // 4: ipf.v1.TrafficOf
 	(*TopClient)(nil),             // 5: ipf.v1.TopClient
-	(*TopRule)(nil),               // 6: ipf.v1.TopRule
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(*Rule)(nil),                  // 8: ipf.v1.Rule
+	(*TopASN)(nil),                // 6: ipf.v1.TopASN
+	(*TopRule)(nil),               // 7: ipf.v1.TopRule
+	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
+	(*Rule)(nil),                  // 9: ipf.v1.Rule
 }
 var file_ipf_v1_stats_proto_depIdxs = []int32{
 	2,  // 0: ipf.v1.GetStatsResponse.total:type_name -> ipf.v1.Traffic
@@ -570,16 +663,17 @@ var file_ipf_v1_stats_proto_depIdxs = []int32{
 	4,  // 2: ipf.v1.GetStatsResponse.countries:type_name -> ipf.v1.TrafficOf
 	4,  // 3: ipf.v1.GetStatsResponse.apps:type_name -> ipf.v1.TrafficOf
 	5,  // 4: ipf.v1.GetStatsResponse.clients:type_name -> ipf.v1.TopClient
-	6,  // 5: ipf.v1.GetStatsResponse.rules:type_name -> ipf.v1.TopRule
-	7,  // 6: ipf.v1.TrafficAt.time:type_name -> google.protobuf.Timestamp
-	2,  // 7: ipf.v1.TrafficAt.traffic:type_name -> ipf.v1.Traffic
-	2,  // 8: ipf.v1.TrafficOf.traffic:type_name -> ipf.v1.Traffic
-	8,  // 9: ipf.v1.TopRule.rule:type_name -> ipf.v1.Rule
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	7,  // 5: ipf.v1.GetStatsResponse.rules:type_name -> ipf.v1.TopRule
+	6,  // 6: ipf.v1.GetStatsResponse.asns:type_name -> ipf.v1.TopASN
+	8,  // 7: ipf.v1.TrafficAt.time:type_name -> google.protobuf.Timestamp
+	2,  // 8: ipf.v1.TrafficAt.traffic:type_name -> ipf.v1.Traffic
+	2,  // 9: ipf.v1.TrafficOf.traffic:type_name -> ipf.v1.Traffic
+	9,  // 10: ipf.v1.TopRule.rule:type_name -> ipf.v1.Rule
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_stats_proto_init() }
@@ -594,7 +688,7 @@ func file_ipf_v1_stats_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_stats_proto_rawDesc), len(file_ipf_v1_stats_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
