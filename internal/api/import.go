@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -59,11 +60,31 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 	if slices.ContainsFunc(imp.GetRuns(), func(run *ipfv1.Command_AddRules) bool { return run.GetAction() == string(policy.Allow) }) {
 		imported.Action = policy.Allow
 	}
+	if !first.GetDryRun() {
+		notes.onImportedAllows(s.state().State, scope, imp.GetRuns())
+	}
 	notes.onAddition(s.state().State, imported)
 	return stream.SendAndClose(&ipfv1.ImportRulesResponse{
 		Added: result.GetCount(), Updated: result.GetUpdated(), Unchanged: result.GetUnchanged(), Expired: result.GetExpired(),
 		Notes: notes.list(), Stale: stale,
 	})
+}
+
+// onImportedAllows says which rules shadow the allows of an import. It looks at the first 1,000.
+func (n *noteList) onImportedAllows(state *policy.State, scope policy.Scope, runs []*ipfv1.Command_AddRules) {
+	meta, now, left := &policy.RuleMeta{Scope: scope, Action: policy.Allow}, time.Now(), 1000
+	for _, run := range runs {
+		if run.GetAction() != string(policy.Allow) || left == 0 {
+			continue
+		}
+		prefixes, _ := wire.ParsePrefixes(run.GetPrefixes()) // parseRun packed them
+		for _, p := range prefixes[:min(left, len(prefixes))] {
+			if rule := (&policy.Rule{Prefix: p, RuleMeta: meta}); state.Shadowing(rule, now) != nil {
+				n.onNewRule(state, rule, now)
+			}
+			left--
+		}
+	}
 }
 
 func parseRun(scope *ipfv1.Scope, run *ipfv1.RuleRun) (*ipfv1.Command_AddRules, error) {

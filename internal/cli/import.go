@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -30,6 +31,7 @@ type importer struct {
 	*program
 	scope                        *scopeFlags
 	action, reason, ttl, expires string
+	options                      iplist.Options // less Action and Progress
 	dryRun                       bool
 	skipInvalid, skipPrivate     bool
 
@@ -44,15 +46,18 @@ func (p *program) importCommand() *cobra.Command {
 		Use:   "import FILE",
 		Short: "Add the entries of a list, all or none",
 		Long: `Add the entries of a list, all or none. FILE is - for standard input, and may be
-gzipped. The format is detected: an address, prefix or range a line; CSV or TSV;
-JSON or JSON Lines; P2P or eMule; Tor exit records; nginx, Apache, ipset or
-nftables; or an export of ipf's.
+gzipped. The format is detected: an address, prefix, range or ASN a line; CSV or
+TSV; JSON or JSON Lines; P2P or eMule; Tor exit records; nginx, Apache, ipset,
+nftables, hosts.deny or MikroTik; the output of fail2ban or CrowdSec; or an export
+of ipf's.
 
 An entry's own action, reason and expiry come before the flags. Importing a list
 again is safe, and removes nothing.`,
 		Example: `  ipfctl import drop.txt --reason "Spamhaus DROP" --ttl 7d
   ipfctl import firehol_level1.netset --skip-private --dry-run
   ipfctl import offices.csv --app intranet --action allow
+  ipfctl import ip-ranges.json --select service=CLOUDFRONT_ORIGIN_FACING --action allow
+  cscli decisions list --limit 0 -o json | ipfctl import - --format crowdsec
   zcat lists/*.gz | ipfctl import - --skip-invalid`,
 		Args:              exactArgs("the list's file, or - for standard input"),
 		ValidArgsFunction: firstArg(anyFile),
@@ -62,11 +67,15 @@ again is safe, and removes nothing.`,
 	actionFlag(cmd, &im.action, "the `ACTION` of entries that name none: "+strings.Replace(listActions("or"), "deny", "deny (the default)", 1))
 	singleFlag(cmd, &im.ttl, "ttl", "how long entries with no expiry last: a `DURATION` such as 1h or 7d, or never")
 	singleFlag(cmd, &im.expires, "expires", "the `DATE` when entries with no expiry end: YYYY-MM-DD [HH:MM] in UTC, or RFC 3339")
+	singleFlag(cmd, &im.options.Format, "format", "the list's `FORMAT`, if it is not to be detected: "+strings.Join(iplist.Formats, ", "))
+	singleFlag(cmd, &im.options.Column, "column", "the `NAME` of the column or JSON key that holds the entries, or a column's number")
 	f := cmd.Flags()
+	f.StringArrayVar(&im.options.Select, "select", nil, "import only the records with this `KEY=VALUE`; repeat it for other values or keys")
 	f.StringVar(&im.reason, "reason", "", "`TEXT` for entries with no reason; refused clients may be shown it")
 	f.BoolVar(&im.dryRun, "dry-run", false, "print the counts without changing anything")
 	f.BoolVar(&im.skipInvalid, "skip-invalid", false, "import the rest of a list that has broken entries or is cut off")
 	f.BoolVar(&im.skipPrivate, "skip-private", false, "leave out what overlaps a private, loopback or link-local range")
+	completeFlag(cmd, "format", oneOf(iplist.Formats...))
 	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return im.run(cmd.Context(), args[0], cmd.InOrStdin()) }
 	return cmd
@@ -82,6 +91,9 @@ func (im *importer) run(ctx context.Context, path string, stdin io.Reader) error
 		return err
 	}
 	if im.expiresAt, err = checkRuleFlags(&im.ttl, im.expires, im.reason); err != nil {
+		return err
+	}
+	if err := im.options.Check(); err != nil {
 		return err
 	}
 
@@ -125,15 +137,17 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 	// A read from a pipe cannot be interrupted, so it gets a goroutine that can be abandoned.
 	var list *iplist.List
 	done := make(chan error, 1)
+	options := im.options
+	options.Action, options.Progress = action, func(n int64) {
+		if size > 0 {
+			im.progress.show("Reading: %d%%", 100*n/size)
+		} else {
+			im.progress.show("Reading: %d MiB", n>>20)
+		}
+	}
 	go func() {
 		var err error
-		list, err = iplist.Read(in, iplist.Options{Action: action, Progress: func(n int64) {
-			if size > 0 {
-				im.progress.show("Reading: %d%%", 100*n/size)
-			} else {
-				im.progress.show("Reading: %d MiB", n>>20)
-			}
-		}})
+		list, err = iplist.Read(in, options)
 		done <- err
 	}()
 	select {
@@ -151,7 +165,7 @@ func (im *importer) read(ctx context.Context, path string, in io.Reader, action 
 func (im *importer) send(ctx context.Context, first *ipfv1.ImportRulesRequest, runs []iplist.Run) (resp *ipfv1.ImportRulesResponse, err error) {
 	var total int
 	for _, run := range runs {
-		total += len(run.Prefixes)
+		total += len(run.Prefixes) + len(run.ASNs) + len(run.Lists)
 	}
 	// Unless it is set, the timeout grows by a second for each 10,000 prefixes.
 	if _, origin := im.lookup("timeout", im.timeout); origin == "--timeout" && !im.flags.Changed("timeout") {
@@ -200,14 +214,13 @@ func (im *importer) requests(runs []iplist.Run) iter.Seq2[*ipfv1.ImportRulesRequ
 	return func(yield func(*ipfv1.ImportRulesRequest, int) bool) {
 		req, size, sent := &ipfv1.ImportRulesRequest{}, 0, 0
 		for _, run := range runs {
-			for prefixes := range slices.Chunk(run.Prefixes, runSize) {
+			for texts := range entryTexts(run, runSize) {
 				r := im.ruleRun(run)
-				size += len(r.Reason) + len(r.Author) + 64
-				for _, p := range prefixes {
-					text := p.String()
-					r.Prefixes, size = append(r.Prefixes, text), size+len(text)+2
+				r.Prefixes, size = texts, size+len(r.Reason)+len(r.Author)+64
+				for _, text := range texts {
+					size += len(text) + 2
 				}
-				if req.Runs, sent = append(req.Runs, r), sent+len(prefixes); size >= messageSize {
+				if req.Runs, sent = append(req.Runs, r), sent+len(texts); size >= messageSize {
 					if !yield(req, sent) {
 						return
 					}
@@ -219,6 +232,28 @@ func (im *importer) requests(runs []iplist.Run) iter.Seq2[*ipfv1.ImportRulesRequ
 			yield(req, sent)
 		}
 	}
+}
+
+// entryTexts yields a run's prefixes, autonomous systems and lists as the API spells them, n at a time.
+func entryTexts(run iplist.Run, n int) iter.Seq[[]string] {
+	return func(yield func([]string) bool) {
+		_ = yieldTexts(yield, run.Prefixes, n, netip.Prefix.String) &&
+			yieldTexts(yield, run.ASNs, n, func(asn uint32) string { return fmt.Sprint("AS", asn) }) &&
+			yieldTexts(yield, run.Lists, n, func(name string) string { return "@" + name })
+	}
+}
+
+func yieldTexts[T netip.Prefix | uint32 | string](yield func([]string) bool, values []T, n int, format func(T) string) bool {
+	for chunk := range slices.Chunk(values, n) {
+		texts := make([]string, len(chunk))
+		for i, v := range chunk {
+			texts[i] = format(v)
+		}
+		if !yield(texts) {
+			return false
+		}
+	}
+	return true
 }
 
 // ruleRun converts a run, less its prefixes. The flags fill in what the file leaves out.

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -14,8 +15,8 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// importSummary is what import prints as JSON. Entries and SkippedInvalid count
-// entries, and the other numbers prefixes, of which a range may have several.
+// importSummary is what import prints as JSON. Entries, SkippedInvalid, Unselected and
+// LeftOut count entries, and the other numbers prefixes, of which a range may have several.
 type importSummary struct {
 	Format         string   `json:"format"`
 	Entries        int      `json:"entries"`
@@ -27,6 +28,8 @@ type importSummary struct {
 	SkippedInvalid int      `json:"skipped_invalid"`
 	SkippedPrivate int      `json:"skipped_private"`
 	SkippedExpired int      `json:"skipped_expired"`
+	Unselected     int      `json:"unselected"`
+	LeftOut        int      `json:"left_out"`
 	DryRun         bool     `json:"dry_run"`
 	Warnings       []string `json:"warnings"`
 	Notes          []string `json:"notes"`
@@ -38,7 +41,7 @@ type importSummary struct {
 func (im *importer) review(list *iplist.List, action policy.Action) error {
 	im.summary = importSummary{
 		Format: list.Format, Entries: list.Entries, Repeated: list.Repeated, SkippedInvalid: list.Broken,
-		DryRun: im.dryRun, Warnings: []string{},
+		Unselected: list.Unselected, LeftOut: list.LeftOut, DryRun: im.dryRun, Warnings: []string{},
 	}
 	for _, entryErr := range list.BrokenEntries {
 		im.printStderr(im.redact(im.name + ": " + entryErr.Error()))
@@ -75,8 +78,14 @@ func (im *importer) check(list *iplist.List, action policy.Action) error {
 	for _, n := range list.Stated {
 		unstated -= n
 	}
+	// Other programs' current bans may well be none, and so may a scope's rules.
+	mayBeEmpty := strings.HasPrefix(list.Format, "ipf-") || list.Format == "crowdsec" || list.Format == "fail2ban"
 	switch {
-	case list.Entries == 0 && (list.Broken > 0 || !strings.HasPrefix(list.Format, "ipf-")):
+	case list.Entries+list.Broken == 0 && list.Unselected > 0 && !mayBeEmpty:
+		return im.invalidFile("has no entry that --select matches, among %d", list.Unselected)
+	case list.Format == "hosts-deny" && im.action == "" && unstated > 0 && strings.Contains(filepath.Base(im.name), "allow"):
+		return im.invalidFile("seems to be a hosts.allow, which is written like a hosts.deny: say which it is with --action")
+	case list.Entries == 0 && (list.Broken > 0 || !mayBeEmpty):
 		return im.invalidFile("has no address, prefix or range to import")
 	case list.Broken > 0 && !im.skipInvalid:
 		return im.invalidFile("has %s that cannot be read, so nothing was changed; --skip-invalid imports the rest", count(list.Broken, "entry"))
@@ -151,6 +160,13 @@ func (im *importer) showCounts() {
 	if s.DryRun {
 		counts = "Dry run: %d to add, %d to update, %d unchanged, %d repeated, %s. Nothing was changed."
 	}
-	im.printLine("Read %s (%s).", count(s.Entries, "entry"), s.Format)
+	var rest string
+	if s.Unselected > 0 {
+		rest += fmt.Sprintf("; %d not selected", s.Unselected)
+	}
+	if s.LeftOut > 0 {
+		rest += fmt.Sprintf("; %d left out", s.LeftOut)
+	}
+	im.printLine("Read %s (%s)%s.", count(s.Entries, "entry"), s.Format, rest)
 	im.printLine(counts, s.Added, s.Updated, s.Unchanged, s.Repeated, skipped)
 }

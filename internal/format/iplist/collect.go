@@ -13,15 +13,13 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// entryMeta is a [Run] without its prefixes. Times are in UTC.
+// entryMeta is a [Run] without its entries. Times are in UTC.
 type entryMeta struct {
-	action  policy.Action
-	reason  string
-	expires time.Time
-	forever bool
-	source  policy.Source
-	author  string
-	created time.Time
+	action           policy.Action
+	reason, author   string
+	expires, created time.Time
+	forever          bool
+	source           policy.Source
 }
 
 // end orders metadata by how long they last.
@@ -35,26 +33,21 @@ func (t *entryMeta) end() int64 {
 	return t.expires.UnixMicro()
 }
 
-// An item is a prefix and the index of its metadata. It has no pointer, so
-// millions of them cost the garbage collector nothing.
+// An item is what one rule is for, and the index of its metadata. It has no pointer,
+// so millions of them cost the garbage collector nothing.
 type item struct {
-	hi, lo uint64
+	hi, lo uint64 // an address; or in lo an ASN, or an index of collector.lists
 	meta   uint32
 	bits   uint8
-	family uint8 // 4 or 6
+	kind   uint8 // the bits in an address, kindASN or kindList
 }
 
-func (it item) prefix() netip.Prefix {
-	var b [16]byte
-	binary.BigEndian.PutUint64(b[:8], it.hi)
-	binary.BigEndian.PutUint64(b[8:], it.lo)
-	return netip.PrefixFrom(netip.AddrFrom16(b).Unmap(), int(it.bits))
-}
+const kindASN, kindList = 0, 1
 
-func comparePrefixes(a, b item) int {
+func compareItems(a, b item) int {
 	switch {
-	case a.family != b.family:
-		return int(a.family) - int(b.family)
+	case a.kind != b.kind:
+		return int(a.kind) - int(b.kind)
 	case a.hi != b.hi:
 		return cmp.Compare(a.hi, b.hi)
 	case a.lo != b.lo:
@@ -63,31 +56,32 @@ func comparePrefixes(a, b item) int {
 	return int(a.bits) - int(b.bits)
 }
 
+// A claim is a reading that stands only if no part of the file refutes it: that the
+// second word of a line is an action, say. If it falls, its entries are broken.
+type claim struct {
+	refuted bool
+	items   []item
+	actions map[policy.Action]int // how many entries state each
+	lines   []BrokenEntry
+}
+
 // A collector gathers valid and broken entries into a List.
 type collector struct {
 	list   List
 	action policy.Action // for entries that name none
+	n      int           // the number of the line being read
+	line   string        // its text, for a broken entry
 	items  []item
+	size   int // of items and the claims' items
+	claims []*claim
+	lists  []string
 	metas  []entryMeta
 	index  map[entryMeta]uint32
 	last   uint32 // the index of the latest entry's metadata
-	// promised is how many entries the file says that it has.
-	promised      int
-	promisedHosts bool      // it is a count of addresses
-	open          int       // blocks that have yet to be closed
-	doubted       int       // comments that may be rows
-	now           time.Time // when lifetimes start
-	// err is about the whole file, and ends the reading.
-	err error
-}
 
-func newCollector(action policy.Action) *collector {
-	return &collector{
-		list:   List{Stated: map[policy.Action]int{}, Complete: true},
-		action: action,
-		now:    time.Now().UTC().Truncate(time.Second),
-		index:  map[entryMeta]uint32{},
-	}
+	promised      int   // how many entries the file says that it has
+	promisedHosts bool  // it is a count of addresses
+	err           error // about the whole file; it ends the reading
 }
 
 // add takes one entry.
@@ -101,63 +95,92 @@ func (c *collector) add(e entry, t entryMeta) {
 	} else {
 		c.list.Stated[t.action]++
 	}
-	c.use(t)
-	if e.prefix.IsValid() {
-		c.addPrefix(e.prefix)
-		return
+	if len(c.metas) == 0 || c.metas[c.last] != t {
+		var known bool
+		if c.last, known = c.index[t]; !known {
+			t.reason, t.author = strings.Clone(t.reason), strings.Clone(t.author) // not the whole line
+			c.last, c.index[t] = uint32(len(c.metas)), uint32(len(c.metas))
+			c.metas = append(c.metas, t)
+		}
 	}
-	for _, p := range e.span.Prefixes() {
+	switch {
+	case e.prefix.IsValid():
+		c.addPrefix(e.prefix)
+	case e.asn != 0:
+		c.addItem(item{lo: uint64(e.asn), kind: kindASN})
+	case e.list != "":
+		if c.lists = append(c.lists, e.list); len(c.lists) > MaxListRules {
+			c.fail("the file has more than the limit of %d rules for named lists", MaxListRules)
+		}
+		c.addItem(item{lo: uint64(slices.Index(c.lists, e.list)), kind: kindList})
+	}
+	for _, p := range e.parts {
 		c.addPrefix(p)
 	}
 }
 
-// use makes t the metadata of the next prefixes.
-func (c *collector) use(t entryMeta) {
-	if len(c.metas) > 0 && c.metas[c.last] == t {
-		return
-	}
-	i, ok := c.index[t]
-	if !ok {
-		i = uint32(len(c.metas))
-		t.reason, t.author = strings.Clone(t.reason), strings.Clone(t.author) // not the whole line
-		c.metas = append(c.metas, t)
-		c.index[t] = i
-	}
-	c.last = i
+func (c *collector) addPrefix(p netip.Prefix) {
+	b := p.Addr().As16()
+	c.addItem(item{hi: binary.BigEndian.Uint64(b[:8]), lo: binary.BigEndian.Uint64(b[8:]), bits: uint8(p.Bits()), kind: uint8(p.Addr().BitLen())})
 }
 
-var errTooMany = fmt.Errorf("the list has more than the limit of %d prefixes", MaxPrefixes)
-
-func (c *collector) addPrefix(p netip.Prefix) {
-	if len(c.items) == MaxPrefixes {
-		c.err = errTooMany
+func (c *collector) addItem(it item) {
+	if c.size++; c.size > MaxPrefixes {
+		c.fail("the list has more than the limit of %d prefixes", MaxPrefixes)
 		return
 	}
 	if len(c.items) == cap(c.items) {
 		c.items = slices.Grow(c.items, min(len(c.items), MaxPrefixes-len(c.items))) // append would copy more often
 	}
-	b := p.Addr().As16()
-	it := item{binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:]), c.last, uint8(p.Bits()), 6}
-	if p.Addr().Is4() {
-		it.family = 4
-	}
+	it.meta = c.last
 	c.items = append(c.items, it)
 }
 
-// addBroken counts a broken entry.
-func (c *collector) addBroken(line int, text string, cause error) {
+// addIf takes an entry that rests on a claim, if cl is not nil. If that falls, cause is why.
+func (c *collector) addIf(cl *claim, cause error, e entry, t entryMeta) {
+	before := len(c.items)
+	if c.add(e, t); cl == nil {
+		return
+	}
+	if cl.actions == nil {
+		cl.actions, c.claims = map[policy.Action]int{}, append(c.claims, cl)
+	}
+	cl.actions[t.action]++
+	cl.items, c.items, cl.lines = append(cl.items, c.items[before:]...), c.items[:before], c.withLine(cl.lines, cause)
+}
+
+// take adds the address, prefix or range in text, or counts the line as broken.
+func (c *collector) take(text string, t entryMeta, err error) {
+	if e, bad := parseEntry(unquote(text)); err != nil || bad != nil {
+		c.addBroken(cmp.Or(err, bad))
+	} else {
+		c.add(e, t)
+	}
+}
+
+// addBroken counts the current line as a broken entry.
+func (c *collector) addBroken(cause error) {
 	c.list.Broken++
-	if len(c.list.BrokenEntries) < MaxBrokenEntries {
-		c.list.BrokenEntries = append(c.list.BrokenEntries, BrokenEntry{line, fmt.Sprintf("%.120s", text), cause.Error()})
+	c.list.BrokenEntries = c.withLine(c.list.BrokenEntries, cause)
+}
+
+func (c *collector) withLine(lines []BrokenEntry, cause error) []BrokenEntry {
+	if len(lines) == MaxBrokenEntries {
+		return lines
+	}
+	return append(lines, BrokenEntry{c.n, fmt.Sprintf("%.120s", c.line), cause.Error()})
+}
+
+// leaveOut counts entries that make no rule. kind says which, in the plural.
+func (c *collector) leaveOut(n int, kind string) {
+	if c.list.LeftOut += n; n > 0 {
+		c.note("%s are left out", kind)
 	}
 }
 
 // note adds a note, once.
 func (c *collector) note(format string, args ...any) {
-	if len(c.list.Notes) >= MaxBrokenEntries {
-		return
-	}
-	if text := fmt.Sprintf(format, args...); !slices.Contains(c.list.Notes, text) {
+	if text := fmt.Sprintf(format, args...); len(c.list.Notes) < MaxNotes && !slices.Contains(c.list.Notes, text) {
 		c.list.Notes = append(c.list.Notes, text)
 	}
 }
@@ -168,27 +191,61 @@ func (c *collector) cutOff(sign string) {
 	c.note("the list seems to be cut off: %s", sign)
 }
 
-// finish sorts the prefixes into runs.
+// fail refuses the whole file. The first cause is kept.
+func (c *collector) fail(format string, args ...any) {
+	if c.err == nil {
+		c.err = fmt.Errorf(format, args...)
+	}
+}
+
+// settle takes the entries of a claim that stands, and counts those of one that fell as broken.
+func (c *collector) settle(cl *claim) {
+	if !cl.refuted {
+		c.items = append(c.items, cl.items...)
+		return
+	}
+	for action, n := range cl.actions {
+		if c.list.Entries, c.list.Broken = c.list.Entries-n, c.list.Broken+n; action != "" {
+			c.list.Stated[action] -= n
+		}
+	}
+	lines := append(c.list.BrokenEntries, cl.lines...)
+	slices.SortStableFunc(lines, func(a, b BrokenEntry) int { return a.Line - b.Line })
+	c.list.BrokenEntries = lines[:min(len(lines), MaxBrokenEntries)]
+}
+
+// finish sorts the items into runs.
 func (c *collector) finish() (*List, error) {
 	if c.err != nil {
 		return nil, c.err
 	}
-	list := &c.list
-	if found := list.Entries + list.Broken; found < c.promised && !(c.promisedHosts && slices.ContainsFunc(c.items, func(it item) bool { return !it.prefix().IsSingleIP() })) {
+	for _, cl := range c.claims {
+		c.settle(cl)
+	}
+	// A count of addresses is no count of lines, unless each line is one address.
+	found := c.list.Entries + c.list.Broken + c.list.Unselected + c.list.LeftOut
+	if found < c.promised && (!c.promisedHosts || !slices.ContainsFunc(c.items, func(it item) bool { return it.bits != it.kind })) {
 		c.cutOff(fmt.Sprintf("it says that it has %d entries, and has %d", c.promised, found))
 	}
-	slices.SortFunc(c.items, func(a, b item) int {
-		if order := comparePrefixes(a, b); order != 0 || a.meta == b.meta {
+	compareRules := func(a, b item) int {
+		if order := compareItems(a, b); order != 0 {
 			return order
 		}
-		s, t := &c.metas[a.meta], &c.metas[b.meta]
-		return cmp.Or(compareIdentities(s, t), cmp.Compare(t.end(), s.end()), cmp.Compare(a.meta, b.meta))
+		return cmp.Or(cmp.Compare(c.metas[a.meta].action, c.metas[b.meta].action), cmp.Compare(c.metas[a.meta].source, c.metas[b.meta].source))
+	}
+	slices.SortFunc(c.items, func(a, b item) int {
+		if order := compareItems(a, b); order != 0 || a.meta == b.meta {
+			return order
+		}
+		return cmp.Or(compareRules(a, b), cmp.Compare(c.metas[b.meta].end(), c.metas[a.meta].end()), cmp.Compare(a.meta, b.meta))
 	})
-	items := slices.CompactFunc(c.items, func(a, b item) bool {
-		return comparePrefixes(a, b) == 0 && compareIdentities(&c.metas[a.meta], &c.metas[b.meta]) == 0
-	})
-	list.Repeated = len(c.items) - len(items)
+	items := slices.CompactFunc(c.items, func(a, b item) bool { return compareRules(a, b) == 0 })
+	list := c.list // a copy lets go of the collector
+	list.Repeated, list.Runs = len(c.items)-len(items), c.runs(items)
+	return &list, nil
+}
 
+func (c *collector) runs(items []item) []Run {
 	sizes := make([]int, len(c.metas))
 	for _, it := range items {
 		sizes[it.meta]++
@@ -198,14 +255,18 @@ func (c *collector) finish() (*List, error) {
 		runs[i] = Run{t.action, t.reason, t.expires, t.forever, t.source, t.author, t.created, make([]netip.Prefix, 0, sizes[i]), nil, nil}
 	}
 	for _, it := range items {
-		runs[it.meta].Prefixes = append(runs[it.meta].Prefixes, it.prefix())
+		switch run := &runs[it.meta]; it.kind {
+		case kindASN:
+			run.ASNs = append(run.ASNs, uint32(it.lo))
+		case kindList:
+			i, _ := slices.BinarySearch(run.Lists, c.lists[it.lo])
+			run.Lists = slices.Insert(run.Lists, i, c.lists[it.lo])
+		default:
+			var b [16]byte
+			binary.BigEndian.PutUint64(b[:8], it.hi)
+			binary.BigEndian.PutUint64(b[8:], it.lo)
+			run.Prefixes = append(run.Prefixes, netip.PrefixFrom(netip.AddrFrom16(b).Unmap(), int(it.bits)))
+		}
 	}
-	result := *list // a copy lets go of the collector
-	result.Runs = slices.DeleteFunc(runs, func(r Run) bool { return len(r.Prefixes) == 0 })
-	return &result, nil
-}
-
-// compareIdentities compares the fields that, with a prefix, identify a rule.
-func compareIdentities(s, t *entryMeta) int {
-	return cmp.Or(cmp.Compare(s.action, t.action), cmp.Compare(s.source, t.source))
+	return slices.DeleteFunc(runs, func(r Run) bool { return len(r.Prefixes)+len(r.ASNs)+len(r.Lists) == 0 })
 }

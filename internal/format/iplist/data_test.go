@@ -66,6 +66,21 @@ func TestPublishedLists(t *testing.T) {
 	}
 }
 
+func TestAmazonRanges(t *testing.T) {
+	data := dataFile(t, "lists/aws_ip-ranges.json")
+	all, err := Read(bytes.NewReader(data), Options{Action: policy.Allow})
+	if err != nil || len(all.Notes) != 1 {
+		t.Fatal(err, all)
+	}
+	some, err := Read(bytes.NewReader(data), Options{Action: policy.Allow, Select: []string{"service=cloudfront_origin_facing"}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if want := bytes.Count(data, []byte(`"CLOUDFRONT_ORIGIN_FACING"`)); some.Entries != want || some.Unselected != all.Entries-want || some.Notes != nil {
+		t.Errorf("got %d entries, %d unselected and %q; want %d of %d", some.Entries, some.Unselected, some.Notes, want, all.Entries)
+	}
+}
+
 func benchmarkRead(b *testing.B, data []byte) {
 	b.ReportAllocs()
 	for b.Loop() {

@@ -3,7 +3,6 @@ package iplist
 import (
 	"fmt"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
@@ -59,12 +58,6 @@ func atClock(date, clock string) (time.Time, bool) {
 		}
 	}
 	return time.Time{}, false
-}
-
-// number reads digits that a pattern has matched.
-func number(digits string) int {
-	n, _ := strconv.Atoi(digits)
-	return n
 }
 
 func monthNumber(name string) int {

@@ -2,9 +2,10 @@ package iplist
 
 import (
 	"errors"
-	"math/bits"
+	"fmt"
+	"net"
 	"net/netip"
-	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -17,19 +18,27 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// An entry is a prefix, or else a range.
+// An entry is a prefix, the parts of a range, an autonomous system or a named list.
 type entry struct {
 	prefix netip.Prefix
-	span   netipx.IPRange
+	parts  []netip.Prefix
+	list   string
+	asn    uint32
 	masked bool // host bits were cleared
-	bare   bool // written as an address alone
+}
+
+func (e entry) prefixes() []netip.Prefix {
+	if e.prefix.IsValid() {
+		return []netip.Prefix{e.prefix}
+	}
+	return e.parts
 }
 
 var (
 	errNoAddress   = errors.New("not an address, prefix or range")
-	errLeadingZero = errors.New("a leading zero is ambiguous, since some programs read it as octal; remove it, or pad all four numbers to three digits")
 	errWholeFamily = errors.New("it covers every address; if that is meant, write 0.0.0.0/0 or ::/0")
 	errMask        = errors.New("the netmask is not a run of ones followed by zeros")
+	errSeveral     = errors.New("it has several addresses that are not clearly a range; write one entry a line, or FIRST-LAST")
 )
 
 // dashes are what joins the ends of a range, before and after a word processor.
@@ -42,62 +51,33 @@ func ParseEntry(text string) (prefixes []netip.Prefix, masked bool, err error) {
 	if ruleErr == nil {
 		return []netip.Prefix{p}, masked, nil
 	}
-	fields := strings.FieldsFunc(refang(text), isBlank)
-	if len(fields) == 0 {
-		return nil, false, ruleErr
+	first, rest := leadingEntry(strings.FieldsFunc(text, isBlank))
+	if len(rest) == 1 && isNetmask(first, rest[0]) {
+		first, rest = first+"/"+rest[0], nil
 	}
-	e, rest, err := leadingEntry(fields)
-	switch {
-	case err == nil && len(rest) == 0 && (e.prefix.Bits() != 0 || strings.HasSuffix(trim(text), "/0")):
+	switch e, err := parseEntry(first); {
+	case len(rest) > 0:
+	case err == nil && e.prefix.Bits() != 0:
 		return e.prefixes(), e.masked, nil
-	case err == nil && len(rest) == 0:
-		err = errWholeFamily
-	case err == nil || errors.Is(err, errNoAddress) || !otherSpelling.MatchString(text):
-		return nil, false, ruleErr
+	case errors.Is(err, errMask), err != nil && addressLike(first) && strings.ContainsAny(first, "*"+dashes) && !strings.Contains(first, "/"):
+		return nil, false, errs.BadValue("prefix", text, err.Error())
 	}
-	return nil, false, errs.BadValue("prefix", text, err.Error())
-}
-
-// otherSpelling matches the start of a range, netmask, wildcard or defanged address.
-var otherSpelling = regexp.MustCompile(`^\s*[\da-fA-F*]*([.:][\da-fA-F.:]*)?(\*|\[[.:]\]|[.:][\da-fA-F]*(\s*[-–—]\s*|\s+|/)[\da-fA-F]*[.:])`)
-
-// refang restores an address that a report has made unclickable.
-func refang(s string) string {
-	if !strings.ContainsAny(s, "[({") {
-		return s
-	}
-	return defanged.Replace(s)
-}
-
-var defanged = strings.NewReplacer("[.]", ".", "(.)", ".", "{.}", ".", "[dot]", ".", "(dot)", ".", "[DOT]", ".", "[:]", ":", "[/]", "/")
-
-func (e entry) prefixes() []netip.Prefix {
-	if e.prefix.IsValid() {
-		return []netip.Prefix{e.prefix}
-	}
-	return e.span.Prefixes()
+	return nil, false, ruleErr
 }
 
 // parseEntry reads an address, a prefix or a range.
 func parseEntry(s string) (entry, error) {
 	// Most entries are of these two kinds.
 	if !strings.Contains(s, "/") {
-		if addr, err := parseIPv4(s); err == nil {
-			return entry{prefix: netip.PrefixFrom(addr, 32), bare: true}, nil
+		if addr, err := netip.ParseAddr(s); err == nil && addr.Is4() {
+			return entry{prefix: netip.PrefixFrom(addr, 32)}, nil
 		}
 	} else if p, err := netip.ParsePrefix(s); err == nil && p.Bits() > 0 && !p.Addr().Is4In6() {
 		return entry{prefix: p.Masked(), masked: p != p.Masked()}, nil
 	}
+	s = refang(s)
 	if i := strings.IndexAny(s, dashes); i > 0 && !strings.Contains(s[:i], "%") {
-		first, err := parseAddr(trim(s[:i]))
-		if err != nil {
-			return entry{}, err
-		}
-		last, err := parseAddr(trim(strings.TrimLeft(s[i:], dashes)))
-		if err != nil {
-			return entry{}, errors.New("the end of the range: " + err.Error())
-		}
-		return rangeEntry(first, last)
+		return parseRange(trim(s[:i]), trim(strings.TrimLeft(s[i:], dashes)))
 	}
 	if host, length, ok := strings.Cut(s, "/"); ok {
 		return parsePrefix(trim(host), trim(length))
@@ -105,63 +85,49 @@ func parseEntry(s string) (entry, error) {
 	if strings.HasSuffix(s, ".*") {
 		return parseWildcard(s)
 	}
-	addr, err := parseAddr(withoutPort(s))
-	return entry{prefix: netip.PrefixFrom(addr, addr.BitLen()), bare: true}, err
+	if i := strings.LastIndexByte(s, ':'); i > 0 && (s[i-1] == ']' || strings.IndexByte(s, ':') == i) {
+		if _, err := strconv.ParseUint(s[i+1:], 10, 16); err == nil {
+			s = s[:i] // without the port
+		}
+	}
+	addr, err := parseAddr(s)
+	return entry{prefix: netip.PrefixFrom(addr, addr.BitLen())}, err
 }
 
-// withoutPort takes the port off 192.0.2.1:80 and [2001:db8::1]:80.
-func withoutPort(s string) string {
-	i := strings.LastIndexByte(s, ':')
-	if i > 0 && (s[i-1] == ']' || strings.IndexByte(s, ':') == i) {
-		if _, err := strconv.ParseUint(s[i+1:], 10, 16); err == nil {
-			return s[:i]
-		}
+var defanged = strings.NewReplacer("[.]", ".", "(.)", ".", "{.}", ".", "[dot]", ".", "(dot)", ".", "[DOT]", ".", "[:]", ":", "[/]", "/")
+
+// refang restores an address that a report has made unclickable.
+func refang(s string) string {
+	if strings.ContainsAny(s, "[({") {
+		return defanged.Replace(s)
 	}
 	return s
 }
 
-// parseAddr returns an address in its canonical form.
+// parseAddr returns an address in its canonical form. IPv4's numbers are all padded or none.
 func parseAddr(s string) (netip.Addr, error) {
-	if len(s) > 2 && s[0] == '[' && s[len(s)-1] == ']' {
+	if s = refang(s); len(s) > 2 && s[0] == '[' && s[len(s)-1] == ']' {
 		s = s[1 : len(s)-1]
 	}
-	if strings.Count(s, ":") < 2 {
-		return parseIPv4(s)
-	}
-	addr, err := netaddr.ParseAddr(s)
-	if err != nil {
-		return addr, errors.New("not a valid IPv6 address")
-	}
-	return addr, nil
-}
-
-// parseIPv4 reads four decimal numbers, which are all padded or none.
-func parseIPv4(s string) (netip.Addr, error) {
-	var b [4]byte
-	var field, value, digits int
-	var zero, large bool
-	for i := 0; i <= len(s); i++ {
-		if i < len(s) && isDigit(s[i]) && digits < 4 {
-			zero = zero || digits == 1 && value == 0
-			value, digits = 10*value+int(s[i]-'0'), digits+1
-			continue
+	if strings.Count(s, ":") >= 2 {
+		if addr, err := netaddr.ParseAddr(s); err == nil {
+			return addr, nil
 		}
-		if i < len(s) && s[i] != '.' || digits == 0 || field == 4 {
+		return netip.Addr{}, errors.New("not a valid IPv6 address")
+	}
+	b := make([]byte, 0, 4)
+	for text := range strings.SplitSeq(s, ".") {
+		switch {
+		case !isDigits(text) || strings.Count(s, ".") != 3:
 			return netip.Addr{}, errNoAddress
+		case number(text) > 255 || len(text) > 3:
+			return netip.Addr{}, errors.New("each number of an IPv4 address is at most 255, in at most three digits")
+		case len(text) > 1 && text[0] == '0' && len(s) != len("010.001.002.003"):
+			return netip.Addr{}, errors.New("a leading zero is ambiguous, since some programs read it as octal; remove it, or pad all four numbers to three digits")
 		}
-		large = large || value > 255 || digits > 3
-		b[field] = byte(value)
-		field, value, digits = field+1, 0, 0
+		b = append(b, byte(number(text)))
 	}
-	switch {
-	case field < 4:
-		return netip.Addr{}, errNoAddress
-	case large:
-		return netip.Addr{}, errors.New("each number of an IPv4 address is at most 255, in at most three digits")
-	case zero && len(s) != len("010.001.002.003"):
-		return netip.Addr{}, errLeadingZero
-	}
-	return netip.AddrFrom4(b), nil
+	return netip.AddrFrom4([4]byte(b)), nil
 }
 
 // parsePrefix reads an address with a length or a netmask.
@@ -170,23 +136,19 @@ func parsePrefix(host, length string) (entry, error) {
 	if err != nil {
 		return entry{}, err
 	}
-	if addr.Is4() && strings.Contains(host, ":") {
-		p, masked, err := netaddr.ParsePrefix(host + "/" + length)
-		if err != nil {
-			return entry{}, errors.New("an IPv4-mapped prefix needs a length from 97 to 128; write it as IPv4 instead")
+	n, mapped := number(length), addr.Is4() && strings.Contains(host, ":")
+	switch mask, err := parseAddr(length); {
+	case mapped && (n < 97 || n > 128):
+		return entry{}, errors.New("an IPv4-mapped prefix needs a length from 97 to 128; write it as IPv4 instead")
+	case mapped:
+		n -= 96
+	case err == nil && addr.Is4() && mask.Is4():
+		var size int
+		if n, size = net.IPMask(mask.AsSlice()).Size(); size == 0 {
+			return entry{}, errMask
 		}
-		if p.Bits() == 0 {
-			return entry{}, errWholeFamily
-		}
-		return entry{prefix: p, masked: masked}, nil
-	}
-	return prefixEntry(addr, length)
-}
-
-func prefixEntry(addr netip.Addr, length string) (entry, error) {
-	n, err := parseLength(addr, length)
-	if err != nil {
-		return entry{}, err
+	case !isDigits(length) || n > addr.BitLen() || len(length) > 1 && length[0] == '0':
+		return entry{}, fmt.Errorf("the length must be a number from 0 to %d, with no leading zero", addr.BitLen())
 	}
 	if n == 0 && !addr.IsUnspecified() {
 		return entry{}, errWholeFamily
@@ -195,79 +157,122 @@ func prefixEntry(addr netip.Addr, length string) (entry, error) {
 	return entry{prefix: p.Masked(), masked: p != p.Masked()}, nil
 }
 
-// parseLength reads the length of addr's prefix, or its netmask.
-func parseLength(addr netip.Addr, s string) (int, error) {
-	if mask, err := parseIPv4(s); err == nil && addr.Is4() {
-		return maskLength(mask)
-	}
-	n, err := strconv.ParseUint(s, 10, 8)
-	if err != nil || int(n) > addr.BitLen() || len(s) > 1 && s[0] == '0' {
-		return 0, errors.New("the length must be a number from 0 to " + strconv.Itoa(addr.BitLen()) + ", with no leading zero")
-	}
-	return int(n), nil
-}
-
-func maskLength(mask netip.Addr) (int, error) {
-	b := mask.As4()
-	m := uint32(b[0])<<24 | uint32(b[1])<<16 | uint32(b[2])<<8 | uint32(b[3])
-	n := bits.LeadingZeros32(^m)
-	if m<<n != 0 {
-		return 0, errMask
-	}
-	return n, nil
-}
-
 // parseWildcard reads 10.1.*.* and 10.1.*.
 func parseWildcard(s string) (entry, error) {
-	fixed := s
-	for strings.HasSuffix(fixed, ".*") {
-		fixed = strings.TrimSuffix(fixed, ".*")
-	}
+	fixed := strings.TrimRight(s, ".*")
+	n, zero := strings.Count(fixed, ".")+1, ".0"
 	switch {
-	case strings.Count(s, ".") > 3:
+	case strings.Count(s, ".") > 3 || strings.Contains(s, ".."):
 		return entry{}, errNoAddress
-	case fixed == "*":
+	case fixed == "":
 		return entry{}, errWholeFamily
-	case strings.Contains(fixed, "*"):
+	case strings.Contains(fixed, "*") || s[len(fixed)] == '*':
 		return entry{}, errors.New("a * may only stand for the last numbers of an address")
-	}
-	return parsePartial(fixed)
-}
-
-// parsePartial reads the first one to three numbers of an IPv4 address.
-func parsePartial(s string) (entry, error) {
-	n := strings.Count(s, ".") + 1
-	if n > 3 {
-		return entry{}, errNoAddress
-	}
-	zero := ".0"
-	if len(s) == 4*n-1 && n > 1 {
+	case len(fixed) == 4*n-1 && n > 1:
 		zero = ".000"
 	}
-	addr, err := parseIPv4(s + strings.Repeat(zero, 4-n))
-	return entry{prefix: netip.PrefixFrom(addr, 8*n)}, err
+	return parsePrefix(fixed+strings.Repeat(zero, 4-n), strconv.Itoa(8*n))
 }
 
-func rangeEntry(first, last netip.Addr) (entry, error) {
-	switch {
+var mappedRange = netipx.RangeOfPrefix(netip.MustParsePrefix("::ffff:0:0/96"))
+
+func parseRange(from, to string) (entry, error) {
+	first, err := parseAddr(from)
+	switch last, endErr := parseAddr(to); {
+	case err != nil:
+		return entry{}, err
+	case endErr != nil:
+		return entry{}, fmt.Errorf("the end of the range: %w", endErr)
 	case first.Is4() != last.Is4():
 		return entry{}, errors.New("the range has an IPv4 and an IPv6 end")
 	case last.Less(first):
 		return entry{}, errors.New("the range ends before it starts")
 	case first.IsUnspecified() && !last.Next().IsValid():
 		return entry{}, errWholeFamily
-	}
-	span := netipx.IPRangeFrom(first, last)
-	if first.Is6() && span.Overlaps(netipx.RangeOfPrefix(mapped)) {
+	case netipx.IPRangeFrom(first, last).Overlaps(mappedRange):
 		return entry{}, errors.New("the range spans the IPv4-mapped addresses, which would be all of IPv4; write it as prefixes")
+	default:
+		return entry{parts: netipx.IPRangeFrom(first, last).Prefixes()}, nil
 	}
-	p, _ := span.Prefix()
-	return entry{prefix: p, span: span}, nil
 }
 
-var mapped = netip.MustParsePrefix("::ffff:0:0/96")
+// parseEntryOrASN also reads AS64500.
+func parseEntryOrASN(s string) (entry, error) {
+	if !isASN(s) {
+		return parseEntry(s)
+	}
+	n, err := strconv.ParseUint(s[2:], 10, 32)
+	if err != nil || n == 0 {
+		return entry{}, errors.New("the number of an autonomous system is from 1 to 4294967295")
+	}
+	return entry{asn: uint32(n)}, nil
+}
 
-func isDigit(b byte) bool { return '0' <= b && b <= '9' }
+func isASN(s string) bool { return len(s) > 2 && strings.EqualFold(s[:2], "AS") && isDigits(s[2:]) }
+
+// isNetmask reports whether the second of two addresses is the first one's netmask.
+func isNetmask(first, second string) bool {
+	addr, err := parseAddr(first)
+	return err == nil && addr.Is4() && addr.As4()[0] < 224 && strings.HasPrefix(second, "255.")
+}
+
+// likeRange reports whether two addresses could be the ends of a range, as a client's and
+// a server's hardly could. It is unsure unless they span whole /24s: they may be two hosts.
+func likeRange(first, last string) (like, unsure bool) {
+	from, err1 := parseAddr(first)
+	to, err2 := parseAddr(last)
+	if err1 != nil || err2 != nil || from.Is4() != to.Is4() || to.Less(from) {
+		return false, false
+	}
+	a, b := from.As16(), to.As16()
+	like = a[15] <= 1 && b[15] >= 254 || [15]byte(a[:]) == [15]byte(b[:])
+	return like, like && (a[15] != 0 || b[15] != 255)
+}
+
+// joinPair spells two addresses that nothing explains as one entry.
+func (c *collector) joinPair(first, second string) (text string, unsure bool, err error) {
+	like, unsure := likeRange(first, second)
+	if isNetmask(first, second) {
+		return first + "/" + second, false, nil
+	} else if !like {
+		err = errSeveral
+	}
+	c.notePair(unsure)
+	return first + "-" + second, unsure, err
+}
+
+func (c *collector) notePair(unsure bool) {
+	if unsure {
+		c.note("two addresses side by side are read as the ends of a range")
+	}
+}
+
+// addressLike reports whether s has the shape of an entry, valid or broken.
+// Dates, times of day and most version numbers do not.
+func addressLike(s string) bool {
+	if len(s) < 2 || len(s) > 128 {
+		return false
+	}
+	if s = refang(s); strings.Contains(s, "::") || strings.Count(s, ":") >= 6 {
+		host, _, _ := strings.Cut(s, "%")
+		return strings.Trim(host, "0123456789abcdefABCDEF:./[] "+dashes) == ""
+	}
+	return (strings.Count(s, ".") >= 3 || strings.HasSuffix(s, ".*")) && strings.Trim(s, "0123456789.*/: "+dashes) == "" && strings.Trim(s, ".") != ""
+}
+
+// hasAddress reports whether any word of a line is like an entry.
+func hasAddress(line string) bool {
+	_, _, p2p := cutP2P(line)
+	return p2p || slices.ContainsFunc(splitWords(refang(line)), addressLike)
+}
+
+func splitWords(line string) []string {
+	return strings.FieldsFunc(line, func(r rune) bool { return strings.ContainsRune(`,;|#"'{}`, r) || isBlank(r) })
+}
+
+func isDigits(s string) bool  { return s != "" && strings.Trim(s, "0123456789") == "" }
+func isNumeric(s string) bool { return s != "" && strings.Trim(s, "0123456789.") == "" }
+func unquote(s string) string { return strings.Trim(s, `"'`) }
 
 // trim takes off spaces, and the invisible marks that come along in a paste.
 func trim(s string) string { return strings.TrimFunc(s, isBlank) }

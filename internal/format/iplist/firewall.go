@@ -1,143 +1,212 @@
 package iplist
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-const maxSets = 65536 // as in the kernel
+var (
+	ipsetStart    = regexp.MustCompile(`(?i)^(ipset\s+)?((-exist|-!)\s+)?((create|-N)\s+\S+\s+(hash|bitmap|list):|(add|-A)\s+\S+\s+[\da-f]*[.:])`)
+	nftStart      = regexp.MustCompile(`(?i)^(((add|create|flush|delete|destroy)\s+)?(table|set|element)\s+(ip|ip6|inet|netdev|bridge)\s+\w|(table|set)\s+\S+\s*\{|add\s+element\s|flush\s+ruleset|define\s+\w+\s*=\s*\{|elements\s*=)`)
+	mikrotikStart = regexp.MustCompile(`^(/(ip|ipv6|interface)[ /]|(:do\s*\{\s*)?add\s.*\baddress=)`)
+)
 
-// ipset reads what "ipset save" writes and "ipset restore" takes.
-type ipset struct {
-	c        *collector
-	netmasks map[string]string // by set, for those that widen each address
-	name     string            // of the latest set
-	action   policy.Action     // that its name suggests
+// A firewallSet is what the declaration of a set says of its elements.
+type firewallSet struct {
+	action           policy.Action // that its name suggests
+	netmask, timeout string
 }
 
-func (s *ipset) line(n int, line string) {
-	code, comment, _ := strings.Cut(line, ` comment "`)
-	comment, after, _ := strings.Cut(comment, `"`)
-	code, _ = cutComment(code+" "+after, "#")
-	fields := slices.DeleteFunc(strings.Fields(code), func(f string) bool { return f == "-exist" || f == "-!" })
-	if len(fields) > 0 && strings.EqualFold(fields[0], "ipset") {
-		fields = fields[1:]
+// set returns the set with a name, which it adds to sets if it is new.
+func (r *reader) set(sets map[string]*firewallSet, name string) *firewallSet {
+	if sets[name] == nil {
+		if sets[strings.Clone(name)] = (&firewallSet{action: setAction(name)}); len(sets) > MaxNames {
+			r.fail("the file has more than the limit of %d sets", MaxNames)
+		}
 	}
-	switch command := strings.ToLower(append(fields, "")[0]); {
-	case command == "create" || command == "-n":
-		if i := slices.Index(fields, "netmask"); i > 1 && i+1 < len(fields) {
-			s.netmasks[strings.Clone(fields[1])] = strings.Clone(fields[i+1])
-		}
-		if len(s.netmasks) > maxSets {
-			s.c.err = fmt.Errorf("the file has more than the limit of %d sets", maxSets)
-		}
-	case command == "flush", command == "swap", command == "destroy", command == "rename", command == "commit":
-	case command != "add" && command != "-a" || len(fields) < 3:
-		s.c.addBroken(n, line, errors.New(`want "add SET ADDRESS"`))
-	default:
-		if fields[1] != s.name {
-			s.name, s.action = fields[1], setAction(fields[1])
-		}
-		text := fields[2]
-		if mask := s.netmasks[s.name]; mask != "" && !strings.ContainsAny(text, "/-") {
-			text += "/" + mask
-		}
-		t, err := s.parseOptions(fields[3:], comment)
-		if strings.Contains(text, ",") {
-			err = errors.New("it also names a port, an interface or a second address, which a rule cannot")
-		}
-		if err != nil {
-			s.c.addBroken(n, line, err)
-			return
-		}
-		s.c.take(n, line, text, t)
-	}
+	return sets[name]
 }
 
-func (s *ipset) parseOptions(options []string, comment string) (entryMeta, error) {
-	t := entryMeta{action: s.action, reason: comment}
-	for i, option := range options {
-		switch strings.ToLower(option) {
+// addElement adds an element of an ipset or nftables set, with its options.
+func (r *reader) addElement(set *firewallSet, text string, options []string) {
+	t := entryMeta{action: set.action}
+	var timeout, expires string
+	var err error
+	for i := 0; i < len(options); i++ {
+		switch name, value := strings.ToLower(options[i]), unquote(cell(options, i+1)); name {
 		case "nomatch":
-			t.action = s.c.opposite(s.action)
+			if t.action = policy.Allow; letsThrough(cmp.Or(set.action, r.action)) {
+				t.action = policy.Deny
+			}
 		case "timeout":
-			seconds, err := strconv.ParseUint(append(options, "")[i+1], 10, 31)
-			if err != nil {
-				return t, errors.New("the timeout is not a number of seconds")
+			timeout, i = cmp.Or(value, "?"), i+1
+		case "expires":
+			expires, i = value, i+1
+		case "comment":
+			t.reason, i = value, i+1
+		case ".", ":":
+			err = errors.New("it is joined or mapped to another value, which a rule cannot be")
+		default:
+			if addressLike(name) {
+				err = errSeveral
 			}
-			if t.forever = seconds == 0; !t.forever {
-				t.expires = s.c.now.Add(time.Duration(seconds) * time.Second)
+		}
+	}
+	if timeout = cmp.Or(expires, timeout, set.timeout); timeout == "0" || timeout == "0s" && expires == "" {
+		timeout = "never"
+	} else if isDigits(timeout) {
+		timeout += "s"
+	}
+	err = cmp.Or(err, r.readLifetime(&t, "", timeout), policy.CheckReason(t.reason))
+	r.take(text, t, err)
+}
+
+const errDeletes = "line %d deletes from a set, and an import only adds: save the set as it now is"
+
+// readIPSet reads what "ipset save" writes and "ipset restore" takes.
+func (r *reader) readIPSet() {
+	sets := map[string]*firewallSet{}
+	for line := range r.lines {
+		for words := range statements(line, "") {
+			words = slices.DeleteFunc(words, func(w string) bool { return w == "-exist" || w == "-!" || w == "-q" })
+			if strings.EqualFold(cell(words, 0), "ipset") {
+				words = words[1:]
+			}
+			set, text := r.set(sets, cell(words, 1)), cell(words, 2)
+			switch command := strings.ToLower(cell(words, 0)); {
+			case command == "create" || command == "-n":
+				set.netmask, set.timeout = after(words, "netmask"), after(words, "timeout")
+			case command == "flush", command == "swap", command == "destroy", command == "rename", command == "commit":
+			case (command == "del" || command == "-d") && r.list.Entries > 0:
+				r.fail(errDeletes, r.n)
+			case command != "add" && command != "-a" || text == "":
+				r.addBroken(errors.New(`want "add SET ADDRESS"`))
+			case strings.Contains(text, ","):
+				r.addBroken(errors.New("it also names a port, an interface or a second address, which a rule cannot"))
+			case set.netmask != "" && !strings.ContainsAny(text, "/-"):
+				r.addElement(set, text+"/"+set.netmask, words[3:])
+			default:
+				r.addElement(set, text, words[3:])
 			}
 		}
 	}
-	return t, policy.CheckReason(comment)
 }
 
-// nft reads the elements of the sets in an nftables file.
-type nft struct {
-	c          *collector
-	statement  []string // its words so far, outside braces
-	action     policy.Action
-	inElements bool
-}
-
-func (f *nft) line(n int, line string) {
-	code, _ := cutComment(line, "#")
-	if strings.Contains(code, "@") || strings.Contains(code, "$") {
-		f.checkRule(n, strings.Fields(strings.ToLower(code)))
+// after returns the word that follows key, or "".
+func after(words []string, key string) string {
+	if i := slices.Index(words, key); i >= 0 {
+		return strings.Clone(cell(words, i+1))
 	}
-	for code != "" {
-		text, mark := code, byte(0)
-		if i := strings.IndexAny(code, "{};,"); i >= 0 {
-			text, mark, code = code[:i], code[i], code[i+1:]
-		} else {
-			code = ""
+	return ""
+}
+
+// readNft reads the elements of the named sets in an nftables file.
+func (r *reader) readNft() {
+	sets, set := map[string]*firewallSet{}, &firewallSet{}
+	var statement string // the latest one outside the elements
+	var open int
+	var inElements bool
+	for line := range r.lines {
+		r.checkNftRule(line)
+		for words, mark := range statements(line, "{};,=") {
+			switch {
+			case len(words) == 0:
+			case inElements:
+				r.line = strings.Join(words, " ")
+				text, options := leadingEntry(words)
+				r.addElement(set, text, options)
+			case len(words) > 1 && words[1] == "element" && (words[0] == "delete" || words[0] == "destroy") && r.list.Entries > 0:
+				r.fail(errDeletes, r.n)
+			case slices.ContainsFunc(words, addressLike):
+				r.addBroken(errors.New("only the elements of named sets can be imported"))
+			case words[0] == "timeout":
+				set.timeout = after(words, "timeout")
+			default:
+				statement = strings.ToLower(strings.Join(words, " "))
+			}
+			if mark == '{' {
+				if m := nftSet.FindStringSubmatch(statement); m != nil {
+					set = r.set(sets, m[1])
+				}
+				open, inElements, statement = open+1, nftElements.MatchString(statement), ""
+			} else if mark == '}' {
+				open, inElements = open-1, false
+			}
 		}
-		switch text = trim(text); {
-		case f.inElements && text != "":
-			f.c.take(n, text, text, entryMeta{action: f.action})
-		case hasAddress(text):
-			f.c.addBroken(n, line, errors.New("only the elements of named sets can be imported"))
-		case text != "":
-			f.statement = strings.Fields(strings.ToLower(text))
-		}
-		switch mark {
-		case '{':
-			f.c.open++
-			f.enter()
-		case '}':
-			f.c.open--
-			f.inElements = false
+	}
+	if open > 0 {
+		r.cutOff("a block is not closed")
+	}
+}
+
+var (
+	nftSet      = regexp.MustCompile(`^(?:add |create )?(?:element|set|define)\b.* (\S+)$`)
+	nftElements = regexp.MustCompile(`^((add|create) element|define|elements$)`)
+	nftMatch    = regexp.MustCompile(`(?i)(addr|!=)\s+[@$](\w+)(?:[^#]*\b(accept|return)\b)?`)
+)
+
+// checkNftRule refuses a file whose rules let a set through that has been read as saying nothing.
+func (r *reader) checkNftRule(line string) {
+	if code, _ := cutComment(line, "#"); strings.ContainsAny(code, "@$") && !letsThrough(r.action) {
+		if m := nftMatch.FindStringSubmatch(code); m != nil && (m[3] != "") != (m[1] == "!=") && setAction(m[2]) == "" {
+			r.fail("line %d lets the set %.120q through: import each set from a file of its own, with its action", r.n, m[2])
 		}
 	}
 }
 
-// enter starts the block that the latest statement opens.
-func (f *nft) enter() {
-	words := append(f.statement, "", "")
-	adds := (words[0] == "add" || words[0] == "create") && words[1] == "element"
-	if adds || words[0] == "define" || words[0] == "set" || words[1] == "set" {
-		f.action = setAction(strings.Join(f.statement[max(1, len(f.statement)-2):], " "))
+var (
+	mikrotikCommand = regexp.MustCompile(`^(?::do\s*\{\s*)?(/[a-z\d/ -]*?)?\s*(?:\b(add|remove|set|print)\b(.*))?$`)
+	mikrotikMenu    = regexp.MustCompile(`^/ip(v6)?[ /]+firewall[ /]+address-list/?$`)
+	mikrotikField   = regexp.MustCompile(`([a-z-]+)=(?:"((?:\\.|[^"])*)"|([^\s;}]*))`)
+	mikrotikClock   = regexp.MustCompile(`\s*(\d+):(\d\d):(\d\d)$`)
+)
+
+// readMikroTik reads the address lists of a RouterOS script. Other menus have addresses too.
+func (r *reader) readMikroTik() {
+	inLists, first := true, ""
+	for line := range r.joinedLines("") {
+		m, listed := mikrotikCommand.FindStringSubmatch(line), inLists
+		if m != nil && m[1] != "" {
+			if listed = mikrotikMenu.MatchString(m[1]); m[2] == "" { // a command with a path leaves the menu as it is
+				inLists = listed
+			}
+		}
+		switch {
+		case listed && m != nil && m[2] == "add":
+			fields := r.mikrotikFields(m[3])
+			rec, list := r.describe(fields, record{}), get(fields, "list")
+			if rec.action = setAction(list); rec.action == "" && r.Select == nil && rec.leftOut == "" {
+				if first = cmp.Or(first, list); list != first {
+					r.fail("the lists %.40q and %.40q may mean different things: choose with --select list=NAME", first, list)
+				}
+			}
+			if addresses, _ := pick(fields); len(addresses) > 1 {
+				rec.err = errSeveral
+			}
+			r.addRecord(&column{}, get(fields, "address"), rec)
+		case listed && holdsAddress(line):
+			r.addBroken(errors.New(`want "add list=NAME address=ADDRESS"`))
+		case holdsAddress(line):
+			r.note("addresses outside /ip firewall address-list are not imported")
+		}
 	}
-	f.inElements = adds || words[0] == "define" || strings.HasPrefix(words[0], "elements")
-	f.statement = nil
 }
 
-// checkRule refuses a file whose rules let a set through that has been read as
-// saying nothing.
-func (f *nft) checkRule(n int, words []string) {
-	i := slices.IndexFunc(words, func(w string) bool { return w[0] == '@' || w[0] == '$' })
-	if i < 1 || !strings.HasSuffix(words[i-1], "addr") && words[i-1] != "!=" {
-		return
+// mikrotikFields reads the arguments of a command. A timeout becomes a ttl.
+func (r *reader) mikrotikFields(args string) (fields []field) {
+	for _, m := range mikrotikField.FindAllStringSubmatch(args, -1) {
+		name, text := m[1], strings.ReplaceAll(m[2], `\"`, `"`)+m[3]
+		if name == "timeout" {
+			name, text = "ttl", mikrotikClock.ReplaceAllString(text, "${1}h${2}m${3}s")
+		}
+		if name != "ttl" || !strings.HasPrefix(text, "none-") {
+			fields = append(fields, field{col: r.column(name), text: text})
+		}
 	}
-	accepts := slices.ContainsFunc(words, func(w string) bool { return strings.HasPrefix(w, "accept") || strings.HasPrefix(w, "return") })
-	if accepts != (words[i-1] == "!=") && setAction(words[i]) == "" && !letsThrough(f.c.action) {
-		f.c.err = fmt.Errorf("line %d lets the set %.120q through: import each set from a file of its own, with its action", n, words[i][1:])
-	}
+	return fields
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 )
@@ -27,33 +28,41 @@ var otherFiles = []struct{ mark, advice string }{
 	{`{\rtf`, "rich text: save it as plain text"},
 }
 
-// open returns r's text, unpacked and decoded.
-func open(r io.Reader, o Options) (*bufio.Reader, error) {
-	limit := cmp.Or(o.MaxBytes, DefaultMaxBytes)
-	raw := bufio.NewReader(&meter{r: r, limit: limit, progress: o.Progress})
+// open unpacks and decodes the input, and takes a sample of it.
+func (r *reader) open(in io.Reader) error {
+	limit := cmp.Or(r.MaxBytes, DefaultMaxBytes)
+	raw := bufio.NewReader(&meter{r: in, limit: limit, progress: r.Progress})
 	head, err := peek(raw, 8)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for _, f := range otherFiles {
 		if bytes.HasPrefix(head, []byte(f.mark)) {
-			return nil, errors.New("the file is " + f.advice)
+			return errors.New("the file is " + f.advice)
 		}
 	}
-	r = raw
+	in = raw
 	if bytes.HasPrefix(head, []byte("\x1f\x8b")) {
 		z, err := gzip.NewReader(raw)
 		if err != nil {
-			return nil, gzipError(err)
+			return gzipError(err)
 		}
-		r = &meter{r: gzipReader{z}, limit: limit}
+		in = &meter{r: gzipReader{z}, limit: limit}
 	}
 	// The reasons in ipf's own CSV must keep every byte, and decoding changes line ends.
-	unpacked := bufio.NewReaderSize(r, sampleSize)
-	if head, err = peek(unpacked, len(exportHeader)+1); err != nil || string(head) == exportHeader+"\n" {
-		return unpacked, err
+	r.text = bufio.NewReaderSize(in, sampleSize)
+	if head, err = peek(r.text, len(exportHeader)+1); err != nil {
+		return err
+	} else if string(head) != exportHeader+"\n" {
+		r.decoder = textfile.NewReader(r.text)
+		r.text = bufio.NewReaderSize(r.decoder, sampleSize)
 	}
-	return bufio.NewReaderSize(textfile.NewReader(unpacked), sampleSize), nil
+	head, err = peek(r.text, sampleSize)
+	if i := bytes.LastIndexByte(head, '\n'); i > 0 && len(head) == sampleSize {
+		head = head[:i]
+	}
+	r.sample = strings.Split(string(head), "\n")
+	return err
 }
 
 // peek returns the next n bytes, or all that are left.
@@ -75,19 +84,12 @@ type meter struct {
 func (m *meter) Read(p []byte) (int, error) {
 	n, err := m.r.Read(p)
 	if m.n += int64(n); m.n > m.limit {
-		return 0, fmt.Errorf("the list is larger than the limit of %s", formatSize(m.limit))
+		return 0, fmt.Errorf("the list is larger than the limit of %g MiB", float64(m.limit)/(1<<20))
 	}
 	if m.progress != nil {
 		m.progress(m.n)
 	}
 	return n, err
-}
-
-func formatSize(n int64) string {
-	if n%(1<<20) == 0 {
-		return fmt.Sprintf("%d MiB", n>>20)
-	}
-	return fmt.Sprintf("%d bytes", n)
 }
 
 // A gzipReader says that its errors are gzip's.

@@ -1,8 +1,10 @@
 // Package iplist reads lists of addresses as they are published or saved, and detects
 // their format.
 //
-// It takes an address only from where the format has one. Ambiguous input is a broken
-// entry or an error, never a guess.
+// Each format has a reader of its own. An action comes only from a column, key or
+// directive that is known to be one. Whatever else may change an entry's meaning makes
+// a note, a broken entry or an error, and leaving out the broken entries never changes
+// what the others mean.
 package iplist
 
 import (
@@ -19,9 +21,14 @@ import (
 const (
 	DefaultMaxBytes  = 1 << 30  // unpacked
 	MaxLineLen       = 64 << 10 // bytes in a line, a CSV record or a JSON string
-	MaxDepth         = 64       // of JSON's objects and arrays
+	MaxLongLineLen   = 16 << 20 // bytes in a line of fail2ban's, or in lines that backslashes join
+	MaxDepth         = 64       // of nested blocks, objects and arrays
 	MaxPrefixes      = policy.MaxRules
 	MaxBrokenEntries = 20 // that are kept; all are counted
+	MaxNotes         = 20
+	MaxJSONTokens    = 40_000_000 // keys and values in an outermost object
+	MaxNames         = 65536      // of sets or geo blocks
+	MaxListRules     = 10_000     // rules for named lists, in an export
 )
 
 // A List is what a file holds.
@@ -86,19 +93,17 @@ func (f BrokenEntry) Error() string {
 
 // Read reads a list to its end. An error is about the whole file; broken
 // entries are only counted.
-func Read(r io.Reader, o Options) (*List, error) {
+func Read(in io.Reader, o Options) (*List, error) {
 	if err := o.Check(); err != nil {
 		return nil, err
 	}
-	text, err := open(r, o)
-	if err != nil {
+	r := newReader(o)
+	if err := r.open(in); err != nil {
 		return nil, err
 	}
-	c := newCollector(o.Action)
-	if err := read(text, c); err != nil {
-		return nil, err
-	}
-	return c.finish()
+	r.read()
+	r.checkOptions()
+	return r.finish()
 }
 
 var privateRanges = []netip.Prefix{

@@ -16,9 +16,11 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // describe writes each run as ACTION "REASON" EXPIRY PREFIX..., then each broken entry as !LINE.
+// An expiry within a month is written as the time left, to the nearest minute.
 func describe(list *List) string {
 	var parts []string
 	for _, run := range list.Runs {
@@ -26,7 +28,9 @@ func describe(list *List) string {
 		if run.Reason != "" {
 			fields = append(fields, fmt.Sprintf("%q", run.Reason))
 		}
-		if !run.Expires.IsZero() {
+		if left := time.Until(run.Expires); left > 0 && left < 30*24*time.Hour {
+			fields = append(fields, parse.FormatDuration(left.Round(time.Minute)))
+		} else if !run.Expires.IsZero() {
 			fields = append(fields, run.Expires.Format("2006-01-02T15:04"))
 		} else if run.Forever {
 			fields = append(fields, "never")
@@ -34,10 +38,22 @@ func describe(list *List) string {
 		for _, p := range run.Prefixes {
 			fields = append(fields, strings.TrimSuffix(p.String(), fmt.Sprint("/", p.Addr().BitLen())))
 		}
+		for _, asn := range run.ASNs {
+			fields = append(fields, fmt.Sprint("AS", asn))
+		}
+		for _, name := range run.Lists {
+			fields = append(fields, "@"+name)
+		}
 		parts = append(parts, strings.Join(slices.DeleteFunc(fields, func(s string) bool { return s == "" }), " "))
 	}
 	for _, f := range list.BrokenEntries {
 		parts = append(parts, fmt.Sprint("!", f.Line))
+	}
+	if list.LeftOut > 0 {
+		parts = append(parts, fmt.Sprint(list.LeftOut, " left out"))
+	}
+	if list.Unselected > 0 {
+		parts = append(parts, fmt.Sprint(list.Unselected, " unselected"))
 	}
 	if !list.Complete {
 		parts = append(parts, "cut")
@@ -70,7 +86,7 @@ var samples = []struct{ name, text, want string }{
 	{"csv", "Office list\n\nReason;Action;IP;Expires\n\"a; \"\"b\"\"\nc\";Allow;1.1.1.1;31.12.2040\n;;;\n;;2.2.2.2;never\n9.9.9.9;block;3.3.3.3;\n", `csv: allow "a; \"b\"\nc" 2040-12-31T00:00 1.1.1.1 | never 2.2.2.2 | deny "9.9.9.9" 3.3.3.3`},
 	{"csv faults", "ip,reason,action,expiry\n1.1.1.1,,,01/02/2040\n1.1.1.2,,maybe\n1.1.1.3,a,b,allow,2040-01-01\n,9.9.9.9\n1.1.1.4,allow\nip,reason,action,expiry\n", "csv: !2 | !3 | !4 | !5 | !6"},
 	{"commented header", "# a list of IP addresses\n# seen,dst_ip,comment\n2024-01-01,1.1.1.1,x\n# END\n", `csv: "x" 1.1.1.1`},
-	{"no header", "7,1.1.1.1,http://9.9.9.9/\n8,2.2.2.2,allow\n", "csv: 1.1.1.1 | allow 2.2.2.2"},
+	{"no header", "7,1.1.1.1,http://9.9.9.9/,deny\n8,2.2.2.2,x,allow\n", "csv: deny 1.1.1.1 | allow 2.2.2.2"},
 	{"start and end", "Start\tEnd\tNetmask\n1.0.0.5\t1.0.1.4\t24\n2.0.0.0\n", "tsv: 1.0.0.5 1.0.0.6/31 1.0.0.8/29 1.0.0.16/28 1.0.0.32/27 1.0.0.64/26 1.0.0.128/25 1.0.1.0/30 1.0.1.4 | !3"},
 	{"unnamed range", "1.0.0.0,1.1.255.255,A\n2.0.0.4,2.0.0.7,B\n", "csv: 1.0.0.0/15 2.0.0.4/30"},
 	{"spaced semicolons", "1.0.0.0; 1.0.0.255\n", "csv: 1.0.0.0/24"},
@@ -90,8 +106,66 @@ var samples = []struct{ name, text, want string }{
 
 	{"nginx", "server {\n listen 9.9.9.9:80;\n allow 1.1.1.1; DENY 2.0.0.0/8; # 8.8.8.8\n denny 3.3.3.3;\n deny all;\n}", "nginx: allow 1.1.1.1 | deny 2.0.0.0/8 | !4"},
 	{"apache", "<RequireAll>\nRequire all granted\nBrowserMatch Chrome/9.9.9.9 bad\nRequire not ip 1.1.1.1 \\\n 2.2\nRequire ip 3.3.3.3\n<RequireNone>\nRequire ip 4.4.4.4\n</RequireNone>\nDeny from 5.5.5. evil.example\nAllow from all\n", "apache: deny 1.1.1.1 2.2.0.0/16 4.4.4.4 5.5.5.0/24 | allow 3.3.3.3 | !10"},
-	{"ipset", "create a hash:net\ncreate b hash:ip netmask 24\nadd a 1.0.0.0/8 comment \"no nomatch\"\nadd a 1.1.0.0/16 nomatch\nadd b 2.2.2.0 timeout 0\nadd whitelist4 3.3.3.3\nadd c 4.4.4.4,tcp:80\ndel a 5.5.5.5", `ipset: "no nomatch" 1.0.0.0/8 | allow 1.1.0.0/16 3.3.3.3 | never 2.2.2.0/24 | !7 | !8`},
+	{"ipset", "create a hash:net\ncreate b hash:ip netmask 24\nadd a 1.0.0.0/8 comment \"no nomatch\"\nadd a 1.1.0.0/16 nomatch\nadd b 2.2.2.0 timeout 0\nadd whitelist4 3.3.3.3\nadd c 4.4.4.4,tcp:80\ntest a 5.5.5.5", `ipset: "no nomatch" 1.0.0.0/8 | allow 1.1.0.0/16 3.3.3.3 | never 2.2.2.0/24 | !7 | !8`},
 	{"nft", "table inet f {\n set a {\n type ipv4_addr; flags interval\n elements = { 1.0.0.0/8,\n 2.2.2.2 }\n }\n}\nadd element inet f allowed { 1::/16 }\n", "nft: 1.0.0.0/8 2.2.2.2 | allow 1::/16"},
+
+	// Free text sets no action.
+	{"user names after", "1.1.1.1 trusted\n2.2.2.2 root\n3.3.3.3 allow", "plain: 2.2.2.2 | !1 | !3"},
+	{"user names before", "trusted 1.1.1.1\nroot 2.2.2.2", "plain: !1 | !2"},
+	{"user names with no header", "1.1.1.1,trusted,x\n2.2.2.2,,pass\n3.3.3.3,root,y", "csv: 3.3.3.3 | !1 | !2"},
+	{"password that is a flag's value", "ip,user,pass\n1.1.1.1,trusted,1\n2.2.2.2,trusted,yes", "csv: 1.1.1.1 2.2.2.2"},
+	{"user names in json", `{"src_ip":"1.1.1.1","username":"trusted","password":"9.9.9.9"}`, "json: 1.1.1.1"},
+	{"user names under addresses", `{"1.1.1.1":"trusted","2.2.2.2":"root"}`, "json: 2.2.2.2 | !1"},
+	{"user names in rows", `[["1.1.1.1","trusted"],["2.2.2.2","root"]]`, "json: 2.2.2.2 | !1"},
+	{"p2p labels", "trusted:1.0.0.0-1.0.0.1\nx:2.0.0.0-2.0.0.1", "p2p: 2.0.0.0/31 | !1"},
+	{"count after a range", "1.0.0.0-1.0.0.1,200,hits", "emule: !1"},
+	{"status column", "ip,status\n1.1.1.1,new\n2.2.2.2,whitelisted\n3.3.3.3,expired\n4.4.4.4,pass", "csv: 1.1.1.1 | allow 2.2.2.2 | !5 | 1 left out"},
+	{"counts beside a list", `{"allowed":1,"removed":1,"ips":["1.1.1.1"]}`, "json: 1.1.1.1"},
+
+	// What may change an entry's meaning is understood or reported.
+	{"unknown heading", "[whitelist]\n1.1.1.1\n[scanners]\n2.2.2.2\n[blocklist]\n3.3.3.3", "plain: allow 1.1.1.1 | deny 3.3.3.3 | !3 | !4"},
+	{"heading in prose", "1.1.1.1\nDo not block these:\n2.2.2.2", "plain: 1.1.1.1 | !2 | !3"},
+	{"heading in a table", "1.1.1.1,a\n[whitelist]\n2.2.2.2,b", "csv: 1.1.1.1 | allow 2.2.2.2"},
+	{"limits after an entry", "1.1.1.1 24h\n2.2.2.2 timeout 300\n3.0.0.0/8 except 3.3.3.3\n4.4.4.4 unbanned\n5.5.5.5 x", "plain: 5.5.5.5 | !1 | !2 | !3 | !4"},
+	{"pairs", "1.0.0.4 1.0.0.7\n2.0.0.4 2.0.0.5", "plain: 1.0.0.4/30 2.0.0.4/31"},
+	{"a pair among hosts", "1.0.0.4 1.0.0.7\n2.0.0.4", "plain: 2.0.0.4 | !1"},
+	{"length of a packet", "ip,length\n1.1.1.7,20\n2.2.2.0,24", "csv: 2.2.2.0/24 | !2"},
+	{"duration", "ip,duration\n1.1.1.1,24h\n2.2.2.2,12.5", "csv: 2.2.2.2 | !2"},
+	{"not in force", `[{"ip":"1.1.1.1","enabled":false},{"ip":"2.2.2.2","deleted_at":null},{"ip":"3.3.3.3","deleted_at":"2020-01-01"},{"removed":["4.4.4.4"]}]`, "json: 2.2.2.2 | 3 left out"},
+	{"sender and receiver", `[{"from":"1.1.1.1","to":"9.9.9.9"},{"from":"2.0.0.0","to":"2.0.0.255"}]`, "json: 2.0.0.0/24 | !1"},
+	{"loose quotes", "ip,reason\n\"1.1.1.1\" , \"a, b\" \n2.2.2.2,a 5\" disk\n3.3.3.3,\"c\" d", `csv: "a, b" 1.1.1.1 | "a 5\" disk" 2.2.2.2 | "c d" 3.3.3.3`},
+	{"trailing commas", "{\"ips\":[\"1.1.1.1\",\n\"x\",],},\n{\"ip\":\"2.2.2.2\"}", "jsonl: 1.1.1.1 2.2.2.2 | !2"},
+	{"defanged table", "ioc,type\n1.1.1[.]1,ip\n2(.)2(.)2(.)0/24,ip", "csv: 1.1.1.1 2.2.2.0/24"},
+
+	{"asns", "; list\nAS64501 ; RU | A, B\nas64500\nAS64501\n1.1.1.1\nAS0\nAS4294967296\nAS1 2.2.2.0/24", "plain: 1.1.1.1 AS64500 AS64501 | !6 | !7 | !8"},
+	{"asn column", "ASN,Name\n64500,a\nAS64501,Network", "csv: AS64500 AS64501"},
+	{"asn beside an address", "asn,ip\n64500,1.1.1.1\n64501,", "csv: 1.1.1.1 | !3"},
+	{"asn-drop", `{"asn":64500,"rir":"arin","domain":"a.example","cc":"US","asname":"A"}` + "\n" + `{"type":"metadata","records":1}`, "jsonl: AS64500"},
+	{"asn-drop cut", `{"asn":64500,"rir":"arin","asname":"A"}`, "json: AS64500 | cut"},
+	{"asn in json", "[{\"asn\":1},\n{\"ip\":\"1.1.1.1\",\"asn\":2},{\"asn\":3},{\"asns\":[4],\"prefixes\":[\"2.0.0.0/8\"]}]", "json: 1.1.1.1 2.0.0.0/8 | !1"},
+	{"asn of no address", `[{"ip":null,"asn":1},{"asn":2,"prefixes":[]}]`, "json: "},
+	{"own names", exportHeader + "\n1,global,@tor,deny,,,,,,\n2,global,AS64500,deny,,,,,,\n3,global,@bad,deny,,,,,,\n4,global,@tor,deny,,,,,,\n5,global,@,deny,,,,,,", "ipf-csv: deny never AS64500 @bad @tor | !6"},
+	{"own names in json", `{"format":"ipf-rules","version":1,"rules":[{"prefix":"@tor","action":"allow"},{"prefix":"AS1","action":"allow"}]}`, "ipf-json: allow never AS1 @tor"},
+	{"list name elsewhere", "prefix,action\n@tor,allow\n1.1.1.1,deny", "csv: deny 1.1.1.1 | !2"},
+
+	{"geo among maps", "map $http_user_agent $bad {\n\"~*a;b#}\" 3;\n\"9.9.9.9\" 1;\n}\ngeo $client\n{\ndefault 0;\nproxy 9.9.9.9;\ninclude own.conf;\n1.1.1.1 1;\n2.2.2.2 1;\n3.3.3.3 1;\n1.0.0.0/8 0;\n2.2.2.2 0;\ndelete 3.3.3.3;\n}\ngeo $limited {\ndefault 1;\n1.1.1.1 0;\n}", "nginx-geo: 1.1.1.1 | 5 left out"},
+	{"geo ranges", "geo $a { ranges; 1.0.0.0-1.0.0.3 1; 1.0.0.1-1.0.0.2 0; }", "nginx-geo: 1.0.0.0 1.0.0.3 | 1 left out"},
+	{"geo with another value", "1.0.0.0/31 1;\n1.0.0.1 2;", "nginx-geo: 1.0.0.0 | !2"},
+	{"geo with words", "1.0.0.0/31 yes;\n1.0.0.1 no;", "nginx-geo: 1.0.0.0 | 1 left out"},
+	{"geo cut", "geo $a {\n1.1.1.1 1;", "nginx-geo: 1.1.1.1 | cut"},
+	{"geo beside deny", "geo $a { 1.1.1.1 1; }\ndeny 2.2.2.2;", "nginx: deny 2.2.2.2 | 1 left out"},
+	{"map of clients", "map $remote_addr $a { default 0; 1.1.1.1 1; }", "nginx-geo: 1.1.1.1"},
+	{"ipset timeouts", "create a hash:ip timeout 600\nipset add a 1.1.1.1 || true\nadd a 2.2.2.2 timeout 60 packets 1 bytes 2 comment \"a # b\"", `ipset: 10m 1.1.1.1 | "a # b" 1m 2.2.2.2`},
+	{"nft options", "table ip f {\nset a {\ntimeout 1h\nelements = { 1.1.1.1 counter packets 1 bytes 2, 2.2.2.2 timeout 2d expires 1d2h4s500ms comment \"a, }\",\n3.3.3.3 . 22, 4.4.4.4 : accept }\n}\n}", `nft: 1h 1.1.1.1 | "a, }" 1d2h 2.2.2.2 | !5 | !5`},
+	{"hosts.deny options", "ALL: 1.0.0.0/8 EXCEPT 1.1.1.1\nsshd: 2.2.2.2 : ALLOW\nALL: a.example, \\\n 3.3.3.3 : spawn echo 9.9.9.9\nALL: PARANOID", "hosts-deny: allow 2.2.2.2 | 3.3.3.3 | !1 | !4"},
+	{"router export", "/ip address\nadd address=9.9.9.1/24\n/ip firewall address-list\nadd comment=\"a address=9.9.9.9\" list=bad timeout=1d00:10:00 address=\\\n    1.1.1.1\nadd address=3.3.3.3 disabled=yes list=bad\nadd address=4.4.4.4 list=trusted\n/ipv6/firewall/address-list add list=bad address=1::/16 timeout=none-static", `mikrotik: "a address=9.9.9.9" 1d10m 1.1.1.1 | allow 4.4.4.4 | 1::/16 | 1 left out`},
+	{"fail2ban banned", "[{'sshd': ['1.1.1.1', '::2']}, {'web': []}]", "fail2ban: 1.1.1.1 ::2"},
+	{"fail2ban far apart", "1.1.1.1 9.9.9.254", "fail2ban: 1.1.1.1 9.9.9.254"},
+	{"fail2ban for good", "1.1.1.1 \t2020-01-01 10:00:00 + -1 = 9999-12-31 23:59:59", "fail2ban: never 1.1.1.1"},
+	{"fail2ban cut", "Status for the jail: a\n   |- Currently banned:\t2\n   `- Banned IP list:\t1.1.1.1", "fail2ban: 1.1.1.1 | cut"},
+	{"crowdsec kinds", `[{"duration":"1h","scope":"Country","type":"ban","value":"NL"},{"duration":"1h","scope":"AS","type":"ban","value":"64500"},{"duration":"-1s","value":"1.1.1.1"},{"duration":"1h","simulated":true,"value":"2.2.2.2"},{"duration":"soon","value":"3.3.3.3"}]`, "crowdsec: deny 1h AS64500 | !1 | 3 left out"},
+	{"crowdsec alert alone", `[{"scenario":"a","decisions":null,"source":{"ip":"1.1.1.1"}}]`, "crowdsec: "},
+	{"crowdsec raw IPv6", "id,source,ip,reason,action,expiration,simulated\n1,cscli,Ip:1::1,,ban,1h,false\n2,cscli,Ip:2.2.2.2,,captcha,1h,false", "crowdsec: deny 1h 1::1 | 1 left out"},
 }
 
 func packed(text string) string {
@@ -144,6 +218,20 @@ func TestRefusedFiles(t *testing.T) {
 		{"ip,reason\n1.1.1.1,\"a\n2.2.2.2,\"b\"\n", "line 2: a quote is not closed"},
 		{exportHeader + "\n1,global,1.1.1.1,deny,,,,,,\n2,app a,1.1.1.1,allow,,,,,,\n", "split it"},
 		{"table inet f {\nset a { elements = { 1.1.1.1 } }\nchain c {\nip saddr @a accept\n}}", "lets the set"},
+		{"ip,aktion\n1.1.1.1,allow\n2.2.2.2,deny\n", `"aktion" holds only`},
+		{"1.0.0.4,1.0.0.7\n", "ambiguous"},
+		{"add a 1.1.1.1\ndel a 1.1.1.1\n", "line 2 deletes"},
+		{"add element inet f a { 1.1.1.1 }\ndelete element inet f a { 1.1.1.1 }\n", "line 2 deletes"},
+		{"1.0.0.0/8 1;\n1.0.0.256 0;\n", "line 2 may be an exception"},
+		{strings.Repeat("1.0.0.0/8\n", sampleSize/10+1) + "1.0.0.1 0;\n", "nginx geo"},
+		{"geo $a { 1.1.1.1 1; }\ngeo $b { 2.2.2.2 1; }\n", "--select geo=NAME"},
+		{"geo $blocked { default 1; 1.1.1.1 0; }\n", "--action allow"},
+		{"geo $allowed { default 0; 1.1.1.1 1; }\n", "--action allow"},
+		{"geo $whitelist { default 1; 1.1.1.1 0; }\n", "blocked or exempt"},
+		{"add list=bad address=1.1.1.1\nadd list=lan address=2.2.2.2\n", "--select list=NAME"},
+		{"These IP addresses/networks are ignored:\n`- 1.1.1.1\n", "--action trust"},
+		{"['1.1.1.1', '2.2.2.2", "cut off"},
+		{"+----+\n| ID | Source | Scope:Value | Reason |\n", "-o json"},
 	} {
 		if _, err := Read(strings.NewReader(tc.text), Options{MaxBytes: 1 << 20}); err == nil || !strings.Contains(err.Error(), tc.want) {
 			t.Errorf("%.60q: got %v, want %q", tc.text, err, tc.want)
@@ -210,11 +298,12 @@ func FuzzRead(f *testing.F) {
 		if err != nil {
 			return
 		}
-		seen := map[string]bool{}
+		seen, others := map[string]bool{}, 0
 		for _, run := range list.Runs {
 			if !slices.Contains(policy.Actions, run.Action) || policy.CheckReason(run.Reason) != nil || !slices.IsSortedFunc(run.Prefixes, netip.Prefix.Compare) {
 				t.Fatalf("bad run %+v", run)
 			}
+			others += len(run.ASNs) + len(run.Lists)
 			for _, p := range run.Prefixes {
 				key := fmt.Sprint(p, run.Action, run.Source)
 				if again, _, err := policy.ParseRulePrefix(p.String()); err != nil || again != p || seen[key] {
@@ -223,7 +312,7 @@ func FuzzRead(f *testing.F) {
 				seen[key] = true
 			}
 		}
-		if len(seen)+list.Repeated < list.Entries || len(list.BrokenEntries) != min(list.Broken, MaxBrokenEntries) {
+		if len(seen)+others+list.Repeated < list.Entries || len(list.BrokenEntries) != min(list.Broken, MaxBrokenEntries) {
 			t.Fatalf("the counts disagree: %+v", list)
 		}
 	})

@@ -1,325 +1,290 @@
 package iplist
 
 import (
-	"bufio"
 	"cmp"
+	"encoding/json"
 	"errors"
+	"fmt"
+	"io"
+	"regexp"
 	"slices"
 	"strings"
-
-	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// A jsonReader finds entries at any depth of JSON or JSON Lines. An object's
-// action or reason may follow the addresses that it applies to, so these wait
-// until the outermost object ends.
-type jsonReader struct {
-	scanner
-	c       *collector
-	columns map[string]column // a cache
-	pending []candidate
-	depth   int
-	objects int  // how many are open
-	own     bool // it is ipf's export
-	sure    bool // an entry has been found that was no guess
+// jsonStart does not match [2001:db8::1]:80 or [section].
+var jsonStart = regexp.MustCompile(`^(\{|null$|\[\s*([\[\]{"#]|//|null|\d+\s*[,\]]|$))`)
 
-	latest   *object   // the one that ended last
-	guessed  candidate // the first guess that was left out
+// A rank says how surely a JSON value is an entry, or has one within it.
+type rank uint8
+
+const (
+	rankASN    rank = iota + 1 // an autonomous system, which beside an address is a remark
+	rankLoose                  // an address under a key that says nothing
+	rankListed                 // an address in an array
+	rankNamed                  // anything under a key such as "ip", or a key that is an address
+)
+
+// A jsonReader finds entries at any depth of JSON or JSON Lines. An object's action may
+// follow the entries that it applies to, so an outermost object is held until it ends.
+type jsonReader struct {
+	*reader
+	source   jsonText
+	decoder  *json.Decoder
+	held     int  // tokens
+	best     rank // of the values so far
+	places   []*column
+	asns     claim // that the file lists autonomous systems
 	spamhaus bool
 }
 
-// A candidate is a string that is taken for an entry.
-type candidate struct {
-	text  string
-	line  int
-	role  role // of its key
-	guess bool // it stands alone under a key that says nothing
-	in    *object
-	err   error
-}
-
-// An object is what one says of the entries within it, or what a key does.
-type object struct {
-	record
-	parent *object
-}
-
-func readJSON(text *bufio.Reader, c *collector) error {
-	j := &jsonReader{scanner: scanner{r: text, line: 1}, c: c, columns: map[string]column{}}
-	c.list.Format = "json"
-	for values := 0; j.peek() != 0; values++ {
-		if values == 1 && !j.own {
-			c.list.Format = "jsonl"
+func (r *reader) readJSON() {
+	j := &jsonReader{reader: r, source: jsonText{r: r.text, line: 1}, places: withUnnamed(nil, MaxDepth)}
+	j.decoder = json.NewDecoder(&j.source)
+	j.decoder.UseNumber()
+	for values := 0; r.err == nil && (j.decoder.More() || !errors.Is(j.source.err, io.EOF) || j.source.depth != 0); values++ {
+		if r.list.Format != "crowdsec" && !r.own {
+			r.list.Format = []string{"json", "jsonl"}[min(values, 1)]
 		}
-		if b := j.peek(); b != '{' && b != '[' {
-			j.unexpected("an object or array")
+		f := j.value(&column{}, 0, r.Column == "")
+		if f.text != "" {
+			r.fail("line %d: invalid JSON: want an object or array", f.line)
 		}
-		j.nested(column{}, nil, false)
-		j.flush()
-		j.accept(',')
+		j.readOutermost(f)
 	}
-	if j.spamhaus && c.promised == 0 {
-		c.cutOff("Spamhaus ends its lists with a line of metadata, and there is none")
-	}
-	return j.err
-}
-
-func (j *jsonReader) classify(key string) column {
-	col, ok := j.columns[key]
-	if !ok {
-		if col = classify(key); len(j.columns) < 1000 {
-			j.columns[key] = col
-		}
-	}
-	return col
-}
-
-// nested reads the object or array under a key, if one comes next.
-func (j *jsonReader) nested(col column, in *object, inArray bool) bool {
-	b := j.peek()
-	if b != '{' && b != '[' {
-		return false
-	}
-	if j.depth++; j.depth > MaxDepth {
-		j.fail("the JSON is nested deeper than the limit of %d", MaxDepth)
-	}
-	if col.action != "" {
-		in = &object{record{hint: col.action}, in}
-		col.action = ""
-	}
-	if b == '{' {
-		j.object(in)
-	} else {
-		j.array(col, in, inArray)
-	}
-	j.depth--
-	return true
-}
-
-func (j *jsonReader) hold(c candidate) {
-	if j.pending = append(j.pending, c); len(j.pending) > MaxPrefixes {
-		j.err = errTooMany
+	if j.spamhaus && r.promised == 0 {
+		r.cutOff("Spamhaus ends its lists with a line of metadata, and there is none")
 	}
 }
 
-// array reads a list of entries, or within another array a row.
-func (j *jsonReader) array(col column, in *object, isRow bool) {
-	if isRow {
-		in = &object{parent: in}
+func (j *jsonReader) token() json.Token {
+	token, err := j.decoder.Token()
+	if _, syntax := errors.AsType[*json.SyntaxError](err); syntax {
+		j.fail("line %d: invalid JSON: %w", j.source.line, err)
+	} else if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) && errors.Is(j.source.err, io.EOF) {
+		j.fail("line %d: the JSON is cut off", j.source.line)
+	} else if err != nil {
+		j.fail("line %d: %w", j.source.line, err)
+	} else if j.held++; j.held > MaxJSONTokens {
+		j.fail("line %d: an object has more than the limit of %d keys and values; write JSON Lines", j.source.line, MaxJSONTokens)
 	}
-	var found []candidate
-	anyAddress := col.role == roleAddress && !isRow
-	j.each('[', ']', func() {
-		if j.nested(col, in, true) {
-			if j.objects == 0 || j.own && j.depth == 2 {
-				j.flush()
+	return token
+}
+
+// value parses the next value. Only what is wanted, by Options.Column, can hold entries.
+func (j *jsonReader) value(col *column, depth int, wanted bool) field {
+	token := j.token()
+	f := field{col: col, line: int32(j.source.line)}
+	switch token := token.(type) {
+	case json.Delim:
+		f.kind = byte(token)
+	case string:
+		f.kind, f.text = '"', token
+	case json.Number, bool:
+		f.text = fmt.Sprint(token)
+	}
+	if !f.isScalar() {
+		j.members(&f, depth, wanted)
+	} else if wanted {
+		f.holds = rankOf(col, trim(f.text))
+	}
+	return f
+}
+
+// members parses the rest of an object or array.
+func (j *jsonReader) members(f *field, depth int, wanted bool) {
+	for j.err == nil && j.decoder.More() {
+		inner, before, keyed := f.col, j.held, false
+		if f.kind == '{' {
+			key, _ := j.token().(string)
+			if keyed = wanted && addressLike(trim(key)); keyed {
+				inner = &column{name: trim(key), role: roleKey}
+			} else {
+				inner = j.column(key)
 			}
-			return
 		}
-		quoted := j.peek() == '"'
-		text := trim(j.scalar())
-		like := addressLike(text)
-		anyAddress = anyAddress || like
-		if isRow && !like {
-			in.set(column{}, text)
-		} else if quoted && text != "" {
-			found = append(found, candidate{text: text, line: j.line, role: col.role, in: in})
+		item := j.value(inner, depth+1, wanted || inner.chosen)
+		if j.seenColumn = j.seenColumn || inner.chosen; keyed {
+			item.holds = rankNamed
+		} else if f.kind == '[' && item.holds == rankLoose && item.kind == '"' {
+			item.holds = rankListed
+		} else if depth == 0 && inner.name == "format" && item.text == "ipf-rules" {
+			j.own, j.list.Format = true, "ipf-json"
 		}
-		if len(found) > MaxPrefixes {
-			j.err = errTooMany
+		if f.kind == '[' && item.kind == '{' && (depth == 0 || j.own && depth == 1) { // nothing around it bears on it
+			j.readOutermost(item)
+			j.held = before
+		} else if f.items = append(f.items, item); f.kind == '[' || item.mayHoldEntries() {
+			f.holds = max(f.holds, item.holds)
 		}
+	}
+	j.token()
+}
+
+// rankOf ranks a scalar. Under "address" or "network", what is no address may well be
+// a street or a provider; under "ip" it is a broken entry.
+func rankOf(col *column, text string) rank {
+	switch like := addressLike(text); {
+	case text == "":
+	case col.chosen, like && col.role.isAddress():
+		return rankNamed
+	case like:
+		return rankLoose
+	case col.role == roleAddress && text != "true" && text != "false" && (len(text) > 3 || !isDigits(strings.TrimPrefix(text, "/"))) &&
+		(entryKey.MatchString(col.name) || isDigits(text[:1]) && strings.Contains(text, ".")):
+		return rankNamed
+	case isASN(text), col.role == roleASN:
+		return rankASN
+	}
+	return 0
+}
+
+var entryKey = regexp.MustCompile(`(?i)ip|cidr|prefix`)
+
+func (f field) isScalar() bool { return f.kind != '{' && f.kind != '[' }
+
+func (f field) mayHoldEntries() bool {
+	return f.col.role <= roleKey || !f.isScalar() && (f.col.role == roleTyped || f.col.role == roleActive)
+}
+
+func (j *jsonReader) readOutermost(f field) {
+	if version, ok := lookup(f.items, "version"); ok && j.own && version != "1" {
+		j.fail("the export has version %.20q, and this program reads version 1", version)
+	}
+	j.spamhaus = j.spamhaus || get(f.items, "sblid") != "" || f.holds == rankASN && get(f.items, "asname") != "" && get(f.items, "rir") != ""
+	if get(f.items, "type") == "metadata" {
+		j.promised += min(number(get(f.items, "records")), MaxPrefixes+1)
+	}
+	j.best, j.held = max(j.best, f.holds), 0
+	j.asns.refuted = j.best > rankASN
+	if j.err == nil {
+		j.readValue(f, record{}, false)
+	}
+}
+
+// readValue reads the entries within an object or array. An array within another is a row.
+func (j *jsonReader) readValue(f field, rec record, isRow bool) {
+	if f.col.action != "" {
+		rec.action, rec.explicit, rec.actionErr, rec.claim = f.col.action, false, nil, nil
+	}
+	if f.kind == '[' {
+		j.readArray(f, rec, isRow)
+	} else if !j.readCrowdSec(f.items, rec) {
+		j.readObject(f.items, j.describe(f.items, rec))
+	}
+}
+
+func (j *jsonReader) readArray(f field, rec record, isRow bool) {
+	var entries, cells []field
+	for i, item := range f.items {
+		switch {
+		case !item.isScalar():
+			j.readValue(item, rec, true)
+		case isRow && item.holds <= rankASN:
+			if item.kind == '"' {
+				cells = append(cells, field{col: j.places[min(i, len(j.places)-1)], text: item.text})
+			}
+		case item.kind == '"' && trim(item.text) != "" || item.holds > 0:
+			entries = append(entries, item)
+		}
+	}
+	if len(cells) > 0 {
+		rec = j.describe(cells, rec)
+	}
+	if (isRow || f.col.name == "range") && len(entries) == 2 && !strings.Contains(entries[0].text, "/") {
+		text, _, err := j.joinPair(trim(entries[0].text), trim(entries[1].text))
+		entries, entries[0].text, rec.err = entries[:1], text, cmp.Or(err, rec.err)
+	}
+	var best rank
+	for _, e := range entries {
+		best = max(best, e.holds)
+	}
+	for _, e := range entries {
+		if e.holds = best; best > 0 || f.col.role == roleAddress {
+			j.addField(e, rec)
+		}
+	}
+}
+
+var errWhich = errors.New("its object has other addresses too, which is ambiguous: choose a key with --column")
+
+func (j *jsonReader) readObject(fields []field, rec record) {
+	asnIsRemark := slices.ContainsFunc(fields, func(f field) bool {
+		return f.holds > rankASN || f.col.role.isAddress() && entryKey.MatchString(f.col.name)
 	})
-	if isRow && len(found) == 2 && !strings.Contains(found[0].text, "/") {
-		found = found[:1:2]
-		found[0].text += "-" + found[:2][1].text
-		if e, err := parseEntry(found[0].text); err != nil || !likeRange(e.span.From(), e.span.To()) {
-			found[0].err = errSeveral
-		}
-	}
-	if anyAddress {
-		for _, c := range found {
-			j.hold(c)
-		}
-	}
-}
-
-func (j *jsonReader) object(parent *object) {
-	o := &object{parent: parent}
-	first := len(j.pending)
-	var own []candidate
-	var metadata bool
-	var records string
-	j.objects++
-	j.each('{', '}', func() {
-		key := j.string()
-		j.expect(':')
-		if addressLike(trim(key)) {
-			j.keyedByAddress(trim(key), o)
-			return
-		}
-		col := j.classify(key)
-		if before := len(j.pending); j.nested(col, o, false) {
-			if !mayHoldEntries(col.role) && len(j.pending) > before {
-				j.pending = j.pending[:before]
-				j.c.note("the addresses under the key %.40q are not imported", key)
-			}
-			return
-		}
-		value := j.scalar()
-		switch text := trim(value); {
-		case key == "format" && value == "ipf-rules" && j.depth == 1:
-			j.own, j.c.list.Format = true, "ipf-json"
-		case key == "version" && j.own && j.depth == 1 && value != "1":
-			j.fail("the export has version %.20q, and this program reads version 1", value)
-		case key == "sblid":
-			j.spamhaus = j.depth == 1
-		case key == "type" && value == "metadata":
-			metadata = true
-		case key == "records":
-			records = value
-		case mayHoldEntries(col.role) && (addressLike(text) || meantAsAddress(key, col, text)):
-			c := candidate{text: text, line: j.line, role: col.role, guess: col.role == roleUnknown || col.role == roleSource, in: o}
-			if col.action != "" {
-				c.in = &object{record{hint: col.action}, o}
-			}
-			if own = append(own, c); len(own) > MaxPrefixes {
-				j.err = errTooMany
-			}
-		case col.role == roleAddress && isNumeric(text):
-			o.set(column{role: roleLength}, value)
-		default:
-			o.set(col, value)
-		}
+	own := slices.DeleteFunc(slices.Clone(fields), func(f field) bool {
+		return !f.isScalar() || !f.mayHoldEntries() || f.holds == 0 || f.holds == rankASN && asnIsRemark
 	})
-	j.objects--
-	if metadata && j.depth == 1 && isNumeric(records) {
-		j.c.promised += number(records)
-	}
-	j.pickAddresses(own, first, o)
-}
-
-func mayHoldEntries(r role) bool {
-	return r == roleUnknown || r == roleSource || roleAddress <= r && r <= roleEnd
-}
-
-// meantAsAddress reports whether a value that is no address is a broken one.
-// Under "address" or "network" it may well be a street or a provider.
-func meantAsAddress(key string, col column, text string) bool {
-	if col.role != roleAddress || text == "" || text == "true" || text == "false" || len(text) <= 3 && isNumeric(text) {
-		return false
-	}
-	key = strings.ToLower(key)
-	return strings.Contains(key, "ip") || strings.Contains(key, "cidr") || strings.Contains(key, "prefix") ||
-		isDigit(text[0]) && strings.Contains(text, ".")
-}
-
-// keyedByAddress reads the value in {"192.0.2.1": ...}, which describes the key.
-func (j *jsonReader) keyedByAddress(key string, parent *object) {
-	c := candidate{text: key, line: j.line, role: roleAddress, in: &object{parent: parent}}
-	before, isObject := len(j.pending), j.peek() == '{'
-	if j.nested(column{}, c.in, false) {
-		if j.pending = j.pending[:before]; isObject {
-			c.in = j.latest
-		}
-	} else {
-		c.in.set(column{}, j.scalar())
-	}
-	j.hold(c)
-}
-
-var errWhich = errors.New(`its object has other addresses too, which is ambiguous: call only the one to import "ip"`)
-
-// pickAddresses chooses among an object's own addresses. Those from within it are pending from first on.
-func (j *jsonReader) pickAddresses(own []candidate, first int, o *object) {
-	j.latest = o
-	if len(own) == 0 {
-		return
-	}
-	with := func(roles ...role) []candidate {
-		return slices.DeleteFunc(slices.Clone(own), func(c candidate) bool { return !slices.Contains(roles, c.role) })
-	}
-	if len(own) > 1 {
-		if starts, ends := with(roleStart), with(roleEnd); len(starts) == 1 && len(ends) == 1 {
-			own = starts
-			own[0].text += "-" + ends[0].text
-		} else if named := with(roleAddress); len(named) > 0 {
-			own = named
-		} else if named := with(roleQualified, roleStart, roleEnd); len(named) > 0 {
-			own = named
+	own, isRange := pick(own)
+	named := len(own) > 0 && own[0].holds == rankNamed
+	var err error
+	for _, f := range fields {
+		switch inner := rec; {
+		case f.col.role == roleKey:
+			j.readKeyed(f, rec)
+		case f.col.role == roleLifted && !f.isScalar() && !named:
+			inner.leftOut = fmt.Sprintf("entries under %.40q", f.col.name)
+			j.readValue(f, inner, false)
+		case !f.isScalar() && f.mayHoldEntries() && !named:
+			j.readValue(f, rec, false)
+		case !f.isScalar() && f.mayHoldEntries() && f.holds == rankNamed:
+			err = errWhich
+		case f.holds > rankASN && !slices.ContainsFunc(own, func(o field) bool { return o.col == f.col }):
+			j.noteOther(f.col)
 		}
 	}
-	// One of each family, or one for each action, is no contradiction.
-	if len(own) > 2 || len(own) == 2 && strings.Contains(own[0].text, ":") == strings.Contains(own[1].text, ":") && own[0].in.hint == own[1].in.hint {
+	if isRange && strings.EqualFold(own[0].col.name, "from") {
+		own[0].text, _, err = j.joinPair(trim(own[0].text), trim(own[1].text))
 		own = own[:1]
-		own[0].err = errWhich
+	} else if isRange {
+		own, own[0].text = own[:1], own[0].text+"-"+own[1].text
+	} else if len(own) > 2 || len(own) == 2 && strings.Contains(own[0].text, ":") == strings.Contains(own[1].text, ":") && own[0].col.action == own[1].col.action {
+		own, err = own[:1], errWhich // one of each family, or one for each action, is no contradiction
 	}
-	if !own[0].guess && len(j.pending) > first {
-		if slices.ContainsFunc(j.pending[first:], func(c candidate) bool { return c.role != roleUnknown }) {
-			own[0].err = errWhich
-		} else {
-			j.c.note("an object that names its address is one entry, and other addresses within it are not imported")
-		}
-		j.pending = j.pending[:first]
+	for _, f := range own {
+		one := rec
+		one.suggest(f.col.action)
+		one.err = cmp.Or(err, rec.err)
+		j.addField(f, one)
 	}
-	for _, c := range own {
-		if length := o.values[roleLength]; length != "" && !strings.ContainsAny(c.text, "/-") {
-			c.text += "/" + length
-		}
-		j.hold(c)
+	if letsThrough(j.action) && rec.matched == j.wantedKeys {
+		j.noteTenants(fields)
 	}
 }
 
-// flush hands over the pending entries.
-func (j *jsonReader) flush() {
-	j.sure = j.sure || slices.ContainsFunc(j.pending, func(c candidate) bool { return !c.guess })
-	var in *object
-	var t entryMeta
-	var termsErr error
-	for i, c := range j.pending {
-		if c.guess && j.sure {
-			j.c.note("addresses under keys that do not name one, such as %.60q in line %d, are not imported", j.firstGuess(c).text, j.firstGuess(c).line)
-			continue
-		}
-		if c.in != in || i == 0 || in == nil {
-			in = c.in
-			t, termsErr = j.c.metaOf(in.inherited(), j.own)
-		}
-		e, err := parseEntry(c.text)
-		if err = cmp.Or(c.err, err, termsErr); err != nil {
-			j.c.addBroken(c.line, c.text, err)
-		} else {
-			j.c.add(e, t)
-		}
+// readKeyed reads {"192.0.2.1": ...}, where the value describes the key.
+func (j *jsonReader) readKeyed(f field, rec record) {
+	if f.kind == '{' {
+		rec = j.describe(f.items, rec)
+	} else if j.noteZero(f.text); f.kind == '"' {
+		rec = j.describe([]field{{col: j.places[1], text: f.text}}, rec)
 	}
-	j.pending = j.pending[:0]
-	j.err = cmp.Or(j.err, j.c.err)
+	f.text = f.col.name
+	j.addField(f, rec)
 }
 
-func (j *jsonReader) firstGuess(c candidate) candidate {
-	if j.guessed.line == 0 {
-		j.guessed = c
+// addField adds an entry, unless the file has surer ones and this may be a remark.
+func (j *jsonReader) addField(f field, rec record) {
+	if f.holds == rankLoose && j.best > rankLoose {
+		j.noteOther(f.col)
+		return
+	} else if f.holds == rankASN && j.best > rankASN {
+		j.note("the autonomous systems under %.40q are not imported, since the file lists addresses; --column chooses them", f.col.name)
+		return
+	} else if f.holds == rankASN && rec.claim == nil {
+		rec.claim = &j.asns
 	}
-	return j.guessed
+	j.n, j.line = int(f.line), trim(f.text)
+	j.addRecord(f.col, j.line, rec)
 }
 
-// inherited returns o's record, with what it leaves open taken from the objects
-// around it. An outer expiry is not taken: it is more likely the document's own.
-func (o *object) inherited() *record {
-	var r record
-	for inner := o; inner != nil; inner = inner.parent {
-		if inner == o {
-			r = o.record
-			continue
-		}
-		if r.values[roleAction] == "" && r.doubt == nil {
-			if r.hint == "" {
-				r.values[roleAction], r.doubt = inner.values[roleAction], inner.doubt
-			}
-			if r.hint == "" || r.hint == policy.Deny && letsThrough(inner.hint) {
-				r.suggest(inner.hint)
-			}
-		}
-		r.values[roleReason] = cmp.Or(r.values[roleReason], inner.values[roleReason])
+// noteTenants warns if an object lets in the part of a cloud that anyone can rent.
+func (j *jsonReader) noteTenants(fields []field) {
+	switch service := get(fields, "service"); {
+	case (service == "AMAZON" || service == "EC2") && get(fields, "ip_prefix")+get(fields, "ipv6_prefix") != "":
+		j.note("this admits every EC2 customer; for CloudFront alone, use --select service=CLOUDFRONT_ORIGIN_FACING")
+	case service == "Google Cloud" && get(fields, "ipv4Prefix")+get(fields, "ipv6Prefix") != "":
+		j.note("this admits every Google Cloud customer")
+	case strings.HasPrefix(get(fields, "name")+".", "AzureCloud."):
+		j.note("this admits every Azure customer; choose a service tag with --select name=TAG")
 	}
-	return &r
 }

@@ -2,6 +2,7 @@ package iplist
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -60,4 +61,51 @@ func (o Options) Check() error {
 		}
 	}
 	return nil
+}
+
+// A selector is an item of Options.Select. Those with the same key share a bit.
+type selector struct {
+	key, value string
+	bit        uint64
+}
+
+func (r *reader) addSelector(text string) {
+	key, value, _ := strings.Cut(text, "=")
+	r.selectors = append(r.selectors, selector{key: trim(key), value: trim(value)})
+	bit := uint64(1) << slices.IndexFunc(r.selectors, func(s selector) bool { return strings.EqualFold(s.key, trim(key)) })
+	r.selectors[len(r.selectors)-1].bit, r.wantedKeys = bit, r.wantedKeys|bit
+}
+
+// match returns the bit of the selectors that a field satisfies, or 0.
+func (r *reader) match(key, value string) uint64 {
+	for _, s := range r.selectors {
+		if strings.EqualFold(s.key, key) {
+			if r.seenKeys |= s.bit; strings.EqualFold(s.value, trim(value)) {
+				return s.bit
+			}
+		}
+	}
+	return 0
+}
+
+// matchFields is match for a record. Any value in an array may satisfy a selector.
+func (r *reader) matchFields(fields []field) (bits uint64) {
+	for _, f := range fields {
+		if bits |= r.match(f.col.name, f.text); f.kind == '[' && r.selectors != nil {
+			bits |= r.matchFields(f.items)
+		}
+	}
+	return bits
+}
+
+// checkOptions fails if a selector or the column named nothing in the file.
+func (r *reader) checkOptions() {
+	for _, s := range r.selectors {
+		if r.seenKeys&s.bit == 0 && r.list.Entries+r.list.Broken+r.list.LeftOut+r.list.Unselected > 0 {
+			r.fail("cannot select by %q: no record of this %s list has such a field", s.key, r.list.Format)
+		}
+	}
+	if r.Column != "" && !r.seenColumn {
+		r.fail("this %s list has no column or key %q", r.list.Format, r.Column)
+	}
 }

@@ -3,225 +3,207 @@ package iplist
 import (
 	"cmp"
 	"errors"
-	"net/netip"
+	"fmt"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 // plain reads lists with an entry a line: bare, P2P or eMule, in any mixture.
 type plain struct {
-	c          *collector
-	headerLine int
-	section    policy.Action // from a line such as "[whitelist]"
+	*reader
+	section    policy.Action // from a heading such as "[whitelist]"
+	sectionErr error         // why the entries below a heading cannot be read
+
+	// The words before and after the entries are actions, and two addresses on a line are a range.
+	before, after, pairs claim
 }
 
 var (
-	errSeveral    = errors.New("it has several addresses that are not clearly a range; write one entry a line, or FIRST-LAST")
-	errMaybeAllow = errors.New(`it may mean that the address is allowed; write "allow ADDRESS" or "deny ADDRESS"`)
+	errMaybeAction = errors.New(`a word in it may be an action or just text; put "allow" or "deny" before every entry, or name the columns in a header`)
+	// qualifier matches the words that limit an entry, in time or otherwise.
+	qualifier = regexp.MustCompile(`(?i)^((\d+[smhdw])+|timeout|ttl|expires?|expiry|until|nomatch|except|excluding|unban|unblock)(?:[=:].*)?$`)
 )
 
-func (p *plain) line(n int, line string) {
-	if n <= p.headerLine {
+func (p *plain) readLine(line string) {
+	err := p.parse(line)
+	if err == nil || strings.Trim(line, ", \t\"") == "" {
 		return
 	}
-	e, action, err := p.parse(line)
-	if err == nil {
-		p.c.add(e, entryMeta{action: cmp.Or(action, p.section)})
-	} else if a := sectionAction(line); a != "" {
-		p.section = a
-	} else if strings.Trim(line, ", \t\"") != "" {
-		p.c.addBroken(n, line, err)
+	heading, _ := cutComment(line, "#;")
+	ws := slices.DeleteFunc(words(strings.ToLower(heading)), func(w string) bool { return addressWords[w] })
+	if a := actionWord(strings.Join(ws, " ")); a != "" {
+		p.section, p.sectionErr = a, nil
+		return
 	}
+	// A heading that is not understood must not leave its entries to the one before it.
+	isHeading := !hasAddress(heading) && strings.ContainsFunc(heading, unicode.IsLetter) &&
+		(!strings.Contains(heading, ".") || strings.ContainsAny(heading, " [:"))
+	if isHeading && (p.contradicts(p.section) || p.contradicts(nameAction(ws))) {
+		p.sectionErr = fmt.Errorf("it is below line %d, which may be a heading that sets its action", p.n)
+	}
+	p.addBroken(err)
 }
 
-// sectionAction returns the action in a heading such as "Allowed IPs:".
-func sectionAction(line string) policy.Action {
-	ws := slices.DeleteFunc(words(strings.ToLower(line)), func(w string) bool { return addressWords[w] })
-	return actionWord(strings.Join(ws, " "))
+// accept adds an entry. word may be its action, if the claim on its place in the line stands.
+func (p *plain) accept(text string, word policy.Action, cl *claim, cause error) error {
+	e, err := parseEntryOrASN(text)
+	if err == nil && word == "" {
+		err = p.sectionErr
+	}
+	if err == nil {
+		p.addIf(cl, cause, e, entryMeta{action: cmp.Or(word, p.section)})
+	}
+	return err
 }
 
-func (p *plain) parse(line string) (entry, policy.Action, error) {
-	if !strings.ContainsAny(line, " \t,;#") {
-		if e, err := parseEntry(line); err == nil {
-			return e, "", nil
-		}
+func (p *plain) parse(line string) error {
+	if !strings.ContainsAny(line, " \t,;#") && p.accept(line, "", nil, nil) == nil {
+		p.pairs.refuted = p.pairs.refuted || !strings.ContainsAny(line, "/-")
+		return nil
 	}
 	if span, level, ok := cutEmule(line); ok {
-		p.c.list.Format = "emule"
-		return parseEmule(span, level)
+		p.list.Format = "emule"
+		action, err := emuleAction(span, level, false)
+		if err != nil {
+			return err
+		}
+		return p.accept(span, action, nil, nil)
 	}
 	if label, span, ok := cutP2P(line); ok {
-		p.c.list.Format = "p2p"
-		e, err := parseEntry(span)
-		if a := actionWord(label); letsThrough(a) {
-			return e, a, err
+		if p.list.Format = "p2p"; p.contradicts(actionWord(label)) {
+			return p.accept(span, actionWord(label), &p.before, errMaybeAction)
 		}
-		return e, "", err
+		p.before.refuted = p.before.refuted || actionWord(label) == ""
+		return p.accept(span, "", nil, nil)
 	}
-	return parseWords(line)
+	if isGeoLine(line) && p.Format == "" {
+		p.fail("line %d is a line of an nginx geo file, and those at the start are not: say which it is with --format", p.n)
+	}
+	return p.parseWords(line)
+}
+
+// parseWords reads "[ACTION] ENTRY [ACTION | remark] [# comment]".
+func (p *plain) parseWords(line string) (err error) {
+	line, comment := cutComment(line, "#;")
+	line, _, _ = strings.Cut(line, " //")
+	fields := strings.FieldsFunc(line, func(r rune) bool { return r == ',' || r == '"' || r == '\'' || r == '|' || isBlank(r) })
+	var action policy.Action
+	var place *claim
+	if len(fields) > 1 && !addressLike(fields[0]) {
+		if action = actionWord(strings.TrimSuffix(fields[0], ":")); action != "" {
+			fields, place = fields[1:], &p.before
+		}
+		p.before.refuted = p.before.refuted || action == "" && addressLike(fields[1])
+	}
+	text, rest := leadingEntry(fields)
+	var unsure bool
+	if len(rest) > 0 && addressLike(rest[0]) && addressLike(text) {
+		if text, unsure, err = p.joinPair(text, rest[0]); err != nil || len(rest) > 1 && addressLike(rest[1]) {
+			p.pairs.refuted = true
+			return errSeveral
+		}
+		rest = rest[1:]
+	}
+	if _, err := parseEntryOrASN(text); err != nil {
+		return err
+	}
+	if len(rest) == 1 && actionWord(rest[0]) != "" && action == "" {
+		action, place = actionWord(rest[0]), &p.after
+	} else if err := p.checkRemark(text, rest, comment, action); err != nil {
+		return err
+	}
+	if place != nil && action != cmp.Or(p.section, p.action, policy.Deny) {
+		return p.accept(text, action, place, errMaybeAction)
+	} else if unsure {
+		return p.accept(text, action, &p.pairs, errSeveral)
+	}
+	return p.accept(text, action, nil, nil)
+}
+
+// checkRemark refuses text after an entry that may change what the entry means.
+func (p *plain) checkRemark(text string, remark []string, comment string, action policy.Action) error {
+	first := cell(remark, 0)
+	switch word := actionWord(first); {
+	case action != "" && len(remark) == 1 && word != "" && word != action:
+		return errTwoActions
+	case action == "" && p.section == "" && (p.contradicts(word) || p.contradicts(actionWord(comment)) ||
+		p.contradicts(policy.Allow) && slices.ContainsFunc(remark, mentionsAllow)):
+		return errMaybeAction
+	case first == "":
+		return nil
+	case (text == "0.0.0.0" || text == "::" || text == "::1" || strings.HasPrefix(text, "127.")) && strings.Contains(strings.Trim(first, "."), "."):
+		return errors.New("this is a line of a hosts file, which lists names, not addresses")
+	case qualifier.MatchString(first) || liftedWords[strings.ToLower(first)]:
+		return errors.New("the word after it may limit or lift it, and a plain list cannot say so; use a table with a ttl or expires column")
+	case isASN(text) && slices.ContainsFunc(remark, addressLike):
+		return errors.New("it has an autonomous system and an address; choose one with --column")
+	case slices.ContainsFunc(remark, addressLike):
+		p.note("addresses in the text after an entry are not imported")
+	}
+	p.noteZero(first)
+	p.after.refuted = p.after.refuted || action == ""
+	return nil
+}
+
+// leadingEntry joins the entry at the start of fields, which spaces may have split.
+func leadingEntry(fields []string) (text string, rest []string) {
+	text, rest = cell(fields, 0), fields[min(1, len(fields)):]
+	for len(rest) > 0 && len(text) <= 128 {
+		word, next := strings.ToLower(rest[0]), cell(rest, 1)
+		switch bare := strings.TrimLeft(word, "/"+dashes); {
+		case word == "to" && addressLike(next):
+			text, rest = text+"-"+next, rest[2:]
+		case (word == "mask" || word == "netmask") && addressLike(next):
+			text, rest = text+"/"+next, rest[2:]
+		case bare == "" && (isNumeric(next) || addressLike(next)):
+			text, rest = text+word+next, rest[2:]
+		case bare != word && (isNumeric(bare) || addressLike(bare)) || strings.TrimRight(text, "/"+dashes) != text:
+			text, rest = text+word, rest[1:]
+		default:
+			return text, rest
+		}
+	}
+	return text, rest
 }
 
 // cutP2P splits "label:FIRST-LAST". The label may hold anything, even an address.
 func cutP2P(line string) (label, span string, ok bool) {
 	i := strings.LastIndexByte(line, ':')
-	if i < 0 {
-		return "", "", false
-	}
-	label = trim(line[:i])
+	label = trim(line[:max(i, 0)])
 	span, _ = cutComment(trim(line[i+1:]), "#;")
-	if !strings.ContainsAny(span, dashes) || !addressLike(span) {
-		return "", "", false
-	}
-	// In "192.0.2.1 # from:FIRST-LAST" the range is part of a comment.
-	if j := strings.IndexAny(label, "#;,\t"); j >= 0 && addressLike(trim(label[:j])) {
-		return "", "", false
-	}
-	return label, span, true
+	j := strings.IndexAny(label, "#;,\t") // in "192.0.2.1 # from:FIRST-LAST" the range is part of a comment
+	return label, span, i >= 0 && strings.ContainsAny(span, dashes) && addressLike(span) && (j < 0 || !addressLike(trim(label[:j])))
 }
 
 // cutEmule splits "FIRST - LAST , LEVEL , label". With a comma between the ends
 // it could be any CSV, so the level must then have eMule's three digits and the
 // addresses or commas its padding.
 func cutEmule(line string) (span, level string, ok bool) {
-	span, rest, ok := strings.Cut(line, ",")
-	if span = trim(span); !ok || !addressLike(span) {
-		return "", "", false
-	}
-	level, rest, _ = strings.Cut(rest, ",")
-	if !strings.ContainsAny(span, dashes) {
-		last := trim(level)
-		level, _, _ = strings.Cut(rest, ",")
-		padded := len(span)+len(last) == 2*len("001.002.003.004") || strings.HasPrefix(line, span+" ,")
-		if !padded || len(trim(level)) != 3 || !addressLike(last) {
-			return "", "", false
+	cells := strings.SplitN(line, ",", 4)
+	span, level = trim(cells[0]), trim(cell(cells, 1))
+	if len(cells) > 2 && !strings.ContainsAny(span, dashes) {
+		padded := len(span)+len(level) == 2*len("001.002.003.004") || strings.HasPrefix(line, span+" ,")
+		if padded && len(trim(cells[2])) == 3 && addressLike(level) {
+			span, level = span+" - "+level, trim(cells[2])
 		}
-		span += "-" + last
 	}
-	level, _ = cutComment(trim(level), "#;")
-	return span, level, level != "" && strings.Trim(level, "0123456789") == ""
+	level, _ = cutComment(level, "#;")
+	return span, level, isDigits(level) && strings.ContainsAny(span, dashes) && addressLike(span)
 }
 
-// parseEmule reads a range with its access level. Low levels are denied.
-func parseEmule(span, level string) (entry, policy.Action, error) {
-	e, err := parseEntry(span)
-	switch n, bad := strconv.ParseUint(level, 10, 8); {
-	case bad != nil:
-		return e, "", errors.New("an eMule access level is at most 255; if the number is something else, add a header")
+// emuleAction reads an access level, which a header may have named. Low levels are denied.
+func emuleAction(span, level string, named bool) (policy.Action, error) {
+	switch n := number(level); {
+	case n < 127:
+		return policy.Deny, nil
 	case n == 127:
-		return e, "", errors.New("the access level 127 is ambiguous: some programs block it, and others allow it")
-	case n > 127:
-		return e, policy.Allow, err
+		return "", errors.New("the access level 127 is ambiguous: some programs block it, and others allow it")
+	case n > 255 || !named && !strings.Contains(span, " ") && len(span) != len("001.002.003.004-001.002.003.005"):
+		return "", errors.New(`the number may or may not be an eMule access level; add a header, and call it "level" if it is`)
 	}
-	return e, policy.Deny, err
-}
-
-// parseWords reads "[ACTION] ENTRY [more] [# comment]".
-func parseWords(line string) (e entry, action policy.Action, err error) {
-	line, comment := cutComment(line, "#;")
-	line, _, _ = strings.Cut(line, " //")
-	fields := strings.FieldsFunc(line, func(r rune) bool { return r == ',' || r == '"' || r == '\'' || r == '|' || isBlank(r) })
-	if len(fields) > 1 {
-		if action = actionWord(strings.TrimSuffix(fields[0], ":")); action != "" {
-			fields = fields[1:]
-		}
-	}
-	if len(fields) == 0 {
-		return e, "", errNoAddress
-	}
-	if e, fields, err = leadingEntry(fields); err != nil {
-		return e, "", err
-	}
-	if len(fields) == 1 && actionWord(fields[0]) != "" {
-		if action != "" && action != actionWord(fields[0]) {
-			return e, "", errTwoActions
-		}
-		return e, actionWord(fields[0]), nil
-	}
-	if action == "" && (letsThrough(actionWord(comment)) || slices.ContainsFunc(fields, mentionsAllow) ||
-		len(fields) > 0 && letsThrough(actionWord(fields[0]))) {
-		return e, "", errMaybeAllow
-	}
-	return e, action, nil
-}
-
-// leadingEntry reads the entry at the start of fields, which spaces may have split.
-func leadingEntry(fields []string) (e entry, rest []string, err error) {
-	text, rest := fields[0], fields[1:]
-	joint := func(r rune) bool { return r == '/' || strings.ContainsRune(dashes, r) }
-	for len(rest) > 0 {
-		word, next := strings.ToLower(rest[0]), ""
-		if len(rest) > 1 {
-			next = rest[1]
-		}
-		bare := strings.TrimLeftFunc(word, joint)
-		if word == "to" && addressLike(next) {
-			text, rest = text+"-"+next, rest[2:]
-		} else if (word == "mask" || word == "netmask") && addressLike(next) {
-			text, rest = text+"/"+next, rest[2:]
-		} else if bare == "" && (isNumeric(next) || addressLike(next)) {
-			text, rest = text+word+next, rest[2:]
-		} else if bare != word && (isNumeric(bare) || addressLike(bare)) || strings.TrimRightFunc(text, joint) != text {
-			text, rest = text+word, rest[1:]
-		} else {
-			break
-		}
-	}
-	if e, err = parseEntry(text); err != nil || len(rest) == 0 {
-		return e, rest, err
-	}
-	if addressLike(rest[0]) {
-		if len(rest) > 1 && addressLike(rest[1]) {
-			return e, nil, errSeveral
-		}
-		e, err = parsePair(text, rest[0])
-		return e, rest[1:], err
-	}
-	if a := e.prefix.Addr(); e.bare && (a.IsUnspecified() || a.IsLoopback()) && strings.Contains(strings.Trim(rest[0], "."), ".") {
-		return e, nil, errors.New("this is a line of a hosts file, which lists names, not addresses")
-	}
-	return e, rest, nil
-}
-
-func isNumeric(s string) bool { return s != "" && strings.Trim(s, "0123456789.") == "" }
-
-// parsePair reads two addresses that nothing explains: an address with its
-// netmask, or the ends of a range if they look like those of one.
-func parsePair(first, second string) (entry, error) {
-	a, errA := parseAddr(first)
-	b, errB := parseAddr(second)
-	switch {
-	case errA != nil || errB != nil:
-		return entry{}, errSeveral
-	case a.Is4() && b.Is4() && b.As4()[0] == 255 && a.As4()[0] < 224:
-		return prefixEntry(a, second)
-	case !likeRange(a, b):
-		return entry{}, errSeveral
-	}
-	return rangeEntry(a, b)
-}
-
-// likeRange reports whether two addresses are close together or at the edges of
-// blocks, as a client's and a server's would not be.
-func likeRange(first, last netip.Addr) bool {
-	if first.Is4() != last.Is4() || last.Less(first) {
-		return false
-	}
-	a, b := first.As16(), last.As16()
-	return [15]byte(a[:]) == [15]byte(b[:]) || a[15] <= 1 && b[15] >= 254
-}
-
-// addressLike reports whether s has the shape of an entry, valid or broken.
-// Dates, times of day and most version numbers do not.
-func addressLike(s string) bool {
-	if len(s) < 2 || len(s) > 128 {
-		return false
-	}
-	if strings.Contains(s, "::") || strings.Count(s, ":") >= 6 {
-		host, _, _ := strings.Cut(s, "%")
-		return strings.Trim(host, "0123456789abcdefABCDEF:./[] "+dashes) == ""
-	}
-	return (strings.Count(s, ".") >= 3 || strings.HasSuffix(s, ".*")) && strings.Trim(s, "0123456789.*/: "+dashes) == "" && strings.Trim(s, ".") != ""
+	return policy.Allow, nil
 }

@@ -2,115 +2,202 @@ package iplist
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
-	"fmt"
 	"io"
+	"iter"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
+	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// read tells the format from the start of text, and reads all of it.
-func read(text *bufio.Reader, c *collector) error {
-	head, err := peek(text, sampleSize)
-	if err != nil {
-		return err
+// A reader is the state of one call of Read.
+type reader struct {
+	Options
+	collector
+	decoder *textfile.Reader // nil if the text is taken byte for byte
+	text    *bufio.Reader
+	sample  []string // the first lines
+	maxLine int
+	unended bool      // the current line has no LF
+	now     time.Time // when lifetimes start
+	own     bool      // the file is ipf's export
+	geoSize int       // the prefixes in all geo blocks
+
+	columns              map[string]*column
+	suspects             []*column // named columns that are not known to hold actions, and seem to
+	selectors            []selector
+	wantedKeys, seenKeys uint64
+	seenColumn           bool
+}
+
+func newReader(o Options) *reader {
+	o.Format, o.Column = strings.ToLower(trim(o.Format)), trim(o.Column)
+	r := &reader{Options: o, maxLine: MaxLineLen, now: time.Now().UTC().Truncate(time.Second), columns: map[string]*column{}}
+	r.collector = collector{list: List{Stated: map[policy.Action]int{}, Complete: true}, action: o.Action, index: map[entryMeta]uint32{}}
+	for _, text := range o.Select {
+		r.addSelector(text)
 	}
-	sample := string(head)
-	if i := strings.LastIndexByte(sample, '\n'); i > 0 && len(head) == sampleSize {
-		sample = sample[:i]
+	return r
+}
+
+// read hands the text to the reader of its format.
+func (r *reader) read() {
+	detected := r.detect()
+	switch r.list.Format = cmp.Or(r.Format, detected); r.list.Format {
+	case "json", "jsonl", "ipf-json":
+		r.readJSON()
+	case "crowdsec":
+		if detected == "json" {
+			r.readJSON()
+		} else {
+			r.readTable(",")
+		}
+	case "csv", "ipf-csv":
+		r.readTable(",;|")
+	case "tsv":
+		r.readTable("\t")
+	case "tor":
+		r.readTor()
+	case "nginx", "nginx-geo":
+		r.readNginx()
+	case "apache":
+		r.readApache()
+	case "ipset":
+		r.readIPSet()
+	case "nft":
+		r.readNft()
+	case "hosts-deny":
+		r.readHostsDeny()
+	case "mikrotik":
+		r.readMikroTik()
+	case "fail2ban":
+		r.readFail2ban()
+	default: // also plain, p2p and emule, which may have a header
+		r.readTable(delimiters + " ")
 	}
-	start := strings.TrimLeftFunc(sample, isBlank)
-	for strings.HasPrefix(start, "#") || strings.HasPrefix(start, "//") {
-		_, start, _ = strings.Cut(start, "\n")
-		start = strings.TrimLeftFunc(start, isBlank)
+	r.checkSuspects()
+	if strings.HasPrefix(r.Format, "ipf-") && !r.own {
+		r.fail("the file is not an export of ipf's")
 	}
+	if r.decoder != nil && r.decoder.Garbled() {
+		r.note("the text is not UTF-8 and was read as Windows-1252, which it probably is not: reasons may be garbled; save it as UTF-8")
+	}
+}
+
+// marks are the starts of lines that identify a program's format.
+var marks = []struct {
+	format string
+	start  *regexp.Regexp
+}{
+	{"apache", apacheStart}, {"nginx", nginxStart}, {"ipset", ipsetStart}, {"nft", nftStart}, {"tor", torStart},
+	{"hosts-deny", hostsStart}, {"mikrotik", mikrotikStart}, {"fail2ban", fail2banStart},
+}
+
+// detect names the format from the lines up to the first entry. It returns "" for
+// tables and plain lists, which readTable tells apart.
+func (r *reader) detect() string {
+	lines := slices.DeleteFunc(slices.Clone(r.sample), isBlankOrComment)
+	start := trim(strings.Join(lines[:min(2, len(lines))], "\n"))
 	switch {
 	case strings.HasPrefix(start, "```"):
-		return errors.New("the list is in a Markdown fence: remove the lines with ```")
-	case jsonStart.MatchString(start):
-		return readJSON(text, c)
-	case strings.HasPrefix(start, "<") && !apacheStart.MatchString(start):
-		return errors.New("the file is an HTML or XML page, not a list")
+		r.fail("the list is in a Markdown fence: remove the lines with ```")
+	case strings.HasPrefix(start, "<") && !apacheStart.MatchString(start) && r.Format != "apache":
+		r.fail("the file is an HTML or XML page, not a list")
+	case strings.Contains(strings.ToLower(start), " scope:value "):
+		r.fail("the file is the table that cscli draws for people: run it with -o json")
+	case jsonStart.MatchString(start) && !fail2banStart.MatchString(start):
+		return "json"
+	case len(lines) == 1 && isBanList(start):
+		return "fail2ban"
 	}
-
-	lines := newLines(text)
-	format, readLine := chooseConfig(sample, c)
-	if readLine == nil {
-		t, err := chooseTable(sample, c)
-		if err != nil {
-			return err
+	for _, line := range lines {
+		if _, _, ok := cutP2P(line); ok && !strings.ContainsAny(line, "={") {
+			break
 		}
-		if t != nil && len(t.names) != 1 {
-			return t.read(lines)
-		}
-		p := &plain{c: c}
-		if t != nil { // a header above one column
-			p.headerLine, p.section = t.headerLine, t.columns[0].action
-		}
-		format, readLine = "plain", p.line
-	}
-	c.list.Format = format
-	for c.err == nil && lines.next() {
-		if line := trim(lines.text); isComment(line) {
-			c.comment(line)
-		} else if line != "" && !lines.whole && c.promised > c.list.Entries+c.list.Broken+1 && !c.promisedHosts {
-			c.addBroken(lines.n, line, errors.New("the list is cut off here")) // a /24 may have become a /2
-		} else if line != "" {
-			readLine(lines.n, line)
-		}
-	}
-	if c.open > 0 {
-		c.cutOff("a block is not closed")
-	}
-	return lines.err
-}
-
-// jsonStart does not match [2001:db8::1]:80 or [section].
-var jsonStart = regexp.MustCompile(`^(\{|\[\s*([\[\]{"]|null|\d+\s*[,\]]|$))`)
-
-// lines splits a text, and copies it in blocks rather than line by line.
-type lines struct {
-	r     io.Reader
-	buf   []byte
-	block string
-	eof   bool
-
-	text  string // without its LF
-	whole bool   // it had one
-	n     int
-	err   error
-}
-
-func newLines(r io.Reader) *lines { return &lines{r: r, buf: make([]byte, MaxLineLen)} }
-
-func (l *lines) next() bool {
-	for l.err == nil {
-		line, rest, whole := strings.Cut(l.block, "\n")
-		switch {
-		case len(line) > MaxLineLen:
-			l.err = fmt.Errorf("line %d is longer than the limit of %d KiB", l.n+1, MaxLineLen>>10)
-		case whole || l.eof && line != "":
-			l.text, l.block, l.whole = line, rest, whole
-			l.n++
-			return true
-		case l.eof:
-			return false
-		default:
-			n, err := l.r.Read(l.buf)
-			l.block += string(l.buf[:n])
-			if l.eof = err == io.EOF; !l.eof {
-				l.err = err
+		for _, m := range marks {
+			if m.start.MatchString(trim(line)) {
+				return m.format
 			}
 		}
+		if hasAddress(line) && !nginxSettings[strings.Fields(line)[0]] {
+			break
+		}
 	}
-	return false
+	if slices.ContainsFunc(lines, isGeoLine) {
+		return "nginx-geo"
+	}
+	return ""
+}
+
+// rawLines yields each line without its LF, until the reading fails.
+func (r *reader) rawLines(yield func(string) bool) {
+	for r.err == nil {
+		line, ok := r.nextLine()
+		if r.line = trim(line); !ok || !yield(line) {
+			return
+		}
+	}
+}
+
+func (r *reader) nextLine() (line string, ok bool) {
+	data, err := r.text.ReadSlice('\n')
+	for line = string(data); errors.Is(err, bufio.ErrBufferFull) && len(line) <= r.maxLine; line += string(data) {
+		data, err = r.text.ReadSlice('\n')
+	}
+	r.n, r.unended = r.n+1, err != nil
+	if line = strings.TrimSuffix(line, "\n"); len(line) > r.maxLine {
+		r.fail("line %d is longer than the limit of %d KiB", r.n, r.maxLine>>10)
+	} else if err != nil && !errors.Is(err, io.EOF) {
+		r.fail("%w", err)
+	}
+	return line, r.err == nil && (err == nil || line != "")
+}
+
+// lines yields the trimmed lines that are neither blank nor comments.
+func (r *reader) lines(yield func(string) bool) {
+	for range r.rawLines {
+		if r.line == "" || isComment(r.line) {
+			r.readComment()
+		} else if r.unended && r.promised > r.list.Entries+r.list.Broken+1 && !r.promisedHosts {
+			r.addBroken(errors.New("the list is cut off here")) // a /24 may have become a /2
+		} else if !yield(r.line) {
+			return
+		}
+	}
+}
+
+// joinedLines is lines for formats in which a backslash, read as gap, continues a line.
+func (r *reader) joinedLines(gap string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		var joined []byte
+		for line := range r.lines {
+			line, continued := strings.CutSuffix(line, `\`)
+			if joined = append(joined, line+gap...); len(joined) > MaxLongLineLen {
+				r.fail("line %d: backslashes join more than the limit of %d MiB", r.n, MaxLongLineLen>>20)
+			} else if !continued {
+				if r.line, joined = trim(string(joined)), joined[:0]; !yield(r.line) {
+					return
+				}
+			}
+		}
+		if r.line = trim(string(joined)); r.line != "" {
+			yield(r.line)
+		}
+	}
 }
 
 // isComment also takes the line with which a file tells Excel its delimiter.
 func isComment(line string) bool {
 	return line != "" && (line[0] == '#' || line[0] == ';' || strings.HasPrefix(line, "//") || len(line) <= 5 && strings.HasPrefix(line, "sep="))
 }
+
+func isBlankOrComment(line string) bool { return trim(line) == "" || isComment(trim(line)) }
 
 // cutComment splits s where a comment starts with one of the marks.
 func cutComment(s, marks string) (text, comment string) {
@@ -123,14 +210,15 @@ func cutComment(s, marks string) (text, comment string) {
 // fireholCount matches "Entries : 25 subnets, 619 unique IPs", and "Entries : 619 unique IPs".
 var fireholCount = regexp.MustCompile(`^# Entries +: (\d+) (subnets, \d+ )?unique IPs$`)
 
-// comment takes the count of entries from a header that has one. A count of
-// addresses is no count of lines, unless each line is one address.
-func (c *collector) comment(line string) {
-	if c.list.Entries > 0 {
-		return
+// readComment takes the count of entries from a header that has one.
+func (r *reader) readComment() {
+	if m := fireholCount.FindStringSubmatch(r.line); m != nil && r.list.Entries == 0 {
+		r.promised, r.promisedHosts = number(m[1]), m[2] == ""
 	}
-	if m := fireholCount.FindStringSubmatch(line); m != nil {
-		c.promised, _ = strconv.Atoi(m[1]) // one that overflows is as large as can be
-		c.promisedHosts = m[2] == ""
-	}
+}
+
+// number reads digits that a pattern has matched. Too many give the largest int.
+func number(digits string) int {
+	n, _ := strconv.Atoi(digits)
+	return n
 }

@@ -1,8 +1,12 @@
 package iplist
 
 import (
+	"bufio"
+	"cmp"
+	"encoding/csv"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -12,137 +16,111 @@ import (
 
 // A table reads rows of cells: CSV, TSV and their kin.
 type table struct {
-	c         *collector
-	delimiter byte // a space stands for any run of spaces
-
-	headerLine int // 0 if there is none
-	names      []string
-	columns    []column
-	own        bool // it is ipf's export
-
-	start, end, length int  // the entry's columns; -1 for none
-	pairs              bool // start and end are not known to be a range
+	*reader
+	delimiter  string // a space stands for any run of spaces
+	headerLine int    // 0 if there is none
+	named      int    // how many columns the header has
+	columns    []*column
+	start, end int  // the entry's columns; -1 for none
+	pairs      bool // start and end are not known to be a range
+	buf        *bufio.Reader
 }
 
-func (t *table) read(lines *lines) error {
-	switch t.c.list.Format = "csv"; {
-	case t.own:
-		t.c.list.Format = "ipf-csv"
-	case t.delimiter == '\t':
-		t.c.list.Format = "tsv"
-	case t.delimiter == ' ':
-		t.c.list.Format = "plain"
+// readTable reads a table with one of the delimiters, or else a plain list.
+func (r *reader) readTable(delimiters string) {
+	t, p := r.chooseTable(delimiters), &plain{reader: r}
+	r.list.Format = "plain"
+	if t.delimiter == "" || t.named == 1 && t.columns[0].role != roleASN && r.Column == "" && r.Select == nil {
+		if t.named == 1 {
+			p.section = t.columns[0].action
+		}
+		for line := range r.lines {
+			if r.n > t.headerLine {
+				p.readLine(line)
+			}
+		}
+		return
 	}
-	var cells []string
-	for t.c.err == nil && lines.next() {
-		n, line := lines.n, lines.text
+	t.chooseColumns()
+	var fields []field
+	for line := range r.rawLines {
 		if t.isComment(line) {
-			t.comment(n, line)
-			continue
-		}
-		if n <= t.headerLine {
-			continue
-		}
-		var err error
-		if cells, err = t.cells(lines, cells[:0]); err != nil {
-			return err
-		}
-		if err := t.row(cells); err != nil && !t.isFiller(cells) {
-			t.c.addBroken(n, trim(line), err)
+			r.readComment()
+			if cells, _ := t.split(line); t.start > 0 && len(r.list.Notes) < 3 && addressLike(trim(cell(cells, t.start))) {
+				r.note("line %d is skipped as a comment; if it is a row, put its first cell in quotes", r.n)
+			}
+		} else if r.n > t.headerLine {
+			cells, last := t.cells(line)
+			if fields = t.fields(fields[:0], cells); r.err == nil && !t.isFiller(cells) {
+				t.readRow(fields, p)
+			}
+			r.n = last
 		}
 	}
-	return lines.err
 }
 
 // isComment tells a comment from a row whose first cell is empty.
 func (t *table) isComment(line string) bool {
-	if line = trim(line); !isComment(line) {
-		return false
+	if line = trim(line); t.delimiter != ";" || !strings.HasPrefix(line, ";") {
+		return isComment(line)
 	}
-	if line[0] != ';' || t.delimiter != ';' {
-		return true
-	}
-	cells, _ := t.split(line, nil)
-	return len(cells) != len(t.names) || t.start == 0 || !hasAddress(line)
-}
-
-func (t *table) comment(n int, line string) {
-	t.c.comment(trim(line))
-	if t.start > 0 && t.c.doubted < 3 {
-		if cells, _ := t.split(line, nil); addressLike(trim(cell(cells, t.start))) {
-			t.c.doubted++
-			t.c.note("line %d is skipped as a comment; if it is a row, put its first cell in quotes", n)
-		}
-	}
+	cells, _ := t.split(line)
+	return len(cells) != t.named || t.start == 0 || !hasAddress(line)
 }
 
 // isFiller reports whether a row is blank, a comment that a spreadsheet has
 // quoted, or the header again, as in files that were joined.
 func (t *table) isFiller(cells []string) bool {
-	return trim(strings.Join(cells, "")) == "" || isComment(trim(cells[0])) && !addressLike(trim(cell(cells, t.start))) ||
-		slices.EqualFunc(cells, t.names, func(a, b string) bool { return strings.EqualFold(trim(a), b) })
+	return !slices.ContainsFunc(cells, func(s string) bool { return trim(s) != "" }) ||
+		isComment(trim(cells[0])) && !addressLike(trim(cell(cells, t.start))) ||
+		slices.EqualFunc(cells, t.columns[:t.named], func(s string, col *column) bool { return strings.EqualFold(trim(s), col.name) })
 }
 
-var errOpenQuote = errors.New("a quote is not closed")
-
-// cells splits the row that starts at the current line, and may take more lines.
-func (t *table) cells(lines *lines, buf []string) ([]string, error) {
-	n, text := lines.n, lines.text
-	cells, err := t.split(text, buf)
-	for err != nil {
-		var more strings.Builder
-		for closed := false; !closed; closed = strings.Contains(strings.ReplaceAll(lines.text, `""`, ""), `"`) {
-			if len(text)+more.Len() > MaxLineLen || !lines.next() {
-				return nil, errors.Join(lines.err, fmt.Errorf("line %d: %w", n, err))
-			}
-			more.WriteString("\n" + lines.text)
+// cells splits the row that starts with line, and returns the number of its last line.
+func (t *table) cells(line string) (cells []string, last int) {
+	first := t.n
+	cells, err := t.split(line)
+	if err != nil {
+		row := []byte(line)
+		for quotes, ok := 1, true; ok && quotes%2 == 1 && len(row) <= MaxLineLen; quotes += strings.Count(line, `"`) {
+			line, ok = t.nextLine()
+			row = append(row, "\r\n"+line...) // encoding/csv drops this CR, and so keeps one in the text
 		}
-		text += more.String()
-		cells, err = t.split(text, buf)
+		if cells, err = t.split(string(row)); err != nil || len(row) > MaxLineLen {
+			t.fail("line %d: a quote is not closed", first)
+		}
 	}
-	return cells, nil
+	last, t.n = t.n, first
+	return cells, last
 }
 
-// split appends a row's cells to buf. Unlike encoding/csv it keeps a CR within
-// quotes, and takes spaces around them.
-func (t *table) split(row string, buf []string) ([]string, error) {
-	if t.delimiter == ' ' {
+// quotedCell also matches what people leave between the quote and the delimiter.
+var quotedCell = regexp.MustCompile(`"((?:[^"]|"")*)"([^"\t,;|]*)`)
+
+// split returns a row's cells, or csv.ErrQuote if a quote is left open.
+func (t *table) split(row string) ([]string, error) {
+	if t.delimiter == " " {
 		row, _ = cutComment(row, "#")
-		return append(buf, strings.Fields(row)...), nil
+		return strings.Fields(row), nil
+	} else if !strings.Contains(row, `"`) {
+		return strings.Split(row, t.delimiter), nil
 	}
-	for more := true; more; {
-		var text string
-		if quoted, ok := strings.CutPrefix(strings.TrimLeft(row, " \u00a0"), `"`); ok {
-			end := closingQuote(quoted)
-			if end < 0 {
-				return buf, errOpenQuote
-			}
-			var tail string
-			text = strings.ReplaceAll(quoted[:end], `""`, `"`)
-			if tail, row, more = strings.Cut(quoted[end+1:], string(t.delimiter)); trim(tail) != "" {
-				if strings.Contains(text, "\n") {
-					return buf, errOpenQuote // this quote opens a later row's cell
-				}
-				text += tail
-			}
-		} else if text, row, more = strings.Cut(row, string(t.delimiter)); !more {
-			text = strings.TrimSuffix(text, "\r")
-		}
-		buf = append(buf, text)
+	read := func(row string, lazy bool) ([]string, error) {
+		t.buf.Reset(strings.NewReader(row))
+		r := csv.NewReader(t.buf)
+		r.Comma, r.LazyQuotes, r.TrimLeadingSpace = rune(t.delimiter[0]), lazy, t.delimiter != "\t"
+		return r.Read()
 	}
-	return buf, nil
-}
-
-func closingQuote(s string) int {
-	for i := 0; i < len(s); i++ {
-		if s[i] == '"' {
-			if !strings.HasPrefix(s[i+1:], `"`) {
-				return i
-			}
-			i++
-		}
+	cells, err := read(row, false)
+	if err == nil || strings.Contains(row, "\n") {
+		return cells, err
+	} else if errors.Is(err, csv.ErrQuote) {
+		row = quotedCell.ReplaceAllString(row, `"$1$2"`)
 	}
-	return -1
+	if cells, err = read(row+"\n", true); err == nil && strings.HasSuffix(cells[len(cells)-1], "\n") {
+		err = csv.ErrQuote
+	}
+	return cells, err
 }
 
 func cell(cells []string, i int) string {
@@ -153,92 +131,71 @@ func cell(cells []string, i int) string {
 }
 
 // addressText takes a comment, and a spreadsheet's mark for text, off a cell.
-func (t *table) addressText(cell string) string {
+func addressText(cell string) string {
 	text, _ := cutComment(trim(cell), "#")
 	return strings.Trim(text, "'")
 }
 
-func (t *table) row(cells []string) error {
-	if t.own && len(cells) < len(t.names) {
-		return fmt.Errorf("it has %d cells, and the header has %d", len(cells), len(t.names))
+// fields appends a row's cells, each with its column.
+func (t *table) fields(fields []field, cells []string) []field {
+	if last := t.named - 1; t.delimiter == " " && last >= 0 && len(cells) > t.named && t.columns[last].role == roleReason {
+		cells = append(cells[:last:last], strings.Join(cells[last:], " "))
 	}
-	if t.names != nil && len(cells) > len(t.names) && t.has(roleAction, roleReason, roleExpiry, roleTTL) {
-		last := len(t.names) - 1
-		if t.delimiter == ' ' && t.columns[last].role == roleReason {
-			cells = append(cells[:last], strings.Join(cells[last:], " "))
-		} else if extra := trim(strings.Join(cells[last+1:], "")); extra != "" && extra[0] != '#' {
-			return fmt.Errorf("it has %d cells, and the header has %d; a cell with %q in it needs quotes", len(cells), len(t.names), t.delimiter)
-		}
-	}
-	var r record
-	e, err := t.entry(cells, &r)
-	if err != nil {
-		return err
-	}
+	t.columns = withUnnamed(t.columns, len(cells))
 	for i, text := range cells {
-		var col column
-		if i < len(t.columns) {
-			col = t.columns[i]
+		if t.own {
+			text = unescapeCell(text)
+		} else if i == t.start || i == t.end || i == len(cells)-1 && t.columns[i].role != roleReason {
+			text = addressText(text)
 		}
-		switch {
-		case i == t.start:
-			r.suggest(col.action)
-		case i == t.end:
-		case t.own:
-			r.set(col, unescapeCell(text))
-		case i >= len(t.columns) && i == max(t.start, t.end)+1 && addressLike(t.addressText(text)):
-			return errSeveral
-		case i == len(cells)-1 && col.role != roleReason:
-			text, _ = cutComment(text, "#")
-			fallthrough
-		default:
-			r.set(col, text)
-		}
+		fields = append(fields, field{col: t.columns[i], text: text})
 	}
-	meta, err := t.c.metaOf(&r, t.own)
-	if err == nil {
-		t.c.add(e, meta)
-	}
-	return err
+	return fields
 }
 
-func (t *table) entry(cells []string, r *record) (entry, error) {
-	first, last := t.addressText(cell(cells, t.start)), t.addressText(cell(cells, t.end))
-	length := strings.TrimPrefix(t.addressText(cell(cells, t.length)), "/")
+func (t *table) readRow(fields []field, p *plain) {
+	text := func(i int) string {
+		if i < 0 || i >= len(fields) {
+			return ""
+		}
+		return trim(fields[i].text)
+	}
+	if t.list.Format == "crowdsec" {
+		t.readDecision(fields, record{})
+		return
+	}
+	var err error
+	rec, first, last, next := t.describe(fields, record{}), text(t.start), text(t.end), max(t.start, t.end)+1
+	rec.suggest(t.columns[t.start].action)
+	extra := t.named > 0 && slices.ContainsFunc(fields[min(t.named, len(fields)):], func(f field) bool { return !isBlankOrComment(f.text) })
 	switch {
+	case t.own && len(fields) < t.named, extra && t.has(roleAction, roleStatus, roleReason, roleExpiry, roleTTL):
+		err = fmt.Errorf("it has %d cells, and the header has %d; a cell with %q in it needs quotes", len(fields), t.named, t.delimiter)
 	case first == "":
-		return entry{}, fmt.Errorf("column %d has no address", t.start+1)
+		err = fmt.Errorf("column %d has no address", t.start+1)
+	case next >= t.named && t.Column == "" && addressLike(text(next)):
+		err = errSeveral
 	case last != "" && t.pairs:
-		return parsePair(first, last)
+		first, _, err = t.joinPair(first, last)
 	case last != "":
-		return parseEntry(first + "-" + last)
-	case t.end >= len(cells) && !strings.ContainsAny(first, "/"+dashes):
-		return entry{}, errors.New("the range has no end")
-	case length != "" && !strings.Contains(first, "/"):
-		return parsePrefix(first, length)
+		first += "-" + last
+	case t.end >= len(fields) && !strings.ContainsAny(first, "/"+dashes):
+		err = errors.New("the range has no end")
+	case strings.ContainsAny(first, dashes) && isDigits(text(next)) && levelName.MatchString(t.columns[next].name):
+		action, bad := emuleAction(first, text(next), next < t.named) // eMule's list, saved by a spreadsheet
+		rec.suggest(action)
+		err = bad
+	case t.named == 0 && t.start == 0 && t.Select == nil && rec.action == "" && (!addressLike(first) || strings.Contains(first, " ")):
+		p.readLine(first) // such a table is a plain list, in which some lines have other forms
+		return
 	}
-	if level := t.level(cells); level != "" && strings.ContainsAny(first, dashes) {
-		e, action, err := parseEmule(first, level)
-		r.suggest(action)
-		return e, err
-	}
-	e, err := parseEntry(first)
-	if err != nil && t.start == 0 && t.names == nil {
-		// Such a table is a plain list, in which some lines have other forms.
-		e, r.hint, err = (&plain{c: t.c}).parse(trim(cells[0]))
-	}
-	return e, err
+	rec.suggest(p.section)
+	rec.err = cmp.Or(err, rec.err, p.sectionErr)
+	t.addRecord(t.columns[t.start], first, rec)
 }
 
-// level returns what may be an access level, in an eMule list that has been
-// through a spreadsheet.
-func (t *table) level(cells []string) string {
-	text, name := trim(cell(cells, t.start+1)), strings.ToLower(cell(t.names, t.start+1))
-	if strings.Trim(text, "0123456789") != "" || name != "" && name != "level" && !strings.HasPrefix(name, "access") {
-		return ""
-	}
-	return text
-}
+// levelName matches the name of a column that may hold eMule's access levels.
+var levelName = regexp.MustCompile(`(?i)^(\d*|level|access.*)$`)
 
 // unescapeCell takes off the mark that keeps a cell of ipf's export from being
 // a formula. A spreadsheet may have saved the cell in a legacy code page.

@@ -12,22 +12,28 @@ import (
 
 const chunkSize = 64 << 10
 
-// NewReader is [Decode] for a stream of any length. It tells the encoding from
-// the first 64 KiB.
-func NewReader(r io.Reader) io.Reader {
-	return &reader{raw: r}
+// NewReader returns a reader of r's text.
+func NewReader(r io.Reader) *Reader {
+	return &Reader{raw: r}
 }
 
-type reader struct {
+// A Reader is [Decode] for a stream of any length. It tells the encoding from
+// the first 64 KiB.
+type Reader struct {
 	raw     io.Reader
 	src     *bufio.Reader // raw, with UTF-16 and UTF-32 decoded; nil before the first read
 	text    []byte        // decoded and not yet read
 	afterCR bool
 	midLine bool
+	legacy  legacyLines
 	err     error
 }
 
-func (r *reader) Read(p []byte) (int, error) {
+// Garbled reports whether the text so far was read as Windows-1252 and is probably in
+// another code page.
+func (r *Reader) Garbled() bool { return r.legacy.garbled() }
+
+func (r *Reader) Read(p []byte) (int, error) {
 	if r.src == nil {
 		r.start()
 	}
@@ -42,7 +48,7 @@ func (r *reader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (r *reader) start() {
+func (r *Reader) start() {
 	r.src = bufio.NewReaderSize(r.raw, chunkSize)
 	head, err := r.src.Peek(chunkSize)
 	if err != nil && err != io.EOF {
@@ -54,7 +60,7 @@ func (r *reader) start() {
 }
 
 // fill decodes the next chunk, which ends between two characters.
-func (r *reader) fill() error {
+func (r *Reader) fill() error {
 	chunk, err := r.src.Peek(chunkSize)
 	if err == nil {
 		for i := len(chunk) - 1; i >= len(chunk)-utf8.UTFMax; i-- {
@@ -67,6 +73,7 @@ func (r *reader) fill() error {
 	if bytes.IndexByte(chunk, 0) >= 0 {
 		return errNUL
 	}
+	r.legacy.count(chunk)
 	text := chunk
 	if r.afterCR {
 		text = bytes.TrimPrefix(text, []byte("\n"))
