@@ -31,7 +31,7 @@ func (j *jsonReader) readCrowdSec(fields []field, outer record) bool {
 	return true
 }
 
-// namesNoAddress reports whether no field has a name such as "ip", or the one that Options.Column gives.
+// namesNoAddress reports whether no field but "value" has a name such as "ip".
 func namesNoAddress(fields []field) bool {
 	return !slices.ContainsFunc(fields, func(f field) bool { return f.col.role.isAddress() && f.col.name != "value" })
 }
@@ -64,10 +64,11 @@ func (r *reader) readDecision(fields []field, outer record) {
 }
 
 var (
-	fail2banStart = regexp.MustCompile(`^(Status for the jail:|[|` + "`" + `]- (Number of jail|Banned IP list):|These IP addresses/networks are ignored:|\[\{?'|\S+\s+` + banTimes + `)`)
-	timedBan      = regexp.MustCompile(`^(\S+)\s+` + banTimes + `$`)
-	statusLine    = regexp.MustCompile("^[|`\\s]*[|`]- ([^:]*):?(.*)")
-	pythonString  = regexp.MustCompile(`\{'[^']*':|[\[\]{}',]`) // a jail's name, or punctuation
+	fail2banStart = regexp.MustCompile(`^(Status for the jail:|[|` + "`" + `]- (Number of jail|Banned IP list):|` +
+		`These IP addresses/networks are ignored:|\[\{?'|\S+\s+` + banTimes + `)`)
+	timedBan     = regexp.MustCompile(`^(\S+)\s+` + banTimes + `$`)
+	statusLine   = regexp.MustCompile("^[|`\\s]*[|`]- ([^:]*):?(.*)")
+	pythonString = regexp.MustCompile(`\{'[^']*':|[\[\]{}',]`) // a jail's name, or punctuation
 )
 
 // banTimes matches "START + SECONDS = END".

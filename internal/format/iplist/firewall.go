@@ -11,8 +11,9 @@ import (
 )
 
 var (
-	ipsetStart    = regexp.MustCompile(`(?i)^(ipset\s+)?((-exist|-!)\s+)?((create|-N)\s+\S+\s+(hash|bitmap|list):|(add|-A)\s+\S+\s+[\da-f]*[.:])`)
-	nftStart      = regexp.MustCompile(`(?i)^(((add|create|flush|delete|destroy)\s+)?(table|set|element)\s+(ip|ip6|inet|netdev|bridge)\s+\w|(table|set)\s+\S+\s*\{|add\s+element\s|flush\s+ruleset|define\s+\w+\s*=\s*\{|elements\s*=)`)
+	ipsetStart = regexp.MustCompile(`(?i)^(ipset\s+)?((-exist|-!)\s+)?((create|-N)\s+\S+\s+(hash|bitmap|list):|(add|-A)\s+\S+\s+[\da-f]*[.:])`)
+	nftStart   = regexp.MustCompile(`(?i)^(((add|create|flush|delete|destroy)\s+)?(table|set|element)\s+(ip|ip6|inet|netdev|bridge)\s+\w|` +
+		`(table|set)\s+\S+\s*\{|add\s+element\s|flush\s+ruleset|define\s+\w+\s*=\s*\{|elements\s*=)`)
 	mikrotikStart = regexp.MustCompile(`^(/(ip|ipv6|interface)[ /]|(:do\s*\{\s*)?add\s.*\baddress=)`)
 )
 
@@ -129,12 +130,13 @@ func (r *reader) readNft() {
 			default:
 				statement = strings.ToLower(strings.Join(words, " "))
 			}
-			if mark == '{' {
+			switch mark {
+			case '{':
 				if m := nftSet.FindStringSubmatch(statement); m != nil {
 					set = r.set(sets, m[1])
 				}
 				open, inElements, statement = open+1, nftElements.MatchString(statement), ""
-			} else if mark == '}' {
+			case '}':
 				open, inElements = open-1, false
 			}
 		}

@@ -117,6 +117,9 @@ var samples = []struct{ name, text, want string }{
 	{"user names in json", `{"src_ip":"1.1.1.1","username":"trusted","password":"9.9.9.9"}`, "json: 1.1.1.1"},
 	{"user names under addresses", `{"1.1.1.1":"trusted","2.2.2.2":"root"}`, "json: 2.2.2.2 | !1"},
 	{"user names in rows", `[["1.1.1.1","trusted"],["2.2.2.2","root"]]`, "json: 2.2.2.2 | !1"},
+	{"user name with a comma", "1.1.1.1,root\n2.2.2.2,x,trusted", "csv: 1.1.1.1 | !2"},
+	{"cell beyond the header", "ip,user\n2.2.2.2,x,trusted", "csv: !2"},
+	{"actions below a title", "Report,,\n1.1.1.1,allow,a\n2.2.2.2,deny,b", "csv: allow 1.1.1.1 | deny 2.2.2.2"},
 	{"p2p labels", "trusted:1.0.0.0-1.0.0.1\nx:2.0.0.0-2.0.0.1", "p2p: 2.0.0.0/31 | !1"},
 	{"count after a range", "1.0.0.0-1.0.0.1,200,hits", "emule: !1"},
 	{"status column", "ip,status\n1.1.1.1,new\n2.2.2.2,whitelisted\n3.3.3.3,expired\n4.4.4.4,pass", "csv: 1.1.1.1 | allow 2.2.2.2 | !5 | 1 left out"},
@@ -138,6 +141,8 @@ var samples = []struct{ name, text, want string }{
 	{"defanged table", "ioc,type\n1.1.1[.]1,ip\n2(.)2(.)2(.)0/24,ip", "csv: 1.1.1.1 2.2.2.0/24"},
 
 	{"asns", "; list\nAS64501 ; RU | A, B\nas64500\nAS64501\n1.1.1.1\nAS0\nAS4294967296\nAS1 2.2.2.0/24", "plain: 1.1.1.1 AS64500 AS64501 | !6 | !7 | !8"},
+	{"asn in a title", "Prefixes of AS64500\nip,reason\n1.1.1.1,a", `csv: "a" 1.1.1.1`},
+	{"rows under a key", `{"ips":[["1.1.1.1","allow"]]}`, "json: allow 1.1.1.1"},
 	{"asn column", "ASN,Name\n64500,a\nAS64501,Network", "csv: AS64500 AS64501"},
 	{"asn beside an address", "asn,ip\n64500,1.1.1.1\n64501,", "csv: 1.1.1.1 | !3"},
 	{"asn-drop", `{"asn":64500,"rir":"arin","domain":"a.example","cc":"US","asname":"A"}` + "\n" + `{"type":"metadata","records":1}`, "jsonl: AS64500"},
@@ -164,6 +169,8 @@ var samples = []struct{ name, text, want string }{
 	{"fail2ban for good", "1.1.1.1 \t2020-01-01 10:00:00 + -1 = 9999-12-31 23:59:59", "fail2ban: never 1.1.1.1"},
 	{"fail2ban cut", "Status for the jail: a\n   |- Currently banned:\t2\n   `- Banned IP list:\t1.1.1.1", "fail2ban: 1.1.1.1 | cut"},
 	{"crowdsec kinds", `[{"duration":"1h","scope":"Country","type":"ban","value":"NL"},{"duration":"1h","scope":"AS","type":"ban","value":"64500"},{"duration":"-1s","value":"1.1.1.1"},{"duration":"1h","simulated":true,"value":"2.2.2.2"},{"duration":"soon","value":"3.3.3.3"}]`, "crowdsec: deny 1h AS64500 | !1 | 3 left out"},
+	{"crowdsec country first", "duration,scope,value\n1h,country,NL\n4h,ip,1.1.1.1", "crowdsec: deny 4h 1.1.1.1 | 1 left out"},
+	{"host name first", "host,expires\na.example,never\n1.1.1.1,2040-01-01", "csv: 2040-01-01T00:00 1.1.1.1 | !2"},
 	{"crowdsec alert alone", `[{"scenario":"a","decisions":null,"source":{"ip":"1.1.1.1"}}]`, "crowdsec: "},
 	{"crowdsec raw IPv6", "id,source,ip,reason,action,expiration,simulated\n1,cscli,Ip:1::1,,ban,1h,false\n2,cscli,Ip:2.2.2.2,,captcha,1h,false", "crowdsec: deny 1h 1::1 | 1 left out"},
 }

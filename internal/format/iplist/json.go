@@ -42,8 +42,8 @@ func (r *reader) readJSON() {
 	j.decoder = json.NewDecoder(&j.source)
 	j.decoder.UseNumber()
 	for values := 0; r.err == nil && (j.decoder.More() || !errors.Is(j.source.err, io.EOF) || j.source.depth != 0); values++ {
-		if r.list.Format != "crowdsec" && !r.own {
-			r.list.Format = []string{"json", "jsonl"}[min(values, 1)]
+		if values == 1 && r.list.Format == "json" {
+			r.list.Format = "jsonl"
 		}
 		f := j.value(&column{}, 0, r.Column == "")
 		if f.text != "" {
@@ -179,7 +179,7 @@ func (j *jsonReader) readArray(f field, rec record, isRow bool) {
 		switch {
 		case !item.isScalar():
 			j.readValue(item, rec, true)
-		case isRow && item.holds <= rankASN:
+		case isRow && !addressLike(trim(item.text)):
 			if item.kind == '"' {
 				cells = append(cells, field{col: j.places[min(i, len(j.places)-1)], text: item.text})
 			}
@@ -237,8 +237,8 @@ func (j *jsonReader) readObject(fields []field, rec record) {
 		own = own[:1]
 	} else if isRange {
 		own, own[0].text = own[:1], own[0].text+"-"+own[1].text
-	} else if len(own) > 2 || len(own) == 2 && strings.Contains(own[0].text, ":") == strings.Contains(own[1].text, ":") && own[0].col.action == own[1].col.action {
-		own, err = own[:1], errWhich // one of each family, or one for each action, is no contradiction
+	} else if len(own) > 2 || len(own) == 2 && areRivals(own[0], own[1]) {
+		own, err = own[:1], errWhich
 	}
 	for _, f := range own {
 		one := rec
@@ -249,6 +249,11 @@ func (j *jsonReader) readObject(fields []field, rec record) {
 	if letsThrough(j.action) && rec.matched == j.wantedKeys {
 		j.noteTenants(fields)
 	}
+}
+
+// areRivals is false for an address of each family, or one for each action.
+func areRivals(a, b field) bool {
+	return strings.Contains(a.text, ":") == strings.Contains(b.text, ":") && a.col.action == b.col.action
 }
 
 // readKeyed reads {"192.0.2.1": ...}, where the value describes the key.

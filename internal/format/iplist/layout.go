@@ -3,6 +3,7 @@ package iplist
 import (
 	"bufio"
 	"cmp"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -15,13 +16,16 @@ const (
 	sampleRows = 500
 )
 
+// asnCell matches a row with a cell that may be an autonomous system.
+var asnCell = regexp.MustCompile(`(?i)(^|[\t,;|"])\s*(AS)?\d+\s*($|[\t,;|"])`)
+
 // chooseTable finds a table's delimiter and header. The delimiter is "" if the text is no table.
 func (r *reader) chooseTable(candidates string) table {
 	rows := r.sampleRows(func(line string) bool {
-		return hasAddress(line) || slices.ContainsFunc(splitWords(line), isASN) || isNumeric(line) && strings.Count(line, ".") == 2
+		return hasAddress(line) || strings.Contains(line, ",Ip:") || isNumeric(line) && strings.Count(line, ".") == 2
 	})
-	if len(rows) == 0 { // the entries may be bare numbers
-		rows = r.sampleRows(func(line string) bool { return slices.ContainsFunc(splitWords(line), isDigits) })
+	if len(rows) == 0 {
+		rows = r.sampleRows(asnCell.MatchString)
 	}
 	first := len(r.sample)
 	if len(rows) > 0 {
@@ -31,7 +35,7 @@ func (r *reader) chooseTable(candidates string) table {
 	// even in a comment. Failing that, any line of names is.
 	none := table{reader: r, start: -1, end: -1, buf: bufio.NewReader(nil)}
 	best, bestScore := none, 0
-	for i := first - 1; i >= max(0, first-sampleRows) && bestScore <= 1; i-- {
+	for i := first - 1; i >= max(0, first-sampleRows) && bestScore < scoreAligned; i-- {
 		for _, delimiter := range candidates {
 			for _, text := range []string{strings.TrimLeft(r.sample[i], "#;/ \t"), r.sample[i]} {
 				t := none
@@ -73,41 +77,60 @@ func (r *reader) sampleRows(isRow func(line string) bool) (rows []string) {
 	return rows
 }
 
-// tryHeader scores a line as the header above row: 0 if it is none, 1 if it is a line
-// of names, and more if it names an entry's column.
+// Scores of a header, to which the number of its known names is added.
+const (
+	scoreNames   = 1       // a line with as many cells as the rows
+	scoreAligned = 1 << 20 // a comment, or names between spaces, with an entry's column
+	scoreEntry   = 2 << 20 // any other line with an entry's column
+)
+
+// tryHeader scores a line as the header above row, or returns 0.
 func (t *table) tryHeader(line, row string, commented bool) (score int) {
 	names, err := t.split(line)
 	cells, _ := t.split(row)
-	var known int
+	var known, blank int
 	var aligned bool // the row has an address under a name for one
 	for i, name := range names {
 		col := t.column(trim(name))
-		if t.columns = append(t.columns, col); col.role != roleUnknown || col.action != "" {
-			known++
-		}
-		aligned = aligned || roleAddress <= col.role && col.role <= roleStart && addressLike(trim(cell(cells, i)))
-		if isNumeric(col.name) && strings.Contains(col.name, ".") {
+		if isASN(col.name) || isNumeric(col.name) && strings.Contains(col.name, ".") {
 			return 0
+		} else if col.role != roleUnknown || col.flag && commented {
+			known++
+		} else if col.name == "" {
+			col, blank = unnamed(i), blank+1
 		}
+		t.columns, aligned = append(t.columns, col), aligned || col.role.isAddress() && addressLike(trim(cell(cells, i)))
 	}
 	t.named = len(names)
-	switch namesEntry := t.has(roleAddress, roleQualified, roleStart, roleASN); {
+	switch namesEntry := t.has(roleAddress, roleQualified, roleStart, roleASN) || t.hasNames("value,duration"); {
 	case err != nil || strings.Trim(line, delimiters+` "`) == "":
 	case t.named == 1:
 		if col := t.columns[0]; namesEntry && !commented && (col.role == roleAddress || col.role == roleASN || col.action != "") &&
 			!strings.ContainsAny(col.name, delimiters) && len(words(col.name)) <= 3 {
-			return 3
+			return scoreEntry
 		}
 	case commented || t.delimiter == " ": // prose with "IP" in it must not pass for a header
 		if aligned && len(cells) > 1 && (!commented || len(cells) == t.named && (t.delimiter != " " || known == t.named)) {
-			return 2
+			return scoreAligned
 		}
 	case namesEntry:
-		return 3 + 100*known + t.named
+		return scoreEntry + known
+	case len(cells) == t.named && blank == 0:
+		return scoreNames + known
 	case len(cells) == t.named:
-		return 1
+		return scoreNames
 	}
 	return 0
+}
+
+// hasNames reports whether the header has all of the names in a list with commas.
+func (t *table) hasNames(list string) bool {
+	for name := range strings.SplitSeq(list, ",") {
+		if !slices.ContainsFunc(t.columns, func(col *column) bool { return strings.EqualFold(col.name, name) }) {
+			return false
+		}
+	}
+	return true
 }
 
 func (t *table) has(roles ...role) bool {
@@ -122,8 +145,9 @@ func (t *table) suitsMost(rows []string) bool {
 		cells, _ := t.split(code)
 		_, _, emule := cutEmule(code)
 		remark := t.delimiter == ";" && len(cells) == 2 && !addressLike(trim(cells[1])) && (strings.Contains(code, " ;") || strings.Contains(code, "; "))
-		if len(cells) > 1 && (t.Column != "" || t.delimiter != " " && !emule && !remark &&
-			slices.ContainsFunc(cells, func(s string) bool { return addressLike(trim(s)) }) && (addressLike(trim(cells[0])) || !hasAddress(cells[0]))) {
+		at := slices.IndexFunc(cells, func(s string) bool { return addressLike(trim(s)) })
+		isRow := t.delimiter != " " && !emule && !remark && (at == 0 || at > 0 && !hasAddress(cells[0]))
+		if len(cells) > 1 && (isRow || t.Column != "") {
 			votes++
 		}
 	}
@@ -133,15 +157,18 @@ func (t *table) suitsMost(rows []string) bool {
 // chooseColumns decides what kind of table it is, and which columns make up the entry.
 func (t *table) chooseColumns() {
 	header := t.fields(nil, make([]string, t.named))
-	names := func(list string) bool {
-		return !slices.ContainsFunc(strings.Split(list, ","), func(name string) bool { _, ok := lookup(header, name); return !ok })
+	if t.named > 0 && !t.hasNames("value,duration") && !slices.ContainsFunc(t.columns, func(col *column) bool { return col.role != roleUnknown }) {
+		t.note("line %d is taken for a title or header, but names no column that is known", t.headerLine)
+		if slices.ContainsFunc(t.columns, func(col *column) bool { return col.unnamed }) { // a spreadsheet has padded a title
+			t.named, t.columns = 0, nil
+		}
 	}
 	if t.named != 1 {
 		t.list.Format = cmp.Or(map[string]string{"\t": "tsv", " ": "plain"}[t.delimiter], "csv")
 	}
-	if t.own = names(exportHeader); t.own {
+	if t.own = t.hasNames(exportHeader); t.own {
 		t.list.Format = "ipf-csv"
-	} else if names("value,duration") && namesNoAddress(header) || names("ip,action,expiration,simulated") || t.Format == "crowdsec" {
+	} else if t.hasNames("value,duration") && namesNoAddress(header) || t.hasNames("ip,action,expiration,simulated") || t.Format == "crowdsec" {
 		t.list.Format, t.seenColumn = "crowdsec", slices.ContainsFunc(t.columns, func(col *column) bool { return col.chosen })
 		return
 	}
@@ -149,7 +176,7 @@ func (t *table) chooseColumns() {
 	counts := map[int]int{} // of addresses, by column
 	var most int
 	for _, line := range t.sample[t.headerLine:] {
-		if len(rows) < sampleRows && !t.isComment(line) {
+		if len(rows) < sampleRows && trim(line) != "" && !t.isComment(line) {
 			cells, _ := t.split(line)
 			rows, t.columns = append(rows, cells), withUnnamed(t.columns, len(cells))
 			for i := range cells {
@@ -166,12 +193,13 @@ func (t *table) chooseColumns() {
 			t.start, t.seenColumn = i, true
 			return
 		}
-		if i < t.named && col.name != "" && counts[i] > 0 || (t.named == 0 || col.name == "") && 2*counts[i] > most {
+		if !col.unnamed && counts[i] > 0 || (t.named == 0 || i < t.named) && 2*counts[i] > most {
 			found = append(found, field{col: col})
 		}
 	}
-	if t.checkOptions(); t.named > 0 && !slices.ContainsFunc(header, func(f field) bool { return f.col.role != roleUnknown }) {
-		t.note("line %d is taken for a title or header, but names no column that is known", t.headerLine)
+	if t.Column != "" {
+		t.checkOptions()
+		return
 	}
 	t.chooseAmong(found, rows)
 }
@@ -184,7 +212,9 @@ func (t *table) chooseAmong(found []field, rows [][]string) {
 	}
 	if len(best) == 0 { // every row is broken, there is none, or the entries are autonomous systems
 		if t.start = index(roleAddress, roleQualified, roleStart); t.start < 0 && len(found) == 0 {
-			t.start = cmp.Or(index(roleASN)+1, slices.IndexFunc(slices.Concat(rows[:min(1, len(rows))]...), isASN)+1) - 1
+			if t.start = index(roleASN); t.start < 0 && len(rows) > 0 {
+				t.start = slices.IndexFunc(rows[0], isASN)
+			}
 		}
 		if t.start < 0 {
 			t.fail(`the table has no column of addresses that is known: call it "ip" in a header, or name it with --column`)
@@ -197,8 +227,8 @@ func (t *table) chooseAmong(found []field, rows [][]string) {
 		if isRange {
 			t.end = index(roleEnd)
 		}
-		unnamed := len(best) == 2 && t.end == t.start+1 && (t.named == 0 || best[0].col.name == "" || best[1].col.name == "")
-		if unsure := unnamed || strings.EqualFold(best[0].col.name, "from"); !isRange && !unnamed || unsure && !t.likeRanges(rows) {
+		adjacent := len(best) == 2 && t.end == t.start+1 && best[0].col.unnamed && best[1].col.unnamed
+		if unsure := adjacent || strings.EqualFold(best[0].col.name, "from"); !isRange && !adjacent || unsure && !t.likeRanges(rows) {
 			t.fail(`the columns %.40q and %.40q both hold addresses, which is ambiguous: `+
 				`choose one with --column, or call the ends of a range "start" and "end" in a header`, best[0].col.name, best[1].col.name)
 		}
@@ -215,6 +245,8 @@ func (t *table) chooseAmong(found []field, rows [][]string) {
 // likeRanges reports whether most rows look like ranges or have netmasks, and few run backwards.
 func (t *table) likeRanges(rows [][]string) bool {
 	var pairs, like, masks, backwards int
+	// One line with two cells and no header may as well be a list of two hosts.
+	alone := t.named == 0 && len(rows[0]) == 2 && !slices.ContainsFunc(rows[1:], func(row []string) bool { return len(row) > 1 })
 	for _, row := range rows {
 		first, last := cell(row, t.start), cell(row, t.end)
 		if !addressLike(first) || !addressLike(last) {
@@ -223,7 +255,7 @@ func (t *table) likeRanges(rows [][]string) bool {
 		pairs++
 		if ok, unsure := likeRange(first, last); isNetmask(first, last) {
 			masks++
-		} else if ok && (!unsure || len(row) > 2 || t.named > 0 || slices.ContainsFunc(rows[1:], func(row []string) bool { return len(row) > 1 })) {
+		} else if ok && (!unsure || !alone) {
 			like++
 			t.notePair(unsure)
 		} else if _, err := parseRange(first, last); err != nil {

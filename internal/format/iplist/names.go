@@ -201,10 +201,12 @@ func (r *reader) column(name string) *column {
 // withUnnamed extends columns to at least n.
 func withUnnamed(columns []*column, n int) []*column {
 	for len(columns) < n {
-		columns = append(columns, &column{name: strconv.Itoa(len(columns) + 1), unnamed: true})
+		columns = append(columns, unnamed(len(columns)))
 	}
 	return columns
 }
+
+func unnamed(index int) *column { return &column{name: strconv.Itoa(index + 1), unnamed: true} }
 
 // lengthName matches the names that can only be of a prefix's length.
 var lengthName = regexp.MustCompile(`(?i)mask|prefix|cidr|subnet`)

@@ -13,9 +13,10 @@ import (
 
 var (
 	nginxStart    = regexp.MustCompile(`(?i)^((deny|allow)\s+[^\s;,]+\s*;\s*($|#|deny\s|allow\s)|(http|server|stream|location|geo|map)\b[^,;]*\{|(geo|map)\s+\$)`)
-	nginxSettings = setOf("listen server server_name resolver return if set set_real_ip_from proxy_pass proxy_bind fastcgi_pass grpc_pass uwsgi_pass proxy_set_header add_header")
-	dottedQuad    = regexp.MustCompile(`\d\.\d+\.\d+\.\d`)
-	errDirective  = errors.New("not a directive that allows or denies an address")
+	nginxSettings = setOf(`listen server server_name resolver return if set set_real_ip_from
+		proxy_pass proxy_bind fastcgi_pass grpc_pass uwsgi_pass proxy_set_header add_header`)
+	dottedQuad   = regexp.MustCompile(`\d\.\d+\.\d+\.\d`)
+	errDirective = errors.New("not a directive that allows or denies an address")
 )
 
 // statements splits a line of nginx's or nftables' configuration at the marks, and yields each

@@ -29,10 +29,10 @@ type reader struct {
 	own     bool      // the file is ipf's export
 	geoSize int       // the prefixes in all geo blocks
 
-	columns              map[string]*column
-	suspects             []*column // named columns that are not known to hold actions, and seem to
+	columns              map[string]*column // by name
+	suspects             []*column          // named columns that are not known to hold actions, and seem to
 	selectors            []selector
-	wantedKeys, seenKeys uint64
+	wantedKeys, seenKeys uint64 // the bits of all selectors, and of those whose key a record has
 	seenColumn           bool
 }
 
@@ -85,8 +85,12 @@ func (r *reader) read() {
 	if strings.HasPrefix(r.Format, "ipf-") && !r.own {
 		r.fail("the file is not an export of ipf's")
 	}
-	if r.decoder != nil && r.decoder.Garbled() {
-		r.note("the text is not UTF-8 and was read as Windows-1252, which it probably is not: reasons may be garbled; save it as UTF-8")
+	r.noteEncoding(r.decoder)
+}
+
+func (c *collector) noteEncoding(decoder *textfile.Reader) {
+	if decoder != nil && decoder.Garbled() {
+		c.note("the text is not UTF-8 and was read as Windows-1252, which it probably is not: reasons may be garbled; save it as UTF-8")
 	}
 }
 

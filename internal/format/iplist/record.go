@@ -32,6 +32,7 @@ func lookup(fields []field, name string) (text string, ok bool) {
 	return "", false
 }
 
+// get is lookup for when a missing field is as good as an empty one.
 func get(fields []field, name string) string {
 	text, _ := lookup(fields, name)
 	return text

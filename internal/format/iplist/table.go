@@ -6,6 +6,7 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
+	"io"
 	"regexp"
 	"slices"
 	"strings"
@@ -20,6 +21,7 @@ type table struct {
 	delimiter  string // a space stands for any run of spaces
 	headerLine int    // 0 if there is none
 	named      int    // how many columns the header has
+	shortest   int    // how many cells the shortest row has
 	columns    []*column
 	start, end int  // the entry's columns; -1 for none
 	pairs      bool // start and end are not known to be a range
@@ -56,6 +58,10 @@ func (r *reader) readTable(delimiters string) {
 			}
 			r.n = last
 		}
+	}
+	// A cell that only some rows have may be the end of a text with a delimiter in it.
+	for _, col := range t.columns[cmp.Or(t.named, t.shortest):] {
+		col.actions.refuted = true
 	}
 }
 
@@ -144,7 +150,7 @@ func (t *table) fields(fields []field, cells []string) []field {
 	t.columns = withUnnamed(t.columns, len(cells))
 	for i, text := range cells {
 		if t.own {
-			text = unescapeCell(text)
+			text = t.unescapeCell(text)
 		} else if i == t.start || i == t.end || i == len(cells)-1 && t.columns[i].role != roleReason {
 			text = addressText(text)
 		}
@@ -189,6 +195,7 @@ func (t *table) readRow(fields []field, p *plain) {
 		p.readLine(first) // such a table is a plain list, in which some lines have other forms
 		return
 	}
+	t.shortest = min(cmp.Or(t.shortest, len(fields)), len(fields))
 	rec.suggest(p.section)
 	rec.err = cmp.Or(err, rec.err, p.sectionErr)
 	t.addRecord(t.columns[t.start], first, rec)
@@ -199,11 +206,13 @@ var levelName = regexp.MustCompile(`(?i)^(\d*|level|access.*)$`)
 
 // unescapeCell takes off the mark that keeps a cell of ipf's export from being
 // a formula. A spreadsheet may have saved the cell in a legacy code page.
-func unescapeCell(text string) string {
+func (t *table) unescapeCell(text string) string {
 	if !utf8.ValidString(text) {
-		if decoded, err := textfile.Decode([]byte(text)); err == nil {
-			text = decoded
+		decoder := textfile.NewReader(strings.NewReader(text))
+		if decoded, err := io.ReadAll(decoder); err == nil {
+			text = string(decoded)
 		}
+		t.noteEncoding(decoder)
 	}
 	if len(text) > 1 && text[0] == '\'' && strings.IndexByte("=+-@\t\r'", text[1]) >= 0 {
 		return text[1:]
