@@ -43,8 +43,9 @@ const (
 
 // The exit codes of ipfctl that scripts rely on.
 const (
-	exitDenied = 1
-	exitFailed = 3
+	exitDenied  = 1
+	exitInvalid = 2
+	exitFailed  = 3
 )
 
 // host returns the i-th of many addresses that no other rule covers.

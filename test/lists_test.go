@@ -138,6 +138,7 @@ func TestFeedUpdate(t *testing.T) {
 	n.Ctl("feed", "update", "aws", "--list", "aws").Want(0, "404")
 	wantStdout(t, n.Ctl("list", "show", "aws"), "198.51.100.0/24")
 	wantStdout(t, n.Ctl("rule", "list"), "No rules.")
+	n.Ctl("feed", "update", "aws", "--global").Want(exitInvalid, "give their action")
 	n.Ctl("list", "delete", "aws").Want(exitFailed, `filled by feed "aws"`)
 	n.Ctl("list", "remove", "aws", "198.51.100.0/24").Want(exitInvalid, "would come back")
 }

@@ -82,6 +82,14 @@ groups:
         annotations:
           summary: "Feed {{ $labels.feed }} has missed three downloads."
 
+      - alert: IpfHostNameStale
+        expr: min by (job, list) (ipf_list_stale_hosts) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A host name in list {{ $labels.list }} does not resolve; ipfctl list show says which."
+
       - alert: IpfLimiterFull
         expr: rate(ipf_limiter_evictions_total[5m]) > 0
         for: 10m

@@ -141,6 +141,19 @@ tests:
           - exp_labels: {job: ipf, feed: drop, severity: warning}
             exp_annotations: {summary: "Feed drop has missed three downloads."}
 
+  - name: IpfHostNameStale
+    interval: 1m
+    input_series:
+      - series: ipf_list_stale_hosts{job="ipf", instance="a", list="office"}
+        values: 0 1x30
+    alert_rule_test:
+      - {alertname: IpfHostNameStale, eval_time: 5m}
+      - alertname: IpfHostNameStale
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: ipf, list: office, severity: warning}
+            exp_annotations: {summary: "A host name in list office does not resolve; ipfctl list show says which."}
+
   - name: IpfLimiterFull
     interval: 1m
     input_series:

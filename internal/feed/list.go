@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -76,6 +77,10 @@ func (l *list) read(b *body, f *ipfv1.Feed, now time.Time) error {
 		l.leftOut += len(run.Lists) // another cluster's
 		if run.Action != action || (expires && !run.Expires.After(now)) {
 			l.leftOut += len(run.Prefixes) + len(run.ASNs)
+			note := fmt.Sprintf("the list also has entries to %s, which are left out and make no exceptions", run.Action)
+			if run.Action != action && !slices.Contains(l.notes, note) {
+				l.notes = append(l.notes, note)
+			}
 			continue
 		}
 		l.expiring = l.expiring || expires

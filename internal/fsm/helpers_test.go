@@ -35,7 +35,10 @@ func must(t failer, err error) {
 }
 
 func applyAt(t failer, m *Machine, index uint64, cmd *ipfv1.Command) *ipfv1.Result {
-	need, _ := Needs(cmd) // a test may apply what no node would propose
+	need, err := Needs(cmd)
+	if err != nil {
+		need.Format = 1 // only the versions of that format log what they do not know
+	}
 	entry, err := Encode(cmd, need.Format)
 	must(t, err)
 	result, err := m.Apply(index, entry)

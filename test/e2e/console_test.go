@@ -15,7 +15,7 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "feeds", "audit", "cluster"}
+var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "audit", "cluster"}
 
 // The steps share a node and a tab, and each builds on those before it.
 func TestConsole(t *testing.T) {
@@ -33,6 +33,7 @@ func TestConsole(t *testing.T) {
 		{"paging and slow answers", consolePaging},
 		{"applications and policies", consoleScopes},
 		{"feeds", consoleFeeds},
+		{"lists", consoleLists},
 		{"every page fits a phone", consolePhone},
 		{"roles and the end of a session", consoleRoles},
 	} {
@@ -248,6 +249,29 @@ func consoleFeeds(b *browser, node *harness.Node) {
 	list.Close()
 	b.press("Refresh kept")
 	b.see("tbody", "Stale")
+}
+
+func consoleLists(b *browser, node *harness.Node) {
+	b.open("lists")
+	b.submit("Add list", "Add list", "name", "office", "members", "198.18.0.0/24, 198.18.1.1")
+	b.see("main", "@office", "Nothing")
+	b.open("lists?name=office")
+	b.submit("Use in a rule", "Add rule")
+	b.submit("Add members", "Add members", "members", "198.18.2.2")
+	b.see("main", "198.18.2.2", "Deny")
+	node.WantAnswer("198.18.2.2", http.StatusForbidden)
+	b.submit("Remove 198.18.2.2/32", "Remove")
+	node.Ctl("check", "198.18.2.2").OK()
+	b.open("rules?q=@office")
+	b.see("tbody", "@office")
+
+	list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "198.18.3.3") }))
+	defer list.Close()
+	node.Ctl("feed", "add", "moved", list.URL+"/?key=secret", "--action", "allow").OK()
+	b.open("feeds")
+	b.submit("Edit moved", "Save", "list", "office")
+	node.WaitAnswer("198.18.3.3", http.StatusForbidden)
+	node.Ctl("feed", "delete", "moved").OK()
 }
 
 func consolePhone(b *browser, _ *harness.Node) {

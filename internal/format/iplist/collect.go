@@ -60,6 +60,7 @@ func compareItems(a, b item) int {
 // second word of a line is an action, say. If it falls, its entries are broken.
 type claim struct {
 	refuted bool
+	leading bool // it is about a word before the entry, as in a directive
 	items   []item
 	actions map[policy.Action]int // how many entries state each
 	lines   []BrokenEntry
@@ -214,12 +215,32 @@ func (c *collector) settle(cl *claim) {
 	c.list.BrokenEntries = lines[:min(len(lines), MaxBrokenEntries)]
 }
 
+// hasOneTarget reports whether all entries are for the same prefix.
+func (c *collector) hasOneTarget() bool {
+	groups := [][]item{c.items}
+	for _, cl := range c.claims {
+		groups = append(groups, cl.items)
+	}
+	var first *item
+	for _, items := range groups {
+		for i := range items {
+			if first = cmp.Or(first, &items[i]); compareItems(*first, items[i]) != 0 {
+				return false
+			}
+		}
+	}
+	return true
+}
+
 // finish sorts the items into runs.
 func (c *collector) finish() (*List, error) {
 	if c.err != nil {
 		return nil, c.err
 	}
+	alone := c.hasOneTarget()
 	for _, cl := range c.claims {
+		// With no other client's line to refute it, "trusted" may be what this one typed.
+		cl.refuted = cl.refuted || alone && !cl.leading && cl.actions[policy.Allow]+cl.actions[policy.Trust] > 0
 		c.settle(cl)
 	}
 	// A count of addresses is no count of lines, unless each line is one address.

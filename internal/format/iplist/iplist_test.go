@@ -142,7 +142,7 @@ var samples = []struct{ name, text, want string }{
 
 	{"asns", "; list\nAS64501 ; RU | A, B\nas64500\nAS64501\n1.1.1.1\nAS0\nAS4294967296\nAS1 2.2.2.0/24", "plain: 1.1.1.1 AS64500 AS64501 | !6 | !7 | !8"},
 	{"asn in a title", "Prefixes of AS64500\nip,reason\n1.1.1.1,a", `csv: "a" 1.1.1.1`},
-	{"rows under a key", `{"ips":[["1.1.1.1","allow"]]}`, "json: allow 1.1.1.1"},
+	{"rows under a key", `{"ips":[["1.1.1.1","allow"],["2.2.2.2","allow"]]}`, "json: allow 1.1.1.1 2.2.2.2"},
 	{"asn column", "ASN,Name\n64500,a\nAS64501,Network", "csv: AS64500 AS64501"},
 	{"asn beside an address", "asn,ip\n64500,1.1.1.1\n64501,", "csv: 1.1.1.1 | !3"},
 	{"asn-drop", `{"asn":64500,"rir":"arin","domain":"a.example","cc":"US","asname":"A"}` + "\n" + `{"type":"metadata","records":1}`, "jsonl: AS64500"},

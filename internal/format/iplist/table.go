@@ -30,7 +30,7 @@ type table struct {
 
 // readTable reads a table with one of the delimiters, or else a plain list.
 func (r *reader) readTable(delimiters string) {
-	t, p := r.chooseTable(delimiters), &plain{reader: r}
+	t, p := r.chooseTable(delimiters), &plain{reader: r, before: claim{leading: true}}
 	r.list.Format = "plain"
 	if t.delimiter == "" || t.named == 1 && t.columns[0].role != roleASN && r.Column == "" && r.Select == nil {
 		if t.named == 1 {

@@ -41,9 +41,18 @@ export const country = (code) => (code && code !== "ZZ" ? h("abbr.country", { ti
 // bare writes a host route as its address.
 export const bare = (prefix) => prefix.replace(prefix.includes(":") ? /\/128$/ : /\/32$/, "");
 
-// address links an address or prefix to the verdict on it.
-export const address = (prefix, request = {}) =>
-  h("a.address", { href: href("check", { address: prefix.split("/")[0], ...request }) }, bare(prefix));
+// isSet says whether text names a list or an autonomous system.
+export const isSet = (text = "") => /^(@\S+|AS\d+)$/i.test(text);
+
+// address links an address or prefix to the verdict on it, and a list to its members.
+export function address(prefix, request = {}) {
+  if (prefix.startsWith("@")) return h("a.address", { href: href("lists", { name: prefix.slice(1) }) }, prefix);
+  if (isSet(prefix)) return h("span.address", prefix);
+  return h("a.address", { href: href("check", { address: prefix.split("/")[0], ...request }) }, bare(prefix));
+}
+
+// system writes the autonomous system of a verdict, a record or a ranking's row.
+export const system = ({ asn, as_name }) => asn > 0 && ["AS" + asn, as_name && [" ", h("bdi", as_name)]];
 
 export const scopeName = (scope) => (scope?.app ? [scope.app, scope.route].filter(Boolean).join(" ") : "global");
 export const scopeLink = (scope) => h("a.plain", { href: href("policy", { app: scope?.app, route: scope?.route }) }, scopeName(scope));

@@ -9,6 +9,7 @@ import audit from "./pages/audit.js";
 import check from "./pages/check.js";
 import cluster, { health } from "./pages/cluster.js";
 import feeds from "./pages/feeds.js";
+import lists from "./pages/lists.js";
 import overview from "./pages/overview.js";
 import policy from "./pages/policy.js";
 import rules from "./pages/rules.js";
@@ -21,6 +22,7 @@ const pages = new Map([
   ["check", { title: "Check", build: check }],
   ["apps", { title: "Applications", build: apps }],
   ["policy", { title: "Policy", build: policy }],
+  ["lists", { title: "Lists", build: lists }],
   ["feeds", { title: "Feeds", build: feeds }],
   ["audit", { title: "Audit", build: audit }],
   ["cluster", { title: "Cluster", build: cluster }],

@@ -12,6 +12,9 @@ const quickTTL = { ttl: "24h", text: "24 hours" };
 
 // isWide says whether a prefix is a /8 or more of IPv4, or a /16 or more of IPv6.
 function isWide(cidr) {
+  if (/^\d+(\.\*)+$|\/(\d+)\.0\.0\.0$/.test(cidr)) return true;
+  const [, from, to] = cidr.match(/^(\d+)\.[\d.]+\s*-\s*(\d+)\./) ?? [];
+  if (from !== to) return true;
   const bits = parseInt(cidr.split("/")[1], 10);
   if (/^[0:]+ffff:/i.test(cidr) && bits >= 96) return bits <= 96 + 8;
   return bits <= (cidr.includes(":") ? 16 : 8);
@@ -22,7 +25,7 @@ export function addRule(page, scopeKey, address) {
     title: "Add a rule",
     verb: "Add rule",
     body: [
-      field("Address or prefix", input("cidr", { required: true, value: address, placeholder: "203.0.113.0/24" })),
+      field("Address or prefix", input("cidr", { required: true, value: address, placeholder: "203.0.113.0/24" }), "Or a list such as @office, or AS64500."),
       h("div.pair",
         field("Action", select("rule_type", actionOptions("rule_type", true))),
         field("Scope", scopeSelect(scopeKey))),

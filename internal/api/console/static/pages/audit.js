@@ -2,7 +2,7 @@
 
 import { get } from "../api.js";
 import { fill, h } from "../dom.js";
-import { address, badge, capital, count, country, dash, href, scopeName, timestamp } from "../format.js";
+import { address, badge, capital, count, country, dash, href, scopeName, system, timestamp } from "../format.js";
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
 
 const refusals = {
@@ -26,7 +26,8 @@ const columns = [
   ["Time", (r) => timestamp(r.time), "lead"],
   ["Event", (r) => badge(...(refusals[r.event_action] ?? ["info", capital(r.event_action.replaceAll("_", " "))]))],
   ["Who", (r) => (isChange(r) ? r.author || h("span.muted", "the cluster")
-    : r.client ? [address(r.client, { host: r.host, path: r.path, app: r.app }), r.country && r.country !== "ZZ" && [" ", country(r.country)]] : dash())],
+    : r.client ? [address(r.client, { host: r.host, path: r.path, app: r.app }), r.country && r.country !== "ZZ" && [" ", country(r.country)],
+      r.asn > 0 && h("small.muted", system(r))] : dash())],
   ["Request", (r) => (r.host || r.path ? h("code", h("bdi", r.host), h("bdi", r.path)) : dash()), "text"],
   ["Scope", (r) => (r.scope ? scopeName(r.scope) : dash())],
   ["Detail", (r) => [r.reason || r.cause || dash(), r.rule_prefix && h("small.muted", "Rule ", h("a.plain", { href: href("rules", { q: r.rule_prefix }) }, r.rule_prefix))], "text"],

@@ -2,7 +2,7 @@
 
 import { get, may } from "../api.js";
 import { fill, h } from "../dom.js";
-import { actionBadge, badge, capital, countryName, href, relative, scopeLink, scopeName } from "../format.js";
+import { actionBadge, badge, capital, countryName, href, relative, scopeLink, scopeName, system } from "../format.js";
 import { addRule, quickButtons } from "../rule-actions.js";
 import { scopeKey } from "../scopes.js";
 import { button, card, caveats, empty, field, heading, input, values } from "../ui.js";
@@ -52,7 +52,7 @@ function verdict(page, answer) {
       h("div",
         h("h2", h("span.address", address), allowed ? " is allowed" : ` is denied in ${scope?.app ? scopeName(scope) : "the global scope"}`),
         h("p", capital(answer.explanation)),
-        h("p.links", answer.country && h("span.muted", `Country: ${countryName(answer.country)}`),
+        h("p.links", answer.country && h("span.muted", `Country: ${countryName(answer.country)}`), answer.asn > 0 && h("span.muted", system(answer)),
           h("a", { href: href("rules", { q: address }) }, "Rules that cover it"),
           h("a", { href: href("audit", { prefix: address }) }, "Its audit trail"))),
       // No global rule lifts an application's refusal.

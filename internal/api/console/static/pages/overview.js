@@ -3,7 +3,7 @@
 import { get, may } from "../api.js";
 import { shareBar, total, trafficChart } from "../chart.js";
 import { h, update } from "../dom.js";
-import { actionBadge, address, bare, capital, count, country, countryName, href, num, plural } from "../format.js";
+import { actionBadge, address, bare, capital, count, country, countryName, href, num, plural, system } from "../format.js";
 import { quickButtons } from "../rule-actions.js";
 import { button, card, caveats, empty, heading, table } from "../ui.js";
 import { health, memberState } from "./cluster.js";
@@ -16,6 +16,7 @@ export default function overview(page) {
   const [chart, draw] = trafficChart();
   const [warnings, tiles, picker] = [h("div.status"), h("div.tiles"), h("div.segments", { role: "group", "aria-label": "Period" })];
   const [clients, rules, countries, apps, nodes] = [1, 2, 3, 4, 5].map(() => h("div.brief"));
+  const systems = h("div.status");
   const held = h("span.muted.small");
   let shownPeriod;
 
@@ -32,6 +33,9 @@ export default function overview(page) {
     update(held, hold && "Held still under the pointer");
     if (!hold) update(clients, topClients(page, stats.clients ?? []));
     update(rules, topRules(stats.rules ?? []));
+    update(systems, stats.asns?.length > 0 && card("Top refused networks", table([
+      ["Autonomous system", system, "text"], ["Refused", (s) => count(s.refused), "number"],
+    ], stats.asns)));
     update(countries, shares(stats.countries, countryName,
       empty("No countries yet", ["They appear with traffic, once there is a ", h("a", { href: href("feeds") }, "country table"), "."])));
     update(apps, shares(stats.apps, (name) => (name ? h("a.plain", { href: href("audit", { app: name }) }, name) : "No application"),
@@ -42,7 +46,7 @@ export default function overview(page) {
   return [
     heading("Overview", "All nodes, live.", picker), status, warnings, tiles,
     h("section.card", { "aria-label": "Traffic" }, chart),
-    h("div.columns", card("Top refused clients", clients, held), card("Top refusing rules", rules)),
+    h("div.columns", card("Top refused clients", clients, held), card("Top refusing rules", rules)), systems,
     h("div.columns.three", card("Countries", countries), card("Applications", apps),
       card("Cluster", [nodesStatus, nodes], h("a.small", { href: href("cluster") }, "Details"))),
   ];

@@ -2,7 +2,7 @@
 
 import { actionOf, get, may } from "../api.js";
 import { fill, h } from "../dom.js";
-import { actionBadge, actionOptions, address, badge, bare, country, dash, href, relative, scopeLink, scopeName } from "../format.js";
+import { actionBadge, actionOptions, address, badge, bare, country, dash, href, isSet, relative, scopeLink, scopeName } from "../format.js";
 import { addRule, deleteRules } from "../rule-actions.js";
 import { parseScope, scopeSelect } from "../scopes.js";
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
@@ -33,7 +33,7 @@ export default function rules(page) {
     writer && [
       tick("Select all on this page", (on) => (on ? items.map((rule) => rule.id) : [])),
       (rule) => tick(`Select ${named(rule)}`, (on) => (on ? [...chosen, rule.id] : [...chosen].filter((id) => id !== rule.id))), "tick"],
-    ["Address", (rule) => address(rule.cidr, { app: !rule.detached && rule.app }), "lead"],
+    ["Address", (rule) => [address(rule.cidr, { app: !rule.detached && rule.app }), rule.as_name && h("small.muted", rule.as_name)], "lead"],
     ["Action", (rule) => actionBadge(rule.rule_type)],
     ["Scope", (rule) => (rule.detached ? [scopeName(rule), " ", badge("warn", "Not enforced")] : scopeLink(rule))],
     ["Source", (rule) => h("span", { title: rule.author && `Added by ${rule.author}` }, rule.source)],
@@ -49,7 +49,7 @@ export default function rules(page) {
     : empty("No rules yet", ["Rules come from here, from ", h("code", "ipfctl deny"), ", from bans and from ", h("a", { href: href("feeds") }, "feeds"), "."], add()));
 
   const status = page.watch((signal) => get("/ip-rules", {
-    q: params.q, rule_type: params.rule_type, source: params.source,
+    [isSet(params.q) ? "cidr" : "q"]: params.q, rule_type: params.rule_type, source: params.source,
     ...parseScope(params.scope), global: params.scope === "global", detached: params.scope === "detached",
     order: "desc", skip: skipped(page), limit: pageSize,
   }, signal), (answer) => {
@@ -62,14 +62,14 @@ export default function rules(page) {
 
   const source = select("source", [["", "Any"], ["manual", "manual"], ["auto", "auto (bans)"], ["file", "file"]], params.source);
   get("/feeds", {}, page.signal).then(({ feeds }) => {
-    const names = (feeds ?? []).filter((feed) => !feed.countries).map((feed) => "feed:" + feed.name);
+    const names = (feeds ?? []).filter((feed) => !feed.list).map((feed) => "feed:" + feed.name);
     source.append(...names.filter((name) => name !== params.source).map((name) => h("option", name)));
   }, () => source.append(h("option", { disabled: true }, "Feeds could not be loaded")));
 
   return [
     heading("Rules", "Newest first. Every node enforces them.", button("Refresh", () => page.refresh()), add()),
     filters(page,
-      field(["Search ", h("kbd", { "aria-hidden": "true" }, "/")], input("q", { type: "search", value: params.q, placeholder: "Address, prefix or reason", "data-search": true })),
+      field(["Search ", h("kbd", { "aria-hidden": "true" }, "/")], input("q", { type: "search", value: params.q, placeholder: "Address, @list, ASN or reason", "data-search": true })),
       field("Action", select("rule_type", [["", "Any"], ...actionOptions("rule_type")], params.rule_type)),
       field("Scope", scopeSelect(params.scope, [["", "Any"], ["detached", "Detached"]])),
       field("Source", source)),
