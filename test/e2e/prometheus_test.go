@@ -36,6 +36,7 @@ func TestPrometheusMetrics(t *testing.T) {
 	list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "45.10.0.0/16") }))
 	defer list.Close()
 	n := harness.StartNode(t)
+	n.Ctl("list", "create", "office").OK()
 	n.Ctl("feed", "add", "drop", list.URL+"/?key=hush").OK()
 	n.Ctl("deny", "203.0.113.0/24").OK()
 	n.WantAnswer("203.0.113.7", http.StatusForbidden)

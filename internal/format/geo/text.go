@@ -2,7 +2,6 @@ package geo
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"encoding/csv"
 	"errors"
@@ -74,9 +73,9 @@ func layoutOfRow(cells []string) layout {
 	case len(rest) == 0:
 		l.first = -1
 	case rest[0] != "" && strings.Trim(strings.TrimPrefix(rest[0], "AS"), "0123456789") == "" && rest[0] != "AS":
-		if l.asn = at; len(rest) == 3 { // iptoasn
+		if l.asn = at; len(rest) > 2 && (len(rest[1]) == 2 || rest[1] == "None" || rest[1] == "Unknown") { // iptoasn
 			l.country, l.org = at+1, at+2
-		} else if len(rest) == 2 {
+		} else if len(rest) > 1 {
 			l.org = at + 1
 		}
 	case len(rest) > 1 && slices.Contains(continents, rest[0]) && len(rest[1]) == 2: // DB-IP's cities
@@ -186,7 +185,7 @@ func readSpans[L comparable](ctx context.Context, r io.Reader, kind labelKind[L]
 				continue
 			}
 			if l = layoutOfRow(cells); l.first < 0 || !kind.hasColumn(l) {
-				return nil, notDatabase("it is text, but its columns are not addresses and " + kind.name)
+				return nil, notDatabase(fmt.Sprintf("it is text, but line %d is neither a row of addresses and %s nor a header for them", n, kind.name))
 			}
 		}
 		s := span[L]{line: n}
@@ -199,7 +198,7 @@ func readSpans[L comparable](ctx context.Context, r io.Reader, kind labelKind[L]
 		}
 		switch {
 		case err != nil && len(spans) == 0:
-			return nil, notDatabase("it is text, but its columns are not addresses and " + kind.name)
+			return nil, notDatabase(fmt.Sprintf("it is text, but in line %d %v", n, err))
 		case err != nil:
 			return nil, errs.Invalid.Errorf("line %d: %v", n, err)
 		case len(spans) == MaxPrefixes:
@@ -211,10 +210,10 @@ func readSpans[L comparable](ctx context.Context, r io.Reader, kind labelKind[L]
 	if errors.Is(lines.Err(), bufio.ErrTooLong) {
 		return nil, notDatabase("it is text, with a line of over 64 KiB")
 	}
-	if err := lines.Err(); err != nil && !errors.Is(err, errs.Limit) && !errors.Is(err, errs.Invalid) {
+	if err := lines.Err(); err != nil {
 		return nil, errs.Invalid.Errorf("%v", err)
 	}
-	return spans, cmp.Or(lines.Err(), ctx.Err())
+	return spans, ctx.Err()
 }
 
 // mergeSpans adds spans to m in order of address. Where they overlap, as iptoasn's do, the

@@ -64,6 +64,7 @@ func TestEachPublishersASNs(t *testing.T) {
 		mmdb(mmdbtype.Map{"asn": mmdbtype.String("AS64500"), "as_name": mmdbtype.String("Example, Inc.")}),
 		"0.0.0.0\t192.0.1.255\t0\tNone\tNot routed\n192.0.2.0\t192.0.2.255\t64500\tNL\tExample, Inc.\n",
 		`192.0.2.0,192.0.2.255,64500,"Example, Inc."`,
+		"192.0.2.0\t192.0.2.255\t64500\tNL\tExample, Inc.\t\n",
 		"network,autonomous_system_number,autonomous_system_organization\n192.0.2.0/24,64500,\"Example, Inc.\"\n",
 		"network,country_code,asn,as_name\n192.0.2.0/24,NL,AS64500,\"Example, Inc.\"\n198.51.100.0/24,NL,,\n",
 		`"3221225984","3221226239","192.0.2.0/24","64500","Example, Inc."`,
@@ -116,11 +117,19 @@ func (r repeating) Read(p []byte) (int, error) {
 
 func TestRefusesALargeFileWithoutHoldingIt(t *testing.T) {
 	const limit = 32 << 20
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	err := unpack(io.LimitReader(repeating(0), 2*limit), limit, nil, nil)
-	runtime.ReadMemStats(&after)
-	if used := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, errs.Limit) || used > limit/8 {
-		t.Errorf("got %v after allocating %d bytes", err, used)
+	for _, content := range []repeating{0, '1'} {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		err := unpack(io.LimitReader(content, 2*limit), limit, nil, nil)
+		runtime.ReadMemStats(&after)
+		if used := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, errs.Limit) || used > limit/8 {
+			t.Errorf("got %v after allocating %d bytes", err, used)
+		}
 	}
+}
+
+func TestReadsWithNoTemporaryFolder(t *testing.T) {
+	db := geotest.Countries(t, map[string]string{"192.0.2.0/24": "DE"})
+	t.Setenv("TMPDIR", t.TempDir()+"/missing")
+	wantTable(t, db, "192.0.2.0/24 DE")
 }

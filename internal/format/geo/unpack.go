@@ -54,31 +54,43 @@ func unpack(r io.Reader, limit int64, readText func(io.Reader) error, readMMDB f
 	case strings.HasPrefix(kind, "text/html"):
 		return notDatabase("it is an HTML page")
 	case strings.HasPrefix(kind, "text/"):
-		return readText(in)
+		return spool(in, func(text io.Reader, _ openFunc) error { return readText(text) })
 	}
 	return openMMDB(in, readMMDB)
 }
 
-// openMMDB copies r to a temporary file and maps that, since the format needs random
-// access. Where no such file can be made, it uses memory.
-func openMMDB(r io.Reader, read func(*maxminddb.Reader) error) error {
-	var memory bytes.Buffer
-	var to io.Writer = &memory
-	open := func() (*maxminddb.Reader, error) { return maxminddb.OpenBytes(memory.Bytes()) }
-	if f, err := os.CreateTemp("", "ipf-*.mmdb"); err == nil {
-		defer os.Remove(f.Name())
-		defer f.Close()
-		to, open = f, func() (*maxminddb.Reader, error) { return maxminddb.Open(f.Name()) }
+type openFunc func() (*maxminddb.Reader, error)
+
+// spool copies r to a temporary file, so that one over the limit is refused before any of
+// it is held, and passes that on to be read or mapped. Where no such file can be made, it
+// uses memory.
+func spool(r io.Reader, use func(io.Reader, openFunc) error) error {
+	f, err := os.CreateTemp("", "ipf-database-*")
+	if err != nil {
+		data, err := io.ReadAll(r)
+		if err != nil {
+			return err
+		}
+		return use(bytes.NewReader(data), func() (*maxminddb.Reader, error) { return maxminddb.OpenBytes(data) })
 	}
-	if _, err := io.Copy(to, r); err != nil {
+	defer os.Remove(f.Name())
+	defer f.Close()
+	size, err := io.Copy(f, r)
+	if err != nil {
 		return err
 	}
-	reader, err := open()
-	if err != nil {
-		return notDatabase("it is cut off, damaged, or of another format")
-	}
-	defer reader.Close()
-	return read(reader)
+	return use(io.NewSectionReader(f, 0, size), func() (*maxminddb.Reader, error) { return maxminddb.Open(f.Name()) })
+}
+
+func openMMDB(r io.Reader, read func(*maxminddb.Reader) error) error {
+	return spool(r, func(_ io.Reader, open openFunc) error {
+		reader, err := open()
+		if err != nil {
+			return notDatabase("it is cut off, damaged, or of another format")
+		}
+		defer reader.Close()
+		return read(reader)
+	})
 }
 
 // untar reads the one .mmdb file in an archive.
