@@ -114,7 +114,7 @@ func TestFeedUpdate(t *testing.T) {
 		t.Errorf("a warning has raised the format: %v, %v", status, err)
 	}
 
-	if r := n.Ctl("feed", "update", "aws", "--select", "service=CLOUDFRONT").OK(); r.Stderr != "" {
+	if r := n.Ctl("feed", "update", "aws", "--select", "service=CLOUDFRONT").Want(0, "format to 2"); strings.Contains(r.Stderr, "EC2") {
 		t.Errorf("want no warning in %s", r)
 	}
 	n.WantAnswer("192.0.2.1", denied)

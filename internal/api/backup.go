@@ -68,7 +68,7 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 // onFormat warns of a change that rules out a downgrade.
 func (n *noteList) onFormat(before *fsm.State, cmd *ipfv1.Command) {
 	if need, _ := fsm.Needs(cmd); need.Format > before.Format {
-		n.add("%s raises the cluster's format to %d for good: versions that read only format %d can then no longer be members", need.Cause, need.Format, before.Format)
+		n.add("this raises the cluster's format to %d for good: versions that read only format %d can then no longer be members", need.Format, before.Format)
 	}
 }
 

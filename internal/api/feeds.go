@@ -32,11 +32,14 @@ func (s *Service) AddFeed(ctx context.Context, req *ipfv1.AddFeedRequest) (*ipfv
 	if err := feed.CheckAuthHeader(req.GetAuthHeader()); err != nil {
 		return nil, err
 	}
-	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: f, AuthHeader: req.GetAuthHeader()}}})
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: f, AuthHeader: req.GetAuthHeader()}}}
+	var notes noteList
+	notes.onFormat(s.state(), cmd)
+	result, err := s.write(ctx, req, cmd)
 	if err != nil {
 		return nil, err
 	}
-	resp := new(ipfv1.AddFeedResponse)
+	resp := &ipfv1.AddFeedResponse{Notes: notes.list()}
 	resp.Feed, resp.Pending = s.awaitDownload(ctx, f.GetName(), result.GetIndex())
 	return resp, nil
 }
@@ -56,11 +59,14 @@ func (s *Service) UpdateFeed(ctx context.Context, req *ipfv1.UpdateFeedRequest) 
 	if err != nil {
 		return nil, err
 	}
-	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_UpdateFeed_{UpdateFeed: update}})
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_UpdateFeed_{UpdateFeed: update}}
+	var notes noteList
+	notes.onFormat(state, cmd)
+	result, err := s.write(ctx, req, cmd)
 	if err != nil {
 		return nil, err
 	}
-	resp := new(ipfv1.UpdateFeedResponse)
+	resp := &ipfv1.UpdateFeedResponse{Notes: notes.list()}
 	resp.Feed, resp.Pending = s.awaitDownload(ctx, name, min(result.GetIndex(), s.state().Feed(name).GetRequested()))
 	return resp, nil
 }

@@ -76,10 +76,13 @@ func (s *Service) LoadASNs(stream ipfv1.ManagementService_LoadASNsServer) error 
 		return err
 	}
 	table.Info = parseTableInfo(first.GetInfo())
-	if _, err := s.commit(stream.Context(), uploadTimeout, &ipfv1.Command{Change: &ipfv1.Command_LoadAsns{LoadAsns: table}}, key); err != nil {
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_LoadAsns{LoadAsns: table}}
+	var notes noteList
+	notes.onFormat(s.state(), cmd)
+	if _, err := s.commit(stream.Context(), uploadTimeout, cmd, key); err != nil {
 		return err
 	}
-	return stream.SendAndClose(&ipfv1.LoadASNsResponse{Info: s.state().ASNInfo})
+	return stream.SendAndClose(&ipfv1.LoadASNsResponse{Info: s.state().ASNInfo, Notes: notes.list()})
 }
 
 // GetASNs describes the ASN table and where it comes from.

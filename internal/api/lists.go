@@ -48,8 +48,10 @@ func (s *Service) editList(ctx context.Context, req writeRequest, edit *ipfv1.Up
 		return nil, err
 	}
 	before := s.state().List(name)
-	cmd := &ipfv1.Command_EditList{Name: name, Create: create, Add: wire.Entries(add), Remove: wire.Entries(remove)}
-	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_EditList_{EditList: cmd}})
+	change := &ipfv1.Command_EditList{Name: name, Create: create, Add: wire.Entries(add), Remove: wire.Entries(remove)}
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_EditList_{EditList: change}}
+	notes.onFormat(s.state(), cmd)
+	result, err := s.write(ctx, req, cmd)
 	if err != nil {
 		return nil, err
 	}

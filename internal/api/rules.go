@@ -170,9 +170,10 @@ func (s *Service) DeleteRules(ctx context.Context, req *ipfv1.DeleteRulesRequest
 		return nil, errs.Invalid.Errorf("the filter is empty; name the ids, prefixes, source or scope to delete")
 	}
 	before := s.state()
-	result, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_DeleteRules_{DeleteRules: &ipfv1.Command_DeleteRules{
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_DeleteRules_{DeleteRules: &ipfv1.Command_DeleteRules{
 		Filter: req.GetFilter(), IgnoreMissing: req.GetIgnoreMissing(),
-	}}})
+	}}}
+	result, err := s.write(ctx, req, cmd)
 	if errors.Is(err, errs.NotFound) && filter.Scope != nil && len(filter.Prefixes) == 1 {
 		if by := s.state().DecidingRule(*filter.Scope, filter.Prefixes[0], time.Now()); by != nil {
 			return nil, fmt.Errorf("%w; it is covered by %s", err, by)
@@ -182,6 +183,7 @@ func (s *Service) DeleteRules(ctx context.Context, req *ipfv1.DeleteRulesRequest
 		return nil, err
 	}
 	var notes noteList
+	notes.onFormat(before, cmd)
 	notes.onDeletion(before.State, s.state().State, filter, time.Now())
 	return &ipfv1.DeleteRulesResponse{Deleted: result.GetCount(), Notes: notes.list()}, nil
 }

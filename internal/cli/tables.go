@@ -143,6 +143,7 @@ func (t labelTable[L]) download(ctx context.Context, p *program, source *sourceF
 	if err != nil {
 		return nil, err
 	}
+	p.printNotes(added.GetNotes(), false)
 	consequence := "the download failed, and the " + t.noun + " is as it was"
 	if next := formatNextTry(added.GetFeed().GetStatus()); next != "" {
 		consequence += " until the next try (" + next + ")"
@@ -194,6 +195,7 @@ func (p *program) uploadASNs(ctx context.Context, db *geo.Database[policy.ASN], 
 		messages = append(messages, m)
 	}
 	resp, err := upload(ctx, p, tableTimeout, true, api.LoadASNs, messages)
+	p.printNotes(resp.GetNotes(), false)
 	return resp.GetInfo(), err
 }
 

@@ -120,6 +120,8 @@ func TestUpgradeRollBackAndUpgrade(t *testing.T) {
 	for _, leader := range []*harness.Node{first, last} {
 		u.lead(leader)
 		first.Ctl(needsFormat2...).Want(3, last.Name, "reads only format 1")
+		first.Ctl("list", "create", "office").Want(3, last.Name)
+		first.Ctl("rule", "delete", "@office", "--ignore-missing").Want(3, last.Name)
 	}
 	first.Ctl("apply", "--dry-run", "-f", writeTemp(t, "site.ipf", "shop.test {\n\texempt_paths /static/*\n}\n")).Want(3, last.Name)
 	u.change(last, "")

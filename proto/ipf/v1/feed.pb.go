@@ -417,7 +417,8 @@ type AddFeedResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Feed  *Feed                  `protobuf:"bytes,1,opt,name=feed,proto3" json:"feed,omitempty"`
 	// The first download had not ended by the call's deadline, or in a minute.
-	Pending       bool `protobuf:"varint,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Pending       bool     `protobuf:"varint,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Notes         []string `protobuf:"bytes,3,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -464,6 +465,13 @@ func (x *AddFeedResponse) GetPending() bool {
 		return x.Pending
 	}
 	return false
+}
+
+func (x *AddFeedResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
 }
 
 type UpdateFeedRequest struct {
@@ -540,7 +548,8 @@ type UpdateFeedResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Feed  *Feed                  `protobuf:"bytes,1,opt,name=feed,proto3" json:"feed,omitempty"`
 	// As in AddFeedResponse.
-	Pending       bool `protobuf:"varint,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Pending       bool     `protobuf:"varint,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Notes         []string `protobuf:"bytes,3,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -587,6 +596,13 @@ func (x *UpdateFeedResponse) GetPending() bool {
 		return x.Pending
 	}
 	return false
+}
+
+func (x *UpdateFeedResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
 }
 
 type GetFeedCatalogRequest struct {
@@ -1134,20 +1150,22 @@ const file_ipf_v1_feed_proto_rawDesc = "" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12 \n" +
 	"\x04feed\x18\x02 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x1f\n" +
 	"\vauth_header\x18\x03 \x01(\tR\n" +
-	"authHeader\"M\n" +
+	"authHeader\"c\n" +
 	"\x0fAddFeedResponse\x12 \n" +
 	"\x04feed\x18\x01 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x18\n" +
-	"\apending\x18\x02 \x01(\bR\apending\"\x8d\x01\n" +
+	"\apending\x18\x02 \x01(\bR\apending\x12\x14\n" +
+	"\x05notes\x18\x03 \x03(\tR\x05notes\"\x8d\x01\n" +
 	"\x11UpdateFeedRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12 \n" +
 	"\x04feed\x18\x02 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x1f\n" +
 	"\vauth_header\x18\x03 \x01(\tR\n" +
 	"authHeader\x12\x16\n" +
-	"\x06fields\x18\x04 \x03(\tR\x06fields\"P\n" +
+	"\x06fields\x18\x04 \x03(\tR\x06fields\"f\n" +
 	"\x12UpdateFeedResponse\x12 \n" +
 	"\x04feed\x18\x01 \x01(\v2\f.ipf.v1.FeedR\x04feed\x12\x18\n" +
-	"\apending\x18\x02 \x01(\bR\apending\"\x17\n" +
+	"\apending\x18\x02 \x01(\bR\apending\x12\x14\n" +
+	"\x05notes\x18\x03 \x03(\tR\x05notes\"\x17\n" +
 	"\x15GetFeedCatalogRequest\"C\n" +
 	"\x16GetFeedCatalogResponse\x12)\n" +
 	"\x05feeds\x18\x01 \x03(\v2\x13.ipf.v1.CatalogFeedR\x05feeds\"\xd0\x01\n" +

@@ -485,6 +485,7 @@ func (x *ASPrefixes) GetPrefixes() []string {
 type LoadASNsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Info          *GeoIP                 `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
+	Notes         []string               `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -522,6 +523,13 @@ func (*LoadASNsResponse) Descriptor() ([]byte, []int) {
 func (x *LoadASNsResponse) GetInfo() *GeoIP {
 	if x != nil {
 		return x.Info
+	}
+	return nil
+}
+
+func (x *LoadASNsResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -658,9 +666,10 @@ const file_ipf_v1_geoip_proto_rawDesc = "" +
 	"ASPrefixes\x12\x10\n" +
 	"\x03asn\x18\x01 \x01(\rR\x03asn\x12\x17\n" +
 	"\aas_name\x18\x02 \x01(\tR\x06asName\x12\x1a\n" +
-	"\bprefixes\x18\x03 \x03(\tR\bprefixes\"5\n" +
+	"\bprefixes\x18\x03 \x03(\tR\bprefixes\"K\n" +
 	"\x10LoadASNsResponse\x12!\n" +
-	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\"\x10\n" +
+	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"\x10\n" +
 	"\x0eGetASNsRequest\"l\n" +
 	"\x0fGetASNsResponse\x12!\n" +
 	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12 \n" +

@@ -55,11 +55,11 @@ function labelTable({ info, feed }, label, command) {
     feed?.status?.error && fact(badge(...states.stale), capital(feed.status.error)));
 }
 
-function report(page, { feed, pending }) {
+function report(page, { feed, pending, notes: advice = [] }) {
   const { error, added, removed, notes } = feed.status ?? {};
   if (pending) toast(`${feed.name} is still downloading`);
   else if (error) toast(`${feed.name} could not be updated`, { notes: [error] });
-  else toast(`${feed.name}: ${count(added)} added, ${count(removed)} removed`, { notes });
+  else toast(`${feed.name}: ${count(added)} added, ${count(removed)} removed`, { notes: [...advice, ...(notes ?? [])] });
   page.refresh();
 }
 
