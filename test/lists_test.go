@@ -87,6 +87,13 @@ func TestTrustedProxiesFromAList(t *testing.T) {
 	plain.Ctl(append([]string{"list", "create", "other"}, writer...)...).OK()
 	wantStdout(t, plain.Ctl("list", "show"), "--trusted-proxies of 1 node")
 
+	for _, n := range c.Nodes {
+		n.Ctl("list", "add", "cdn", "192.0.2.1").OK()
+		n.Ctl("apply", "-f", saved(t, "sites.ipf", "list @cdn 192.0.2.1\n")).OK()
+		n.Ctl("list", "remove", "cdn", "192.0.2.1").OK()
+		n.Ctl("feed", "refresh", "cdn", "--force").OK()
+	}
+
 	plain.Ctl("feed", "delete", "cdn").Want(0, "trusts nobody")
 	edge.WaitAnswer(badClient, allowed)
 
@@ -120,6 +127,10 @@ func TestFeedUpdate(t *testing.T) {
 	n.WantAnswer("192.0.2.1", denied)
 	n.WantAnswer("198.51.100.1", allowed)
 
+	n.Ctl("feed", "add", "typo", p.URL, "--list", "all", "--select", "service=EC3").Want(0, "no record matches")
+	n.Ctl("feed", "update", "typo", "--select", "").Want(0, "EC2")
+	n.Ctl("feed", "delete", "typo").OK()
+
 	requests := p.requests.Load()
 	n.Ctl("feed", "update", "aws", "--every", "2d").OK()
 	if s := onlyFeed(t, n); p.requests.Load() != requests || s.GetNextAt().AsTime().Sub(s.GetTriedAt().AsTime()) != 48*time.Hour {
@@ -138,7 +149,8 @@ func TestFeedUpdate(t *testing.T) {
 	n.Ctl("feed", "update", "aws", "--list", "aws").Want(0, "404")
 	wantStdout(t, n.Ctl("list", "show", "aws"), "198.51.100.0/24")
 	wantStdout(t, n.Ctl("rule", "list"), "No rules.")
-	n.Ctl("feed", "update", "aws", "--global").Want(exitInvalid, "give their action")
+	n.Ctl("feed", "update", "aws", "--action", "trust").Want(0, "keeps its 1 prefix")
+	n.Ctl("feed", "update", "aws", "--global").Want(exitInvalid, "--action")
 	n.Ctl("list", "delete", "aws").Want(exitFailed, `filled by feed "aws"`)
 	n.Ctl("list", "remove", "aws", "198.51.100.0/24").Want(exitInvalid, "would come back")
 }

@@ -88,7 +88,7 @@ func parseFeedUpdate(old *ipfv1.StoredFeed, req *ipfv1.UpdateFeedRequest) (_ *ip
 		f.List, fields = "", append(fields, "list")
 	}
 	if old.GetFeed().GetList() != "" && next.GetFeed().GetList() == "" && !changes("action") {
-		return nil, errs.Invalid.Errorf("the feed would make rules instead of filling a list, so give their action")
+		return nil, errs.Invalid.Errorf("the feed would make rules instead of filling a list, so give their --action")
 	}
 	if !changes("url") {
 		next.Feed.Url = cmp.Or(old.GetFeed().GetCatalog(), old.GetFeed().GetUrl())

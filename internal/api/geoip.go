@@ -82,6 +82,7 @@ func (s *Service) LoadASNs(stream ipfv1.ManagementService_LoadASNsServer) error 
 	if _, err := s.commit(stream.Context(), uploadTimeout, cmd, key); err != nil {
 		return err
 	}
+	notes.onASNTable(s.state().State)
 	return stream.SendAndClose(&ipfv1.LoadASNsResponse{Info: s.state().ASNInfo, Notes: notes.list()})
 }
 

@@ -81,10 +81,13 @@ func (n *noteList) onSiteChanges(state *policy.State, file *sitefile.File, chang
 		}
 	}
 	for _, c := range changes {
-		if p, err := state.Policy(c.Scope); err == nil && c.What == "allow-countries" {
+		if p, err := state.Policy(c.Scope); err == nil && (c.What == "allow-countries" || c.What == "default") {
 			n.onPolicy(state, c.Scope, p)
 		}
 		action := policy.Action(c.What)
+		if c.Op == sitefile.Removed && slices.Contains(policy.Actions, action) {
+			n.onTwin(state, c.Scope, action, c.Old, now)
+		}
 		if c.New != "" && slices.Contains(policy.Actions, action) {
 			p, _ := netip.ParsePrefix(c.New) // it is one or the other
 			set, _ := policy.ParseSet(c.New)
@@ -92,6 +95,21 @@ func (n *noteList) onSiteChanges(state *policy.State, file *sitefile.File, chang
 		}
 	}
 	n.onDeclaredLists(state, file.Lists)
+}
+
+// onTwin says if a rule from another source does what a removed one did.
+func (n *noteList) onTwin(state *policy.State, scope policy.Scope, action policy.Action, target string, now time.Time) {
+	var entries policy.Entries
+	if _, err := entries.Add(target, policy.Set.CheckForRule); err != nil {
+		return
+	}
+	twins, err := state.Select(policy.Filter{Scope: &scope, Action: action, Prefixes: entries.Prefixes, Sets: entries.Sets}, 0, now)
+	if err != nil {
+		return // the scope has gone too
+	}
+	for r := range twins {
+		n.add("%s stays, since its source is %s and not a file", r, r.Source)
+	}
 }
 
 // onAddition warns if the scope's policy makes the new rules pointless.

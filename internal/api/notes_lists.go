@@ -2,6 +2,7 @@ package api
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -49,6 +50,9 @@ func (n *noteList) onMembers(state *policy.State, r *policy.Rule, members policy
 // onASNs says which autonomous systems the table does not know, as after a typo. Those
 // with a name are known, which mostly spares the walk through the table.
 func (n *noteList) onASNs(state *policy.State, sets []policy.Set) {
+	if slices.ContainsFunc(sets, func(s policy.Set) bool { return s.ASN != 0 }) {
+		n.onASNTable(state)
+	}
 	unknown := map[policy.ASN]bool{}
 	for _, set := range sets {
 		if set.ASN != 0 && state.ASNs().Names[set.ASN] == "" && len(n.texts)+len(unknown) < maxNotes && n.asnWalks < maxNotes {
@@ -67,6 +71,21 @@ func (n *noteList) onASNs(state *policy.State, sets []policy.Set) {
 	}
 }
 
+// onASNTable says, once, if the table lacks a whole family.
+func (n *noteList) onASNTable(state *policy.State) {
+	for _, family := range []struct{ name, all string }{{"IPv4", "0.0.0.0/0"}, {"IPv6", "::/0"}} {
+		text := "the ASN table has no " + family.name + " addresses, so no rule for an autonomous system covers any"
+		covered := false
+		for range state.ASNs().Prefixes.Within(netip.MustParsePrefix(family.all)) {
+			covered = true
+			break
+		}
+		if !covered && !slices.Contains(n.texts, text) {
+			n.add("%s", text)
+		}
+	}
+}
+
 // onListEdit says where an edit does not do all that it seems to. before may be nil.
 func (n *noteList) onListEdit(state *fsm.State, before, l *policy.List, add, remove policy.Entries) {
 	n.onASNs(state.State, add.Sets)
@@ -76,6 +95,8 @@ func (n *noteList) onListEdit(state *fsm.State, before, l *policy.List, add, rem
 			n.add("%s has not been looked up yet, and covers nobody until it has", set)
 		case isHost && r.Error != "":
 			n.add("cannot resolve %s: %s", set, r.Error)
+		case isHost && set.Host == set.HostName() && slices.ContainsFunc(r.Addrs, netip.Addr.Is6):
+			n.add("%s covers only its own IPv6 address; for every device of a home, use %s/64", set, set)
 		}
 	}
 	for _, p := range remove.Prefixes {

@@ -133,8 +133,8 @@ func (p *program) feedUpdate() *cobra.Command {
 --select or --auth-header clears that.
 
 Unless only --every changes, the feed is downloaded again, and the list is taken
-however much smaller it is. The old entries stay until then, except after a new
---action. If that download fails, the exit code is 0, with a warning.`,
+however much smaller it is. The old entries stay until then, but rules go with a
+new --action. If that download fails, the exit code is 0, with a warning.`,
 		Example:           "  ipfctl feed update drop --every 6h\n  ipfctl feed update aws --select service=CLOUDFRONT",
 		Args:              exactArgs(feedNameArg),
 		ValidArgsFunction: firstArg(p.completeFrom(p.feedNames)),

@@ -31,7 +31,8 @@ type importer struct {
 	*program
 	scope                        *scopeFlags
 	action, reason, ttl, expires string
-	options                      iplist.Options // less Action and Progress
+	byAction                     map[policy.Action]int // how many rules the list makes
+	options                      iplist.Options        // less Action and Progress
 	dryRun                       bool
 	skipInvalid, skipPrivate     bool
 

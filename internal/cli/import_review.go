@@ -70,6 +70,10 @@ func (im *importer) review(list *iplist.List, action policy.Action) error {
 		im.warn("%s had host bits set, which were cleared", count(list.Masked, "entry"))
 	}
 	im.reviewPrefixes(list.Runs)
+	im.byAction = map[policy.Action]int{}
+	for _, run := range list.Runs {
+		im.byAction[run.Action] += len(run.Prefixes) + len(run.ASNs) + len(run.Lists)
+	}
 	return nil
 }
 
@@ -168,5 +172,10 @@ func (im *importer) showCounts() {
 		rest += fmt.Sprintf("; %d left out", s.LeftOut)
 	}
 	im.printLine("Read %s (%s)%s.", count(s.Entries, "entry"), s.Format, rest)
+	for _, action := range policy.Actions {
+		if n := im.byAction[action]; n > 0 && s.DryRun {
+			im.printLine("  %s: %s", action, count(n, "rule"))
+		}
+	}
 	im.printLine(counts, s.Added, s.Updated, s.Unchanged, s.Repeated, skipped)
 }

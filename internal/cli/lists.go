@@ -189,6 +189,7 @@ func formatUsers(l *ipfv1.List) string {
 	for _, r := range l.GetRules() {
 		users = append(users, r.GetAction()+" in "+formatScope(r.GetScope()))
 	}
+	users = slices.Compact(users) // from two sources
 	if more := int(l.GetRuleCount()) - len(l.GetRules()); more > 0 {
 		users = append(users, fmt.Sprint(more, " more"))
 	}

@@ -180,7 +180,8 @@ func (n *Node) commit(ctx context.Context, cmd *ipfv1.Command, format int) (*ipf
 	if err != nil || need.Format > fsm.Format || cmd.GetChange() == nil { // in the log, it would halt nodes
 		return nil, refusal("the leader runs an older version of ipf than this change needs; finish upgrading the cluster")
 	}
-	entry, err := fsm.Encode(&ipfv1.Command{Key: cmd.GetKey(), Time: timestamppb.Now(), Author: cmd.GetAuthor(), Change: cmd.GetChange()}, need.Format)
+	timed := &ipfv1.Command{Key: cmd.GetKey(), Time: timestamppb.Now(), Author: cmd.GetAuthor(), ByAdmin: cmd.GetByAdmin(), Change: cmd.GetChange()}
+	entry, err := fsm.Encode(timed, need.Format)
 	if err != nil {
 		return nil, refusal(err.Error())
 	}

@@ -49,7 +49,10 @@ func CheckOptions(f *ipfv1.Feed) error {
 }
 
 func options(f *ipfv1.Feed) iplist.Options {
-	return iplist.Options{MaxBytes: maxListBytes, Action: policy.Action(f.GetAction()), Format: f.GetFormat(), Column: f.GetColumn(), Select: f.GetSelect()}
+	return iplist.Options{
+		MaxBytes: maxListBytes, Action: policy.Action(f.GetAction()), Format: f.GetFormat(), Column: f.GetColumn(), Select: f.GetSelect(),
+		ForList: f.GetList() != "",
+	}
 }
 
 // read adds a body's entries, and refuses one that does not look like a whole list.
@@ -65,6 +68,8 @@ func (l *list) read(b *body, f *ipfv1.Feed, now time.Time) error {
 		return errors.New(strings.Join(file.Notes, "; "))
 	case b.mayBeTruncated():
 		return errors.New("the download seems to be cut off: it has no stated length and ends within a line")
+	case file.Entries+file.Broken+file.LeftOut == 0 && file.Unselected > 0 && !f.GetAllowShrink():
+		return fmt.Errorf("no record matches the selection, among %d", file.Unselected)
 	case 100*file.Broken > file.Broken+file.Entries:
 		// The line's text is not shown: the URL may be of a page that only nodes can see.
 		return fmt.Errorf("%d of %d entries are broken, which is over 1%%; the first is on line %d: %s",

@@ -174,9 +174,9 @@ func (t *attempt) checkSize(size, leftOut int) error {
 	case size > 0 || last.GetSucceededAt() != nil:
 		return nil
 	case leftOut > 0:
-		problem = "every entry was left out as private, too wide, expired or of another action"
+		problem = "every entry was left out as private, too wide, expired or of another action; see --keep-private, --keep-wide and --action"
 	default:
 		problem = "the list is empty"
 	}
-	return fmt.Errorf(`%s; accept that with "ipfctl feed refresh %s --force"`, problem, t.stored.GetFeed().GetName())
+	return fmt.Errorf(`%s; to accept the list as it is, run "ipfctl feed refresh %s --force"`, problem, t.stored.GetFeed().GetName())
 }

@@ -194,15 +194,15 @@ func (x *transaction) updateFeed(c *ipfv1.Command_UpdateFeed) error {
 	return nil
 }
 
-// moveContent takes a feed's entries to its new scope or list. Under a new action they
-// are dropped, since each action leaves out different ones.
+// moveContent takes a feed's entries to its new scope or list. Rules are dropped under a
+// new action, since each action leaves out different entries.
 func (x *transaction) moveContent(from, to *ipfv1.Feed) error {
-	if feedAddition(from) == feedAddition(to) && from.GetList() == to.GetList() {
+	if from.GetList() == to.GetList() && (to.GetList() != "" || feedAddition(from) == feedAddition(to)) {
 		return nil
 	}
 	_, all := x.state.FeedContent(from).Diff(policy.Entries{})
 	_, _, err := x.changeContent(from, policy.Entries{}, all)
-	if err == nil && from.GetAction() == to.GetAction() {
+	if err == nil && (from.GetAction() == to.GetAction() || to.GetList() != "") {
 		_, _, err = x.changeContent(to, all, policy.Entries{})
 	}
 	return err

@@ -15,6 +15,8 @@ import (
 
 var geoLine = regexp.MustCompile(`^\s*["']?([^\s"';]+)["']?\s+("[01]?"|'[01]?'|[01]|no|off|false)\s*;\s*(#|$|\S+\s+\S+;)`)
 
+var denyingName = regexp.MustCompile(`(?i)bad|block|black|ban|den[yi]|spam|abus|unwanted`)
+
 // isGeoLine reports whether a line is "ADDRESS 0;" or "ADDRESS 1;".
 func isGeoLine(line string) bool {
 	if !strings.Contains(line, ";") {
@@ -29,6 +31,7 @@ func isGeoLine(line string) bool {
 type geoBlock struct {
 	variable  string
 	defaultOn bool
+	allows    bool                    // its name or its use says that 1 lets a client through
 	entries   map[string][]entry      // by value: "1", "0", or "" for any other
 	values    map[netip.Prefix]string // that decide
 }
@@ -93,7 +96,7 @@ func (r *reader) addGeo(blocks []*geoBlock) {
 			r.list.Unselected += ones + zeros
 		case directives:
 			r.leaveOut(ones+zeros, "the entries of geo blocks, which --format nginx-geo reads,")
-		case !letsThrough(r.action) && (ones == 0 || g.defaultOn) && setAction(g.variable) == "":
+		case !letsThrough(r.action) && (ones == 0 || g.defaultOn) && !g.allows:
 			r.leaveOut(ones+zeros, "entries with the value 0, which means do not block, and blocks that list only those")
 			exempt = true
 		default:
@@ -112,7 +115,7 @@ func (r *reader) addGeo(blocks []*geoBlock) {
 
 // addGeoBlock adds the entries that have the value that the block lists, less those within them that have another.
 func (r *reader) addGeoBlock(g *geoBlock) {
-	listed, other, allows := "1", "0", setAction(g.variable) != ""
+	listed, other, allows := "1", "0", g.allows
 	if len(g.entries["1"]) == 0 || g.defaultOn {
 		listed, other = other, listed
 	}
@@ -123,6 +126,9 @@ func (r *reader) addGeoBlock(g *geoBlock) {
 		r.fail("the geo block %.40q seems to let its addresses through: import it with --action allow or --action trust", g.variable)
 	case !allows && letsThrough(r.action) && listed == "1" && len(g.entries["0"]) > 0:
 		r.fail("the file has the values 0 and 1, so it is unclear which to %s: import those lines alone", r.action)
+	}
+	if !allows && !letsThrough(r.action) && g.variable != "" && !denyingName.MatchString(g.variable) {
+		r.note("1 in the geo block %.40q is read as deny; if it marks who may come in, give --action allow", g.variable)
 	}
 	r.list.Format = "nginx-geo"
 	r.leaveOut(len(g.entries[other]), "entries with the value "+other+", which only make exceptions to wider ones,")

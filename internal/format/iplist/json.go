@@ -9,6 +9,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
 // jsonStart does not match [2001:db8::1]:80 or [section].
@@ -246,7 +248,10 @@ func (j *jsonReader) readObject(fields []field, rec record) {
 		one.err = cmp.Or(err, rec.err)
 		j.addField(f, one)
 	}
-	if letsThrough(j.action) && rec.matched == j.wantedKeys {
+	if title := get(fields, "name") + " " + get(fields, "title"); len(own) == 0 && rec.action == "" && j.contradicts(policy.Allow) && mentionsAllow(title) {
+		j.note("the name of an object speaks of allowing, but a name sets no action")
+	}
+	if (letsThrough(j.action) || j.ForList) && rec.matched == j.wantedKeys {
 		j.noteTenants(fields)
 	}
 }

@@ -15,6 +15,7 @@ var (
 	nginxStart    = regexp.MustCompile(`(?i)^((deny|allow)\s+[^\s;,]+\s*;\s*($|#|deny\s|allow\s)|(http|server|stream|location|geo|map)\b[^,;]*\{|(geo|map)\s+\$)`)
 	nginxSettings = setOf(`listen server server_name resolver return if set set_real_ip_from
 		proxy_pass proxy_bind fastcgi_pass grpc_pass uwsgi_pass proxy_set_header add_header`)
+	offTest      = regexp.MustCompile(`\( ?\$(\w+) (?:= ["']?0?["']?|!= ["']?1["']?) ?\)`)
 	dottedQuad   = regexp.MustCompile(`\d\.\d+\.\d+\.\d`)
 	errDirective = errors.New("not a directive that allows or denies an address")
 )
@@ -59,7 +60,9 @@ func (r *reader) readNginx() {
 	blocks := []*geoBlock{included}
 	var geo *geoBlock // the block that is open
 	var inMap bool
-	var previous []string // a block's brace may be on the next line
+	required := map[string]bool{} // the variables without which a request is refused
+	var whenOff string            // the variable that the open "if" wants to be 0
+	var previous []string         // a block's brace may be on the next line
 	for line := range r.lines {
 		for words, mark := range statements(line, ";{}") {
 			if len(words) == 0 && mark == '{' {
@@ -77,6 +80,12 @@ func (r *reader) readNginx() {
 				if blocks = append(blocks, geo); len(blocks) > MaxNames {
 					r.fail("the file has more than the limit of %d geo blocks", MaxNames)
 				}
+			case name == "if" || strings.HasPrefix(name, "if("):
+				whenOff = cell(offTest.FindStringSubmatch(strings.Join(words, " ")), 1)
+			case whenOff != "" && name == "return" && strings.HasPrefix(cell(words, 1), "4"):
+				if len(required) < MaxNames {
+					required[strings.Clone(whenOff)] = true
+				}
 			case name == "map":
 				inMap = mark == '{'
 			case name == "location" || name == "limit_except":
@@ -89,12 +98,15 @@ func (r *reader) readNginx() {
 				r.addBroken(errDirective)
 			}
 			if mark == '}' {
-				geo, inMap = nil, false
+				geo, inMap, whenOff = nil, false, ""
 			}
 		}
 	}
 	if geo != nil || inMap {
 		r.cutOff("a block is not closed")
+	}
+	for _, g := range blocks {
+		g.allows = required[g.variable] || setAction(g.variable) != ""
 	}
 	r.addGeo(blocks)
 }

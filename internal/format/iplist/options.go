@@ -35,6 +35,8 @@ type Options struct {
 	// Select keeps only the records that match. Each is "key=value", in any letter case.
 	// The values of one key are alternatives, and different keys must all match.
 	Select []string
+	// ForList says that the entries go to a named list, which any rule may let through.
+	ForList bool
 	// Progress, if set, is told now and then how much of the input has been read.
 	Progress func(bytesRead int64)
 }

@@ -141,6 +141,8 @@ func (p *plain) checkRemark(text string, remark []string, comment string, action
 		return errors.New("the word after it may limit or lift it, and a plain list cannot say so; use a table with a ttl or expires column")
 	case isASN(text) && slices.ContainsFunc(remark, addressLike):
 		return errors.New("it has an autonomous system and an address; choose one with --column")
+	case strings.HasSuffix(text, ".0") && len(first) == 2 && isDigits(first) && number(first) < 32:
+		p.note("a number after an address is not read as its prefix length; write a slash between them")
 	case slices.ContainsFunc(remark, addressLike):
 		p.note("addresses in the text after an entry are not imported")
 	}

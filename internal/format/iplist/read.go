@@ -214,8 +214,12 @@ func cutComment(s, marks string) (text, comment string) {
 // fireholCount matches "Entries : 25 subnets, 619 unique IPs", and "Entries : 619 unique IPs".
 var fireholCount = regexp.MustCompile(`^# Entries +: (\d+) (subnets, \d+ )?unique IPs$`)
 
-// readComment takes the count of entries from a header that has one.
+// readComment takes the count of entries from a header that has one, and tells of a
+// comment that may be meant as a heading.
 func (r *reader) readComment() {
+	if ws := words(r.line[:min(len(r.line), 40)]); r.list.Format == "plain" && r.contradicts(actionWord(cell(ws, 0))) {
+		r.note("a comment starts with a word such as whitelist or blocked, but sets no action; a heading such as [allow] or [deny] does")
+	}
 	if m := fireholCount.FindStringSubmatch(r.line); m != nil && r.list.Entries == 0 {
 		r.promised, r.promisedHosts = number(m[1]), m[2] == ""
 	}

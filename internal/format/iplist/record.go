@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -136,8 +137,12 @@ func (r *reader) readField(rec *record, col *column, text string) {
 	case col.role == roleStatus && (liftedWords[word] || challenges[word]), col.role == roleActive && noWords[word],
 		col.role == roleLifted && (yesWords[word] || r.isPast(text)):
 		rec.leftOut = fmt.Sprintf("entries that %.40q marks as no ban or not in force", name)
+	case col.role == roleStatus && noWords[word] && word != "0":
+		rec.actionErr = fmt.Errorf("%.40q is false for it", name)
 	case col.role == roleStatus:
-		rec.suggest(action)
+		if rec.suggest(action); action == "" && letsThrough(r.action) && statusName.MatchString(name) && word != "active" && !yesWords[word] {
+			r.note(`entries whose %.40q is a word that is not known are imported too; choose with --select`, name)
+		}
 	case col.role == roleTime:
 		if _, err := parse.Duration(text); err == nil {
 			rec.err = fmt.Errorf(`%.40q may be how long the rule lasts: call it "ttl" if so, and else remove it`, name)
@@ -157,6 +162,8 @@ func (r *reader) readField(rec *record, col *column, text string) {
 		}
 	}
 }
+
+var statusName = regexp.MustCompile(`(?i)^(status|state|access|permission)$`)
 
 func (r *reader) isPast(text string) bool {
 	t, err := parseDate(text)
