@@ -158,8 +158,8 @@ func TestRESTManagesScopesRulesAndFeeds(t *testing.T) {
 	}
 	c.want(200, "GET /check?address=192.0.2.2&host=store.test&path=/admin/x&app=", "", `"allowed":false`, `"cause":"default"`)
 
-	c.exactly(200, "DELETE /apps/shop/routes?pattern=/admin/*", "", `{"rules":1,"list":"","notes":[]}`)
-	c.exactly(200, "DELETE /apps/shop?keep_rules=true", "", `{"rules":1,"list":"","notes":[]}`)
+	c.exactly(200, "DELETE /apps/shop/routes?pattern=/admin/*", "", `{"rules":1}`)
+	c.exactly(200, "DELETE /apps/shop?keep_rules=true", "", `{"rules":1}`)
 	c.wantIDs("detached=true", "3 of 1")
 	c.exactly(200, "POST /ip-rules/bulk-delete", `{"ids":[2,4]}`, `{"deleted":1}`)
 	c.exactly(200, "POST /ip-rules/bulk-delete", `{"rule_type":"block","global":true}`, `{"deleted":1}`)
