@@ -57,7 +57,7 @@ type rule struct {
 	ExpiresAt *time.Time `json:"expires_at" doc:"Null if the rule never expires."`
 	Source    string     `json:"source" doc:"manual, auto, file or feed:NAME."`
 	Country   string     `json:"country" doc:"Of the first address; ZZ for none. Empty without a country table."`
-	ASName    string     `json:"as_name" doc:"The owner, if the rule is for an autonomous system."`
+	ASName    string     `json:"as_name,omitempty" doc:"The owner, if the rule is for an autonomous system."`
 	CreatedAt time.Time  `json:"created_at"`
 	Author    string     `json:"author"`
 	App       string     `json:"app" doc:"Empty for the global scope."`
