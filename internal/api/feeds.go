@@ -13,6 +13,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/egress"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -29,7 +30,7 @@ func (s *Service) AddFeed(ctx context.Context, req *ipfv1.AddFeedRequest) (*ipfv
 	if err != nil {
 		return nil, err
 	}
-	if err := feed.CheckAuthHeader(req.GetAuthHeader()); err != nil {
+	if err := egress.CheckAuthHeader(req.GetAuthHeader()); err != nil {
 		return nil, err
 	}
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: f, AuthHeader: req.GetAuthHeader()}}}
@@ -99,11 +100,11 @@ func parseFeedUpdate(old *ipfv1.StoredFeed, req *ipfv1.UpdateFeedRequest) (_ *ip
 	if changes("url") && next.GetFeed().GetCatalog() != "" {
 		fields = append(fields, "select") // the entry may need one
 	}
-	if old.GetAuthHeader() != "" && !changes("auth_header") && !feed.SameServer(old.GetFeed().GetUrl(), next.GetFeed().GetUrl()) {
+	if old.GetAuthHeader() != "" && !changes("auth_header") && !egress.SameServer(old.GetFeed().GetUrl(), next.GetFeed().GetUrl()) {
 		return nil, errs.Invalid.Errorf("the new URL is on another server, so give the auth header again, or an empty one")
 	}
 	update := &ipfv1.Command_UpdateFeed{Feed: &ipfv1.StoredFeed{Feed: next.GetFeed(), AuthHeader: next.GetAuthHeader()}, Fields: fields}
-	return update, feed.CheckAuthHeader(next.GetAuthHeader())
+	return update, egress.CheckAuthHeader(next.GetAuthHeader())
 }
 
 // GetFeedCatalog returns the feeds that can be added by name.
@@ -152,7 +153,7 @@ func parseFeed(asked *ipfv1.Feed) (f *ipfv1.Feed, err error) {
 		}
 		f.Every = parse.FormatDuration(every)
 	}
-	return f, cmp.Or(feed.CheckURL(f.GetUrl()), feed.CheckInterval(f), feed.CheckOptions(f))
+	return f, cmp.Or(egress.Target{URL: f.GetUrl()}.CheckURL(), feed.CheckInterval(f), feed.CheckOptions(f))
 }
 
 // RefreshFeed has the leader download a feed now, and waits for that.
@@ -210,7 +211,7 @@ func describeFeed(state *fsm.State, name string) *ipfv1.Feed {
 		return nil
 	}
 	f := proto.CloneOf(stored.GetFeed())
-	f.Url, f.HasAuthHeader, f.Status = feed.Redact(f.GetUrl()), stored.GetAuthHeader() != "", state.FeedStatus(f)
+	f.Url, f.HasAuthHeader, f.Status = egress.Target{URL: f.GetUrl()}.Redacted(), stored.GetAuthHeader() != "", state.FeedStatus(f)
 	if f.GetList() != "" {
 		f.Scope = nil
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/egress"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -199,7 +200,7 @@ func (s *sourceFlags) add(ctx context.Context, p *program, f *ipfv1.Feed) (_ *ip
 	req := &ipfv1.AddFeedRequest{RequestId: rand.Text(), Feed: f}
 	f.Every = cmp.Or(s.every, f.Every)
 	expanded := proto.CloneOf(f) // only to check it: the node has its own catalog
-	if err := cmp.Or(feed.FromCatalog(expanded), feed.CheckURL(expanded.GetUrl())); err != nil {
+	if err := cmp.Or(feed.FromCatalog(expanded), egress.Target{URL: expanded.GetUrl()}.CheckURL()); err != nil {
 		return nil, err
 	}
 	if _, err := parse.Duration(f.Every); err != nil && f.Every != "" && !strings.EqualFold(f.Every, "never") {
@@ -222,5 +223,5 @@ func (s *sourceFlags) authHeader(given bool) (header string, err error) {
 			return "", errs.Invalid.Errorf("--auth-header-file: %v", err)
 		}
 	}
-	return header, feed.CheckAuthHeader(header)
+	return header, egress.CheckAuthHeader(header)
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/egress"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -21,7 +22,7 @@ func TestEveryCatalogEntryMakesAValidFeed(t *testing.T) {
 			t.Errorf("%v: %v", f, err)
 		}
 		for _, url := range append(f.GetMoreUrls(), f.GetUrl()) {
-			wantError(t, url, CheckURL(url), "")
+			wantError(t, url, egress.Target{URL: url}.CheckURL(), "")
 		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
+	"github.com/ipf-cluster/ipf/internal/util/egress"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -43,7 +44,7 @@ func (t *attempt) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
 		}
 		return l.read(b, f, time.Now())
 	})
-	if e, ok := errors.AsType[*statusError](err); ok && e.code < http.StatusInternalServerError || errors.Is(err, errNotModified) || errors.Is(err, errRedirect) {
+	if e, ok := errors.AsType[*egress.StatusError](err); ok && e.Code < http.StatusInternalServerError || errors.Is(err, errNotModified) || errors.Is(err, egress.ErrRedirect) {
 		t.responded = true
 	}
 	switch last := f.GetStatus(); {
@@ -70,11 +71,11 @@ func (t *attempt) run(ctx context.Context) (*ipfv1.Command_Refresh, error) {
 func (t *attempt) downloadAll(ctx context.Context, read func(*body) error) (fresh validators, err error) {
 	r, f, now := t.request(), t.stored.GetFeed(), time.Now().UTC()
 	for _, template := range append([]string{f.GetUrl()}, f.GetMoreUrls()...) {
-		r.url = withDate(template, now)
+		r.URL = withDate(template, now)
 		fresh, err = t.downloader.download(ctx, r, read)
 		earlier := withDate(template, now.AddDate(0, 0, -now.Day()))
-		if e, ok := errors.AsType[*statusError](err); ok && e.code == http.StatusNotFound && earlier != r.url {
-			r.url = earlier
+		if e, ok := errors.AsType[*egress.StatusError](err); ok && e.Code == http.StatusNotFound && earlier != r.URL {
+			r.URL = earlier
 			fresh, err = t.downloader.download(ctx, r, read)
 		}
 		if err != nil {
@@ -92,10 +93,10 @@ func withDate(url string, t time.Time) string {
 func (t *attempt) failure(cause error) *ipfv1.Command_Refresh {
 	c := t.command()
 	c.Etag, c.LastModified, c.Failures = t.stored.GetEtag(), t.stored.GetLastModified(), t.stored.GetFailures()+1
-	c.Status.State, c.Status.Error = StateStale, t.request().redactError(cause)
+	c.Status.State, c.Status.Error = StateStale, t.request().RedactError(cause)
 	var retryAfter time.Duration
-	if e, ok := errors.AsType[*statusError](cause); ok {
-		retryAfter = e.retryAfter
+	if e, ok := errors.AsType[*egress.StatusError](cause); ok {
+		retryAfter = e.RetryAfter
 	}
 	t.schedule(c, retryAfter)
 	return c
@@ -131,7 +132,7 @@ func (t *attempt) cooldownTime() time.Duration {
 // deleted some, a 304 would not bring them back.
 func (t *attempt) request() request {
 	f := t.stored.GetFeed()
-	r := request{url: f.GetUrl(), authHeader: t.stored.GetAuthHeader()}
+	r := request{Target: egress.Target{URL: f.GetUrl(), AuthHeader: t.stored.GetAuthHeader()}}
 	intact := fsm.LoadsTable(f) || t.state().FeedContent(f).Len() == int(f.GetStatus().GetPrefixes())
 	if intact && !t.stored.GetForce() {
 		r.validators = validators{t.stored.GetEtag(), t.stored.GetLastModified()}
@@ -155,7 +156,7 @@ func (t *attempt) diffList(l *list, c *ipfv1.Command_Refresh) error {
 	s.Added, s.Removed = uint32(add.Len()), uint32(remove.Len())
 	notes := l.notes[:min(len(l.notes), maxNotes)]
 	for i, note := range notes {
-		notes[i] = t.request().redactError(errors.New(note))
+		notes[i] = t.request().RedactError(errors.New(note))
 	}
 	s.Error = strings.Join(notes, "\n")
 	return nil

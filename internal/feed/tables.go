@@ -9,6 +9,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/geo"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/trie"
+	"github.com/ipf-cluster/ipf/internal/util/egress"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -54,7 +55,7 @@ func compareTable[L comparable](t *attempt, db *geo.Database[L], loaded trie.Tab
 	if err != nil {
 		return nil, false, err
 	}
-	info := &ipfv1.GeoIP{Origin: fmt.Sprintf("%.255s", unescapeDate.Replace(u.Host+u.EscapedPath())), DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
+	info := &ipfv1.GeoIP{Origin: fmt.Sprintf("%.255s", egress.UnescapeDate(u.Host+u.EscapedPath())), DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)}
 	s.Prefixes, s.Added, s.Removed = uint32(db.Table.Len()), countMissing(db.Table, loaded), countMissing(loaded, db.Table)
 	return info, s.Added+s.Removed > 0 || info.GetOrigin() != loadedInfo.GetOrigin(), nil
 }

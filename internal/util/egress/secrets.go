@@ -1,4 +1,4 @@
-package feed
+package egress
 
 import (
 	"cmp"
@@ -16,10 +16,10 @@ const (
 	minSecretLen = 4
 )
 
-// Redact returns a URL without its password and the values of its query. A user
+// Redacted returns the URL without its password and the values of its query. A user
 // name with no password, or a parameter with no value, is taken for a token.
-func Redact(text string) string {
-	u, err := url.Parse(text)
+func (t Target) Redacted() string {
+	u, err := url.Parse(t.URL)
 	if err != nil || u.Host == "" {
 		return redacted
 	}
@@ -36,36 +36,45 @@ func Redact(text string) string {
 		}
 		u.RawQuery = strings.Join(params, "&")
 	}
+	if t.SecretPath && u.Path != "" && u.Path != "/" {
+		u.Path = "/" + redacted
+	}
 	u.Fragment = ""
-	return unescapeDate.Replace(u.String())
+	return UnescapeDate(u.String())
 }
 
-var unescapeDate = strings.NewReplacer("%7BYYYY%7D", "{YYYY}", "%7BMM%7D", "{MM}")
+// UnescapeDate puts back the {YYYY} and {MM} of a feed's URL, which package url escapes.
+func UnescapeDate(text string) string {
+	return strings.NewReplacer("%7BYYYY%7D", "{YYYY}", "%7BMM%7D", "{MM}").Replace(text)
+}
 
 // quotedURL matches a URL in an error, where a redirect's may have secrets of its own.
 var quotedURL = regexp.MustCompile(`"[^"\s]*(://|\?)[^"]*"`)
 
-// redactError returns the text of err for the feed's status and the log. Servers
+// RedactError returns the text of err for a status or the log. Servers
 // repeat what they were sent, and parsers quote it, so the secrets are taken out.
-func (r request) redactError(err error) string {
+func (t Target) RedactError(err error) string {
 	text := quotedURL.ReplaceAllString(err.Error(), `"`+redacted+`"`)
-	for _, secret := range r.secrets() {
+	for _, secret := range t.secrets() {
 		text = strings.ReplaceAll(text, secret, redacted)
 	}
 	return fmt.Sprintf("%.*s", maxCauseLen, strings.ToValidUTF8(text, "?"))
 }
 
-// secrets returns the request's secrets longest first, since one may contain another.
-func (r request) secrets() []string {
-	_, value := splitHeader(r.authHeader)
+// secrets returns the target's secrets longest first, since one may contain another.
+func (t Target) secrets() []string {
+	_, value := splitHeader(t.AuthHeader)
 	secrets := strings.Fields(value)
-	if u, err := url.Parse(r.url); err == nil {
+	if u, err := url.Parse(t.URL); err == nil {
 		password, _ := u.User.Password()
 		secrets = append(secrets, cmp.Or(password, u.User.Username()))
 		for param := range strings.SplitSeq(u.RawQuery, "&") {
 			_, value := splitParam(param)
 			decoded, _ := url.QueryUnescape(value)
 			secrets = append(secrets, value, decoded)
+		}
+		if t.SecretPath {
+			secrets = slices.Concat(secrets, strings.Split(u.Path, "/"), strings.Split(u.EscapedPath(), "/"))
 		}
 	}
 	slices.SortFunc(secrets, func(a, b string) int { return cmp.Compare(len(b), len(a)) })

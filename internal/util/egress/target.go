@@ -1,4 +1,6 @@
-package feed
+// Package egress guards the requests that a node makes to URLs that people give it:
+// it keeps them from a cloud's metadata service, and their secrets out of all that is shown.
+package egress
 
 import (
 	"errors"
@@ -15,30 +17,37 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
-// Limits in bytes on what describes a feed.
+// Limits in bytes on a [Target].
 const (
 	MaxURLLen        = 4096
 	MaxAuthHeaderLen = 8192
 )
 
-// CheckURL refuses a URL that a feed may not have. The error holds no secret.
-func CheckURL(text string) error {
-	if len(text) > MaxURLLen {
+// A Target is where a request goes. Its auth header, password and query are secrets.
+type Target struct {
+	URL        string
+	AuthHeader string // "Name: value", or ""
+	SecretPath bool   // the path is a secret too, as in Slack's webhooks
+}
+
+// CheckURL refuses a URL that may not be requested. The error holds no secret.
+func (t Target) CheckURL() error {
+	if len(t.URL) > MaxURLLen {
 		return errs.Invalid.Errorf("invalid URL: longer than %d bytes", MaxURLLen)
 	}
-	u, err := url.Parse(text)
+	u, err := url.Parse(t.URL)
 	if err != nil || u.Host == "" {
 		// There is no telling which part of it is secret.
 		return errs.Invalid.Errorf("invalid URL: want http://HOST/PATH or https://HOST/PATH, with special characters percent-encoded")
 	}
-	if err := checkTarget(u); err != nil {
-		return errs.BadValue("URL", Redact(text), err.Error())
+	if err := checkURL(u); err != nil {
+		return errs.BadValue("URL", t.Redacted(), err.Error())
 	}
 	return nil
 }
 
-// checkTarget checks u as far as it can without resolving its host.
-func checkTarget(u *url.URL) error {
+// checkURL checks u as far as it can without resolving its host.
+func checkURL(u *url.URL) error {
 	switch {
 	case u.Scheme != "http" && u.Scheme != "https":
 		return errors.New("only http and https are supported")
@@ -48,7 +57,7 @@ func checkTarget(u *url.URL) error {
 		return errors.New("the port must be a number from 1 to 65535")
 	}
 	if addr, err := netip.ParseAddr(u.Hostname()); err == nil {
-		return checkAddr(addr)
+		return CheckAddr(addr)
 	}
 	return nil
 }
@@ -66,23 +75,23 @@ var metadataServices = []netip.Prefix{
 // nat64 holds an IPv4 address in its last four bytes.
 var nat64 = netip.MustParsePrefix("64:ff9b::/96")
 
-// checkAddr refuses an address that no download may connect to. Private and
-// loopback ones pass: lists are often published inside a network.
-func checkAddr(addr netip.Addr) error {
+// CheckAddr refuses an address that no request may connect to. Private and
+// loopback ones pass: lists and receivers are often inside a network.
+func CheckAddr(addr netip.Addr) error {
 	addr = netaddr.Canonical(addr)
 	if octets := addr.As16(); nat64.Contains(addr) {
 		addr = netip.AddrFrom4([4]byte(octets[12:]))
 	}
 	switch {
 	case addr.IsLinkLocalUnicast() || addr.IsLinkLocalMulticast():
-		return fmt.Errorf("%s is a link-local address, which feeds may not use", addr)
+		return fmt.Errorf("%s is a link-local address, which ipf does not connect to", addr)
 	case slices.ContainsFunc(metadataServices, func(p netip.Prefix) bool { return p.Contains(addr) }):
-		return fmt.Errorf("%s is a cloud's metadata service, which feeds may not use", addr)
+		return fmt.Errorf("%s is a cloud's metadata service, which ipf does not connect to", addr)
 	}
 	return nil
 }
 
-// reservedHeaders are those that the download sets itself, or that would break it.
+// reservedHeaders are those that a request sets itself, or that would break it.
 var reservedHeaders = []string{
 	"Accept-Encoding", "Connection", "Content-Length", "Host", "If-Modified-Since", "If-None-Match",
 	"Range", "Te", "Trailer", "Transfer-Encoding", "Upgrade",

@@ -1,4 +1,4 @@
-package feed
+package egress
 
 import (
 	"errors"
@@ -17,7 +17,7 @@ func wantError(t *testing.T, what string, err error, want string) {
 
 // The guard is given addresses as text. Nothing is dialled.
 func TestGuard(t *testing.T) {
-	d := newDownloader()
+	c := NewClient(CheckAddr)
 	for address, want := range map[string]string{
 		"169.254.0.1:80":          "link-local",
 		"[::ffff:169.254.0.1]:80": "link-local",
@@ -27,11 +27,11 @@ func TestGuard(t *testing.T) {
 		"10.0.0.1:80":             "",
 		"[2001:db8::1]:443":       "",
 	} {
-		wantError(t, address, d.control("tcp", address, nil), want)
+		wantError(t, address, c.control("tcp", address, nil), want)
 	}
 	for _, p := range metadataServices {
-		wantError(t, p.String(), checkAddr(p.Addr()), "metadata")
-		wantError(t, "mapped "+p.String(), checkAddr(netip.AddrFrom16(p.Addr().As16())), "metadata")
+		wantError(t, p.String(), CheckAddr(p.Addr()), "metadata")
+		wantError(t, "mapped "+p.String(), CheckAddr(netip.AddrFrom16(p.Addr().As16())), "metadata")
 	}
 }
 
@@ -49,7 +49,7 @@ func TestCheckURL(t *testing.T) {
 		"http://[fe80::1%25eth0]/":                   "link-local",
 		"http://a/" + strings.Repeat("s3cret", 1000): "longer than",
 	} {
-		err := CheckURL(text)
+		err := Target{URL: text}.CheckURL()
 		wantError(t, text, err, want)
 		if err != nil && strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("a secret is in %q", err)
@@ -83,16 +83,28 @@ func TestRedact(t *testing.T) {
 		"https://token:@example.com/?dG9rZW4=":    "https://xxxxx@example.com/?xxxxx",
 		"https://me:p/w@example.com":              "xxxxx",
 	} {
-		if got := Redact(text); got != want {
+		if got := (Target{URL: text}).Redacted(); got != want {
 			t.Errorf("%s: got %s, want %s", text, got, want)
 		}
 	}
 }
 
 func TestDescribeHidesSecrets(t *testing.T) {
-	r := request{url: "https://me:hunter2@example.com/?key=a%2Fb%2Fc&v=4", authHeader: "Authorization: Bearer opensesame"}
-	got := r.redactError(errors.New(`404: hunter2 a/b/c a%2Fb%2Fc opensesame "/next?signature=zzz" ` + "\xff"))
+	target := Target{URL: "https://me:hunter2@example.com/?key=a%2Fb%2Fc&v=4", AuthHeader: "Authorization: Bearer opensesame"}
+	got := target.RedactError(errors.New(`404: hunter2 a/b/c a%2Fb%2Fc opensesame "/next?signature=zzz" ` + "\xff"))
 	if want := `404: xxxxx xxxxx xxxxx xxxxx "xxxxx" ?`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestSecretPath(t *testing.T) {
+	target := Target{URL: "ftp://hooks.example.com/T000/s3%2Fcret?key=word", SecretPath: true}
+	shown := "ftp://hooks.example.com/xxxxx?key=xxxxx"
+	wantError(t, "a wrong scheme", target.CheckURL(), shown)
+	if got := target.Redacted(); got != shown {
+		t.Errorf("got %s, want %s", got, shown)
+	}
+	if got, want := target.RedactError(errors.New("no /T000/s3%2Fcret here")), "no /xxxxx/xxxxx here"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
