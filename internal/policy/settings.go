@@ -16,9 +16,11 @@ import (
 // A Setting is one field of a [Policy] as people write it. Flags, the API and
 // the log all use these names and values.
 type Setting struct {
-	Name    string
-	Usage   string
-	Choices []string // every value, if there are only a few
+	Name         string
+	Label        string // a few plain words, for a form
+	Usage        string
+	Choices      []string // every value, if there are only a few
+	ChoiceLabels map[string]string
 
 	Value func(*Policy) string // the setting as a policy has it
 	set   func(*Policy, string) error
@@ -29,38 +31,39 @@ const none = "none"
 
 // Settings lists every setting, in the order for showing them.
 var Settings = []Setting{
-	enumSetting("default", "what happens to a client that no rule covers",
-		func(p *Policy) *Action { return &p.Default }, Allow, Deny),
-	enumSetting("precedence", "which of a covering allow and deny decides",
-		func(p *Policy) *Precedence { return &p.Precedence }, LongestPrefix, DenyWins),
-	newSetting("block-countries", "refuse clients from these countries, as ISO 3166 codes (ZZ is no country), or none",
+	enumSetting("default", "Clients that no rule covers", "what happens to a client that no rule covers",
+		func(p *Policy) *Action { return &p.Default }, choice(Allow, "Allow them"), choice(Deny, "Deny them (an allowlist)")),
+	enumSetting("precedence", "When an allow and a deny overlap", "which of a covering allow and deny decides",
+		func(p *Policy) *Precedence { return &p.Precedence }, choice(LongestPrefix, "The narrower rule wins"), choice(DenyWins, "The deny wins")),
+	newSetting("block-countries", "Denied countries", "refuse clients from these countries, as ISO 3166 codes (ZZ is no country), or none",
 		func(p *Policy) *[]Country { return &p.BlockCountries }, parseCountries, formatList),
-	newSetting("allow-countries", "refuse clients from all but these countries, or none",
+	newSetting("allow-countries", "The only allowed countries", "refuse clients from all but these countries, or none",
 		func(p *Policy) *[]Country { return &p.AllowCountries }, parseCountries, formatList),
-	newSetting("retention", "lifetime of a manual deny added without an expiry, such as 30d, or none",
+	newSetting("retention", "Lifetime of a deny rule", "lifetime of a manual deny added without an expiry, such as 30d, or none",
 		func(p *Policy) *time.Duration { return &p.Retention }, parseOptionalDuration, formatOptionalDuration),
-	newSetting("exempt-paths", "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
+	newSetting("exempt-paths", "Unfiltered paths", "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
 		func(p *Policy) *[]string { return &p.ExemptPaths }, parseExemptPaths, formatList),
-	enumSetting("deny-body", "how much a 403 tells the client",
-		func(p *Policy) *DenyBody { return &p.DenyBody }, BodyReason, BodyGeneric, BodyEmpty),
-	enumSetting("mode", "whether to refuse, only record what would be refused, or skip the scope",
-		func(p *Policy) *Mode { return &p.Mode }, Enforce, Observe, Off),
-	enumSetting("preflight", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
-		func(p *Policy) *Preflight { return &p.Preflight }, PreflightCheck, PreflightPass),
-	newSetting("rate-limit", "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
+	enumSetting("deny-body", "What a denied client is told", "how much a 403 tells the client",
+		func(p *Policy) *DenyBody { return &p.DenyBody },
+		choice(BodyReason, "The rule's reason"), choice(BodyGeneric, "Only that it is denied"), choice(BodyEmpty, "Nothing")),
+	enumSetting("mode", "Enforcement", "whether to refuse, only record what would be refused, or skip the scope",
+		func(p *Policy) *Mode { return &p.Mode }, choice(Enforce, "Enforce"), choice(Observe, "Only record"), choice(Off, "Off")),
+	enumSetting("preflight", "CORS preflights", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
+		func(p *Policy) *Preflight { return &p.Preflight }, choice(PreflightCheck, "Treat as any request"), choice(PreflightPass, "Skip limits and passwords")),
+	newSetting("rate-limit", "Rate limit", "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
 		func(p *Policy) *Rate { return &p.RateLimit }, ParseRate, Rate.String),
-	numberSetting("rate-ipv4-prefix", "how many leading bits of an IPv4 address make one client",
+	numberSetting("rate-ipv4-prefix", "Size of an IPv4 client", "how many leading bits of an IPv4 address make one client",
 		func(p *Policy) *int { return &p.RateIPv4Prefix }, 8, 32),
-	numberSetting("rate-ipv6-prefix", "how many leading bits of an IPv6 address make one client",
+	numberSetting("rate-ipv6-prefix", "Size of an IPv6 client", "how many leading bits of an IPv6 address make one client",
 		func(p *Policy) *int { return &p.RateIPv6Prefix }, 16, 128),
-	numberSetting("ban-after", "requests refused within the rate limit's window that earn a ban, or none",
+	numberSetting("ban-after", "Refusals before a ban", "requests refused within the rate limit's window that earn a ban, or none",
 		func(p *Policy) *int { return &p.BanAfter }, 0, MaxRateCount),
-	newSetting("ban-for", "length of a first ban",
+	newSetting("ban-for", "First ban", "length of a first ban",
 		func(p *Policy) *time.Duration { return &p.BanFor }, parse.Duration, parse.FormatDuration),
-	newSetting("ban-max", "length at which repeated bans stop doubling",
+	newSetting("ban-max", "Longest ban", "length at which repeated bans stop doubling",
 		func(p *Policy) *time.Duration { return &p.BanMax }, parse.Duration, parse.FormatDuration),
-	enumSetting("ban-scope", "where a ban lands: in this scope (a route's in its application) or the global one",
-		func(p *Policy) *BanScope { return &p.BanScope }, BanInOwnScope, BanGlobally),
+	enumSetting("ban-scope", "Where a ban applies", "where a ban lands: in this scope (a route's in its application) or the global one",
+		func(p *Policy) *BanScope { return &p.BanScope }, choice(BanInOwnScope, "Here"), choice(BanGlobally, "Everywhere")),
 }
 
 // Parse checks a value and returns its canonical form.
@@ -99,9 +102,10 @@ func (p *Policy) With(values map[string]string) (Policy, error) {
 }
 
 // newSetting ties a field of [Policy] to the functions that read and write its value.
-func newSetting[T any](name, usage string, field func(*Policy) *T, read func(string) (T, error), format func(T) string) Setting {
+func newSetting[T any](name, label, usage string, field func(*Policy) *T, read func(string) (T, error), format func(T) string) Setting {
 	return Setting{
 		Name:  name,
+		Label: label,
 		Usage: usage,
 		Value: func(p *Policy) string { return format(*field(p)) },
 		set: func(p *Policy, text string) (err error) {
@@ -111,17 +115,27 @@ func newSetting[T any](name, usage string, field func(*Policy) *T, read func(str
 	}
 }
 
-func enumSetting[W ~string](name, usage string, field func(*Policy) *W, choices ...W) Setting {
-	read := func(text string) (W, error) { return parse.Word("value", text, choices...) }
-	s := newSetting(name, usage, field, read, func(w W) string { return string(w) })
+type labelled[W ~string] struct {
+	word  W
+	label string
+}
+
+func choice[W ~string](word W, label string) labelled[W] { return labelled[W]{word, label} }
+
+func enumSetting[W ~string](name, label, usage string, field func(*Policy) *W, choices ...labelled[W]) Setting {
+	var words []W
+	read := func(text string) (W, error) { return parse.Word("value", text, words...) }
+	s := newSetting(name, label, usage, field, read, func(w W) string { return string(w) })
+	s.ChoiceLabels = map[string]string{}
 	for _, c := range choices {
-		s.Choices = append(s.Choices, string(c))
+		words, s.Choices = append(words, c.word), append(s.Choices, string(c.word))
+		s.ChoiceLabels[string(c.word)] = c.label
 	}
 	return s
 }
 
 // numberSetting writes 0 as none.
-func numberSetting(name, usage string, field func(*Policy) *int, least, most int) Setting {
+func numberSetting(name, label, usage string, field func(*Policy) *int, least, most int) Setting {
 	read := func(text string) (int, error) {
 		n, err := strconv.Atoi(strings.TrimPrefix(strings.TrimSpace(text), "/"))
 		if (err != nil && !isNone(text)) || n < least || n > most {
@@ -129,7 +143,7 @@ func numberSetting(name, usage string, field func(*Policy) *int, least, most int
 		}
 		return n, nil
 	}
-	return newSetting(name, usage, field, read, func(n int) string {
+	return newSetting(name, label, usage, field, read, func(n int) string {
 		if n == 0 {
 			return none
 		}

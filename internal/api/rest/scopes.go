@@ -33,9 +33,11 @@ func setPolicy(c *call, s *scope, in *policyChange) (*ipfv1.SetPolicyResponse, e
 }
 
 type setting struct {
-	Name    string   `json:"name"`
-	Usage   string   `json:"usage"`
-	Choices []string `json:"choices" doc:"Every value, if there are only a few."`
+	Name         string            `json:"name"`
+	Label        string            `json:"label" doc:"A few plain words, for a form."`
+	Usage        string            `json:"usage"`
+	Choices      []string          `json:"choices" doc:"Every value, if there are only a few."`
+	ChoiceLabels map[string]string `json:"choice_labels,omitempty"`
 }
 
 type action struct {
@@ -53,7 +55,7 @@ type settingList struct {
 func listSettings(*call, *none, *none) (*settingList, error) {
 	list := new(settingList)
 	for _, s := range policy.Settings {
-		list.Settings = append(list.Settings, setting{s.Name, s.Usage, append([]string{}, s.Choices...)})
+		list.Settings = append(list.Settings, setting{s.Name, s.Label, s.Usage, append([]string{}, s.Choices...), s.ChoiceLabels})
 	}
 	for _, a := range policy.ActionTable {
 		list.Actions = append(list.Actions, action{a.Action, ruleTypeOf(a.Action), a.Tone, a.Hint})
