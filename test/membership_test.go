@@ -170,7 +170,7 @@ func TestWrongSecretNeverJoins(t *testing.T) {
 	stranger.WaitLog("another cluster secret")
 	member.WaitLog("another cluster secret")
 	wantEmpty(t, stranger)
-	stranger.Ctl("rule", "list", "--timeout", "2s").Want(exitFailed, "does not hold the rules")
+	stranger.Ctl("rule", "list", "--timeout", "2s").Want(exitFailed, "does not hold the rules", "another cluster secret")
 	if status, err := member.Status(); err != nil || len(status.GetMembers()) != 1 {
 		t.Errorf("the status is %v, %v; want one member", status, err)
 	}

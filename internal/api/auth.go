@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"strings"
@@ -114,7 +115,7 @@ func (s *Service) Authorize(ctx context.Context, header, method string) (context
 	}
 	state := s.Node.State()
 	if state == nil {
-		return nil, errNotReady
+		return nil, errs.NotApplied.Errorf("the node does not hold the rules yet: %s", cmp.Or(s.Node.NotReady(), "try again"))
 	}
 	token, ok := state.Tokens.Authenticate(secret)
 	if !ok {

@@ -11,8 +11,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-var errNotReady = errs.NotApplied.Errorf("the node does not hold the rules yet, and its log says what it is waiting for")
-
 var errStopping = errs.NotApplied.Errorf("the node is stopping")
 
 // errorCodes ties each kind of error to its gRPC code.

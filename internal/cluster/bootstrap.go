@@ -40,7 +40,7 @@ func (n *Node) founder() string {
 // tryBootstrap starts a cluster if that falls to this node, given what each other node
 // that gossip knows has just said. If not, the error says what it waits for.
 func (n *Node) tryBootstrap(others []peerStatus) error {
-	present, unanimous := 1, true
+	voters, unanimous := 1, true
 	for _, d := range others {
 		m, _ := n.pool.Member(d.ID)
 		switch {
@@ -52,8 +52,9 @@ func (n *Node) tryBootstrap(others []peerStatus) error {
 			return refusal(fmt.Sprintf("--bootstrap-expect is %d here and %d at %s; they must agree", n.cfg.Expect, m.Expect, d.Addr))
 		case d.GetFounder() != n.self.ID:
 			unanimous = false
-		case m.Voter:
-			present++
+		}
+		if m.Voter {
+			voters++
 		}
 	}
 
@@ -63,10 +64,10 @@ func (n *Node) tryBootstrap(others []peerStatus) error {
 	switch {
 	case n.cfg.Expect == 0:
 		return errors.New("a cluster to join; to found one, start its first nodes with --bootstrap-expect")
+	case voters < n.cfg.Expect:
+		return fmt.Errorf("more nodes to found the cluster: %d of %d nodes are here", voters, n.cfg.Expect)
 	case n.founder() != n.self.ID:
 		return fmt.Errorf("node %s to found the cluster, once it sees %d voters", n.founder(), n.cfg.Expect)
-	case present < n.cfg.Expect:
-		return fmt.Errorf("more nodes: %d of %d are here", present, n.cfg.Expect)
 	case !unanimous || len(n.gossipPeers()) > len(others):
 		return errors.New("all the nodes to see each other")
 	case n.cfg.Expect == 1 && n.pool != nil &&

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/gossip"
@@ -48,11 +49,13 @@ func (n *Node) joinGossip(addrs []string) {
 	slices.Sort(addrs)
 	addrs = slices.Compact(addrs)
 	// One that is down takes seconds to fail, which must hold up neither the others nor Close.
-	done := make(chan struct{}, len(addrs))
-	for _, addr := range addrs {
+	results := make([]chan error, len(addrs))
+	for i, addr := range addrs {
+		results[i] = make(chan error, 1)
 		go func() {
-			defer func() { done <- struct{}{} }()
-			switch err := n.pool.Join(addr); {
+			err := n.pool.Join(addr)
+			results[i] <- err
+			switch {
 			case n.ctx.Err() != nil:
 			case errors.Is(err, gossip.ErrWrongKey):
 				n.throttled.Error("cannot join: IPF_CLUSTER_SECRET must be the same on every node", "address", addr, "cause", err)
@@ -61,12 +64,17 @@ func (n *Node) joinGossip(addrs []string) {
 			}
 		}()
 	}
-	for range addrs {
+	var strangers []string
+	for i, addr := range addrs {
 		select {
-		case <-done:
+		case err := <-results[i]:
+			if errors.Is(err, gossip.ErrWrongKey) {
+				strangers = append(strangers, addr)
+			}
 		case <-n.ctx.Done():
 		}
 	}
+	n.strangers.set(strings.Join(strangers, ", "))
 }
 
 // updateKnownPeers notes each member, and returns the gossip addresses of

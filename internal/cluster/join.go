@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
+	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -20,6 +21,7 @@ const cutOffAfter = 10 * time.Second
 // cluster, catches up, starts to enforce, and asks for its vote. From then on it
 // keeps the node listed as it is configured. It runs until the node closes.
 func (n *Node) runMembership() {
+	waiting := &waitLog{throttle: lograte.New(n.log, waitLogBurst, waitLogInterval)}
 	for {
 		newLeader := n.replica.LeaderChanged()
 		ctx, cancel := context.WithTimeout(n.ctx, 2*consensus.RPCTimeout)
@@ -35,8 +37,8 @@ func (n *Node) runMembership() {
 		}
 		if refused {
 			n.throttled.Error("this node cannot take part in the cluster", "cause", err)
-		} else if err != nil && n.State() == nil && time.Since(n.started) > time.Second {
-			n.throttled.Info("not ready; answering 503", "waiting_for", err)
+		} else if err != nil && n.State() == nil {
+			n.noteWaiting(err, waiting)
 		}
 		if silence := time.Since(n.Health().LastContact); silence > cutOffAfter && n.State() != nil {
 			n.throttled.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
@@ -70,7 +72,7 @@ func (n *Node) stepMembership(ctx context.Context) (settled bool, err error) {
 		}
 	}
 	if err := n.Sync(ctx); err != nil {
-		return false, fmt.Errorf("catching up with the leader: %w", err)
+		return false, fmt.Errorf("the leader's rules: %w", err)
 	}
 	if !listedRight {
 		if err := n.requestJoin(ctx, leader, true); err != nil {
@@ -101,7 +103,7 @@ func (n *Node) requestJoin(ctx context.Context, leader member, caughtUp bool) er
 		return err
 	}
 	if _, err = client.Join(ctx, req); err != nil {
-		return fmt.Errorf("joining through %s: %w", leader.Addr, fromPeerError(err))
+		return fmt.Errorf("admission by %s: %w", leader.Addr, fromPeerError(err))
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -171,6 +172,9 @@ func (w *network) dial(ctx context.Context, to member, protocol string) (net.Con
 	conn := tls.Client(w.track(raw), w.identity.clientConfig(to.ID, protocol))
 	if err := conn.HandshakeContext(ctx); err != nil {
 		_ = conn.Close()
+		if errors.As(err, new(x509.UnknownAuthorityError)) {
+			return nil, fmt.Errorf("%s has another cluster secret", to.Addr)
+		}
 		return nil, fmt.Errorf("%s did not prove to be node %s of this cluster: %w", to.Addr, to.ID, err)
 	}
 	return conn, nil

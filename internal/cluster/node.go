@@ -84,6 +84,8 @@ type Node struct {
 
 	membershipProblem atomicString // why the node is not a proper member
 	lagProblem        atomicString
+	waitingFor        atomicString // until the node has rules
+	strangers         atomicString // the seeds and members that have another secret
 	removed           atomic.Bool
 	cannotCallLeader  atomic.Bool
 }

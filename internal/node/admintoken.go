@@ -54,15 +54,20 @@ func loadOrMakeToken(path string) (string, error) {
 	}
 	// The file must be complete and synced before the cluster depends on it.
 	secret := auth.NewSecret()
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err := writeSynced(path+".new", secret+"\n"); err != nil {
+		return "", err
+	}
+	return secret, os.Rename(path+".new", path)
+}
+
+// writeSynced writes a file that only its owner may read.
+func writeSynced(path, text string) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
-		return "", err
+		return err
 	}
-	_, err = fmt.Fprintln(file, secret)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return "", err
-	}
-	return secret, os.Rename(file.Name(), path)
+	_, err = file.WriteString(text)
+	return errors.Join(err, file.Sync(), file.Close())
 }
 
 // reconcileToken runs once the node is ready. A token that was given but that

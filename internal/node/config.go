@@ -54,7 +54,8 @@ type config struct {
 
 	proxyCerts     []*certfile.Pair // none for plain text
 	proxyOptions   proxy.Options
-	managementCert *certfile.Pair // nil for plain text
+	managementCert *certfile.Pair  // the operator's, if there is one
+	ownCert        *ownCertificate // otherwise, if there is a cluster secret
 	drainTimeout   time.Duration
 
 	adminToken      string // empty if none was given
@@ -68,7 +69,8 @@ func (f *flags) resolve(logTo io.Writer) (c *config, err error) {
 		return nil, err
 	}
 	steps := []func(*config) error{
-		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveConnections, f.resolveAudit, f.resolveDNS,
+		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveManagementTLS,
+		f.resolveConnections, f.resolveAudit, f.resolveDNS,
 	}
 	for _, step := range steps {
 		if err := step(c); err != nil {
@@ -184,21 +186,6 @@ func (f *flags) resolveManagement(c *config) (err error) {
 	if c.grpc, err = parseEndpoint("--grpc-addr", f.grpcAddr, f.bind, 7091); err != nil {
 		return err
 	}
-	if (f.managementCert == "") != (f.managementKey == "") {
-		return errors.New("--management-cert and --management-key go together")
-	}
-	if f.managementCert != "" {
-		if c.managementCert, err = certfile.Load(f.managementCert, f.managementKey); err != nil {
-			return fmt.Errorf("--management-cert: %w", err)
-		}
-	}
-	for _, e := range []endpoint{c.admin, c.grpc} {
-		if e.addr.IsValid() && !e.addr.Addr().IsLoopback() && c.managementCert == nil && !f.insecureManagement {
-			return fmt.Errorf("%s %s is off loopback, where tokens would cross the network in plain text; "+
-				"set --management-cert and --management-key, bind it to 127.0.0.1, or pass --insecure-management", e.flag, e.addr)
-		}
-	}
-
 	if c.adminToken, err = f.readSecret("IPF_ADMIN_TOKEN", "--admin-token-file", f.adminTokenFile); err != nil || c.adminToken == "" {
 		return err
 	}
@@ -220,7 +207,7 @@ func (f *flags) resolveCluster(c *config) (err error) {
 	if cc.LogStore, err = f.storeKind(); err != nil {
 		return err
 	}
-	if cc.Secret, err = f.readSecret("IPF_CLUSTER_SECRET", "--cluster-secret-file", f.clusterSecretFile); err != nil {
+	if cc.Secret, err = f.clusterSecret(); err != nil {
 		return err
 	}
 	switch {
@@ -237,9 +224,7 @@ func (f *flags) resolveCluster(c *config) (err error) {
 	case cc.NonVoter && cc.Expect > 0:
 		return errors.New("--non-voter and --bootstrap-expect exclude each other: only voters found a cluster")
 	case cc.Secret == "" && (len(cc.Seeds) > 0 || cc.Expect > 1 || cc.NonVoter):
-		return errors.New("a cluster needs IPF_CLUSTER_SECRET or --cluster-secret-file, the same on every node; make one with: openssl rand -hex 32")
-	case cc.Secret != "" && len(cc.Secret) < cluster.MinSecretLen:
-		return fmt.Errorf("the cluster secret must have %d characters or more; make one with: openssl rand -hex 32", cluster.MinSecretLen)
+		return errors.New(`a cluster needs IPF_CLUSTER_SECRET or --cluster-secret-file, the same on every node; "ipf-node init" makes one`)
 	}
 	for _, seed := range cc.Seeds {
 		if _, _, err := splitAddress(seed); err != nil {
@@ -276,6 +261,15 @@ func (f *flags) resolveClusterAddrs(cc *cluster.Config) error {
 	cc.ListenAddr, cc.GossipAddr = raft.addr.String(), gossip.addr
 	cc.Advertise, err = advertisedHost(f.advertise, raft)
 	return err
+}
+
+// clusterSecret returns the cluster secret, or "".
+func (f *flags) clusterSecret() (string, error) {
+	secret, err := f.readSecret("IPF_CLUSTER_SECRET", "--cluster-secret-file", f.clusterSecretFile)
+	if secret != "" && len(secret) < cluster.MinSecretLen {
+		return "", fmt.Errorf(`the cluster secret must have %d characters or more; "ipf-node init" makes one`, cluster.MinSecretLen)
+	}
+	return secret, err
 }
 
 // readSecret returns a secret from its variable or its file, or "".

@@ -113,14 +113,14 @@ func advertisedHost(given string, bound endpoint) (string, error) {
 	if !bound.addr.Addr().IsUnspecified() {
 		return bound.host, nil
 	}
-	all, err := net.InterfaceAddrs()
+	all, err := interfaceAddrs()
 	if err != nil {
 		return "", fmt.Errorf("set --advertise: %w", err)
 	}
 	var candidates []string
-	for _, a := range all {
-		if p, err := netip.ParsePrefix(a.String()); err == nil && p.Addr().IsGlobalUnicast() && p.Addr().Is4() == bound.addr.Addr().Is4() {
-			candidates = append(candidates, p.Addr().String())
+	for _, addr := range all {
+		if addr.Is4() == bound.addr.Addr().Is4() {
+			candidates = append(candidates, addr.String())
 		}
 	}
 	if len(candidates) != 1 {
@@ -128,4 +128,15 @@ func advertisedHost(given string, bound endpoint) (string, error) {
 			bound.flag, cmp.Or(strings.Join(candidates, ", "), "none"))
 	}
 	return candidates[0], nil
+}
+
+// interfaceAddrs returns the addresses at which other machines may reach this one.
+func interfaceAddrs() (addrs []netip.Addr, _ error) {
+	all, err := net.InterfaceAddrs()
+	for _, a := range all {
+		if p, err := netip.ParsePrefix(a.String()); err == nil && p.Addr().IsGlobalUnicast() {
+			addrs = append(addrs, p.Addr())
+		}
+	}
+	return addrs, err
 }

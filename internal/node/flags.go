@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
@@ -17,6 +19,8 @@ import (
 
 // flags holds the command line as it was typed.
 type flags struct {
+	envFile string
+
 	dataDir, logStore, name, bind                string
 	proxyAddr, checkAddr, envoyAddr              string
 	adminAddr, grpcAddr, clusterAddr, gossipAddr string
@@ -40,6 +44,7 @@ type flags struct {
 	snapshotEvery                uint64
 
 	adminTokenFile, managementCert, managementKey string
+	managementNames                               []string
 	resetAdminToken, insecureManagement           bool
 
 	resolver                  string
@@ -59,6 +64,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.SortFlags = false
 	s.SetOutput(io.Discard)
 
+	s.StringVar(&f.envFile, "env-file", "", "`FILE` of IPF_ variables, as init writes it; flags and the environment win")
 	s.StringVar(&f.dataDir, "data-dir", "./ipf-data", "`FOLDER` for the log and snapshots")
 	s.StringVar(&f.logStore, "log-store", "", "`STORE` for the log of a new data folder: bolt (the default) or wal, which is faster")
 	s.StringVar(&f.name, "name", "", "`NAME` shown in the cluster's status (default: the host name)")
@@ -94,8 +100,9 @@ func (f *flags) define() *pflag.FlagSet {
 
 	s.StringVar(&f.adminTokenFile, "admin-token-file", "", "`FILE` that holds the first admin token")
 	s.BoolVar(&f.resetAdminToken, "reset-admin-token", false, `make this node's admin token the cluster's token named "admin"`)
-	s.StringVar(&f.managementCert, "management-cert", "", "PEM certificate `FILE` for the admin and gRPC listeners")
+	s.StringVar(&f.managementCert, "management-cert", "", "PEM certificate `FILE` for the admin and gRPC listeners (default: one made from the cluster secret)")
 	s.StringVar(&f.managementKey, "management-key", "", "PEM key `FILE` for --management-cert")
+	s.StringSliceVar(&f.managementNames, "management-names", nil, "further `NAMES` and addresses for the certificate that the node makes, such as a load balancer's")
 	s.BoolVar(&f.insecureManagement, "insecure-management", false, "serve management without TLS even off loopback")
 
 	s.StringVar(&f.resolver, "resolver", "", "`HOST:PORT` of the DNS server for the host names in lists (default: the system's)")
@@ -113,13 +120,18 @@ func (f *flags) define() *pflag.FlagSet {
 
 // parse reads the arguments, then a variable for each flag that they left out.
 func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) string) (err error) {
-	f.getenv = getenv
 	if err := set.Parse(args); err != nil {
 		return err
 	}
 	if set.NArg() > 0 {
 		return fmt.Errorf("unexpected argument %q; lists are separated by commas, and a switch is turned off with =false", set.Arg(0))
 	}
+	if f.envFile = cmp.Or(f.envFile, strings.TrimSpace(getenv("IPF_ENV_FILE"))); f.envFile != "" {
+		if getenv, err = withEnvFile(getenv, f.envFile); err != nil {
+			return fmt.Errorf("--env-file: %w", err)
+		}
+	}
+	f.getenv = getenv
 	set.VisitAll(func(flag *pflag.Flag) {
 		for _, name := range variablesFor(flag.Name) {
 			value := strings.TrimSpace(getenv(name))
@@ -135,6 +147,15 @@ func (f *flags) parse(set *pflag.FlagSet, args []string, getenv func(string) str
 		}
 	})
 	return err
+}
+
+// withEnvFile returns a getenv that falls back on the variables in a file.
+func withEnvFile(getenv func(string) string, path string) (func(string) string, error) {
+	vars, badLine, err := textfile.ReadVariables(path)
+	if badLine > 0 {
+		err = fmt.Errorf("%s, line %d: want NAME=VALUE, or a comment that starts with #", path, badLine)
+	}
+	return func(name string) string { return cmp.Or(strings.TrimSpace(getenv(name)), vars[name]) }, err
 }
 
 // variablesFor returns the variables that stand for a flag; the first set wins.

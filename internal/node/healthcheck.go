@@ -1,8 +1,10 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -42,7 +44,7 @@ func (f *flags) readinessURL() (string, error) {
 		host = netip.AddrFrom4([4]byte{127, 0, 0, 1}) // a listener on [::] takes IPv4 too
 	}
 	target := url.URL{Scheme: "http", Host: netip.AddrPortFrom(host, admin.addr.Port()).String(), Path: "/readyz"}
-	if f.managementCert != "" {
+	if f.managementCert != "" || (!host.IsLoopback() && !f.insecureManagement) {
 		target.Scheme = "https"
 	}
 	return target.String(), nil
@@ -65,7 +67,9 @@ func checkReady(ctx context.Context, target string) error {
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
-		return fmt.Errorf("%s answers %d", target, resp.StatusCode)
+		var answer probeAnswer
+		_ = json.NewDecoder(io.LimitReader(resp.Body, 64<<10)).Decode(&answer) // older nodes give no reason
+		return fmt.Errorf("%s answers %d: %s", target, resp.StatusCode, cmp.Or(answer.Reason, http.StatusText(resp.StatusCode)))
 	}
 	return nil
 }

@@ -27,6 +27,8 @@ const usage = `ipf-node stores IP rules in a Raft cluster and enforces them on H
 
 Usage:
   ipf-node [flags]
+  ipf-node init [--dir FOLDER] [HOST...]         write a new cluster's secrets and settings
+  ipf-node ca [flags]                            print the CA for "ipfctl --ca-file", given the secret
   ipf-node recover [--data-dir FOLDER] [--yes]   after the loss of a majority for good
   ipf-node convert [--data-dir FOLDER] --log-store bolt|wal
                                                  move a stopped node's log to the other store
@@ -36,9 +38,8 @@ Examples:
   # One durable node on loopback, in front of a backend.
   ipf-node --upstream localhost:3000
 
-  # Each of three nodes, with IPF_CLUSTER_SECRET and IPF_ADMIN_TOKEN set.
-  ipf-node --bind 10.0.0.1 --join 10.0.0.1,10.0.0.2,10.0.0.3 --bootstrap-expect 3 \
-    --management-cert node.crt --management-key node.key
+  # A cluster of three. This prints what to run on each host.
+  ipf-node init 10.0.0.1 10.0.0.2 10.0.0.3
 
 Flags:
 %s
@@ -51,10 +52,13 @@ the default; ":PORT" is every interface. Secrets are only variables or files:
 
 // Main runs a node until ctx ends, and returns the exit code.
 func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	if len(args) > 0 && args[0] == "init" {
+		return initCluster(args[1:], stdout, stderr)
+	}
 	var f flags
 	set := f.define()
 	command, confirmed := "", false
-	if len(args) > 0 && slices.Contains([]string{"recover", "convert", "healthcheck"}, args[0]) {
+	if len(args) > 0 && slices.Contains([]string{"recover", "convert", "healthcheck", "ca"}, args[0]) {
 		command, args = args[0], args[1:]
 	}
 	if command == "recover" {
@@ -74,6 +78,8 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return convertFolder(&f, stdout, stderr)
 	case err == nil && command == "healthcheck":
 		return healthcheck(ctx, &f, stdout, stderr)
+	case err == nil && command == "ca":
+		return printCA(&f, stdout, stderr)
 	}
 
 	var cfg *config

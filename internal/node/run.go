@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
@@ -47,8 +48,14 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	service.Audit = audit.New(c.audit)
 	service.ServePeers()
 	defer background(service.Audit.Run)()
-	servers := c.servers(service, probes, func() bool {
-		return ctx.Err() == nil && (node.Current() || (c.filter.Disabled && c.filter.Upstream != ""))
+	servers := c.servers(service, probes, func() string {
+		switch {
+		case ctx.Err() != nil:
+			return "the node is stopping"
+		case c.filter.Disabled && c.filter.Upstream != "":
+			return ""
+		}
+		return node.NotReady()
 	})
 	if servers, err = c.bind(servers); err != nil {
 		return err
@@ -141,6 +148,9 @@ func (c *config) logListening(node *cluster.Node, servers []*server) {
 		attrs = append(attrs, slog.String("cluster", raft), slog.String("gossip", gossip))
 	}
 	c.log.LogAttrs(context.Background(), slog.LevelInfo, "listening", attrs...)
+	if c.ownCert != nil {
+		c.log.Info(`management takes TLS with the node's own certificate; "ipf-node ca" prints its CA`, "names", strings.Join(c.ownCert.hosts, ","))
+	}
 	if c.filter.Disabled {
 		c.log.Warn("filtering is turned off: this node refuses nothing")
 	}

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -48,7 +49,7 @@ func (s *server) run() error {
 }
 
 // servers returns the servers that are not turned off.
-func (c *config) servers(service *api.Service, probes *health.Server, ready func() bool) []*server {
+func (c *config) servers(service *api.Service, probes *health.Server, notReady func() string) []*server {
 	c.filter.Limiter, c.filter.Audit, c.filter.Stats = service.Limiter, service.Audit, service.Stats
 	c.filter.State = func() *policy.State {
 		if state := service.Node.State(); state != nil {
@@ -70,7 +71,7 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 	}
 
 	metricsHandler := metrics.Handler(metrics.Sources{
-		Node: service.Node, Ready: ready, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
+		Node: service.Node, Ready: func() bool { return notReady() == "" }, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
 		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory,
 		Pools: []*connlimit.Pool{c.pools.proxy, c.pools.check, c.pools.envoy, c.pools.admin, c.pools.grpc},
 	})
@@ -79,8 +80,8 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: relay.Serve, shutdown: relay.Shutdown},
 		{name: "check", endpoint: c.check, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown},
 		grpcServer("envoy", c.envoy, c.pools.envoy, envoy),
-		httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, metricsHandler, ready, c.log), managementTLS),
-		grpcServer("grpc", c.grpc, c.pools.grpc, api.NewGRPCServer(service, probes, managementTLS)),
+		c.ownCert.protect(httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, metricsHandler, notReady, c.log), managementTLS), "http/1.1"),
+		c.ownCert.protect(grpcServer("grpc", c.grpc, c.pools.grpc, api.NewGRPCServer(service, probes, managementTLS)), "h2"),
 	}
 	// The shipped proxy configurations and ipfctl's defaults use loopback, without TLS.
 	if at, ok := c.check.loopback(); ok {
@@ -90,7 +91,7 @@ func (c *config) servers(service *api.Service, probes *health.Server, ready func
 		all = append(all, grpcServer("envoy_local", at, c.pools.envoy, envoy))
 	}
 	if at, ok := c.grpc.loopback(); ok {
-		all = append(all, grpcServer("grpc_local", at, c.pools.grpc, api.NewGRPCServer(service, probes, nil)))
+		all = append(all, c.ownCert.protect(grpcServer("grpc_local", at, c.pools.grpc, api.NewGRPCServer(service, probes, nil)), "h2"))
 	}
 	return slices.DeleteFunc(all, func(s *server) bool { return !s.endpoint.addr.IsValid() })
 }
@@ -142,27 +143,33 @@ func unbind(servers []*server) (err error) {
 	return err
 }
 
-// newAdminServer serves the console, the REST API, the metrics and the probes. ready
-// says whether the node should be sent traffic.
-func newAdminServer(service *api.Service, metrics http.Handler, ready func() bool, log *slog.Logger) *http.Server {
-	answer := func(w http.ResponseWriter, code int, status string) {
+// A probeAnswer is the body of /healthz and /readyz.
+type probeAnswer struct {
+	Status string `json:"status"`
+	Reason string `json:"reason,omitempty"`
+}
+
+// newAdminServer serves the console, the REST API, the metrics and the probes. notReady
+// says why the node should be sent no traffic, or returns "".
+func newAdminServer(service *api.Service, metrics http.Handler, notReady func() string, log *slog.Logger) *http.Server {
+	answer := func(w http.ResponseWriter, code int, body probeAnswer) {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Cache-Control", "no-store")
 		w.WriteHeader(code)
-		fmt.Fprintf(w, "{\"status\":%q}\n", status)
+		_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/", console.Handler())
 	mux.Handle(rest.Prefix+"/", rest.Handler(service))
 	for _, path := range []string{"/healthz", "/health"} {
-		mux.HandleFunc("GET "+path, func(w http.ResponseWriter, _ *http.Request) { answer(w, http.StatusOK, "ok") })
+		mux.HandleFunc("GET "+path, func(w http.ResponseWriter, _ *http.Request) { answer(w, http.StatusOK, probeAnswer{Status: "ok"}) })
 	}
 	mux.Handle("GET /metrics", metrics)
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if ready() {
-			answer(w, http.StatusOK, "ready")
+		if reason := notReady(); reason == "" {
+			answer(w, http.StatusOK, probeAnswer{Status: "ready"})
 		} else {
-			answer(w, http.StatusServiceUnavailable, "not ready")
+			answer(w, http.StatusServiceUnavailable, probeAnswer{Status: "not ready", Reason: reason})
 		}
 	})
 	return &http.Server{

@@ -22,7 +22,7 @@ func (c *config) welcome(out io.Writer, state *policy.State, servers []*server) 
 	if c.cluster.Secret != "" || c.managementCert != nil || !addrs["proxy"].Addr().IsLoopback() || !addrs["grpc"].Addr().IsLoopback() {
 		return
 	}
-	ctl := ipfctlCommand()
+	ctl := commandFor("ipfctl")
 	if addr := addrs["grpc"].String(); addr != "127.0.0.1:7091" {
 		ctl += " --addr " + addr
 	}
@@ -45,16 +45,16 @@ The console is at http://%[4]s/. Sign in with %s.
 `, state.RuleCount(), ctl, addrs["proxy"], addrs["admin"], token)
 }
 
-// ipfctlCommand returns how to run ipfctl, going by how this program was run.
-func ipfctlCommand() string {
+// commandFor returns how to run "ipfctl" or "ipf-node", going by how this program was run.
+func commandFor(program string) string {
 	if filepath.Base(os.Args[0]) == "node" && strings.Contains(os.Args[0], "go-build") {
-		return "go run ./cmd/ipfctl"
+		return "go run ./cmd/" + strings.TrimPrefix(program, "ipf-")
 	}
-	beside := strings.TrimSuffix(os.Args[0], filepath.Base(os.Args[0])) + "ipfctl"
+	beside := strings.TrimSuffix(os.Args[0], filepath.Base(os.Args[0])) + program
 	if _, err := exec.LookPath(beside); err == nil {
 		return shellQuote(beside)
 	}
-	return "ipfctl"
+	return program
 }
 
 func shellQuote(word string) string {

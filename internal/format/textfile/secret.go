@@ -14,21 +14,12 @@ const MaxSecretFile = 64 << 10
 // ReadSecret returns the one line of text in a file, less the space around it.
 // Errors name the file and never quote its content.
 func ReadSecret(path string) (string, error) {
-	f, err := os.Open(path)
+	text, whole, err := readSmall(path, MaxSecretFile)
 	if err != nil {
 		return "", err
 	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxSecretFile+1))
-	if err != nil {
-		return "", err
-	}
-	if len(data) > MaxSecretFile {
+	if !whole {
 		return "", fmt.Errorf("%s is larger than %d KiB: want one line with the secret", path, MaxSecretFile>>10)
-	}
-	text, err := Decode(data)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	secret := strings.TrimFunc(text, IsBlank)
 	switch {
@@ -38,6 +29,23 @@ func ReadSecret(path string) (string, error) {
 		return "", fmt.Errorf("%s has several lines: want one, with only the secret", path)
 	}
 	return secret, nil
+}
+
+// readSmall decodes a file, unless it has more than limit bytes.
+func readSmall(path string, limit int) (text string, whole bool, _ error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", false, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
+	if err != nil || len(data) > limit {
+		return "", false, err
+	}
+	if text, err = Decode(data); err != nil {
+		return "", false, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, true, nil
 }
 
 // IsBlank reports whether r is a space, an invisible mark that came along in a
