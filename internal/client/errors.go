@@ -2,7 +2,6 @@ package client
 
 import (
 	"cmp"
-	"strings"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
@@ -50,21 +49,4 @@ func causeOf(st *status.Status) (cause string, notApplied bool) {
 		}
 	}
 	return st.Message(), false
-}
-
-// describeDialError rewords gRPC's message for a failed connection. gRPC gives only text here, and
-// nothing but our message depends on it.
-func describeDialError(message string) string {
-	message = strings.TrimPrefix(message, "connection error: desc = ")
-	message = strings.TrimSuffix(strings.TrimPrefix(message, `"`), `"`)
-	switch {
-	case strings.Contains(message, "connection refused"):
-		return "connection refused"
-	case strings.Contains(message, "does not look like a TLS handshake"):
-		return "it does not use TLS"
-	case strings.Contains(message, "server preface"):
-		return "it does not answer as gRPC: another service has that port, or the node needs --tls"
-	}
-	message = strings.TrimPrefix(message, "transport: ")
-	return strings.TrimPrefix(message, "Error while dialing: ")
 }

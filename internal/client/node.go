@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode"
 
@@ -77,6 +78,8 @@ type node struct {
 	addr string
 	tls  *tls.Config
 	conn *grpc.ClientConn
+
+	handshake *atomic.Pointer[error] // of conn; see observedCredentials
 }
 
 // connect returns a connection on which a call is sent, or fails, at once. If the
@@ -87,6 +90,7 @@ func (n *node) connect(ctx context.Context, timeout time.Duration) (*grpc.Client
 	if n.conn == nil {
 		// With passthrough, package net resolves the name and tries each address.
 		target := url.URL{Scheme: "passthrough", Path: "/" + n.addr}
+		n.handshake = new(atomic.Pointer[error])
 		conn, err := grpc.NewClient(target.String(), n.dialOptions()...)
 		if err != nil {
 			return nil, err
@@ -120,7 +124,7 @@ func (n *node) dialOptions() []grpc.DialOption {
 		creds = credentials.NewTLS(n.tls)
 	}
 	opts := []grpc.DialOption{
-		grpc.WithTransportCredentials(creds),
+		grpc.WithTransportCredentials(observedCredentials{creds, n.handshake}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponse)),
 	}
 	if isLocal(n.addr) {

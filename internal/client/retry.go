@@ -46,7 +46,8 @@ type retryState struct {
 
 type attemptError struct {
 	text        string
-	unreachable bool // the connection failed
+	unreachable bool   // the connection failed
+	advice      string // what to do, if the node runs but TLS is at fault
 }
 
 // retry goes round the nodes until one accepts or refuses the call, or time is up.
@@ -73,7 +74,8 @@ func (c *Client) retry(ctx context.Context, write bool, send sendFunc) error {
 			c.next = (c.next + 1) % len(c.nodes)
 		}
 		allUnreachable := !slices.ContainsFunc(r.lastErrors, func(f attemptError) bool { return !f.unreachable })
-		if allUnreachable && !c.reached && time.Since(start) >= unreachableAfter {
+		allHopeless := !slices.ContainsFunc(r.lastErrors, func(f attemptError) bool { return f.advice == "" })
+		if !c.reached && (allHopeless || allUnreachable && time.Since(start) >= unreachableAfter) {
 			break
 		}
 		select {
@@ -124,7 +126,7 @@ func (r *retryState) attempt(ctx context.Context, conn *grpc.ClientConn) (done b
 		r.lastErrors[r.next] = attemptError{text: cause}
 		return false, nil
 	case !sent:
-		r.lastErrors[r.next] = attemptError{text: describeDialError(st.Message()), unreachable: true}
+		r.lastErrors[r.next] = r.nodes[r.next].diagnose(ctx, st.Message())
 	case st.Code() == codes.DeadlineExceeded:
 		r.lastErrors[r.next] = attemptError{text: "no answer in time"}
 	default:
@@ -141,14 +143,21 @@ func (r *retryState) failure(ctx context.Context) error {
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return &Error{Code: codes.Canceled, Message: "interrupted", MaybeApplied: r.maybeApplied}
 	}
-	var parts []string
+	var parts, advice []string
 	for i, n := range r.nodes {
-		parts = append(parts, fmt.Sprintf("%s (%s)", n.addr, cmp.Or(r.lastErrors[i].text, "no time to try it")))
+		last := r.lastErrors[i]
+		parts = append(parts, fmt.Sprintf("%s (%s)", n.addr, cmp.Or(last.text, "no time to try it")))
+		if last.advice != "" && !slices.Contains(advice, last.advice) {
+			advice = append(advice, last.advice)
+		}
 	}
-	nodes := strings.Join(parts, ", ")
-	message := fmt.Sprintf("no success within %s at %s", r.cfg.Timeout, nodes)
+	report := strings.Join(append([]string{strings.Join(parts, ", ")}, advice...), "; ")
+	message := fmt.Sprintf("no success within %s at %s", r.cfg.Timeout, report)
 	if !r.reached {
-		message = fmt.Sprintf("cannot connect to %s; is the node running?", nodes)
+		message = "cannot connect to " + report
+		if len(advice) == 0 {
+			message += "; is the node running?"
+		}
 	}
 	return &Error{Code: codes.Unavailable, Message: message, MaybeApplied: r.maybeApplied}
 }
