@@ -1,16 +1,16 @@
-# Three nodes on one machine. Run "make image", and put IPF_CLUSTER_SECRET and
-# IPF_ADMIN_TOKEN in a file .env beside this one. See docs/guides/deploy.md.
+# Three nodes on one machine. Run "make image" and "ipf-node init", and copy its
+# secrets.env to a file .env beside this one. See docs/guides/deploy.md.
 
 x-environment: &environment
-  IPF_CLUSTER_SECRET: ${IPF_CLUSTER_SECRET:?make one with openssl rand -hex 32}
-  IPF_ADMIN_TOKEN: ${IPF_ADMIN_TOKEN:?make one with openssl rand -hex 32}
+  IPF_CLUSTER_SECRET: ${IPF_CLUSTER_SECRET:?make one with ipf-node init}
+  IPF_ADMIN_TOKEN: ${IPF_ADMIN_TOKEN:?make one with ipf-node init}
   IPF_JOIN: node1,node2,node3
   IPF_BOOTSTRAP_EXPECT: "3"
   IPF_UPSTREAM: ${IPF_UPSTREAM:-}
   # Trust the network's gateway only if nothing but your proxy can reach the ports:
   # every connection that Docker relays comes from that address.
   IPF_TRUSTED_PROXIES: ${IPF_TRUSTED_PROXIES:-none}
-  # Plain text, for this network and the host's loopback alone.
+  # Plain text as well as TLS, for this network and the host's loopback alone.
   IPF_ADMIN_ADDR: ":7090"
   IPF_GRPC_ADDR: ":7091"
   IPF_INSECURE_MANAGEMENT: "true"

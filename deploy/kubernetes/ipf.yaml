@@ -1,5 +1,6 @@
 # Three nodes, for Kubernetes 1.30 or later. This file has not been run on a cluster.
-# It needs the Secret "ipf" and your own image: see docs/guides/deploy.md.
+# It needs the Secret "ipf", from "ipf-node init", and your own image:
+# see docs/guides/deploy.md.
 
 # How the nodes find each other. None is ready until all three have met, so the name
 # must list those that are not.

@@ -9,6 +9,8 @@ rule_files:
 
 scrape_configs:
   - job_name: ipf
-    # scheme: https  # for nodes with --management-cert
+    # Off loopback, or with --management-cert. "ipf-node ca" prints the CA of a node's own.
+    # scheme: https
+    # tls_config: {ca_file: ipf-ca.pem}
     static_configs:
       - targets: ["127.0.0.1:7090"]

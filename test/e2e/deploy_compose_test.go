@@ -37,7 +37,7 @@ func newComposed(t *testing.T, project string) *composed {
 	}
 	c.command = append(c.command, "--project-name", project, "--file", "../../deploy/docker/compose.yaml", "--env-file", writeTemp(t, "env", ""))
 	c.env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "IPF_") })
-	if out, err := c.try("config"); err == nil || !strings.Contains(out, "openssl rand") {
+	if out, err := c.try("config"); err == nil || !strings.Contains(out, "ipf-node init") {
 		t.Fatalf("with no secrets set, want advice on making them; got %v: %s", err, out)
 	}
 

@@ -89,6 +89,7 @@ func testPackagedHost(t *testing.T, root string) {
 	cert := certtest.Write(t, "node.example.com")
 	for name, tls := range map[string][]string{
 		"management on loopback": nil,
+		"its own certificate":    {"#IPF_ADMIN_ADDR", "##", "#IPF_GRPC_ADDR", "##"},
 		"management with TLS":    {"#IPF_ADMIN_ADDR", "##", "#IPF_GRPC_ADDR", "##", "#IPF_MANAGEMENT_CERT=/etc/ipf/node.crt", "IPF_MANAGEMENT_CERT=" + cert.Cert, "#IPF_MANAGEMENT_KEY=/etc/ipf/node.key", "IPF_MANAGEMENT_KEY=" + cert.Key},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -22,7 +22,7 @@ func TestTutorial(t *testing.T) {
 	if len(steps) < 25 {
 		t.Fatalf("found only %d commands", len(steps))
 	}
-	for _, tool := range []string{"curl", "openssl", "python3"} {
+	for _, tool := range []string{"curl", "python3"} {
 		needTool(t, tool)
 	}
 	sh := startReadersShell(t)
