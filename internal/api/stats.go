@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -39,6 +41,17 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 		sum.Notes = []string{"many clients are named in forwarding headers from " + shown + ", and all are judged and banned as that address. " +
 			"If it is your own proxy or CDN, add it to --trusted-proxies on every node, and see that --client-ip reads its header. " +
 			"If not, leave it out: anyone can send such headers."}
+	}
+	for _, sender := range slices.Concat(sum.GetBusiestClients(), sum.GetBusiestNetworks()) {
+		if p, _, err := netaddr.ParsePrefix(sender.GetTarget()); err == nil {
+			sender.Country = state.Country(p.Addr()).String()
+			sender.Asn, sender.AsName = describeASN(state, state.ASN(p.Addr()))
+		}
+	}
+	for _, sender := range sum.GetBusiestAsns() {
+		if asn, err := policy.ParseASN(sender.GetTarget()); err == nil {
+			sender.Asn, sender.AsName = describeASN(state, asn)
+		}
 	}
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,9 +19,10 @@ const maxTimeRows = 12
 func (p *program) statsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "stats",
-		Short: "Show the cluster's traffic, and who is refused most",
-		Long: `Show the requests of all nodes over time, by country and by application, and the
-clients, autonomous systems and rules behind most refusals. A node's counts start afresh when it does.
+		Short: "Show the cluster's traffic, who sends most, and who is refused most",
+		Long: `Show the requests of all nodes over time, by country and by application; the
+busiest clients, networks (/24 or /48) and autonomous systems, allowed or not; and the
+clients, autonomous systems and rules behind most refusals.
 
 Denied is 403 and limited is 429. Rejected is any other refusal, such as for a
 wrong password or a malformed request.`,
@@ -70,6 +72,9 @@ func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 
 	p.showTrafficOf("COUNTRY", resp.GetCountries(), top)
 	p.showTrafficOf("APP", resp.GetApps(), top)
+	p.showBusiest("BUSIEST CLIENT", resp.GetBusiestClients(), resp.GetTotal())
+	p.showBusiest("BUSIEST NETWORK", resp.GetBusiestNetworks(), resp.GetTotal())
+	p.showBusiest("BUSIEST ASN", resp.GetBusiestAsns(), resp.GetTotal())
 	if len(resp.GetClients()) > 0 {
 		p.printLine("")
 		columns := []string{"CLIENT", "COUNTRY", "REFUSED"}
@@ -102,6 +107,33 @@ func (p *program) showStats(resp *ipfv1.GetStatsResponse, top int) {
 		}
 		t.flush()
 	}
+}
+
+// showBusiest shows a ranking of senders, with the share that each has of all requests.
+func (p *program) showBusiest(column string, senders []*ipfv1.TopSender, total *ipfv1.Traffic) {
+	if len(senders) == 0 {
+		return
+	}
+	all := total.GetAllowed() + total.GetDenied() + total.GetLimited() + total.GetRejected()
+	columns := []string{column, "REQUESTS", "SHARE", "REFUSED"}
+	if slices.ContainsFunc(senders, func(s *ipfv1.TopSender) bool { return origin(s) != "" }) {
+		columns = append(columns, "FROM")
+	}
+	p.printLine("")
+	t := p.table(columns...)
+	for _, s := range senders {
+		share := fmt.Sprintf("%.1f%%", 100*float64(s.GetRequests())/float64(all))
+		t.row([]string{s.GetTarget(), formatNumber(s.GetRequests()), share, formatNumber(s.GetRefused()), origin(s)}[:len(columns)]...)
+	}
+	t.flush()
+}
+
+// origin returns what the country and ASN tables add to a sender's name.
+func origin(s *ipfv1.TopSender) string {
+	if s.GetTarget() == formatASN(s.GetAsn(), "") {
+		return s.GetAsName()
+	}
+	return strings.TrimSpace(s.GetCountry() + " " + formatASN(s.GetAsn(), s.GetAsName()))
 }
 
 // showTrafficOf shows a ranking, unless nothing in it has a name.

@@ -124,7 +124,7 @@ var stepBuffers = sync.Pool{New: func() any { return new([3]policy.Step) }}
 func (f *Filter) Judge(req Request) Outcome {
 	record := audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}
 	outcome := f.judge(&req, &record)
-	f.report(&record, outcome.Refusal)
+	f.report(&record, outcome.Client, outcome.Refusal)
 	return outcome
 }
 

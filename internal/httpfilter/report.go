@@ -45,8 +45,9 @@ func malformed(record *audit.Refusal, reason string, err error) Refusal {
 	return BadRequest(err)
 }
 
-// report records how a request ended.
-func (f *Filter) report(record *audit.Refusal, r Refusal) {
+// report records how a request ended. client is zero if it was not found, and the record
+// then names the peer, which is a trusted proxy more often than a sender.
+func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) {
 	outcome := stats.Rejected
 	switch r.Status {
 	case 0:
@@ -65,14 +66,12 @@ func (f *Filter) report(record *audit.Refusal, r Refusal) {
 		f.audit(record)
 	}
 	if f.config.Stats != nil {
-		counted := stats.Request{Time: record.Time, Outcome: outcome, Client: record.Client, Country: record.Country, App: record.App}
+		counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, App: record.App}
 		if record.Rule != nil {
 			counted.Rule = record.Rule.ID
 		}
-		if outcome == stats.Denied || outcome == stats.Limited {
-			if state := f.config.State(); state != nil {
-				counted.ASN = state.ASN(record.Client)
-			}
+		if state := f.config.State(); state != nil && client.IsValid() {
+			counted.ASN = state.ASN(client)
 		}
 		f.config.Stats.Record(&counted)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"path/filepath"
 	"strings"
 	"sync"
 	"time"
@@ -48,6 +49,9 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	service.Audit = audit.New(c.audit)
 	service.ServePeers()
 	defer background(service.Audit.Run)()
+	defer background(func(ctx context.Context) {
+		service.Stats.Run(ctx, filepath.Join(c.cluster.DataDir, "stats.gz"), lograte.Limit(c.log, time.Hour))
+	})()
 	servers := c.servers(service, probes, func() string {
 		switch {
 		case ctx.Err() != nil:

@@ -15,22 +15,27 @@ const (
 	otherApps = "(other)"
 )
 
-// A period is the requests of some span of time. One that a [Recorder] holds
-// never changes, so reports read it without the lock.
+// A period is the requests of some span of time. One in a [history] never changes.
 type period struct {
 	start     int64 // Unix seconds
 	total     Counts
 	countries map[string]Counts
 	apps      map[string]Counts
-	clients   map[string]uint64
-	rules     map[uint64]uint64
-	asns      map[policy.ASN]uint64
+
+	// By what a rule would name: an address, a prefix or "AS64500".
+	busyClients, busyNetworks, busyASNs ranking[string]
+
+	// These count refusals only.
+	clients ranking[string]
+	rules   ranking[uint64]
+	asns    ranking[policy.ASN]
 }
 
 func newPeriod(start int64) *period {
 	return &period{
-		start: start, countries: map[string]Counts{}, apps: map[string]Counts{}, clients: map[string]uint64{}, rules: map[uint64]uint64{},
-		asns: map[policy.ASN]uint64{},
+		start: start, countries: map[string]Counts{}, apps: map[string]Counts{},
+		busyClients: ranking[string]{}, busyNetworks: ranking[string]{}, busyASNs: ranking[string]{},
+		clients: ranking[string]{}, rules: ranking[uint64]{}, asns: ranking[policy.ASN]{},
 	}
 }
 
@@ -42,47 +47,33 @@ func (p *period) add(other *period) {
 	for name, counts := range other.apps {
 		p.apps[name] = p.apps[name].plus(counts)
 	}
-	for client, n := range other.clients {
-		p.clients[client] += n
-	}
-	for id, n := range other.rules {
-		p.rules[id] += n
-	}
-	for asn, n := range other.asns {
-		p.asns[asn] += n
-	}
+	p.busyClients.add(other.busyClients)
+	p.busyNetworks.add(other.busyNetworks)
+	p.busyASNs.add(other.busyASNs)
+	p.clients.add(other.clients)
+	p.rules.add(other.rules)
+	p.asns.add(other.asns)
 }
 
 // trim brings the tables within their bounds.
 func (p *period) trim() {
-	keepTop(p.clients)
-	keepTop(p.rules)
-	keepTop(p.asns)
+	p.busyClients, p.busyNetworks, p.busyASNs = p.busyClients.trimmed(), p.busyNetworks.trimmed(), p.busyASNs.trimmed()
+	p.clients, p.rules, p.asns = p.clients.trimmed(), p.rules.trimmed(), p.asns.trimmed()
 	if len(p.apps) <= maxApps {
 		return
 	}
 	rest := p.apps[otherApps]
 	delete(p.apps, otherApps)
-	for _, name := range ranked(p.apps, Counts.sum)[maxApps:] {
+	for _, name := range ranked(p.apps)[maxApps:] {
 		rest = rest.plus(p.apps[name])
 		delete(p.apps, name)
 	}
 	p.apps[otherApps] = rest
 }
 
-func keepTop[K cmp.Ordered](counts map[K]uint64) {
-	if len(counts) > MaxTop {
-		for _, key := range ranked(counts, identity)[MaxTop:] {
-			delete(counts, key)
-		}
-	}
-}
-
-// ranked returns the keys, those of the heaviest values first.
-func ranked[K cmp.Ordered, V Counts | uint64](m map[K]V, weight func(V) uint64) []K {
-	return slices.SortedFunc(maps.Keys(m), func(a, b K) int {
-		return cmp.Or(cmp.Compare(weight(m[b]), weight(m[a])), cmp.Compare(a, b))
+// ranked returns the names, the busiest first.
+func ranked(m map[string]Counts) []string {
+	return slices.SortedFunc(maps.Keys(m), func(a, b string) int {
+		return cmp.Or(cmp.Compare(m[b].sum(), m[a].sum()), cmp.Compare(a, b))
 	})
 }
-
-func identity(n uint64) uint64 { return n }

@@ -2,7 +2,6 @@ package stats
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -13,7 +12,7 @@ import (
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-// How many clients and rules a report lists.
+// How many rows each ranking of a report has.
 const (
 	DefaultTop = 10
 	MaxTop     = 100
@@ -50,14 +49,11 @@ func (q Query) seconds() int64 { return int64(q.step / time.Second) }
 // Report returns this node's part of the answer, for [Query.Sum]. It lists as
 // many clients and rules as it can, since another node may add to any of them.
 func (r *Recorder) Report(q Query) *ipfv1.GetStatsResponse {
-	r.mu.Lock()
-	periods := r.fine
+	h := r.snapshot()
+	periods := h.fine
 	if q.step == coarseStep {
-		periods = r.coarse
+		periods = h.coarse
 	}
-	periods = append(slices.Clone(periods), r.current())
-	r.mu.Unlock()
-
 	all, series := newPeriod(q.first), make([]Counts, q.steps)
 	for _, p := range periods {
 		if i := (p.start - q.first) / q.seconds(); p.start >= q.first && i < int64(q.steps) {
@@ -65,6 +61,7 @@ func (r *Recorder) Report(q Query) *ipfv1.GetStatsResponse {
 			series[i] = series[i].plus(p.total)
 		}
 	}
+	all.trim()
 	q.top = MaxTop
 	out := q.describe(all, series)
 	out.UntrustedProxies = r.Forwarders.list(time.Now())
@@ -77,55 +74,79 @@ func (q Query) Sum(reports ...*ipfv1.GetStatsResponse) *ipfv1.GetStatsResponse {
 	var forwarders []string
 	for _, report := range reports {
 		forwarders = append(forwarders, report.GetUntrustedProxies()...)
-		p := newPeriod(q.first)
-		p.total = countsOf(report.GetTotal())
-		for _, c := range report.GetCountries() {
-			p.countries[c.GetName()] = countsOf(c.GetTraffic())
-		}
-		for _, app := range report.GetApps() {
-			p.apps[app.GetName()] = countsOf(app.GetTraffic())
-		}
-		for _, c := range report.GetClients() {
-			p.clients[c.GetClient()] = c.GetRefused()
-		}
-		for _, rule := range report.GetRules() {
-			p.rules[rule.GetId()] = rule.GetRefused()
-		}
-		for _, top := range report.GetAsns() {
-			p.asns[policy.ASN(top.GetAsn())] = top.GetRefused()
-		}
-		all.add(p)
+		all.add(periodOf(report, q.first))
 		for i, at := range report.GetSeries()[:min(q.steps, len(report.GetSeries()))] {
 			series[i] = series[i].plus(countsOf(at.GetTraffic()))
 		}
 	}
+	all.trim()
 	out := q.describe(all, series)
 	out.UntrustedProxies = sortAndCap(forwarders)
 	return out
 }
 
+// periodOf is the reverse of [Query.describe].
+func periodOf(report *ipfv1.GetStatsResponse, start int64) *period {
+	p := newPeriod(start)
+	p.total = countsOf(report.GetTotal())
+	for _, c := range report.GetCountries() {
+		p.countries[c.GetName()] = countsOf(c.GetTraffic())
+	}
+	for _, app := range report.GetApps() {
+		p.apps[app.GetName()] = countsOf(app.GetTraffic())
+	}
+	p.busyClients = rankingOf(report.GetBusiestClients())
+	p.busyNetworks = rankingOf(report.GetBusiestNetworks())
+	p.busyASNs = rankingOf(report.GetBusiestAsns())
+	for _, c := range report.GetClients() {
+		p.clients[c.GetClient()] = tally{c.GetRefused(), c.GetRefused()}
+	}
+	for _, rule := range report.GetRules() {
+		p.rules[rule.GetId()] = tally{rule.GetRefused(), rule.GetRefused()}
+	}
+	for _, top := range report.GetAsns() {
+		p.asns[policy.ASN(top.GetAsn())] = tally{top.GetRefused(), top.GetRefused()}
+	}
+	return p
+}
+
 func (q Query) describe(all *period, series []Counts) *ipfv1.GetStatsResponse {
-	all.trim()
 	out := &ipfv1.GetStatsResponse{
 		Total: all.total.proto(), StepSeconds: uint32(q.seconds()), Countries: busiestFirst(all.countries), Apps: busiestFirst(all.apps),
+		BusiestClients: q.senders(all.busyClients), BusiestNetworks: q.senders(all.busyNetworks), BusiestAsns: q.senders(all.busyASNs),
 	}
 	for i, counts := range series {
 		out.Series = append(out.Series, &ipfv1.TrafficAt{Time: &timestamppb.Timestamp{Seconds: q.first + int64(i)*q.seconds()}, Traffic: counts.proto()})
 	}
-	for _, client := range ranked(all.clients, identity)[:min(q.top, len(all.clients))] {
-		out.Clients = append(out.Clients, &ipfv1.TopClient{Client: client, Refused: all.clients[client]})
+	for _, client := range all.clients.top(q.top) {
+		out.Clients = append(out.Clients, &ipfv1.TopClient{Client: client.key, Refused: client.refused})
 	}
-	for _, id := range ranked(all.rules, identity)[:min(q.top, len(all.rules))] {
-		out.Rules = append(out.Rules, &ipfv1.TopRule{Id: id, Refused: all.rules[id]})
+	for _, rule := range all.rules.top(q.top) {
+		out.Rules = append(out.Rules, &ipfv1.TopRule{Id: rule.key, Refused: rule.refused})
 	}
-	for _, asn := range ranked(all.asns, identity)[:min(q.top, len(all.asns))] {
-		out.Asns = append(out.Asns, &ipfv1.TopASN{Asn: uint32(asn), Refused: all.asns[asn]})
+	for _, asn := range all.asns.top(q.top) {
+		out.Asns = append(out.Asns, &ipfv1.TopASN{Asn: uint32(asn.key), Refused: asn.refused})
 	}
 	return out
 }
 
+func (q Query) senders(r ranking[string]) (list []*ipfv1.TopSender) {
+	for _, row := range r.top(q.top) {
+		list = append(list, &ipfv1.TopSender{Target: row.key, Requests: row.requests, Refused: row.refused})
+	}
+	return list
+}
+
+func rankingOf(senders []*ipfv1.TopSender) ranking[string] {
+	r := ranking[string]{}
+	for _, s := range senders {
+		r[s.GetTarget()] = tally{s.GetRequests(), s.GetRefused()}
+	}
+	return r
+}
+
 func busiestFirst(m map[string]Counts) (list []*ipfv1.TrafficOf) {
-	for _, name := range ranked(m, Counts.sum) {
+	for _, name := range ranked(m) {
 		list = append(list, &ipfv1.TrafficOf{Name: name, Traffic: m[name].proto()})
 	}
 	return list

@@ -1,12 +1,18 @@
-// Package stats counts a node's requests over the last day, in bounded memory:
-// by outcome, country and application, with the clients, autonomous systems and
-// rules behind most refusals. The counts start afresh with the process.
+// Package stats counts a node's requests over the last day, in bounded memory: by outcome,
+// country and application, with the busiest clients, networks and autonomous systems, and
+// those behind most refusals.
+//
+// A request only adds to fixed tables (shard.go). Every ten seconds those become a step
+// of the history (history.go), and every minute that is saved (file.go).
 package stats
 
 import (
+	"context"
+	"log/slog"
 	"net/netip"
-	"slices"
+	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -48,140 +54,133 @@ func (c Counts) sum() (n uint64) {
 
 // A Request is one that has been judged.
 type Request struct {
-	Time    time.Time
 	Outcome Outcome
-	Client  netip.Addr
+	Client  netip.Addr // canonical, or zero if it was not found
 	Country policy.Country
-	App     string     // is retained, so it must not point into a buffer
-	Rule    uint64     // that denied it, or 0
-	ASN     policy.ASN // of a client that was refused
+	ASN     policy.ASN
+	App     string // is retained, so it must not point into a buffer
+	Rule    uint64 // that denied it, or 0
 }
 
-// The two resolutions, and how far back each goes.
 const (
-	fineStep, fineSpan     = 10 * time.Second, time.Hour
-	coarseStep, coarseSpan = 5 * time.Minute, 24 * time.Hour
+	maxShards = 32
+	saveEvery = time.Minute
 )
 
 // A Recorder counts requests. It is safe for concurrent use.
 type Recorder struct {
 	Forwarders Forwarders
 
-	mu           sync.Mutex
-	total        Counts
-	fine, coarse []*period // oldest first
+	shards    []shard
+	lastUsed  sync.Pool // of *shard; a pool keeps an item for each processor
+	handedOut atomic.Uint32
 
-	// The fine step that is in progress.
-	start     int64              // Unix seconds
-	countries [1 + 26*26]Counts  // by countryIndex
-	apps      map[string]*Counts // as many as there are applications
-	clients   *topK[[16]byte]
-	rules     *topK[uint64]
-	asns      *topK[policy.ASN]
+	mu      sync.Mutex // requests never take it
+	start   int64      // of the step in progress, in Unix seconds
+	past    history
+	scratch tables
 }
 
-// New returns a Recorder.
+// New returns a Recorder. Call [Recorder.Run].
 func New() *Recorder {
-	return &Recorder{apps: map[string]*Counts{}, clients: newTopK[[16]byte](), rules: newTopK[uint64](), asns: newTopK[policy.ASN]()}
+	r := &Recorder{shards: make([]shard, min(2*runtime.GOMAXPROCS(0), maxShards)), start: floor(time.Now().Unix(), fineStep)}
+	for i := range r.shards {
+		r.shards[i].apps = map[string]*Counts{}
+	}
+	return r
 }
 
-// Record counts a request. It allocates only when a step begins.
+// Record counts a request in the step in progress. It allocates only for the first of an
+// application's requests that a shard gets in a step.
 func (r *Recorder) Record(req *Request) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.advance(req.Time.Unix())
-	r.total[req.Outcome]++
-	r.countries[countryIndex(req.Country)][req.Outcome]++
-	app := r.apps[req.App]
-	if app == nil {
-		app = new(Counts)
-		r.apps[req.App] = app
-	}
-	app[req.Outcome]++
-	if req.Outcome == Denied || req.Outcome == Limited {
-		r.clients.add(req.Client.As16())
-		if req.Rule != 0 {
-			r.rules.add(req.Rule)
+	s := r.lockShard()
+	s.add(req)
+	s.mu.Unlock()
+	r.lastUsed.Put(s)
+}
+
+// lockShard locks this processor's shard. If that is taken, the processor moves to
+// another, and it waits only if all are.
+func (r *Recorder) lockShard() *shard {
+	s, _ := r.lastUsed.Get().(*shard)
+	for range r.shards {
+		if s != nil && s.mu.TryLock() {
+			return s
 		}
-		if req.ASN != 0 {
-			r.asns.add(req.ASN)
-		}
+		s = &r.shards[r.handedOut.Add(1)%uint32(len(r.shards))]
 	}
+	s.mu.Lock()
+	return s
 }
 
 // Total returns the requests since the recorder was made.
-func (r *Recorder) Total() Counts {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.total
+func (r *Recorder) Total() (total Counts) {
+	for i := range r.shards {
+		s := &r.shards[i]
+		s.mu.Lock()
+		total = total.plus(s.total)
+		s.mu.Unlock()
+	}
+	return total
 }
 
-// advance ends the step in progress if its time is over, or if the clock has been
-// set back. A request that is merely late counts in the newer step.
-func (r *Recorder) advance(now int64) {
-	const step, late = int64(fineStep / time.Second), 60
-	if r.start-late <= now && now < r.start+step {
-		return
+// Run ends each step on time, and keeps the history in the file at path: it loads that
+// first, and saves it every minute and when ctx ends. An error only loses statistics.
+func (r *Recorder) Run(ctx context.Context, path string, log *slog.Logger) {
+	if err := r.load(path); err != nil {
+		log.Warn("cannot read the saved statistics, so they start afresh", "file", path, "cause", err)
 	}
-	if len(r.apps) > 0 {
-		ended := r.current()
-		r.fine = extend(r.fine, ended, fineStep, fineSpan)
-		r.coarse = extend(r.coarse, ended, coarseStep, coarseSpan)
-		clear(r.countries[:])
-		clear(r.apps)
-		r.clients.clear()
-		r.rules.clear()
-		r.asns.clear()
-	}
-	r.start = floor(now, fineStep)
-}
-
-// current returns the step in progress, so far.
-func (r *Recorder) current() *period {
-	p := newPeriod(r.start)
-	for i, counts := range r.countries {
-		if counts != (Counts{}) {
-			p.countries[countryAt(i).String()] = counts
-			p.total = p.total.plus(counts)
+	var saved Counts
+	for due := time.Now().Add(saveEvery); ; {
+		select {
+		case <-time.After(time.Until(time.Now().Truncate(fineStep).Add(fineStep))):
+		case <-ctx.Done():
+		}
+		total, now, stopping := r.Total(), time.Now(), ctx.Err() != nil
+		past := r.endStep(now)
+		if total != saved && (stopping || !now.Before(due)) {
+			if err := past.save(path); err != nil {
+				log.Warn("cannot save the statistics, so a restart would lose the latest", "cause", err)
+			} else {
+				saved = total
+			}
+			due = now.Add(saveEvery - fineStep/2) // so that it falls between two steps
+		}
+		if stopping {
+			return
 		}
 	}
-	for name, counts := range r.apps {
-		p.apps[name] = *counts
+}
+
+// load makes reports wait for the file. Requests do not.
+func (r *Recorder) load(path string) (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.past, err = loadHistory(path)
+	return err
+}
+
+// endStep moves the requests so far to the history, and begins the step that holds now.
+func (r *Recorder) endStep(now time.Time) history {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.past = r.past.plus(r.collect(true))
+	r.start = floor(now.Unix(), fineStep)
+	return r.past
+}
+
+// snapshot returns the history with the step in progress.
+func (r *Recorder) snapshot() history {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.past.plus(r.collect(false))
+}
+
+// collect sums the shards, and with reset empties them. It needs the lock.
+func (r *Recorder) collect(reset bool) *period {
+	p := newPeriod(r.start)
+	for i := range r.shards {
+		r.shards[i].addTo(p, &r.scratch, reset)
 	}
-	for client, n := range r.clients.top(MaxTop) {
-		p.clients[netip.AddrFrom16(client).Unmap().String()] = n
-	}
-	p.rules, p.asns = r.rules.top(MaxTop), r.asns.top(MaxTop)
-	p.trim()
 	return p
-}
-
-// extend adds p to a list of steps, and drops the steps older than span.
-func extend(steps []*period, p *period, step, span time.Duration) []*period {
-	next := newPeriod(floor(p.start, step))
-	if last := len(steps) - 1; last >= 0 && steps[last].start == next.start {
-		next.add(steps[last])
-		steps = steps[:last]
-	}
-	next.add(p)
-	next.trim()
-	return append(slices.Delete(steps, 0, max(0, len(steps)-int(span/step))), next)
-}
-
-// floor returns the start of the step that holds a time, both in Unix seconds.
-func floor(at int64, step time.Duration) int64 { return at - at%int64(step/time.Second) }
-
-func countryIndex(c policy.Country) int {
-	first, second := c[0]-'A', c[1]-'A'
-	if first >= 26 || second >= 26 {
-		return 0
-	}
-	return 1 + 26*int(first) + int(second)
-}
-
-func countryAt(index int) policy.Country {
-	if index == 0 {
-		return policy.Country{}
-	}
-	return policy.Country{'A' + byte((index-1)/26), 'A' + byte((index-1)%26)}
 }

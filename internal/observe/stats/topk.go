@@ -9,26 +9,27 @@ import (
 // A topK estimates the most frequent keys in a fixed table. A key's hash chooses a
 // bucket. If that is full, a new key decrements the lowest score and replaces that entry
 // when it reaches zero, so many rare keys displace only each other.
-type topK[K comparable] struct {
-	seed    maphash.Seed
-	buckets [512][4]topKEntry[K]
-}
+type topK[K comparable] [512][4]topKEntry[K]
 
 type topKEntry[K comparable] struct {
-	key   K
-	count uint32 // since it entered the table, so a lower bound
-	score uint32 // the count, less the decrements
+	key      K
+	requests uint32 // since it entered the table, so a lower bound
+	refused  uint32 // of those
+	score    uint32 // the requests, less the decrements
 }
 
-func newTopK[K comparable]() *topK[K] { return &topK[K]{seed: maphash.MakeSeed()} }
+// seed keeps clients from choosing their buckets.
+var seed = maphash.MakeSeed()
 
-func (t *topK[K]) add(key K) {
-	bucket := &t.buckets[maphash.Comparable(t.seed, key)%uint64(len(t.buckets))]
+// add counts a request. refused is 1 or 0.
+func (t *topK[K]) add(key K, refused uint32) {
+	bucket := &t[maphash.Comparable(seed, key)%uint64(len(t))]
 	lowest := &bucket[0]
 	for i := range bucket {
 		switch e := &bucket[i]; {
 		case e.key == key:
-			e.count++
+			e.requests++
+			e.refused += refused
 			e.score++
 			return
 		case e.score < lowest.score:
@@ -38,26 +39,24 @@ func (t *topK[K]) add(key K) {
 	if lowest.score > 1 {
 		lowest.score--
 	} else {
-		*lowest = topKEntry[K]{key, 1, 1}
+		*lowest = topKEntry[K]{key, 1, refused, 1}
 	}
 }
 
-// top returns the n most frequent keys, with their counts.
-func (t *topK[K]) top(n int) map[K]uint64 {
+// rank returns the [MaxTop] most frequent keys of t, each under its name.
+func rank[K comparable, N cmp.Ordered](t *topK[K], name func(K) N) ranking[N] {
 	var entries []*topKEntry[K]
-	for i := range t.buckets {
-		for j := range t.buckets[i] {
-			if e := &t.buckets[i][j]; e.count > 0 {
+	for i := range t {
+		for j := range t[i] {
+			if e := &t[i][j]; e.requests > 0 {
 				entries = append(entries, e)
 			}
 		}
 	}
-	slices.SortFunc(entries, func(a, b *topKEntry[K]) int { return cmp.Compare(b.count, a.count) })
-	counts := map[K]uint64{}
-	for _, e := range entries[:min(n, len(entries))] {
-		counts[e.key] = uint64(e.count)
+	slices.SortFunc(entries, func(a, b *topKEntry[K]) int { return cmp.Compare(b.requests, a.requests) })
+	top := ranking[N]{}
+	for _, e := range entries[:min(MaxTop, len(entries))] {
+		top[name(e.key)] = tally{uint64(e.requests), uint64(e.refused)}
 	}
-	return counts
+	return top
 }
-
-func (t *topK[K]) clear() { clear(t.buckets[:]) }

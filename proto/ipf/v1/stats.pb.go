@@ -26,7 +26,7 @@ type GetStatsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How far back to look, such as "15m", "1h" (the default) or "24h" (the most).
 	Window string `protobuf:"bytes,1,opt,name=window,proto3" json:"window,omitempty"`
-	// How many clients and rules to list; 10 by default, at most 100.
+	// How many rows each ranking has; 10 by default, at most 100.
 	Top           uint32 `protobuf:"varint,2,opt,name=top,proto3" json:"top,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -97,9 +97,14 @@ type GetStatsResponse struct {
 	// Advice for people.
 	Notes []string `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
 	// The autonomous systems that were refused most. The counts are lower bounds.
-	Asns          []*TopASN `protobuf:"bytes,11,rep,name=asns,proto3" json:"asns,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Asns []*TopASN `protobuf:"bytes,11,rep,name=asns,proto3" json:"asns,omitempty"`
+	// Those that sent most requests, allowed ones included. A client is an IPv4 address
+	// or an IPv6 /64, and a network is a /24 or a /48. The counts are lower bounds.
+	BusiestClients  []*TopSender `protobuf:"bytes,12,rep,name=busiest_clients,json=busiestClients,proto3" json:"busiest_clients,omitempty"`
+	BusiestNetworks []*TopSender `protobuf:"bytes,13,rep,name=busiest_networks,json=busiestNetworks,proto3" json:"busiest_networks,omitempty"`
+	BusiestAsns     []*TopSender `protobuf:"bytes,14,rep,name=busiest_asns,json=busiestAsns,proto3" json:"busiest_asns,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *GetStatsResponse) Reset() {
@@ -205,6 +210,27 @@ func (x *GetStatsResponse) GetNotes() []string {
 func (x *GetStatsResponse) GetAsns() []*TopASN {
 	if x != nil {
 		return x.Asns
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetBusiestClients() []*TopSender {
+	if x != nil {
+		return x.BusiestClients
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetBusiestNetworks() []*TopSender {
+	if x != nil {
+		return x.BusiestNetworks
+	}
+	return nil
+}
+
+func (x *GetStatsResponse) GetBusiestAsns() []*TopSender {
+	if x != nil {
+		return x.BusiestAsns
 	}
 	return nil
 }
@@ -386,6 +412,93 @@ func (x *TrafficOf) GetTraffic() *Traffic {
 	return nil
 }
 
+type TopSender struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What a rule for it would name: an address, a prefix, or such as "AS64500".
+	Target   string `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Requests uint64 `protobuf:"varint,2,opt,name=requests,proto3" json:"requests,omitempty"`
+	// Those of them that got 403 or 429.
+	Refused uint64 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	// Of a prefix, these describe the first address.
+	Country       string `protobuf:"bytes,4,opt,name=country,proto3" json:"country,omitempty"`
+	Asn           uint32 `protobuf:"varint,5,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName        string `protobuf:"bytes,6,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TopSender) Reset() {
+	*x = TopSender{}
+	mi := &file_ipf_v1_stats_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TopSender) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TopSender) ProtoMessage() {}
+
+func (x *TopSender) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_stats_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TopSender.ProtoReflect.Descriptor instead.
+func (*TopSender) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *TopSender) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *TopSender) GetRequests() uint64 {
+	if x != nil {
+		return x.Requests
+	}
+	return 0
+}
+
+func (x *TopSender) GetRefused() uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return 0
+}
+
+func (x *TopSender) GetCountry() string {
+	if x != nil {
+		return x.Country
+	}
+	return ""
+}
+
+func (x *TopSender) GetAsn() uint32 {
+	if x != nil {
+		return x.Asn
+	}
+	return 0
+}
+
+func (x *TopSender) GetAsName() string {
+	if x != nil {
+		return x.AsName
+	}
+	return ""
+}
+
 type TopClient struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Client        string                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
@@ -399,7 +512,7 @@ type TopClient struct {
 
 func (x *TopClient) Reset() {
 	*x = TopClient{}
-	mi := &file_ipf_v1_stats_proto_msgTypes[5]
+	mi := &file_ipf_v1_stats_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -411,7 +524,7 @@ func (x *TopClient) String() string {
 func (*TopClient) ProtoMessage() {}
 
 func (x *TopClient) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_stats_proto_msgTypes[5]
+	mi := &file_ipf_v1_stats_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -424,7 +537,7 @@ func (x *TopClient) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TopClient.ProtoReflect.Descriptor instead.
 func (*TopClient) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{5}
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *TopClient) GetClient() string {
@@ -473,7 +586,7 @@ type TopASN struct {
 
 func (x *TopASN) Reset() {
 	*x = TopASN{}
-	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	mi := &file_ipf_v1_stats_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -485,7 +598,7 @@ func (x *TopASN) String() string {
 func (*TopASN) ProtoMessage() {}
 
 func (x *TopASN) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_stats_proto_msgTypes[6]
+	mi := &file_ipf_v1_stats_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -498,7 +611,7 @@ func (x *TopASN) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TopASN.ProtoReflect.Descriptor instead.
 func (*TopASN) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *TopASN) GetAsn() uint32 {
@@ -534,7 +647,7 @@ type TopRule struct {
 
 func (x *TopRule) Reset() {
 	*x = TopRule{}
-	mi := &file_ipf_v1_stats_proto_msgTypes[7]
+	mi := &file_ipf_v1_stats_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -546,7 +659,7 @@ func (x *TopRule) String() string {
 func (*TopRule) ProtoMessage() {}
 
 func (x *TopRule) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_stats_proto_msgTypes[7]
+	mi := &file_ipf_v1_stats_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -559,7 +672,7 @@ func (x *TopRule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TopRule.ProtoReflect.Descriptor instead.
 func (*TopRule) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{7}
+	return file_ipf_v1_stats_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TopRule) GetId() uint64 {
@@ -590,7 +703,7 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\x12ipf/v1/stats.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\";\n" +
 	"\x0fGetStatsRequest\x12\x16\n" +
 	"\x06window\x18\x01 \x01(\tR\x06window\x12\x10\n" +
-	"\x03top\x18\x02 \x01(\rR\x03top\"\xba\x03\n" +
+	"\x03top\x18\x02 \x01(\rR\x03top\"\xea\x04\n" +
 	"\x10GetStatsResponse\x12%\n" +
 	"\x05total\x18\x01 \x01(\v2\x0f.ipf.v1.TrafficR\x05total\x12)\n" +
 	"\x06series\x18\x02 \x03(\v2\x11.ipf.v1.TrafficAtR\x06series\x12!\n" +
@@ -605,7 +718,10 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\x11untrusted_proxies\x18\t \x03(\tR\x10untrustedProxies\x12\x14\n" +
 	"\x05notes\x18\n" +
 	" \x03(\tR\x05notes\x12\"\n" +
-	"\x04asns\x18\v \x03(\v2\x0e.ipf.v1.TopASNR\x04asns\"q\n" +
+	"\x04asns\x18\v \x03(\v2\x0e.ipf.v1.TopASNR\x04asns\x12:\n" +
+	"\x0fbusiest_clients\x18\f \x03(\v2\x11.ipf.v1.TopSenderR\x0ebusiestClients\x12<\n" +
+	"\x10busiest_networks\x18\r \x03(\v2\x11.ipf.v1.TopSenderR\x0fbusiestNetworks\x124\n" +
+	"\fbusiest_asns\x18\x0e \x03(\v2\x11.ipf.v1.TopSenderR\vbusiestAsns\"q\n" +
 	"\aTraffic\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\x04R\aallowed\x12\x16\n" +
 	"\x06denied\x18\x02 \x01(\x04R\x06denied\x12\x18\n" +
@@ -616,7 +732,14 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"J\n" +
 	"\tTrafficOf\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
-	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"\x82\x01\n" +
+	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"\x9e\x01\n" +
+	"\tTopSender\x12\x16\n" +
+	"\x06target\x18\x01 \x01(\tR\x06target\x12\x1a\n" +
+	"\brequests\x18\x02 \x01(\x04R\brequests\x12\x18\n" +
+	"\arefused\x18\x03 \x01(\x04R\arefused\x12\x18\n" +
+	"\acountry\x18\x04 \x01(\tR\acountry\x12\x10\n" +
+	"\x03asn\x18\x05 \x01(\rR\x03asn\x12\x17\n" +
+	"\aas_name\x18\x06 \x01(\tR\x06asName\"\x82\x01\n" +
 	"\tTopClient\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\tR\x06client\x12\x18\n" +
 	"\acountry\x18\x02 \x01(\tR\acountry\x12\x18\n" +
@@ -644,36 +767,40 @@ func file_ipf_v1_stats_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_stats_proto_rawDescData
 }
 
-var file_ipf_v1_stats_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_ipf_v1_stats_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_ipf_v1_stats_proto_goTypes = []any{
 	(*GetStatsRequest)(nil),       // 0: ipf.v1.GetStatsRequest
 	(*GetStatsResponse)(nil),      // 1: ipf.v1.GetStatsResponse
 	(*Traffic)(nil),               // 2: ipf.v1.Traffic
 	(*TrafficAt)(nil),             // 3: ipf.v1.TrafficAt
 	(*TrafficOf)(nil),             // 4: ipf.v1.TrafficOf
-	(*TopClient)(nil),             // 5: ipf.v1.TopClient
-	(*TopASN)(nil),                // 6: ipf.v1.TopASN
-	(*TopRule)(nil),               // 7: ipf.v1.TopRule
-	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
-	(*Rule)(nil),                  // 9: ipf.v1.Rule
+	(*TopSender)(nil),             // 5: ipf.v1.TopSender
+	(*TopClient)(nil),             // 6: ipf.v1.TopClient
+	(*TopASN)(nil),                // 7: ipf.v1.TopASN
+	(*TopRule)(nil),               // 8: ipf.v1.TopRule
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*Rule)(nil),                  // 10: ipf.v1.Rule
 }
 var file_ipf_v1_stats_proto_depIdxs = []int32{
 	2,  // 0: ipf.v1.GetStatsResponse.total:type_name -> ipf.v1.Traffic
 	3,  // 1: ipf.v1.GetStatsResponse.series:type_name -> ipf.v1.TrafficAt
 	4,  // 2: ipf.v1.GetStatsResponse.countries:type_name -> ipf.v1.TrafficOf
 	4,  // 3: ipf.v1.GetStatsResponse.apps:type_name -> ipf.v1.TrafficOf
-	5,  // 4: ipf.v1.GetStatsResponse.clients:type_name -> ipf.v1.TopClient
-	7,  // 5: ipf.v1.GetStatsResponse.rules:type_name -> ipf.v1.TopRule
-	6,  // 6: ipf.v1.GetStatsResponse.asns:type_name -> ipf.v1.TopASN
-	8,  // 7: ipf.v1.TrafficAt.time:type_name -> google.protobuf.Timestamp
-	2,  // 8: ipf.v1.TrafficAt.traffic:type_name -> ipf.v1.Traffic
-	2,  // 9: ipf.v1.TrafficOf.traffic:type_name -> ipf.v1.Traffic
-	9,  // 10: ipf.v1.TopRule.rule:type_name -> ipf.v1.Rule
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	6,  // 4: ipf.v1.GetStatsResponse.clients:type_name -> ipf.v1.TopClient
+	8,  // 5: ipf.v1.GetStatsResponse.rules:type_name -> ipf.v1.TopRule
+	7,  // 6: ipf.v1.GetStatsResponse.asns:type_name -> ipf.v1.TopASN
+	5,  // 7: ipf.v1.GetStatsResponse.busiest_clients:type_name -> ipf.v1.TopSender
+	5,  // 8: ipf.v1.GetStatsResponse.busiest_networks:type_name -> ipf.v1.TopSender
+	5,  // 9: ipf.v1.GetStatsResponse.busiest_asns:type_name -> ipf.v1.TopSender
+	9,  // 10: ipf.v1.TrafficAt.time:type_name -> google.protobuf.Timestamp
+	2,  // 11: ipf.v1.TrafficAt.traffic:type_name -> ipf.v1.Traffic
+	2,  // 12: ipf.v1.TrafficOf.traffic:type_name -> ipf.v1.Traffic
+	10, // 13: ipf.v1.TopRule.rule:type_name -> ipf.v1.Rule
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_stats_proto_init() }
@@ -688,7 +815,7 @@ func file_ipf_v1_stats_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_stats_proto_rawDesc), len(file_ipf_v1_stats_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
