@@ -16,7 +16,7 @@ import (
 var ballast = make([]byte, 32<<20)
 
 func main() {
-	signal.Ignore(syscall.SIGHUP) // a terminal has closed, or a script expects a reload
+	signal.Ignore(syscall.SIGHUP) // unless it is to reopen the access log
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	code := node.Main(ctx, os.Args[1:], os.Stdout, os.Stderr)

@@ -27,6 +27,10 @@ type Config struct {
 
 // A Limiter is safe for concurrent use. Call [Limiter.Run] to replicate its bans.
 type Limiter struct {
+	// Whoever commits bans counts them: those that rate limits earned, and those that
+	// callers of the API reported.
+	Earned, Reported Tally
+
 	cfg     Config
 	pending pendingBans
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/basicauth"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
+	"github.com/ipf-cluster/ipf/internal/observe/accesslog"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -43,6 +44,8 @@ type Config struct {
 	// Audit takes every refusal, and Stats every request. Either may be nil.
 	Audit *audit.Store
 	Stats *stats.Recorder
+	// AccessLog, if set, takes every request once it is answered.
+	AccessLog *accesslog.Log
 	// Upstream, as from [netaddr.ParseUpstream], takes the requests whose route
 	// and application have none.
 	Upstream string
@@ -77,8 +80,9 @@ func (f *Filter) ClientIP() *clientip.Resolver { return f.config.ClientIP }
 // point into a buffer that is reused: clone any that must outlast [Filter.Judge].
 type Request struct {
 	Peer    netip.Addr // of the socket
-	Host    string     // as the upstream will get it
-	Target  string     // the path and query, as sent
+	Method  string
+	Host    string // as the upstream will get it
+	Target  string // the path and query, as sent
 	Headers clientip.Headers
 	// Preflight is set for a CORS preflight.
 	Preflight bool
@@ -88,9 +92,9 @@ type Request struct {
 	Context context.Context
 }
 
-// SetTarget sets Target and Preflight. Headers must be set already.
+// SetTarget sets Method, Target and Preflight. Headers must be set already.
 func (r *Request) SetTarget(method, target string) {
-	r.Target = target
+	r.Method, r.Target = method, target
 	if method != http.MethodOptions {
 		return
 	}
@@ -121,10 +125,16 @@ var stepBuffers = sync.Pool{New: func() any { return new([3]policy.Step) }}
 // Judge decides a request as of now: by its address, then its rate, then its
 // credentials, and records the outcome. With a well-formed request, a canonical
 // host and path, and no password to check, it allocates nothing.
-func (f *Filter) Judge(req Request) Outcome {
+func (f *Filter) Judge(req Request) Outcome { return f.JudgeInto(nil, &req) }
+
+// JudgeInto is [Filter.Judge], and also puts the verdict in entry, unless that is nil.
+func (f *Filter) JudgeInto(entry *accesslog.Entry, req *Request) Outcome {
 	record := audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}
-	outcome := f.judge(&req, &record)
-	f.report(&record, outcome.Client, outcome.Refusal)
+	outcome := f.judge(req, &record)
+	counted := f.report(&record, outcome.Client, outcome.Refusal)
+	if entry != nil {
+		setVerdict(entry, &record, &counted)
+	}
 	return outcome
 }
 
@@ -243,6 +253,10 @@ func (f *Filter) authenticate(req *Request, logins []policy.Login, record *audit
 // Check judges a request that another proxy, the caller, asks about. describe fills in
 // req, or returns a refusal that says what the caller left out.
 func (f *Filter) Check(caller netip.Addr, req *Request, describe func() Refusal) (r Refusal) {
+	var entry *accesslog.Entry
+	if f.config.AccessLog != nil {
+		entry = new(newEntry("check", caller)) // on the stack, unlike that of BeginEntry
+	}
 	switch {
 	case !f.config.ClientIP.Trusts(caller):
 		r = BadCheck(http.StatusForbidden, "the caller "+caller.String()+" is not in --trusted-proxies")
@@ -250,11 +264,14 @@ func (f *Filter) Check(caller netip.Addr, req *Request, describe func() Refusal)
 		r = notReady
 	default:
 		if r = describe(); r.Status == 0 {
-			r = f.Judge(*req).Refusal
+			r = f.JudgeInto(entry, req).Refusal
 		}
 	}
 	if r.badCheck {
 		f.LogBadCheck(caller, r.Cause)
+	}
+	if entry != nil {
+		f.logCheck(entry, req, r)
 	}
 	return r
 }

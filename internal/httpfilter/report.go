@@ -45,9 +45,9 @@ func malformed(record *audit.Refusal, reason string, err error) Refusal {
 	return BadRequest(err)
 }
 
-// report records how a request ended. client is zero if it was not found, and the record
-// then names the peer, which is a trusted proxy more often than a sender.
-func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) {
+// report records how a request ended, and returns what it counted. client is zero if it was
+// not found. The record then names the peer, which may be a proxy and so is not ranked.
+func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) stats.Request {
 	outcome := stats.Rejected
 	switch r.Status {
 	case 0:
@@ -65,16 +65,17 @@ func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) {
 	if outcome != stats.Allowed {
 		f.audit(record)
 	}
+	counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, App: record.App}
+	if record.Rule != nil {
+		counted.Rule = record.Rule.ID
+	}
+	if state := f.config.State(); state != nil && client.IsValid() {
+		counted.ASN = state.ASN(client)
+	}
 	if f.config.Stats != nil {
-		counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, App: record.App}
-		if record.Rule != nil {
-			counted.Rule = record.Rule.ID
-		}
-		if state := f.config.State(); state != nil && client.IsValid() {
-			counted.ASN = state.ASN(client)
-		}
 		f.config.Stats.Record(&counted)
 	}
+	return counted
 }
 
 func (f *Filter) audit(record *audit.Refusal) {

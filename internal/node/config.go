@@ -28,6 +28,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
+	"github.com/ipf-cluster/ipf/internal/observe/accesslog"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -44,6 +45,8 @@ type config struct {
 	limiter  ban.Config
 	audit    audit.Config
 	resolver feed.Resolver
+
+	accessLog accesslog.Config
 
 	proxyLists []string // in --trusted-proxies
 
@@ -70,7 +73,7 @@ func (f *flags) resolve(logTo io.Writer) (c *config, err error) {
 	}
 	steps := []func(*config) error{
 		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveManagementTLS,
-		f.resolveConnections, f.resolveAudit, f.resolveDNS,
+		f.resolveConnections, f.resolveAudit, f.resolveAccessLog, f.resolveDNS,
 	}
 	for _, step := range steps {
 		if err := step(c); err != nil {

@@ -136,6 +136,7 @@ func TestBadFlagsNameTheCause(t *testing.T) {
 		"--upstream ftp://x":                                       "must be http or https",
 		"--trusted-proxies 10.0.0.0/33":                            `--trusted-proxies: invalid prefix "10.0.0.0/33"`,
 		"--client-ip middle":                                       "middle",
+		"--access-log-format common":                               "want json or combined",
 		"--log-level loud":                                         `--log-level "loud"`,
 		"--election-timeout 1ms":                                   "at least 50ms",
 		"--join a":                                                 "needs IPF_CLUSTER_SECRET",

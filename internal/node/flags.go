@@ -53,6 +53,8 @@ type flags struct {
 	auditSize int
 	auditAge  string
 
+	accessLog, accessLogFormat string
+
 	logLevel, logFormat string
 	version             bool
 
@@ -111,6 +113,9 @@ func (f *flags) define() *pflag.FlagSet {
 
 	s.IntVar(&f.auditSize, "audit-size-mb", audit.DefaultMaxBytes/megabyte, "`MEGABYTES` of disk that the record of refused requests may take")
 	s.StringVar(&f.auditAge, "audit-age", parse.FormatDuration(audit.DefaultMaxAge), "`DURATION` for which refused requests are kept")
+
+	s.StringVar(&f.accessLog, "access-log", "off", "`FILE` that gets a line for each request and is reopened on SIGHUP, or - for standard output")
+	s.StringVar(&f.accessLogFormat, "access-log-format", "json", "`FORMAT` of the access log: json or combined")
 
 	s.StringVar(&f.logLevel, "log-level", "info", "`LEVEL`: debug, info, warn or error")
 	s.StringVar(&f.logFormat, "log-format", "text", "`FORMAT`: text or json")

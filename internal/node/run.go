@@ -39,6 +39,11 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	closeAccessLog, err := c.openAccessLog(stdout)
+	if err != nil {
+		return err
+	}
+	defer closeAccessLog()
 
 	tasks, ctx := errgroup.WithContext(ctx)
 	probes := health.NewServer()
@@ -80,7 +85,8 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	}
 	defer background(func(ctx context.Context) {
 		service.Limiter.Run(ctx, func(ctx context.Context, bans []policy.Ban) error {
-			_, err := node.Propose(ctx, wire.Bans(bans))
+			result, err := node.Propose(ctx, wire.Bans(bans))
+			service.Limiter.Earned.Add(result.GetBanOutcomes())
 			return err
 		})
 	})()
@@ -101,7 +107,9 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		workers.Go(func() { reportHealth(ctx, node, probes) })
 		workers.Go(func() { announceProxyLists(ctx, node, c.proxyLists, c.log) })
 		c.log.Info("ready", "rules", node.State().RuleCount(), "index", node.State().Index, "cluster", node.State().ClusterID)
-		c.welcome(stdout, node.State().State, servers)
+		if !c.logsAccessToStdout() {
+			c.welcome(stdout, node.State().State, servers)
+		}
 		c.reconcileToken(ctx, node, token)
 	})
 

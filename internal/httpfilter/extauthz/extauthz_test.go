@@ -122,3 +122,13 @@ func TestPreflightSkipsLimitsAndPasswords(t *testing.T) {
 		wantVerdict(t, client, call, tt.Status, "")
 	}
 }
+
+func TestAccessLog(t *testing.T) {
+	log, config := ft.OpenAccessLog(t), ft.ShopConfig()
+	config.AccessLog = log.Log
+	service := start(t, config)
+	wantVerdict(t, service, envoyCall(false, "203.0.113.9", "/a?hush", "User-Agent: bot"), http.StatusForbidden, "scanner")
+	log.Want(t, `{"listener":"check","client":"203.0.113.9","method":"GET","path":"/a","status":403,"verdict":"denied","user_agent":"bot"}`)
+	wantVerdict(t, service, &authv3.CheckRequest{}, http.StatusBadRequest, "source.address")
+	log.Want(t, `{"client":"127.0.0.1","status":400,"verdict":"rejected"}`)
+}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
+	"github.com/ipf-cluster/ipf/internal/observe/accesslog"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
@@ -41,9 +42,15 @@ type exchange struct {
 	host    string
 	target  string
 	outcome httpfilter.Outcome
+
+	entry     *accesslog.Entry // nil if there is no access log
+	forwarded time.Time
 }
 
 func (x *exchange) forward() {
+	if x.entry != nil {
+		x.entry.Upstream, x.forwarded = x.outcome.Upstream, time.Now()
+	}
 	// An upstream may answer while it still reads. HTTP/2 always allows that.
 	_ = http.NewResponseController(x.w).EnableFullDuplex()
 	relay := httputil.ReverseProxy{
@@ -86,6 +93,9 @@ func isWebSocket(h http.Header) bool { return strings.EqualFold(h.Get("Upgrade")
 
 // receive sees the upstream's response before the client does.
 func (x *exchange) receive(res *http.Response) error {
+	if x.entry != nil {
+		x.noteResponse(res)
+	}
 	if res.StatusCode == http.StatusSwitchingProtocols {
 		if !isWebSocket(res.Request.Header) || !isWebSocket(res.Header) {
 			return errors.New("the upstream switched to a protocol that was not asked for")

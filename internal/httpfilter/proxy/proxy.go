@@ -156,6 +156,7 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	conn.slot.Begin()
 	defer conn.slot.End()
 	x := &exchange{proxy: p, w: w, r: r, origin: conn.origin(), slot: conn.slot, stream: isStream(w), host: r.Host}
+	x.peer = clientip.Peer(r.RemoteAddr)
 	if r.ContentLength != 0 {
 		x.body = &requestBody{ReadCloser: r.Body, timeouts: &p.timeouts}
 		if !x.stream {
@@ -175,6 +176,9 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	}
 	if x.origin.noClient {
 		x.r = p.filter.ClientIP().StripForwarding(r)
+	}
+	if x.entry = p.filter.BeginEntry("proxy", x.peer); x.entry != nil {
+		defer x.logAccess()
 	}
 	x.serve()
 }
@@ -201,12 +205,11 @@ func (x *exchange) serve() {
 		local, _ := netip.ParseAddrPort(x.origin.local.String())
 		x.host = netip.AddrPortFrom(local.Addr().WithZone(""), local.Port()).String()
 	}
-	x.peer = clientip.Peer(r.RemoteAddr)
 
 	req := httpfilter.Request{Peer: x.peer, Host: x.host, Headers: r.Header, Context: r.Context()}
 	req.SetTarget(r.Method, x.target)
 	req.Preflight = req.Preflight && x.body == nil && r.Header["Upgrade"] == nil
-	x.outcome = p.filter.Judge(req)
+	x.outcome = p.filter.JudgeInto(x.entry, &req)
 	status := x.outcome.Refusal.Status
 	x.slot.SetRefused((status == http.StatusForbidden || status == http.StatusTooManyRequests) && !p.filter.ClientIP().Trusts(x.peer))
 	switch {
@@ -247,6 +250,9 @@ func (x *exchange) refuse(r httpfilter.Refusal) {
 func (x *exchange) answer(status int, body []byte) {
 	x.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	x.closeIfUnread()
+	if x.entry != nil {
+		x.entry.Status, x.entry.Bytes = status, int64(len(body))
+	}
 	x.w.WriteHeader(status)
 	_, _ = x.w.Write(body) // fails only if the client has left
 }

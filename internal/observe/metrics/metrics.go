@@ -18,6 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/observe/accesslog"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -36,6 +37,7 @@ type Sources struct {
 	Filtering    bool
 	Stats        *stats.Recorder
 	Audit        *audit.Store
+	AccessLog    *accesslog.Log // nil if there is none
 	Limiter      *ban.Limiter
 	Counter      *counter.Counter
 	CounterBytes int64 // what Counter may take
@@ -63,6 +65,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		out.counter("ipf_decisions_total", "Requests judged.", n, "outcome", stats.Outcome(outcome).String())
 	}
 	out.audit(c.Audit.Usage())
+	if c.AccessLog != nil {
+		out.accessLog(c.AccessLog.Usage())
+	}
 	out.raft(c.Node.Health())
 	c.limiter(out)
 	for _, pool := range c.Pools {
@@ -84,6 +89,9 @@ func (c collector) limiter(out scrape) {
 	for result, n := range map[string]uint64{"sent": s.Sent, "received": s.Received, "dropped": s.Dropped} {
 		out.counter("ipf_limiter_messages_total", "Messages that share request counts between nodes.", n, "result", result)
 	}
+	for cause, n := range map[string]uint64{"rate-limit": c.Limiter.Earned.Count(), "api": c.Limiter.Reported.Count()} {
+		out.counter("ipf_bans_total", "New bans that this node made. Their sum over the nodes counts each ban once.", n, "cause", cause)
+	}
 	out.gauge("ipf_limiter_held_bans", "Bans that this node enforces and the cluster does not have yet.", float64(c.Limiter.PendingCount()))
 }
 
@@ -98,6 +106,13 @@ func (out scrape) audit(u audit.Usage) {
 		out.counter("ipf_audit_dropped_total", "Refusals that are missing from the audit trail.", n, "cause", cause)
 	}
 	out.gauge("ipf_audit_size_bytes", "Disk that the record of refusals takes.", float64(u.Bytes))
+}
+
+func (out scrape) accessLog(u accesslog.Usage) {
+	out.counter("ipf_access_log_lines_total", "Lines written to the access log.", u.Written)
+	for cause, n := range map[string]uint64{"flood": u.Flooded, "disk": u.Failed} {
+		out.counter("ipf_access_log_dropped_total", "Requests that are missing from the access log.", n, "cause", cause)
+	}
 }
 
 func (out scrape) connections(u connlimit.Usage) {
