@@ -17,6 +17,8 @@ import (
 
 const prometheusDir = "../../deploy/prometheus/"
 
+var metricName = regexp.MustCompile(`\b(ipf|process)_\w+`)
+
 func promtool(t *testing.T, stdin string, args ...string) {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), needTool(t, "promtool"), args...)
@@ -35,7 +37,7 @@ func TestPrometheusMetrics(t *testing.T) {
 	needTool(t, "promtool")
 	list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "45.10.0.0/16") }))
 	defer list.Close()
-	n := harness.StartNode(t)
+	n := harness.StartNode(t, "--access-log", "access.log")
 	n.Ctl("list", "create", "office").OK()
 	n.Ctl("feed", "add", "drop", list.URL+"/?key=hush").OK()
 	n.Ctl("deny", "203.0.113.0/24").OK()
@@ -63,12 +65,12 @@ func TestPrometheusMetrics(t *testing.T) {
 		}
 	}
 
-	for _, path := range []string{prometheusDir + "alerts.yml", "../../docs/reference/metrics.md"} {
+	for _, path := range []string{prometheusDir + "alerts.yml", dashboardPath, "../../docs/reference/metrics.md"} {
 		text, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, name := range regexp.MustCompile(`\bipf_\w+`).FindAllString(string(text), -1) {
+		for _, name := range metricName.FindAllString(string(text), -1) {
 			if !strings.Contains(metrics, "# TYPE "+name+" ") {
 				t.Errorf("%s names %s, which the node does not have", path, name)
 			}
