@@ -20,14 +20,6 @@ import (
 // are read ahead.
 const banBatch = 1000
 
-// The widest prefixes that may be banned, since no person reviews a ban.
-const (
-	widestIPv4Ban = 8
-	widestIPv6Ban = 16
-)
-
-var errBansNeedLeader = errs.NotApplied.Errorf("the node cannot reach a leader")
-
 // Ban commits a stream's bans, as many at a time as have arrived.
 func (s *Service) Ban(stream ipfv1.ManagementService_BanServer) error {
 	ctx := stream.Context()
@@ -57,7 +49,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 	// A stale state could lack a new scope, or have an old unban epoch.
 	state, stale := s.read(ctx)
 	if stale {
-		return nil, errBansNeedLeader
+		return nil, errNeedsLeader
 	}
 	answers := make([]*ipfv1.BanResponse, len(batch))
 	var bans []policy.Ban
@@ -110,7 +102,7 @@ func parseBan(state *policy.State, req *ipfv1.BanRequest) (ban policy.Ban, err e
 	if ban.Prefix, _, err = netaddr.ParsePrefix(req.GetPrefix()); err != nil {
 		return ban, err
 	}
-	if bits := ban.Prefix.Bits(); bits < widestIPv4Ban || (ban.Prefix.Addr().Is6() && bits < widestIPv6Ban) {
+	if ban.Prefix.Bits() < wideBits(ban.Prefix) { // no person reviews a ban
 		return ban, errs.BadValue("prefix", req.GetPrefix(), "a ban may be no wider than /8, or /16 for IPv6")
 	}
 	ban.UnbanEpoch = state.UnbanEpoch(ban.Prefix)

@@ -18,6 +18,8 @@ import (
 // maxCheckLen bounds the host and the path of a check together.
 const maxCheckLen = 64 << 10
 
+const noteFilterDisabled = "this node runs with filtering turned off and refuses nothing"
+
 // Check judges a request as the proxy would, and says why.
 func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.CheckResponse, error) {
 	if n := len(req.GetHost()) + len(req.GetPath()); n > maxCheckLen {
@@ -47,7 +49,8 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 		return nil, err
 	}
 
-	verdict := state.Decide(policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: pending}, nil)
+	request := policy.Request{Client: client, Host: req.GetHost(), Path: path, App: state.App(scope.App), Time: time.Now(), Pending: pending}
+	verdict := state.Decide(request, nil)
 	deciding := describeStep(state, verdict.Deciding(), client)
 	resp := &ipfv1.CheckResponse{
 		Allowed: verdict.Allowed(), Address: client.String(), Country: state.Country(client).String(), Stale: stale,
@@ -61,7 +64,10 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 		resp.Notes = append(resp.Notes, "no application serves that host and path, so only the global scope applies")
 	}
 	if s.FilterDisabled {
-		resp.Notes = append(resp.Notes, "this node runs with filtering turned off and refuses nothing")
+		resp.Notes = append(resp.Notes, noteFilterDisabled)
+	}
+	if verdict.Allowed() {
+		resp.Caveats = s.standing(state, request).caveats(verdict)
 	}
 	return resp, nil
 }

@@ -8,8 +8,11 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
+
+var errNeedsLeader = errs.NotApplied.Errorf("the node cannot reach a leader")
 
 var errStopping = errs.NotApplied.Errorf("the node is stopping")
 
@@ -23,6 +26,7 @@ var errorCodes = []struct {
 	{errs.Exists, codes.AlreadyExists},
 	{errs.Limit, codes.ResourceExhausted},
 	{errs.InUse, codes.FailedPrecondition},
+	{fsm.ErrConflict, codes.FailedPrecondition},
 	{errs.Forbidden, codes.PermissionDenied},
 	{cluster.ErrTooOld, codes.FailedPrecondition},
 	{errs.NotApplied, codes.Unavailable},

@@ -7,9 +7,7 @@ import (
 	"time"
 
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -44,13 +42,13 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 	}
 
 	imp.Name = fmt.Sprintf("%.255s", first.GetName())
-	cmd := &ipfv1.Command{Time: timestamppb.Now(), Change: &ipfv1.Command_ImportRules_{ImportRules: imp}}
+	cmd := &ipfv1.Command{Change: &ipfv1.Command_ImportRules_{ImportRules: imp}}
 	var result *ipfv1.Result
 	if first.GetDryRun() {
-		result, err = fsm.DryRun(state, cmd)
+		state, result, err = dryRun(ctx, state, cmd)
 	} else {
-		cmd.Time, stale = nil, false
 		result, err = s.commit(ctx, uploadTimeout, cmd, key)
+		state, stale = s.state(), false
 	}
 	if err != nil {
 		return err
@@ -60,10 +58,14 @@ func (s *Service) ImportRules(stream ipfv1.ManagementService_ImportRulesServer) 
 	if slices.ContainsFunc(imp.GetRuns(), func(run *ipfv1.Command_AddRules) bool { return run.GetAction() == string(policy.Allow) }) {
 		imported.Action = policy.Allow
 	}
-	if !first.GetDryRun() {
-		notes.onImportedAllows(s.state().State, scope, imp.GetRuns())
+	if _, kept := state.History.Patch(result.GetIndex()); !kept && result.GetCount()+result.GetUpdated() > 0 {
+		notes.add("the import is too large to be undone")
 	}
-	notes.onAddition(s.state().State, imported)
+	notes.onImportedAllows(state.State, scope, imp.GetRuns())
+	notes.onAddition(state.State, imported)
+	if result.GetUpdated() > 0 {
+		notes.onOverwrites(state, result.GetIndex(), true)
+	}
 	return stream.SendAndClose(&ipfv1.ImportRulesResponse{
 		Added: result.GetCount(), Updated: result.GetUpdated(), Unchanged: result.GetUnchanged(), Expired: result.GetExpired(),
 		Notes: notes.list(), Stale: stale,

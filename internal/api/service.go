@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
@@ -73,14 +74,18 @@ type writeRequest interface {
 
 // write commits cmd, which was made from req, in the caller's name.
 func (s *Service) write(ctx context.Context, req writeRequest, cmd *ipfv1.Command) (*ipfv1.Result, error) {
+	return s.writeWithin(ctx, writeTimeout, req, cmd)
+}
+
+func (s *Service) writeWithin(ctx context.Context, timeout time.Duration, req writeRequest, cmd *ipfv1.Command) (*ipfv1.Result, error) {
 	if req.GetRequestId() == "" {
-		return s.commit(ctx, writeTimeout, cmd, newKey())
+		return s.commit(ctx, timeout, cmd, newKey())
 	}
 	key, err := contentKey(Caller(ctx), req)
 	if err != nil {
 		return nil, err
 	}
-	return s.commit(ctx, writeTimeout, cmd, key)
+	return s.commit(ctx, timeout, cmd, key)
 }
 
 // commit proposes cmd, which the cluster applies only once for each idempotency key.
@@ -89,6 +94,11 @@ func (s *Service) commit(ctx context.Context, timeout time.Duration, cmd *ipfv1.
 	ctx, cancel := withMargin(ctx, timeout)
 	defer cancel()
 	return s.Node.Propose(ctx, cmd)
+}
+
+// dryRun returns what committing cmd would lead to from state.
+func dryRun(ctx context.Context, state *fsm.State, cmd *ipfv1.Command) (*fsm.State, *ipfv1.Result, error) {
+	return fsm.DryRun(state, &ipfv1.Command{Time: timestamppb.Now(), Author: Caller(ctx).Name, ByAdmin: byAdmin(ctx, state), Change: cmd.GetChange()})
 }
 
 // byAdmin is the value for Command.by_admin, which would otherwise raise the format for nothing.

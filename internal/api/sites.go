@@ -8,11 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"google.golang.org/protobuf/types/known/timestamppb"
-
 	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
-	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -49,8 +46,7 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	resp.Notes = append(warnings, notes.list()...)
 
 	if len(file.Lists) > 0 || req.GetPrune() { // feeds and nodes also have a say in lists
-		trial := &ipfv1.Command{Time: timestamppb.Now(), ByAdmin: byAdmin(ctx, before), Change: cmd.GetChange()}
-		if _, err := fsm.DryRun(before, trial); err != nil {
+		if _, _, err := dryRun(ctx, before, cmd); err != nil {
 			return nil, err
 		}
 	}

@@ -58,7 +58,7 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 	var counted uint64 // a bit for each step that admitted the request
 	for i, step := range steps {
 		rate := step.Policy.RateLimit
-		if rate.Count == 0 || step.Skipped() || step.Denies {
+		if !counts(step) {
 			continue
 		}
 		result := l.cfg.Counter.Take(key(state, step, client), rate)
@@ -89,6 +89,18 @@ func (l *Limiter) Admit(state *policy.State, client netip.Addr, steps []policy.S
 		return excess, observed
 	}
 	return Excess{}, observed
+}
+
+func counts(step policy.Step) bool {
+	return step.Policy.RateLimit.Count > 0 && !step.Skipped() && !step.Denies
+}
+
+// Usage returns a client's counts under the limit of a step's scope, if that applies to it.
+func (l *Limiter) Usage(state *policy.State, step policy.Step, client netip.Addr) counter.Usage {
+	if !counts(step) {
+		return counter.Usage{}
+	}
+	return l.cfg.Counter.Usage(key(state, step, client), step.Policy.RateLimit)
 }
 
 // key is the same on every node with the same state. It includes the client's unban

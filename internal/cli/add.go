@@ -1,13 +1,18 @@
 package cli
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -27,17 +32,17 @@ A range, a netmask or 192.0.2.* makes one rule for each prefix that it takes.
 @NAME is a list, and AS64500 an autonomous system.
 
 The scope is global unless --app is given. Separate prefixes by spaces or commas;
-if one is bad, none is added. Adding a rule again updates its reason and expiry.`,
+if one is bad, none is added. Adding a rule again replaces its reason and expiry;
+"ipfctl rule edit" changes only one of them.`,
 		Example:     example + strings.Join(info.Examples, "\n"+example),
 		Annotations: map[string]string{verifyCommandKey: "ipfctl rule list"},
 	}
 	req := &ipfv1.AddRulesRequest{Action: action}
 	var expires string
 	scope := p.scopeFlags(cmd)
-	singleFlag(cmd, &req.Ttl, "ttl", "how long the rule lasts: a `DURATION` such as 90s, 1h or 7d, or never")
-	singleFlag(cmd, &expires, "expires", "the `DATE` when the rule ends: YYYY-MM-DD [HH:MM] in UTC, or RFC 3339")
-	cmd.Flags().StringVar(&req.Reason, "reason", "", "`TEXT` that says why; refused clients may be shown it")
-	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
+	termsFlags(cmd, &req.Ttl, &expires, &req.Reason)
+	dryRun := cmd.Flags().Bool("dry-run", false, "show what would happen, and change nothing")
+	yes := cmd.Flags().BoolP("yes", "y", false, "do not ask about a very wide prefix or a trusted proxy")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if len(args) == 0 {
@@ -52,9 +57,63 @@ if one is bad, none is added. Adding a rule again updates its reason and expiry.
 		if req.ExpiresAt, err = checkRuleFlags(&req.Ttl, expires, req.Reason); err != nil {
 			return err
 		}
-		return run(cmd, p, api.AddRules, req, p.showAdded)
+		if *dryRun {
+			return p.previewRules(cmd.Context(), req)
+		}
+		var shown []string
+		if !*yes && p.interactive(cmd.InOrStdin()) {
+			if shown, err = p.confirmRules(cmd, req); err != nil {
+				return err
+			}
+		}
+		resp, err := call(cmd.Context(), p, api.AddRules, req)
+		if err != nil {
+			return err
+		}
+		if !p.json {
+			resp.Notes = slices.DeleteFunc(resp.Notes, func(note string) bool { return slices.Contains(shown, note) })
+		}
+		return p.print(resp, func() { p.showAdded(resp) })
 	}
 	return cmd
+}
+
+// termsFlags adds --ttl, --expires and --reason, for [checkRuleFlags].
+func termsFlags(cmd *cobra.Command, ttl, expires, reason *string) {
+	singleFlag(cmd, ttl, "ttl", "how long the rule lasts: a `DURATION` such as 90s, 1h or 7d, or never")
+	singleFlag(cmd, expires, "expires", "the `DATE` when the rule ends: YYYY-MM-DD [HH:MM] in UTC, or RFC 3339")
+	cmd.Flags().StringVar(reason, "reason", "", "`TEXT` that says why; refused clients may be shown it")
+	completeFlag(cmd, "ttl", oneOf("1h", "1d", "7d", "30d", "never"))
+}
+
+func (p *program) previewRules(ctx context.Context, req *ipfv1.AddRulesRequest) error {
+	preview, err := call(ctx, p, api.PreviewRules, &ipfv1.PreviewRulesRequest{Add: req})
+	if err != nil {
+		return err
+	}
+	resp := preview.GetResult()
+	err = p.print(resp, func() {
+		p.printLine("Dry run: %s to add and %d to update. Nothing was changed.", count(resp.GetAdded(), "rule"), len(resp.GetRules())-int(resp.GetAdded()))
+		p.showRules(resp.GetRules())
+	})
+	p.printNotes(nil, preview.GetStale())
+	return err
+}
+
+// confirmRules asks before rules that the node warns of, and returns the notes that it has shown.
+func (p *program) confirmRules(cmd *cobra.Command, req *ipfv1.AddRulesRequest) (shown []string, _ error) {
+	preview, err := call(cmd.Context(), p, api.PreviewRules, &ipfv1.PreviewRulesRequest{Add: req})
+	if failure, ok := errors.AsType[*client.Error](err); ok && failure.Code == codes.Unimplemented {
+		return nil, nil // an older node has no warnings
+	}
+	if err != nil || len(preview.GetWarnings()) == 0 {
+		return nil, err
+	}
+	shown = preview.GetResult().GetNotes()
+	for _, note := range shown {
+		p.printStderr("warning: " + note)
+	}
+	return shown, p.confirm(cmd.Context(), cmd.InOrStdin(), "Go ahead?")
 }
 
 // checkEntries returns addresses and sets as they were typed, so that the node can say
@@ -128,9 +187,5 @@ func (p *program) showAdded(resp *ipfv1.AddRulesResponse) {
 	default:
 		p.printLine("Added %s and updated the reason and expiry of %s.", count(added, "rule"), count(updated, "existing rule"))
 	}
-	t := p.table(ruleColumns...)
-	for _, r := range resp.GetRules() {
-		t.row(ruleRow(r)...)
-	}
-	t.flush()
+	p.showRules(resp.GetRules())
 }

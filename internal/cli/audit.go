@@ -115,12 +115,9 @@ func (p *program) showAudit(records []*ipfv1.AuditRecord) {
 	}
 	t := p.table("TIME", "ACTION", "COUNT", "WHO", "NODE", "SCOPE", "REQUEST", "DETAIL")
 	for _, r := range records {
-		who, detail := cmp.Or(r.GetClient(), r.GetAuthor()), r.GetReason()
+		who := cmp.Or(r.GetClient(), r.GetAuthor())
 		if origin := strings.Fields(fmt.Sprintf("%s %s %.30s", r.GetCountry(), policy.ASN(r.GetAsn()), r.GetAsName())); len(origin) > 0 {
 			who += " (" + strings.Join(origin, " ") + ")"
-		}
-		if r.GetEventType() == audit.Security && r.GetRuleId() != 0 {
-			detail = fmt.Sprintf("rule %d, %s: %s", r.GetRuleId(), r.GetRulePrefix(), detail)
 		}
 		var n, scope string
 		if r.GetCount() > 0 {
@@ -129,7 +126,14 @@ func (p *program) showAudit(records []*ipfv1.AuditRecord) {
 		if r.GetScope() != nil {
 			scope = formatScope(r.GetScope())
 		}
-		t.row(formatTime(r.GetTime()), r.GetEventAction(), n, who, r.GetNode(), scope, r.GetHost()+r.GetPath(), detail)
+		t.row(formatTime(r.GetTime()), r.GetEventAction(), n, who, r.GetNode(), scope, r.GetHost()+r.GetPath(), auditDetail(r))
 	}
 	t.flush()
+}
+
+func auditDetail(r *ipfv1.AuditRecord) string {
+	if r.GetEventType() == audit.Security && r.GetRuleId() != 0 {
+		return fmt.Sprintf("rule %d, %s: %s", r.GetRuleId(), r.GetRulePrefix(), r.GetReason())
+	}
+	return r.GetReason()
 }

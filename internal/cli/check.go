@@ -16,7 +16,8 @@ func (p *program) checkCommand() *cobra.Command {
 		Use:   "check IP",
 		Short: "Say whether an address is allowed, and why",
 		Long: `Judge a request from an address as the proxy would, without counting it.
-The exit code is 0 if it is allowed and 1 if it is denied.`,
+The exit code is 0 if it is allowed and 1 if it is denied. For every scope at
+once, and what to do about it, see "ipfctl why".`,
 		Example: `  ipfctl check 203.0.113.7
   ipfctl check 203.0.113.7 --host shop.example.com --path /admin/users
   ipfctl check 2001:db8::1 --app shop -o json`,
@@ -75,6 +76,9 @@ func (p *program) showVerdict(resp *ipfv1.CheckResponse) {
 	}
 	if resp.GetAsn() != 0 {
 		t.row("ASN:", formatASN(resp.GetAsn(), resp.GetAsName()))
+	}
+	for _, caveat := range resp.GetCaveats() {
+		t.row("But:", caveat)
 	}
 	t.flush()
 

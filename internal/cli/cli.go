@@ -60,8 +60,8 @@ func (p *program) root() *cobra.Command {
 		Short: "Manage the IP rules of an ipf cluster",
 		Long: `Manage the IP rules of an ipf cluster. Any node takes any call.
 
-Exit codes: 0 done; 1 check says denied; 2 invalid input; 3 failed and nothing
-changed; 4 outcome unknown.`,
+Exit codes: 0 done; 1 check or why says denied; 2 invalid input; 3 failed and
+nothing changed; 4 outcome unknown.`,
 		Example: `  ipfctl deny 203.0.113.0/24 --ttl 1h --reason "port scan"
   ipfctl check 203.0.113.7
   ipfctl rule list
@@ -90,6 +90,9 @@ changed; 4 outcome unknown.`,
 		p.ruleCommand(),
 		p.listCommand(),
 		p.checkCommand(),
+		p.whyCommand(),
+		p.unbanCommand(),
+		p.undoCommand(),
 		p.appCommand(),
 		p.routeCommand(),
 		p.policyCommand(),

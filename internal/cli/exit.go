@@ -17,13 +17,13 @@ import (
 // The exit codes. Scripts depend on them.
 const (
 	exitDone    = 0
-	exitDenied  = 1 // by check
+	exitDenied  = 1 // by check or why
 	exitInvalid = 2 // bad input, and nothing changed
 	exitFailed  = 3 // and nothing changed
 	exitUnknown = 4 // something may have changed
 )
 
-// errDenied is check's verdict, which it has already printed.
+// errDenied is a verdict that has already been printed.
 var errDenied = errors.New("denied")
 
 // A usageError is a command line of the wrong shape.

@@ -22,7 +22,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
-	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -169,9 +168,7 @@ func (im *importer) send(ctx context.Context, first *ipfv1.ImportRulesRequest, r
 		total += len(run.Prefixes) + len(run.ASNs) + len(run.Lists)
 	}
 	// Unless it is set, the timeout grows by a second for each 10,000 prefixes.
-	if _, origin := im.lookup("timeout", im.timeout); origin == "--timeout" && !im.flags.Changed("timeout") {
-		im.timeout = parse.FormatDuration(time.Duration(10+total/10_000) * time.Second)
-	}
+	im.defaultTimeout(time.Duration(10+total/10_000) * time.Second)
 	c, err := im.connect()
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -189,4 +190,11 @@ func readCertificates(path string) (*x509.CertPool, error) {
 		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
 	}
 	return pool, nil
+}
+
+// defaultTimeout replaces the timeout, unless the user has set one.
+func (o *options) defaultTimeout(d time.Duration) {
+	if _, origin := o.lookup("timeout", o.timeout); origin == "--timeout" && !o.flags.Changed("timeout") {
+		o.timeout = parse.FormatDuration(d)
+	}
 }

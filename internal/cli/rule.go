@@ -21,8 +21,8 @@ import (
 )
 
 func (p *program) ruleCommand() *cobra.Command {
-	cmd := group("rule", "List and delete rules", "ipfctl rule list", p.ruleList(), p.ruleDelete())
-	cmd.Long = "List and delete rules. The commands " + listActions("and") + " add them."
+	cmd := group("rule", "List, edit and delete rules", "ipfctl rule list", p.ruleList(), p.ruleEdit(), p.ruleDelete())
+	cmd.Long = "List, edit and delete rules. The commands " + listActions("and") + " add them."
 	return cmd
 }
 
@@ -39,10 +39,19 @@ func ruleRow(r *ipfv1.Rule) []string {
 	}
 }
 
+func (p *program) showRules(rules []*ipfv1.Rule) {
+	t := p.table(ruleColumns...)
+	for _, r := range rules {
+		t.row(ruleRow(r)...)
+	}
+	t.flush()
+}
+
 // ruleSelector is the flags that choose rules.
 type ruleSelector struct {
 	scope          *scopeFlags
 	action, source string
+	search         string
 	detached       bool
 }
 
@@ -50,6 +59,7 @@ func (p *program) ruleSelector(cmd *cobra.Command) *ruleSelector {
 	s := &ruleSelector{scope: p.scopeFlags(cmd)}
 	actionFlag(cmd, &s.action, "only rules with this `ACTION`: "+listActions("or"))
 	singleFlag(cmd, &s.source, "source", "only rules from this `SOURCE`: manual, auto, file or feed:NAME")
+	singleFlag(cmd, &s.search, "search", "only rules whose reason holds this `TEXT`, in any letter case")
 	cmd.Flags().BoolVar(&s.detached, "detached", false, "only rules that were kept when their application or route was deleted")
 	completeFlag(cmd, "source", oneOf(policy.Manual, policy.Auto, policy.File))
 	return s
@@ -58,7 +68,7 @@ func (p *program) ruleSelector(cmd *cobra.Command) *ruleSelector {
 // filter returns what the flags select, with the ids and prefixes in args. Its
 // scope is nil, for every scope, unless the flags give one.
 func (s *ruleSelector) filter(args []string) (f *ipfv1.RuleFilter, err error) {
-	f = &ipfv1.RuleFilter{Action: s.action, Source: s.source, Detached: s.detached}
+	f = &ipfv1.RuleFilter{Action: s.action, Source: s.source, Text: s.search, Detached: s.detached}
 	if s.scope.given() {
 		if f.Scope, err = s.scope.parse(); err != nil {
 			return nil, err
@@ -125,8 +135,7 @@ for a list or an autonomous system: "ipfctl check" looks into those.`,
   ipfctl rule list --source manual -o json`,
 	}
 	selector := p.ruleSelector(cmd)
-	var search, limitText string
-	singleFlag(cmd, &search, "search", "only rules whose reason holds this `TEXT`, in any letter case")
+	var limitText string
 	singleFlag(cmd, &limitText, "limit", "list at most `N` rules (default all)")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -143,30 +152,33 @@ for a list or an autonomous system: "ipfctl check" looks into those.`,
 		case len(f.Prefixes) == 1 && !policy.NamesSet(f.Prefixes[0]):
 			f.Overlaps, f.Prefixes = f.Prefixes[0], nil
 		}
-		f.Text = search
-
-		var total uint32
-		l := list[*ipfv1.Rule]{p: p, field: "rules", columns: ruleColumns, row: ruleRow, ifEmpty: "No rules.", total: &total}
-		if proto.Size(f) > 0 {
-			l.ifEmpty = "No rules match."
-		}
-		total, stale, err := p.eachRule(cmd.Context(), f, limit, func(r *ipfv1.Rule) error {
-			if l.n == 0 && r.GetCountry() != "" { // the cluster has a country table
-				const at = 3 // after the prefix
-				l.columns = slices.Insert(slices.Clone(ruleColumns), at, "COUNTRY")
-				l.row = func(r *ipfv1.Rule) []string { return slices.Insert(ruleRow(r), at, r.GetCountry()) }
-			}
-			return l.add(r)
-		})
-		if err := l.end(stale, err); err != nil {
-			return err
-		}
-		if l.n == limit && int(total) > limit {
-			p.printStderr(fmt.Sprintf("note: showing %d of %d rules", limit, total))
-		}
-		return nil
+		return p.listRules(cmd.Context(), f, limit)
 	}
 	return cmd
+}
+
+// listRules prints the rules that f selects, up to limit unless that is 0.
+func (p *program) listRules(ctx context.Context, f *ipfv1.RuleFilter, limit int) error {
+	var total uint32
+	l := list[*ipfv1.Rule]{p: p, field: "rules", columns: ruleColumns, row: ruleRow, ifEmpty: "No rules.", total: &total}
+	if proto.Size(f) > 0 {
+		l.ifEmpty = "No rules match."
+	}
+	total, stale, err := p.eachRule(ctx, f, limit, func(r *ipfv1.Rule) error {
+		if l.n == 0 && r.GetCountry() != "" { // the cluster has a country table
+			const at = 3 // after the prefix
+			l.columns = slices.Insert(slices.Clone(ruleColumns), at, "COUNTRY")
+			l.row = func(r *ipfv1.Rule) []string { return slices.Insert(ruleRow(r), at, r.GetCountry()) }
+		}
+		return l.add(r)
+	})
+	if err := l.end(stale, err); err != nil {
+		return err
+	}
+	if l.n == limit && int(total) > limit {
+		p.printStderr(fmt.Sprintf("note: showing %d of %d rules", limit, total))
+	}
+	return nil
 }
 
 // eachRule visits the rules that f selects, up to limit unless that is 0, and
@@ -194,20 +206,22 @@ func (p *program) ruleDelete() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "delete [ID | CIDR | @LIST | ASN]...",
 		Aliases: []string{"rm", "remove"},
-		Short:   "Delete rules by id, prefix, source or scope",
+		Short:   "Delete rules by id, prefix, source, reason or scope",
 		Long: `Delete rules by id or by exact prefix. A prefix is in the global scope unless
 --app is given. If an id or prefix has no rule, nothing is deleted.
 
-With no arguments, delete in bulk all that --source, --detached or a scope
-selects. Emptying a whole scope needs --all.`,
+With no arguments, delete in bulk all that --source, --search, --detached or a
+scope selects. Emptying a whole scope needs --all.`,
 		Example: `  ipfctl rule delete 12 13
   ipfctl rule delete 203.0.113.0/24 --app shop --action deny
   ipfctl rule delete --source auto
+  ipfctl rule delete --search "old incident" --dry-run
   ipfctl rule delete --app shop --route '/admin/*' --all`,
 	}
 	selector := p.ruleSelector(cmd)
 	req := &ipfv1.DeleteRulesRequest{}
 	all := cmd.Flags().Bool("all", false, "confirm deleting every rule of the scope")
+	dryRun := cmd.Flags().Bool("dry-run", false, "list the rules, and delete none")
 	cmd.Flags().BoolVar(&req.IgnoreMissing, "ignore-missing", false, "pass over ids and prefixes that have no rule")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
@@ -218,6 +232,11 @@ selects. Emptying a whole scope needs --all.`,
 			return err
 		}
 		if err := p.resolvePrefixes(cmd.Context(), req); err != nil {
+			return err
+		}
+		if *dryRun {
+			err := p.listRules(cmd.Context(), req.Filter, 0)
+			p.printNotes([]string{"this is a dry run, so nothing was deleted"}, false)
 			return err
 		}
 		return run(cmd, p, api.DeleteRules, req, func(resp *ipfv1.DeleteRulesResponse) {
@@ -233,10 +252,10 @@ func checkDeletion(f *ipfv1.RuleFilter, all bool) error {
 	switch {
 	case named && all:
 		return usagef("--all cannot go with ids or prefixes")
-	case named, f.Source != "", f.Detached:
+	case named, f.Source != "", f.Text != "", f.Detached:
 		return nil
 	case f.Scope == nil:
-		return usagef("say which rules: give ids, prefixes, --source, --detached, --app or --global")
+		return usagef("say which rules: give ids, prefixes, --source, --search, --detached, --app or --global")
 	case f.Action == "" && !all:
 		return usagef("this would delete every rule in scope %s; add --all if you mean that", formatScope(f.Scope))
 	}

@@ -14,6 +14,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"os/exec"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -52,7 +53,7 @@ func TestScripts(t *testing.T) {
 		Condition: raceCondition,
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "start-node": startNode, "stop-node": stopNode, "eventually": eventually,
-			"json": jsonAt, "unquoted": setUnquoted, "hosts": setHosts, "certificate": writeCertificate,
+			"json": jsonAt, "unquoted": setUnquoted, "captured": setCaptured, "hosts": setHosts, "certificate": writeCertificate,
 			"save-for-windows": saveForWindows, "large-site": writeLargeSite,
 		},
 	})
@@ -182,6 +183,15 @@ func setUnquoted(ts *testscript.TestScript, _ bool, args []string) {
 	text, err := strconv.Unquote(`"` + args[1] + `"`)
 	ts.Check(err)
 	ts.Setenv(args[0], text)
+}
+
+// captured VARIABLE REGEXP sets a variable to the first group of a match in stdout.
+func setCaptured(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout"))
+	if match == nil {
+		ts.Fatalf("no match for %s", args[1])
+	}
+	ts.Setenv(args[0], match[1])
 }
 
 // hosts VARIABLE N sets a variable to N addresses, separated by commas.

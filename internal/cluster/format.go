@@ -37,7 +37,7 @@ func (n *Node) FormatFor(ctx context.Context, cmd *ipfv1.Command) (int, error) {
 	// Even a command that fails would raise the format, and so end the way back.
 	trial := proto.CloneOf(cmd)
 	trial.Time = timestamppb.Now()
-	if _, err := fsm.DryRun(n.latest(), trial); err != nil {
+	if _, _, err := fsm.DryRun(n.latest(), trial); err != nil {
 		return 0, err
 	}
 	return need.Format, n.checkMemberFormats(ctx, need)

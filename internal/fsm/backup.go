@@ -12,7 +12,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// Backup returns s as a snapshot without request results, staged commands or proxy lists.
+// Backup returns s as a snapshot without request results, staged commands, patches or proxy lists.
 // [Restore] reads it, and so does the restore command. Its format is the lowest that can hold
 // its content, which may be below the cluster's.
 func (s *State) Backup() *Snapshot { return &Snapshot{state: s, backup: true} }
@@ -64,7 +64,7 @@ func TokensFromBackup(now, backup *State) []auth.Token {
 // withImported returns h with another cluster's events before its own. They get the
 // index 0, so they are listed but never sent to watchers.
 func (h *History) withImported(other *History) History {
-	both := History{EvictedIndex: h.EvictedIndex}
+	both := History{EvictedIndex: h.EvictedIndex, patches: h.patches}
 	for e := range other.All() {
 		summary := proto.CloneOf(e.Summary)
 		summary.Index = 0

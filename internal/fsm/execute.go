@@ -19,6 +19,10 @@ func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1
 	} else {
 		open.Continue(now)
 	}
+	var trail *policy.Trail
+	if undoable(cmd) {
+		trail = x.StartTrail()
+	}
 	err := x.run()
 	if err != nil {
 		return err
@@ -35,15 +39,22 @@ func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1
 		e.PutCount, e.RemovedCount = uint32(delta.PutCount), uint32(delta.RemovedCount)
 		e.Truncated = e.Truncated || delta.PutCount > len(delta.Put) || delta.RemovedCount > len(delta.Removed)
 		x.state.History.add(&Event{Summary: e, Put: delta.Put, Removed: delta.Removed})
+		if trail != nil {
+			x.state.History.addPatch(e.Index, x.patch(next, trail).Encode(patchBudget))
+		}
+		x.state.History.trimPatches(cmd.GetTime().AsTime())
 	}
 	*next = x.state
 	return nil
 }
 
-// DryRun returns the result that cmd would have on s now, and changes nothing.
-func DryRun(s *State, cmd *ipfv1.Command) (*ipfv1.Result, error) {
-	x := transaction{Editor: s.Edit(cmd.GetTime().AsTime()), state: *s, cmd: cmd, result: new(ipfv1.Result)}
-	return x.result, x.run()
+// DryRun returns the state and the result that cmd would lead to from s, and changes
+// nothing. That state's history has only cmd's own event.
+func DryRun(s *State, cmd *ipfv1.Command) (*State, *ipfv1.Result, error) {
+	next := *s
+	next.Index, next.History = s.Index+1, History{}
+	result := &ipfv1.Result{Index: next.Index}
+	return &next, result, execute(&next, nil, cmd, result)
 }
 
 // A transaction is one command being applied.
@@ -59,6 +70,8 @@ func (x *transaction) run() error {
 	switch c := x.cmd.GetChange().(type) {
 	case *ipfv1.Command_AddRules_:
 		return x.addRules(c.AddRules)
+	case *ipfv1.Command_EditRule_:
+		return x.editRule(c.EditRule)
 	case *ipfv1.Command_ImportRules_:
 		return x.importRules(c.ImportRules)
 	case *ipfv1.Command_AddBans_:
@@ -111,6 +124,8 @@ func (x *transaction) run() error {
 		x.state.dropFeeds((*ipfv1.Feed).GetAsns)
 		return x.loadASNs(c.LoadAsns)
 
+	case *ipfv1.Command_Undo_:
+		return x.undo(c.Undo)
 	case *ipfv1.Command_Init_:
 		return x.init(c.Init)
 	case *ipfv1.Command_Checkpoint:

@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -149,14 +150,14 @@ func (x *transaction) prepareTarget(f *ipfv1.Feed) error {
 	if err != nil {
 		return err
 	}
-	if _, err := x.state.Policy(t.Scope); err != nil {
+	if _, err := x.View().Policy(t.Scope); err != nil {
 		return err
 	}
 	f.Scope, f.Action = wire.Scope(t.Scope), string(t.Action)
 	switch {
 	case f.GetList() != "" && (t.Scope != policy.Global || LoadsTable(f)):
 		return errs.Invalid.Errorf("a feed fills either a list or a scope; to use the list in a scope, add a rule for @%s there", f.GetList())
-	case f.GetList() != "" && x.state.List(f.GetList()) == nil:
+	case f.GetList() != "" && x.View().List(f.GetList()) == nil:
 		return x.CreateList(f.GetList(), false)
 	}
 	return nil
@@ -179,7 +180,7 @@ func (x *transaction) updateFeed(c *ipfv1.Command_UpdateFeed) error {
 	if err := x.moveContent(old.GetFeed(), f.GetFeed()); err != nil {
 		return err
 	}
-	status := f.GetFeed().GetStatus()
+	status := cmp.Or(f.GetFeed().GetStatus(), new(ipfv1.FeedStatus))
 	if old.Feed.Every = f.GetFeed().GetEvery(); !proto.Equal(old, f) {
 		f.Feed.Status = &ipfv1.FeedStatus{State: "pending"}
 		f.Etag, f.LastModified, f.Failures, f.Requested = "", "", 0, x.state.Index

@@ -3,9 +3,11 @@ package fsm
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -51,13 +53,18 @@ func (x *transaction) parseAddition(c *ipfv1.Command_AddRules) (policy.Addition,
 	a := policy.Addition{
 		Scope: t.Scope, Action: t.Action, Source: t.Source, Reason: c.GetReason(),
 		Author: cmp.Or(c.GetAuthor(), x.cmd.GetAuthor()), Created: wire.Time(c.GetCreatedAt()),
-		Expires: wire.Time(c.GetExpiresAt()), Forever: c.GetForever(),
-	}
-	if ttl := c.GetTtl(); ttl != nil {
-		a.Expires = x.cmd.GetTime().AsTime().Add(ttl.AsDuration())
+		Expires: x.expiry(c), Forever: c.GetForever(),
 	}
 	entries, err := wire.ParseEntries(c.GetPrefixes(), c.GetSets())
 	return a, entries, err
+}
+
+// expiry returns the end of c's lifetime, or the zero time.
+func (x *transaction) expiry(c *ipfv1.Command_AddRules) time.Time {
+	if ttl := c.GetTtl(); ttl != nil {
+		return x.cmd.GetTime().AsTime().Add(ttl.AsDuration())
+	}
+	return wire.Time(c.GetExpiresAt())
 }
 
 func (x *transaction) addRules(c *ipfv1.Command_AddRules) error {
@@ -73,6 +80,29 @@ func (x *transaction) addRules(c *ipfv1.Command_AddRules) error {
 		x.result.Count, x.result.ExpiresAt, x.result.Time = uint32(added), wire.Timestamp(rules[0].Expires), x.cmd.GetTime()
 	}
 	x.setRulesEvent("rules_added")
+	return err
+}
+
+func (x *transaction) editRule(c *ipfv1.Command_EditRule) error {
+	r := x.state.Rule(c.GetId())
+	switch {
+	case r == nil || r.Expired(x.cmd.GetTime().AsTime()):
+		return errs.NotFound.Errorf("no rule has the id %d", c.GetId())
+	case r.Detached:
+		return errs.Invalid.Errorf("%s is detached, and can only be deleted", r)
+	case r.Source != policy.Manual && r.Source != policy.Auto:
+		return errs.Invalid.Errorf("%s comes from the source %s; only manual rules and bans can be edited", r, r.Source)
+	}
+	a := policy.Addition{Scope: r.Scope, Action: r.Action, Source: r.Source, Reason: r.Reason, Expires: r.Expires, Forever: true}
+	if c.Reason != nil {
+		a.Reason = c.GetReason()
+	}
+	if c.GetTerms().GetLifetime() != nil {
+		a.Expires = x.expiry(c.GetTerms())
+	}
+	entries := r.Entries()
+	_, _, err := x.AddRules(a, entries.Prefixes, entries.Sets...)
+	x.setRulesEvent("rule_edited")
 	return err
 }
 

@@ -133,7 +133,16 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	if key := rapid.Byte().Draw(t, "key"); key > 3 {
 		cmd.Key = []byte{key % 32}
 	}
-	switch rapid.IntRange(0, 38).Draw(t, "kind") {
+	switch rapid.IntRange(0, 40).Draw(t, "kind") {
+	case 39:
+		cmd.Change = &ipfv1.Command_EditRule_{EditRule: &ipfv1.Command_EditRule{
+			Id: pick[uint64](t, 1, 2, 5), Reason: pick(t, nil, new("edited")), Terms: &ipfv1.Command_AddRules{Lifetime: drawAddRules(t, now).GetLifetime()},
+		}}
+	case 40:
+		other := New()
+		added := apply(t, other, &ipfv1.Command{Time: cmd.GetTime(), Change: &ipfv1.Command_AddRules_{AddRules: drawAddRules(t, now)}})
+		undo, _ := undoOf(other, added.GetIndex(), now, pick(t, true, false))
+		cmd.Change = undo.GetChange()
 	case 2, 32, 33, 34, 35, 36, 37, 38:
 		cmd.Change, cmd.ByAdmin = drawListChange(t).GetChange(), pick(t, true, false)
 	case 1, 14:

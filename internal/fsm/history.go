@@ -25,6 +25,11 @@ type Event struct {
 // Index returns the event's log index.
 func (e *Event) Index() uint64 { return e.Summary.GetIndex() }
 
+// Automatic reports whether no person asked for the change.
+func (e *Event) Automatic() bool {
+	return slices.Contains([]string{bansAdded, rulesExpired, feedRefreshed, hostsResolved}, e.Summary.GetAction())
+}
+
 // Proto returns the event with some of its rules.
 func (e *Event) Proto(removed, put []*policy.Rule) *ipfv1.Event {
 	out := proto.CloneOf(e.Summary)
@@ -45,6 +50,7 @@ func (e *Event) cost() int { return 480 + 64*(len(e.Put)+len(e.Removed)) }
 // that a flood of bans cannot push out the record of what people did.
 type History struct {
 	manual, automatic eventQueue
+	patches           patchQueue
 	// EvictedIndex is the highest index of an event that has been dropped. All
 	// later ones are here.
 	EvictedIndex uint64
@@ -59,7 +65,7 @@ type eventQueue struct {
 
 func (h *History) add(e *Event) {
 	q := &h.manual
-	if action := e.Summary.GetAction(); slices.Contains([]string{bansAdded, rulesExpired, feedRefreshed, hostsResolved}, action) {
+	if e.Automatic() {
 		q = &h.automatic
 	}
 	q.events, q.cost = append(q.events, e), q.cost+e.cost()
@@ -74,6 +80,17 @@ func (h *History) add(e *Event) {
 func (q eventQueue) split(index uint64) (upTo, after []*Event) {
 	i := sort.Search(len(q.events), func(i int) bool { return q.events[i].Index() > index })
 	return q.events[:i], q.events[i:]
+}
+
+// Event returns the event with the given index, or nil.
+func (h *History) Event(index uint64) *Event {
+	for e := range h.Backward(index) {
+		if e.Index() == index && index != 0 {
+			return e
+		}
+		break
+	}
+	return nil
 }
 
 // All yields every event, oldest first.

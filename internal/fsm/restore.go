@@ -68,6 +68,10 @@ func readRecords(r protodelim.Reader, format int) (*Machine, error) {
 		case record.GetEnd():
 			return x.finish()
 		}
+		if part := record.GetPatch(); part != nil { // it belongs to no format
+			x.state.History.restorePatch(part)
+			continue
+		}
 		if record.GetRequest() == nil { // requests are numerous, and only serve retries
 			unknown = cmp.Or(unknown, enforceFormat(&record, format))
 		}
@@ -178,7 +182,7 @@ func (x *restorer) restoreOwnership(f *ipfv1.SnapshotRecord_Filed) error {
 }
 
 func (x *restorer) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
-	rules, err := unpackRules(x.lastRuleID, run)
+	rules, err := wire.UnpackRules(x.lastRuleID, run)
 	for _, r := range rules {
 		if err := x.RestoreRule(r); err != nil {
 			return err
@@ -190,10 +194,10 @@ func (x *restorer) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
 
 func (x *restorer) restoreEvent(past *ipfv1.SnapshotRecord_Past) (err error) {
 	e := &Event{Summary: past.GetEvent()}
-	if e.Put, err = unpackRules(0, past.GetPut()...); err != nil {
+	if e.Put, err = wire.UnpackRules(0, past.GetPut()...); err != nil {
 		return err
 	}
-	if e.Removed, err = unpackRules(0, past.GetRemoved()...); err != nil {
+	if e.Removed, err = wire.UnpackRules(0, past.GetRemoved()...); err != nil {
 		return err
 	}
 	x.state.History.add(e)

@@ -11,6 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -79,9 +80,9 @@ func TestNewerFormatIsRefusedAsSuch(t *testing.T) {
 
 func TestRulesBeyondOneRecordAreRestored(t *testing.T) {
 	m := New()
-	apply(t, m, denyCommand("", epoch, 0, maxRunLength+1))
+	apply(t, m, denyCommand("", epoch, 0, wire.MaxRunLength+1))
 	want := snapshotBytes(t, m.Snapshot())
-	if again := restored(t, want); again.State().RuleCount() != maxRunLength+1 || !bytes.Equal(snapshotBytes(t, again.Snapshot()), want) {
+	if again := restored(t, want); again.State().RuleCount() != wire.MaxRunLength+1 || !bytes.Equal(snapshotBytes(t, again.Snapshot()), want) {
 		t.Errorf("the restored state differs, with %d rules", again.State().RuleCount())
 	}
 }

@@ -19,6 +19,17 @@ type App struct {
 	Routes     []Route // in order of pattern
 }
 
+// Scopes returns the application's scope and its routes'. a may be nil.
+func (a *App) Scopes() (scopes []Scope) {
+	if a != nil {
+		scopes = append(scopes, Scope{App: a.Name})
+		for _, r := range a.Routes {
+			scopes = append(scopes, Scope{App: a.Name, Route: r.Pattern})
+		}
+	}
+	return scopes
+}
+
 // A Route is the scope for the paths of an application that match a pattern.
 type Route struct {
 	Pattern  string

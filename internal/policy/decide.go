@@ -87,6 +87,13 @@ func (s *State) appendStep(steps []Step, key string, req *Request, path string) 
 	return append(steps, s.step(scope, req, exempt))
 }
 
+// Step returns what one scope, which must exist, makes of a request for a path that is not
+// exempt there, whatever the scopes around it would do.
+func (s *State) Step(scope Scope, req Request) Step {
+	found, _ := s.scopes.Get(scope.key())
+	return s.step(found, &req, false)
+}
+
 func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 	step := Step{Scope: scope.scope, Policy: &scope.policy}
 	switch {

@@ -108,6 +108,7 @@ func (e *Editor) DeleteScope(scope Scope, keepRules bool) (int, error) {
 		n += e.dropScope(Scope{App: app.Name, Route: r.Pattern}, keepRules)
 	}
 	e.next.apps.Delete(app.Name)
+	e.trail.addApp(app.Name)
 	e.appsChanged = true
 	return n, nil
 }
@@ -128,6 +129,7 @@ func (e *Editor) findRoute(scope Scope) (App, int, error) {
 
 func (e *Editor) putApp(app App) error {
 	e.next.apps.Set(app.Name, &app)
+	e.trail.addApp(app.Name)
 	e.appsChanged = true
 	for _, r := range app.Routes {
 		if err := app.CheckRoute(r.Pattern); err != nil {

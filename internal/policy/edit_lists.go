@@ -21,6 +21,7 @@ func (e *Editor) CreateList(name string, fromFile bool) error {
 		return errs.Limit.Errorf("there are %d lists, which is the limit", MaxLists)
 	}
 	e.openLists()[name] = &List{Name: name, FromFile: fromFile}
+	e.trail.addMembers(name, Entries{})
 	return nil
 }
 
@@ -35,6 +36,10 @@ func (e *Editor) DeleteList(name string) error {
 			return errs.InUse.Errorf("list %q is in use by %s; delete its rules first", name, r)
 		}
 		e.remove(r)
+	}
+	e.trail.addMembers(name, Entries{})
+	for _, part := range e.next.lists[name].Parts {
+		e.trail.addMembers(name, part.Entries())
 	}
 	delete(e.openLists(), name)
 	return nil
@@ -75,6 +80,8 @@ func (e *Editor) ChangeList(name string, source Source, add, remove Entries) (ad
 		l.resolve(nil)
 	}
 	e.openLists()[name] = &l
+	e.trail.addMembers(name, add)
+	e.trail.addMembers(name, remove)
 	return added, removed, e.checkListLimits()
 }
 

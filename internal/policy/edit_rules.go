@@ -64,13 +64,24 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rul
 		rules = append(rules, new(r))
 		e.insert(rules[len(rules)-1])
 		if len(table.sets) > MaxSetRules {
-			return nil, 0, errs.Limit.Errorf("scope %s would have over %d such rules for lists and autonomous systems; put the autonomous systems in a list", a.Scope, MaxSetRules)
+			return nil, 0, errTooManySets(a.Scope)
 		}
 	}
-	if e.next.RuleCount() > MaxRules {
-		return nil, 0, errs.Limit.Errorf("the cluster would hold %d rules, and the limit is %d", e.next.RuleCount(), MaxRules)
+	if err := e.checkRuleCount(); err != nil {
+		return nil, 0, err
 	}
 	return rules, added, nil
+}
+
+func errTooManySets(scope Scope) error {
+	return errs.Limit.Errorf("scope %s would have over %d such rules for lists and autonomous systems; put the autonomous systems in a list", scope, MaxSetRules)
+}
+
+func (e *Editor) checkRuleCount() error {
+	if e.next.RuleCount() > MaxRules {
+		return errs.Limit.Errorf("the cluster would hold %d rules, and the limit is %d", e.next.RuleCount(), MaxRules)
+	}
+	return nil
 }
 
 // RulesFor yields a rule with no id for each prefix and set.
@@ -150,12 +161,17 @@ func (e *Editor) DeleteRules(f Filter, ignoreMissing bool) ([]*Rule, error) {
 		}
 	}
 	for _, r := range rules {
-		e.remove(r)
-		if r.Source == Auto && !r.Detached && r.Prefix.IsValid() {
-			e.recordUnban(r)
-		}
+		e.DeleteRule(r)
 	}
 	return rules, nil
+}
+
+// DeleteRule removes a rule that the state has. Deleting a ban unbans its prefix.
+func (e *Editor) DeleteRule(r *Rule) {
+	e.remove(r)
+	if r.Source == Auto && !r.Detached && r.Prefix.IsValid() {
+		e.recordUnban(r)
+	}
 }
 
 // RemoveRules removes those of the prefixes and sets that have a rule in one table.
@@ -209,6 +225,9 @@ func (e *Editor) insert(r *Rule) {
 	if e.delta.PutCount++; e.delta.PutCount <= MaxBatch {
 		e.delta.Put = append(e.delta.Put, r)
 	}
+	if e.trail != nil {
+		e.trail.inserted = append(e.trail.inserted, r)
+	}
 	e.next.byID.Load(r) // like Set, but quicker for the highest id
 	if !r.Expires.IsZero() {
 		e.next.byExpiry.Load(r)
@@ -230,6 +249,9 @@ func (e *Editor) remove(r *Rule) {
 
 // unlink takes r out of every index.
 func (e *Editor) unlink(r *Rule) {
+	if e.trail != nil {
+		e.trail.unlinked = append(e.trail.unlinked, r)
+	}
 	e.next.byID.Delete(r)
 	if !r.Expires.IsZero() {
 		e.next.byExpiry.Delete(r)

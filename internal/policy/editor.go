@@ -19,6 +19,7 @@ type Editor struct {
 	appsChanged bool
 	listsCopied bool
 	delta       Delta
+	trail       *Trail // nil unless one was asked for
 }
 
 // Edit starts a change to s that takes place at now.
@@ -33,7 +34,7 @@ func (s *State) Edit(now time.Time) *Editor {
 
 // Continue reuses the editor for another change, at now and with a new [Delta]. Nodes
 // that earlier changes copied are not copied again.
-func (e *Editor) Continue(now time.Time) { e.now, e.delta = now.UTC(), Delta{} }
+func (e *Editor) Continue(now time.Time) { e.now, e.delta, e.trail = now.UTC(), Delta{}, nil }
 
 // View returns the state as edited so far, for reading its applications, lists, policies,
 // ownership and count of rules. For the rules themselves use [Editor.Table].
@@ -78,6 +79,7 @@ func (e *Editor) SetPolicy(scope Scope, values map[string]string) error {
 	if policy.HasCountries() && e.next.countries.Len() == 0 {
 		return errs.Invalid.Errorf("a country list needs a country table, and none is loaded; see ipfctl geoip load")
 	}
+	e.trail.addApp(scope.App)
 	e.changeScope(scope, func(s *scopeState) {
 		s.policy = policy
 		s.owned.Settings = slices.DeleteFunc(slices.Clone(s.owned.Settings), func(name string) bool {

@@ -55,6 +55,15 @@ func (p ListPart) Missing(e Entries) Entries {
 	})}
 }
 
+// Holding returns those of the entries, which are sorted, that p holds and other does not.
+func (p ListPart) Holding(e Entries, other ListPart) Entries {
+	e = other.Missing(e)
+	return Entries{Sets: setsMinus(e.Sets, setsMinus(e.Sets, p.Sets)), Prefixes: slices.DeleteFunc(e.Prefixes, func(prefix netip.Prefix) bool {
+		_, ok := p.Prefixes.Get(prefix)
+		return !ok
+	})}
+}
+
 // A Resolution is what a host name resolves to. It is zero before the first lookup.
 type Resolution struct {
 	Addrs        []netip.Addr // sorted

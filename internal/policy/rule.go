@@ -71,6 +71,14 @@ func (r *Rule) Target() string {
 	return r.Set.String()
 }
 
+// Entries is [Rule.Target] as one entry.
+func (r *Rule) Entries() Entries {
+	if r.Prefix.IsValid() {
+		return Entries{Prefixes: []netip.Prefix{r.Prefix}}
+	}
+	return Entries{Sets: []Set{r.Set}}
+}
+
 func (r *Rule) String() string {
 	return fmt.Sprintf("rule %d (%s %s, %s)", r.ID, r.Action, r.Target(), r.Scope)
 }

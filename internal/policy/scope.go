@@ -83,6 +83,7 @@ func (e *Editor) SetOwnership(scope Scope, owned Ownership) error {
 	if _, err := e.next.scope(scope); err != nil {
 		return err
 	}
+	e.trail.addApp(scope.App)
 	e.changeScope(scope, func(s *scopeState) { s.owned = owned })
 	return nil
 }

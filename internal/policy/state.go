@@ -77,6 +77,12 @@ func (s *State) scope(scope Scope) (*scopeState, error) {
 	return nil, errs.BadValue("scope", scope.Route, "application "+scope.App+" has no such route")
 }
 
+// HasScope reports whether a scope exists.
+func (s *State) HasScope(scope Scope) bool {
+	found, ok := s.scopes.Get(scope.key())
+	return ok && found.scope == scope
+}
+
 // Policy returns a scope's policy, which must not be changed.
 func (s *State) Policy(scope Scope) (*Policy, error) {
 	found, err := s.scope(scope)

@@ -72,3 +72,18 @@ func (u Users) check() error {
 	}
 	return nil
 }
+
+// Users returns the users that an application or a route has of its own.
+func (s *State) Users(scope Scope) Users {
+	app := s.App(scope.App)
+	switch {
+	case app == nil:
+		return nil
+	case scope.Route == "":
+		return app.Users
+	}
+	if route := app.Route(scope.Route); route != nil {
+		return route.Users
+	}
+	return nil
+}

@@ -15,7 +15,7 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "audit", "cluster"}
+var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "audit", "undo", "cluster"}
 
 // The steps share a node and a tab, and each builds on those before it.
 func TestConsole(t *testing.T) {
@@ -219,7 +219,7 @@ func consoleScopes(b *browser, node *harness.Node) {
 	wantAllowed("/", 0)
 
 	b.open("check?address=203.0.113.50&host=www.example.com&path=/admin")
-	b.submit("Add a rule in this route", "Add rule", "rule_type", "allow")
+	b.submit("Allow it in shop /admin/*", "Add rule")
 	b.see(".verdict", "is allowed")
 	wantAllowed("/admin/users", 0)
 

@@ -32,10 +32,16 @@ func routes() []route {
 	return []route{
 		{get, "/ip-rules", "listRules", rpc("ListRules"), ok, "List rules", op(listRules)},
 		{post, "/ip-rules", "addRule", rpc("AddRules"), created, "Add a rule, or update its reason and expiry", op(addRule)},
+		{post, "/ip-rules/preview", "previewRule", rpc("PreviewRules"), ok, "Say what adding a rule would do", op(previewRule)},
+		{patch, "/ip-rules/{id}", "editRule", rpc("EditRule"), ok, "Change the fields given", op(editRule)},
 		{get, "/ip-rules/{id}", "getRule", rpc("ListRules"), ok, "Get a rule", op(getRule)},
 		{del, "/ip-rules/{id}", "deleteRule", rpc("DeleteRules"), empty, "Delete a rule", op(deleteRule)},
 		{post, "/ip-rules/bulk-delete", "deleteRules", rpc("DeleteRules"), ok, "Delete the rules that meet every field given", op(deleteRules)},
 		{get, "/check", "check", rpc("Check"), ok, "Judge a request as the proxy would", op(check)},
+		{get, "/why", "why", rpc("Why"), ok, "Say what stops an address in any scope", op(why)},
+		{post, "/unban", "unban", rpc("Unban"), ok, "Lift an address's bans, in every scope", op(unban)},
+		{get, "/undo", "listUndoable", rpc("ListUndoable"), ok, "List the latest changes that can be undone", op(listUndoable)},
+		{post, "/undo", "undo", rpc("Undo"), ok, "Reverse a change", op(undo)},
 		{get, "/export", "exportRules", rpc("ExportRules"), ok, "Write a scope for a firewall, a proxy or an import", op(exportRules)},
 
 		{get, "/policy", "getPolicy", rpc("GetPolicy"), ok, "Get a scope's settings", op(getPolicy)},

@@ -200,13 +200,36 @@ func getRule(c *call, id *ruleID, _ *none) (*rule, error) {
 	return &list.Items[0], nil
 }
 
+type ruleTerms struct {
+	Reason    *string `json:"reason"`
+	ExpiresAt *string `json:"expires_at" doc:"RFC 3339; UTC if it has no zone."`
+	TTL       string  `json:"ttl" doc:"Instead of expires_at: 90s, 1h, 7d or never."`
+}
+
+func (t *ruleTerms) expiry() (*timestamppb.Timestamp, error) {
+	if t.ExpiresAt == nil {
+		return nil, nil
+	}
+	return parseTime("expires_at", *t.ExpiresAt)
+}
+
 type newRule struct {
-	CIDR      string   `json:"cidr" required:"true" doc:"An address, a prefix, a range, @LIST or AS64500."`
-	RuleType  ruleType `json:"rule_type" required:"true"`
-	Reason    *string  `json:"reason"`
-	ExpiresAt *string  `json:"expires_at" doc:"RFC 3339; UTC if it has no zone."`
-	TTL       string   `json:"ttl" doc:"Instead of expires_at: 90s, 1h, 7d or never."`
+	CIDR     string   `json:"cidr" required:"true" doc:"An address, a prefix, a range, @LIST or AS64500."`
+	RuleType ruleType `json:"rule_type" required:"true"`
+	ruleTerms
 	scope
+}
+
+func (in *newRule) request(id string) (req *ipfv1.AddRulesRequest, err error) {
+	req = &ipfv1.AddRulesRequest{RequestId: id, Scope: in.message(), Prefixes: []string{in.CIDR}, Ttl: in.TTL}
+	if req.Action, err = in.RuleType.action(); err != nil {
+		return nil, err
+	}
+	if in.Reason != nil {
+		req.Reason = *in.Reason
+	}
+	req.ExpiresAt, err = in.expiry()
+	return req, err
 }
 
 type addedRule struct {
@@ -214,27 +237,60 @@ type addedRule struct {
 	Notes []string `json:"notes" doc:"Advice for people, such as which rule shadows this one."`
 }
 
-func addRule(c *call, _ *none, in *newRule) (_ *addedRule, err error) {
-	req := &ipfv1.AddRulesRequest{RequestId: c.requestID, Scope: in.message(), Prefixes: []string{in.CIDR}, Ttl: in.TTL}
-	if req.Action, err = in.RuleType.action(); err != nil {
+func addedRuleOf(resp *ipfv1.AddRulesResponse) *addedRule {
+	if n := len(resp.GetRules()); n > 1 {
+		resp.Notes = append(resp.Notes, "the range takes "+strconv.Itoa(n)+" rules, of which this is the first")
+	}
+	return &addedRule{ruleOf(resp.GetRules()[0]), append([]string{}, resp.GetNotes()...)}
+}
+
+func addRule(c *call, _ *none, in *newRule) (*addedRule, error) {
+	req, err := in.request(c.requestID)
+	if err != nil {
 		return nil, err
-	}
-	if in.Reason != nil {
-		req.Reason = *in.Reason
-	}
-	if in.ExpiresAt != nil {
-		if req.ExpiresAt, err = parseTime("expires_at", *in.ExpiresAt); err != nil {
-			return nil, err
-		}
 	}
 	resp, err := c.service.AddRules(c.ctx, req)
 	if err != nil {
 		return nil, err
 	}
-	if n := len(resp.GetRules()); n > 1 {
-		resp.Notes = append(resp.Notes, "the range takes "+strconv.Itoa(n)+" rules, of which this is the first")
+	return addedRuleOf(resp), nil
+}
+
+type previewedRule struct {
+	addedRule
+	Warnings []string `json:"warnings" doc:"Those of the notes that are worth a question first, such as a very wide prefix."`
+}
+
+func previewRule(c *call, _ *none, in *newRule) (*previewedRule, error) {
+	req, err := in.request("")
+	if err != nil {
+		return nil, err
 	}
-	return &addedRule{ruleOf(resp.GetRules()[0]), append([]string{}, resp.GetNotes()...)}, nil
+	resp, err := c.service.PreviewRules(c.ctx, &ipfv1.PreviewRulesRequest{Add: req})
+	if err != nil {
+		return nil, err
+	}
+	c.markStale(resp.GetStale())
+	return &previewedRule{*addedRuleOf(resp.GetResult()), append([]string{}, resp.GetWarnings()...)}, nil
+}
+
+// editRule takes a null expires_at as a rule shows it: for never.
+func editRule(c *call, id *ruleID, in *ruleTerms) (_ *addedRule, err error) {
+	req := &ipfv1.EditRuleRequest{RequestId: c.requestID, Id: id.ID, Reason: in.Reason, Ttl: in.TTL}
+	if c.members.has("expires_at") && in.ExpiresAt == nil && in.TTL == "" {
+		req.Ttl = "never"
+	}
+	if req.ExpiresAt, err = in.expiry(); err != nil {
+		return nil, err
+	}
+	resp, err := c.service.EditRule(c.ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	if resp.GetRule() == nil {
+		return nil, errs.NotFound.Errorf("rule %d was edited, and has since been deleted", id.ID)
+	}
+	return &addedRule{ruleOf(resp.GetRule()), append([]string{}, resp.GetNotes()...)}, nil
 }
 
 func deleteRule(c *call, id *ruleID, _ *none) (*none, error) {

@@ -178,6 +178,35 @@ func (c *Counter) RecentRefusals(key Key, age time.Duration) int {
 	return 0
 }
 
+// Usage is a client's requests within the window, on all nodes that have reported it. Every
+// node that sees a client at its limit does.
+type Usage struct {
+	Admitted, Refused int
+	// Over is set at the limit, and for a second after a refusal: a client that keeps
+	// trying is just under the limit half of the time.
+	Over       bool
+	RetryAfter time.Duration
+}
+
+// Usage looks at a client's counts, and changes nothing.
+func (c *Counter) Usage(key Key, rate policy.Rate) (u Usage) {
+	client := key.id()
+	s, hash := c.lock(&client)
+	defer s.mu.Unlock()
+	e, now := s.find(hash, &client), c.now()
+	if e == nil {
+		return u
+	}
+	defer func(stored policy.Rate) { e.rate = stored }(e.rate)
+	e.rate = rate
+	u.Admitted, u.RetryAfter = int(s.admitted(e, now)), s.retryAfter(e, now)
+	u.Over = u.Admitted >= rate.Count
+	if h := s.hotOf(e); h != nil {
+		u.Refused, u.Over = int(h.refusals(now)), u.Over || h.refusalsAfter(now-min(time.Second, rate.Window)) > 0
+	}
+	return u
+}
+
 // Refund undoes a Take that has just admitted a request.
 func (c *Counter) Refund(key Key) {
 	client := key.id()

@@ -58,6 +58,15 @@ func ParseReference(s string) (netip.Addr, time.Time, error) {
 	return client, at, nil
 }
 
+// ParseAddressOrReference reads either. The time is zero for an address.
+func ParseAddressOrReference(s string) (netip.Addr, time.Time, error) {
+	if strings.ContainsAny(s, ".:") || len(bareReference(s)) < 2*referenceGroup {
+		addr, err := netaddr.ParseAddr(s)
+		return addr, time.Time{}, err
+	}
+	return ParseReference(s)
+}
+
 // bareReference returns s in the alphabet's own spelling, without separators.
 func bareReference(s string) string {
 	return lookalikes.Replace(strings.Map(func(r rune) rune {

@@ -114,7 +114,10 @@ type CheckResponse struct {
 	Asn    uint32 `protobuf:"varint,11,opt,name=asn,proto3" json:"asn,omitempty"`
 	AsName string `protobuf:"bytes,12,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
 	// As in the matching step.
-	Member        string `protobuf:"bytes,13,opt,name=member,proto3" json:"member,omitempty"`
+	Member string `protobuf:"bytes,13,opt,name=member,proto3" json:"member,omitempty"`
+	// If it is allowed, what would stop the client all the same: a rate limit, a
+	// password, or a scope that this request does not meet. For people.
+	Caveats       []string `protobuf:"bytes,14,rep,name=caveats,proto3" json:"caveats,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -240,6 +243,13 @@ func (x *CheckResponse) GetMember() string {
 	return ""
 }
 
+func (x *CheckResponse) GetCaveats() []string {
+	if x != nil {
+		return x.Caveats
+	}
+	return nil
+}
+
 // Step is what one scope made of a request.
 type Step struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -338,7 +348,7 @@ const file_ipf_v1_check_proto_rawDesc = "" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x12\n" +
 	"\x04path\x18\x03 \x01(\tR\x04path\x12\x10\n" +
-	"\x03app\x18\x04 \x01(\tR\x03app\"\xef\x02\n" +
+	"\x03app\x18\x04 \x01(\tR\x03app\"\x89\x03\n" +
 	"\rCheckResponse\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\bR\aallowed\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
@@ -353,7 +363,8 @@ const file_ipf_v1_check_proto_rawDesc = "" +
 	" \x01(\bR\x05stale\x12\x10\n" +
 	"\x03asn\x18\v \x01(\rR\x03asn\x12\x17\n" +
 	"\aas_name\x18\f \x01(\tR\x06asName\x12\x16\n" +
-	"\x06member\x18\r \x01(\tR\x06member\"\xb7\x01\n" +
+	"\x06member\x18\r \x01(\tR\x06member\x12\x18\n" +
+	"\acaveats\x18\x0e \x03(\tR\acaveats\"\xb7\x01\n" +
 	"\x04Step\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x18\n" +
 	"\aoutcome\x18\x02 \x01(\tR\aoutcome\x12\x14\n" +

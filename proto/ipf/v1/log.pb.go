@@ -71,6 +71,8 @@ type Command struct {
 	//	*Command_LoadAsns
 	//	*Command_UpdateFeed_
 	//	*Command_SetProxyLists
+	//	*Command_Undo_
+	//	*Command_EditRule_
 	Change        isCommand_Change `protobuf_oneof:"change"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -429,6 +431,24 @@ func (x *Command) GetSetProxyLists() *ProxyLists {
 	return nil
 }
 
+func (x *Command) GetUndo() *Command_Undo {
+	if x != nil {
+		if x, ok := x.Change.(*Command_Undo_); ok {
+			return x.Undo
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetEditRule() *Command_EditRule {
+	if x != nil {
+		if x, ok := x.Change.(*Command_EditRule_); ok {
+			return x.EditRule
+		}
+	}
+	return nil
+}
+
 type isCommand_Change interface {
 	isCommand_Change()
 }
@@ -566,6 +586,14 @@ type Command_SetProxyLists struct {
 	SetProxyLists *ProxyLists `protobuf:"bytes,41,opt,name=set_proxy_lists,json=setProxyLists,proto3,oneof"`
 }
 
+type Command_Undo_ struct {
+	Undo *Command_Undo `protobuf:"bytes,42,opt,name=undo,proto3,oneof"`
+}
+
+type Command_EditRule_ struct {
+	EditRule *Command_EditRule `protobuf:"bytes,43,opt,name=edit_rule,json=editRule,proto3,oneof"`
+}
+
 func (*Command_Init_) isCommand_Change() {}
 
 func (*Command_AddRules_) isCommand_Change() {}
@@ -629,6 +657,10 @@ func (*Command_LoadAsns) isCommand_Change() {}
 func (*Command_UpdateFeed_) isCommand_Change() {}
 
 func (*Command_SetProxyLists) isCommand_Change() {}
+
+func (*Command_Undo_) isCommand_Change() {}
+
+func (*Command_EditRule_) isCommand_Change() {}
 
 type Entries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1060,7 +1092,11 @@ type Result struct {
 	Unchanged uint32 `protobuf:"varint,9,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
 	Expired   uint32 `protobuf:"varint,10,opt,name=expired,proto3" json:"expired,omitempty"`
 	// For EditList, beside the count of members added.
-	Removed       uint32 `protobuf:"varint,11,opt,name=removed,proto3" json:"removed,omitempty"`
+	Removed uint32 `protobuf:"varint,11,opt,name=removed,proto3" json:"removed,omitempty"`
+	// For Undo: the change's index, and the first things that were overwritten by
+	// force. The count is of all those.
+	Undone        uint64   `protobuf:"varint,12,opt,name=undone,proto3" json:"undone,omitempty"`
+	Conflicts     []string `protobuf:"bytes,13,rep,name=conflicts,proto3" json:"conflicts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1170,6 +1206,20 @@ func (x *Result) GetRemoved() uint32 {
 		return x.Removed
 	}
 	return 0
+}
+
+func (x *Result) GetUndone() uint64 {
+	if x != nil {
+		return x.Undone
+	}
+	return 0
+}
+
+func (x *Result) GetConflicts() []string {
+	if x != nil {
+		return x.Conflicts
+	}
+	return nil
 }
 
 // Init is a cluster's first command. Later ones are ignored.
@@ -1393,6 +1443,140 @@ func (*Command_AddRules_ExpiresAt) isCommand_AddRules_Lifetime() {}
 
 func (*Command_AddRules_Forever) isCommand_AddRules_Lifetime() {}
 
+// EditRule changes the fields that are set.
+type Command_EditRule struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Id     uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Reason *string                `protobuf:"bytes,2,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	// Only its lifetime is read.
+	Terms         *Command_AddRules `protobuf:"bytes,3,opt,name=terms,proto3" json:"terms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_EditRule) Reset() {
+	*x = Command_EditRule{}
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_EditRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_EditRule) ProtoMessage() {}
+
+func (x *Command_EditRule) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_EditRule.ProtoReflect.Descriptor instead.
+func (*Command_EditRule) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
+}
+
+func (x *Command_EditRule) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Command_EditRule) GetReason() string {
+	if x != nil && x.Reason != nil {
+		return *x.Reason
+	}
+	return ""
+}
+
+func (x *Command_EditRule) GetTerms() *Command_AddRules {
+	if x != nil {
+		return x.Terms
+	}
+	return nil
+}
+
+// Undo reverses a change. It has all that takes, since nodes may differ in which
+// patches they hold.
+type Command_Undo struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Index uint64                 `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"`
+	// The change in a few words, for the history.
+	Summary string `protobuf:"bytes,2,opt,name=summary,proto3" json:"summary,omitempty"`
+	// An encoded Patch.
+	Patch         []byte `protobuf:"bytes,3,opt,name=patch,proto3" json:"patch,omitempty"`
+	Force         bool   `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_Undo) Reset() {
+	*x = Command_Undo{}
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_Undo) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_Undo) ProtoMessage() {}
+
+func (x *Command_Undo) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_Undo.ProtoReflect.Descriptor instead.
+func (*Command_Undo) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
+}
+
+func (x *Command_Undo) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Command_Undo) GetSummary() string {
+	if x != nil {
+		return x.Summary
+	}
+	return ""
+}
+
+func (x *Command_Undo) GetPatch() []byte {
+	if x != nil {
+		return x.Patch
+	}
+	return nil
+}
+
+func (x *Command_Undo) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
 type Command_EditList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1405,7 +1589,7 @@ type Command_EditList struct {
 
 func (x *Command_EditList) Reset() {
 	*x = Command_EditList{}
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1417,7 +1601,7 @@ func (x *Command_EditList) String() string {
 func (*Command_EditList) ProtoMessage() {}
 
 func (x *Command_EditList) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1430,7 +1614,7 @@ func (x *Command_EditList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_EditList.ProtoReflect.Descriptor instead.
 func (*Command_EditList) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
 }
 
 func (x *Command_EditList) GetName() string {
@@ -1471,7 +1655,7 @@ type Command_ResolveHosts struct {
 
 func (x *Command_ResolveHosts) Reset() {
 	*x = Command_ResolveHosts{}
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1483,7 +1667,7 @@ func (x *Command_ResolveHosts) String() string {
 func (*Command_ResolveHosts) ProtoMessage() {}
 
 func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1496,7 +1680,7 @@ func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ResolveHosts.ProtoReflect.Descriptor instead.
 func (*Command_ResolveHosts) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
 }
 
 func (x *Command_ResolveHosts) GetHosts() []*Host {
@@ -1517,7 +1701,7 @@ type Command_UpdateFeed struct {
 
 func (x *Command_UpdateFeed) Reset() {
 	*x = Command_UpdateFeed{}
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1529,7 +1713,7 @@ func (x *Command_UpdateFeed) String() string {
 func (*Command_UpdateFeed) ProtoMessage() {}
 
 func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1542,7 +1726,7 @@ func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_UpdateFeed.ProtoReflect.Descriptor instead.
 func (*Command_UpdateFeed) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
 }
 
 func (x *Command_UpdateFeed) GetFeed() *StoredFeed {
@@ -1569,7 +1753,7 @@ type Command_DeleteRules struct {
 
 func (x *Command_DeleteRules) Reset() {
 	*x = Command_DeleteRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1581,7 +1765,7 @@ func (x *Command_DeleteRules) String() string {
 func (*Command_DeleteRules) ProtoMessage() {}
 
 func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1594,7 +1778,7 @@ func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteRules.ProtoReflect.Descriptor instead.
 func (*Command_DeleteRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
 }
 
 func (x *Command_DeleteRules) GetFilter() *RuleFilter {
@@ -1621,7 +1805,7 @@ type Command_ExpireRules struct {
 
 func (x *Command_ExpireRules) Reset() {
 	*x = Command_ExpireRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1633,7 +1817,7 @@ func (x *Command_ExpireRules) String() string {
 func (*Command_ExpireRules) ProtoMessage() {}
 
 func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1646,7 +1830,7 @@ func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ExpireRules.ProtoReflect.Descriptor instead.
 func (*Command_ExpireRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
 }
 
 func (x *Command_ExpireRules) GetLimit() uint32 {
@@ -1667,7 +1851,7 @@ type Command_UpdateApp struct {
 
 func (x *Command_UpdateApp) Reset() {
 	*x = Command_UpdateApp{}
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1679,7 +1863,7 @@ func (x *Command_UpdateApp) String() string {
 func (*Command_UpdateApp) ProtoMessage() {}
 
 func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1692,7 +1876,7 @@ func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_UpdateApp.ProtoReflect.Descriptor instead.
 func (*Command_UpdateApp) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
 }
 
 func (x *Command_UpdateApp) GetApp() *App {
@@ -1720,7 +1904,7 @@ type Command_DeleteScope struct {
 
 func (x *Command_DeleteScope) Reset() {
 	*x = Command_DeleteScope{}
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1732,7 +1916,7 @@ func (x *Command_DeleteScope) String() string {
 func (*Command_DeleteScope) ProtoMessage() {}
 
 func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1745,7 +1929,7 @@ func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteScope.ProtoReflect.Descriptor instead.
 func (*Command_DeleteScope) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
 }
 
 func (x *Command_DeleteScope) GetScope() *Scope {
@@ -1776,7 +1960,7 @@ type Command_Stage struct {
 
 func (x *Command_Stage) Reset() {
 	*x = Command_Stage{}
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1788,7 +1972,7 @@ func (x *Command_Stage) String() string {
 func (*Command_Stage) ProtoMessage() {}
 
 func (x *Command_Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1801,7 +1985,7 @@ func (x *Command_Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Stage.ProtoReflect.Descriptor instead.
 func (*Command_Stage) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
 }
 
 func (x *Command_Stage) GetDigest() []byte {
@@ -1836,7 +2020,7 @@ type Command_ImportRules struct {
 
 func (x *Command_ImportRules) Reset() {
 	*x = Command_ImportRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1848,7 +2032,7 @@ func (x *Command_ImportRules) String() string {
 func (*Command_ImportRules) ProtoMessage() {}
 
 func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1861,7 +2045,7 @@ func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ImportRules.ProtoReflect.Descriptor instead.
 func (*Command_ImportRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
 }
 
 func (x *Command_ImportRules) GetName() string {
@@ -1889,7 +2073,7 @@ type Command_RequestRefresh struct {
 
 func (x *Command_RequestRefresh) Reset() {
 	*x = Command_RequestRefresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1901,7 +2085,7 @@ func (x *Command_RequestRefresh) String() string {
 func (*Command_RequestRefresh) ProtoMessage() {}
 
 func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1914,7 +2098,7 @@ func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_RequestRefresh.ProtoReflect.Descriptor instead.
 func (*Command_RequestRefresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
 }
 
 func (x *Command_RequestRefresh) GetName() string {
@@ -1961,7 +2145,7 @@ type Command_Refresh struct {
 
 func (x *Command_Refresh) Reset() {
 	*x = Command_Refresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1973,7 +2157,7 @@ func (x *Command_Refresh) String() string {
 func (*Command_Refresh) ProtoMessage() {}
 
 func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1986,7 +2170,7 @@ func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Refresh.ProtoReflect.Descriptor instead.
 func (*Command_Refresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
 }
 
 func (x *Command_Refresh) GetName() string {
@@ -2089,7 +2273,7 @@ type Command_AddBans struct {
 
 func (x *Command_AddBans) Reset() {
 	*x = Command_AddBans{}
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2101,7 +2285,7 @@ func (x *Command_AddBans) String() string {
 func (*Command_AddBans) ProtoMessage() {}
 
 func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2114,7 +2298,7 @@ func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_AddBans.ProtoReflect.Descriptor instead.
 func (*Command_AddBans) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
 }
 
 func (x *Command_AddBans) GetBans() []*Command_Ban {
@@ -2141,7 +2325,7 @@ type Command_Ban struct {
 
 func (x *Command_Ban) Reset() {
 	*x = Command_Ban{}
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2153,7 +2337,7 @@ func (x *Command_Ban) String() string {
 func (*Command_Ban) ProtoMessage() {}
 
 func (x *Command_Ban) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2166,7 +2350,7 @@ func (x *Command_Ban) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Ban.ProtoReflect.Descriptor instead.
 func (*Command_Ban) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
 }
 
 func (x *Command_Ban) GetScope() *Scope {
@@ -2232,7 +2416,7 @@ type Command_ApplySites struct {
 
 func (x *Command_ApplySites) Reset() {
 	*x = Command_ApplySites{}
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2244,7 +2428,7 @@ func (x *Command_ApplySites) String() string {
 func (*Command_ApplySites) ProtoMessage() {}
 
 func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2257,7 +2441,7 @@ func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ApplySites.ProtoReflect.Descriptor instead.
 func (*Command_ApplySites) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
 }
 
 func (x *Command_ApplySites) GetGlobal() *Command_Declaration {
@@ -2301,7 +2485,7 @@ type Command_Site struct {
 
 func (x *Command_Site) Reset() {
 	*x = Command_Site{}
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2313,7 +2497,7 @@ func (x *Command_Site) String() string {
 func (*Command_Site) ProtoMessage() {}
 
 func (x *Command_Site) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2326,7 +2510,7 @@ func (x *Command_Site) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Site.ProtoReflect.Descriptor instead.
 func (*Command_Site) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 18}
 }
 
 func (x *Command_Site) GetApp() *App {
@@ -2365,7 +2549,7 @@ type Command_Declaration struct {
 
 func (x *Command_Declaration) Reset() {
 	*x = Command_Declaration{}
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2377,7 +2561,7 @@ func (x *Command_Declaration) String() string {
 func (*Command_Declaration) ProtoMessage() {}
 
 func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2390,7 +2574,7 @@ func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Declaration.ProtoReflect.Descriptor instead.
 func (*Command_Declaration) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 19}
 }
 
 func (x *Command_Declaration) GetRules() map[string][]byte {
@@ -2423,7 +2607,7 @@ func (x *Command_Declaration) GetSetRules() map[string]*Entries {
 
 type Result_Failure struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "invalid", "not-found", "exists", "limit", "in-use" or "forbidden".
+	// "invalid", "not-found", "exists", "limit", "in-use", "forbidden" or "conflict".
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2432,7 +2616,7 @@ type Result_Failure struct {
 
 func (x *Result_Failure) Reset() {
 	*x = Result_Failure{}
-	mi := &file_ipf_v1_log_proto_msgTypes[32]
+	mi := &file_ipf_v1_log_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2444,7 +2628,7 @@ func (x *Result_Failure) String() string {
 func (*Result_Failure) ProtoMessage() {}
 
 func (x *Result_Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[32]
+	mi := &file_ipf_v1_log_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2478,7 +2662,7 @@ var File_ipf_v1_log_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_log_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\"\xa0$\n" +
+	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\"\xdd&\n" +
 	"\aCommand\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
@@ -2525,7 +2709,9 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\tload_asns\x18' \x01(\v2\f.ipf.v1.ASNsH\x00R\bloadAsns\x12=\n" +
 	"\vupdate_feed\x18( \x01(\v2\x1a.ipf.v1.Command.UpdateFeedH\x00R\n" +
 	"updateFeed\x12<\n" +
-	"\x0fset_proxy_lists\x18) \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\rsetProxyLists\x1aO\n" +
+	"\x0fset_proxy_lists\x18) \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\rsetProxyLists\x12*\n" +
+	"\x04undo\x18* \x01(\v2\x14.ipf.v1.Command.UndoH\x00R\x04undo\x127\n" +
+	"\tedit_rule\x18+ \x01(\v2\x18.ipf.v1.Command.EditRuleH\x00R\beditRule\x1aO\n" +
 	"\x04Init\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12(\n" +
@@ -2546,7 +2732,17 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x12\n" +
 	"\x04sets\x18\v \x03(\tR\x04setsB\n" +
 	"\n" +
-	"\blifetime\x1a\x82\x01\n" +
+	"\blifetime\x1ar\n" +
+	"\bEditRule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1b\n" +
+	"\x06reason\x18\x02 \x01(\tH\x00R\x06reason\x88\x01\x01\x12.\n" +
+	"\x05terms\x18\x03 \x01(\v2\x18.ipf.v1.Command.AddRulesR\x05termsB\t\n" +
+	"\a_reason\x1ab\n" +
+	"\x04Undo\x12\x14\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x18\n" +
+	"\asummary\x18\x02 \x01(\tR\asummary\x12\x14\n" +
+	"\x05patch\x18\x03 \x01(\fR\x05patch\x12\x14\n" +
+	"\x05force\x18\x04 \x01(\bR\x05force\x1a\x82\x01\n" +
 	"\bEditList\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06create\x18\x02 \x01(\bR\x06create\x12!\n" +
@@ -2674,7 +2870,7 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"F\n" +
 	"\vStoredToken\x12#\n" +
 	"\x05token\x18\x01 \x01(\v2\r.ipf.v1.TokenR\x05token\x12\x12\n" +
-	"\x04hash\x18\x02 \x01(\fR\x04hash\"\xb4\x03\n" +
+	"\x04hash\x18\x02 \x01(\fR\x04hash\"\xea\x03\n" +
 	"\x06Result\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x120\n" +
 	"\afailure\x18\x02 \x01(\v2\x16.ipf.v1.Result.FailureR\afailure\x12\x14\n" +
@@ -2688,7 +2884,9 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\tunchanged\x18\t \x01(\rR\tunchanged\x12\x18\n" +
 	"\aexpired\x18\n" +
 	" \x01(\rR\aexpired\x12\x18\n" +
-	"\aremoved\x18\v \x01(\rR\aremoved\x1a7\n" +
+	"\aremoved\x18\v \x01(\rR\aremoved\x12\x16\n" +
+	"\x06undone\x18\f \x01(\x04R\x06undone\x12\x1c\n" +
+	"\tconflicts\x18\r \x03(\tR\tconflicts\x1a7\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessageB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
@@ -2705,7 +2903,7 @@ func file_ipf_v1_log_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_log_proto_rawDescData
 }
 
-var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_ipf_v1_log_proto_goTypes = []any{
 	(*Command)(nil),                // 0: ipf.v1.Command
 	(*Entries)(nil),                // 1: ipf.v1.Entries
@@ -2717,110 +2915,115 @@ var file_ipf_v1_log_proto_goTypes = []any{
 	(*Result)(nil),                 // 7: ipf.v1.Result
 	(*Command_Init)(nil),           // 8: ipf.v1.Command.Init
 	(*Command_AddRules)(nil),       // 9: ipf.v1.Command.AddRules
-	(*Command_EditList)(nil),       // 10: ipf.v1.Command.EditList
-	(*Command_ResolveHosts)(nil),   // 11: ipf.v1.Command.ResolveHosts
-	(*Command_UpdateFeed)(nil),     // 12: ipf.v1.Command.UpdateFeed
-	(*Command_DeleteRules)(nil),    // 13: ipf.v1.Command.DeleteRules
-	(*Command_ExpireRules)(nil),    // 14: ipf.v1.Command.ExpireRules
-	(*Command_UpdateApp)(nil),      // 15: ipf.v1.Command.UpdateApp
-	(*Command_DeleteScope)(nil),    // 16: ipf.v1.Command.DeleteScope
-	(*Command_Stage)(nil),          // 17: ipf.v1.Command.Stage
-	(*Command_ImportRules)(nil),    // 18: ipf.v1.Command.ImportRules
-	(*Command_RequestRefresh)(nil), // 19: ipf.v1.Command.RequestRefresh
-	(*Command_Refresh)(nil),        // 20: ipf.v1.Command.Refresh
-	(*Command_AddBans)(nil),        // 21: ipf.v1.Command.AddBans
-	(*Command_Ban)(nil),            // 22: ipf.v1.Command.Ban
-	(*Command_ApplySites)(nil),     // 23: ipf.v1.Command.ApplySites
-	(*Command_Site)(nil),           // 24: ipf.v1.Command.Site
-	(*Command_Declaration)(nil),    // 25: ipf.v1.Command.Declaration
-	nil,                            // 26: ipf.v1.Command.ApplySites.ListsEntry
-	nil,                            // 27: ipf.v1.Command.Declaration.RulesEntry
-	nil,                            // 28: ipf.v1.Command.Declaration.SettingsEntry
-	nil,                            // 29: ipf.v1.Command.Declaration.UsersEntry
-	nil,                            // 30: ipf.v1.Command.Declaration.SetRulesEntry
-	nil,                            // 31: ipf.v1.ASNs.NamesEntry
-	(*Result_Failure)(nil),         // 32: ipf.v1.Result.Failure
-	(*timestamppb.Timestamp)(nil),  // 33: google.protobuf.Timestamp
-	(*Policy)(nil),                 // 34: ipf.v1.Policy
-	(*App)(nil),                    // 35: ipf.v1.App
-	(*Route)(nil),                  // 36: ipf.v1.Route
-	(*Feed)(nil),                   // 37: ipf.v1.Feed
-	(*GeoIP)(nil),                  // 38: ipf.v1.GeoIP
-	(*Token)(nil),                  // 39: ipf.v1.Token
-	(*Scope)(nil),                  // 40: ipf.v1.Scope
-	(*durationpb.Duration)(nil),    // 41: google.protobuf.Duration
-	(*Host)(nil),                   // 42: ipf.v1.Host
-	(*RuleFilter)(nil),             // 43: ipf.v1.RuleFilter
-	(*FeedStatus)(nil),             // 44: ipf.v1.FeedStatus
+	(*Command_EditRule)(nil),       // 10: ipf.v1.Command.EditRule
+	(*Command_Undo)(nil),           // 11: ipf.v1.Command.Undo
+	(*Command_EditList)(nil),       // 12: ipf.v1.Command.EditList
+	(*Command_ResolveHosts)(nil),   // 13: ipf.v1.Command.ResolveHosts
+	(*Command_UpdateFeed)(nil),     // 14: ipf.v1.Command.UpdateFeed
+	(*Command_DeleteRules)(nil),    // 15: ipf.v1.Command.DeleteRules
+	(*Command_ExpireRules)(nil),    // 16: ipf.v1.Command.ExpireRules
+	(*Command_UpdateApp)(nil),      // 17: ipf.v1.Command.UpdateApp
+	(*Command_DeleteScope)(nil),    // 18: ipf.v1.Command.DeleteScope
+	(*Command_Stage)(nil),          // 19: ipf.v1.Command.Stage
+	(*Command_ImportRules)(nil),    // 20: ipf.v1.Command.ImportRules
+	(*Command_RequestRefresh)(nil), // 21: ipf.v1.Command.RequestRefresh
+	(*Command_Refresh)(nil),        // 22: ipf.v1.Command.Refresh
+	(*Command_AddBans)(nil),        // 23: ipf.v1.Command.AddBans
+	(*Command_Ban)(nil),            // 24: ipf.v1.Command.Ban
+	(*Command_ApplySites)(nil),     // 25: ipf.v1.Command.ApplySites
+	(*Command_Site)(nil),           // 26: ipf.v1.Command.Site
+	(*Command_Declaration)(nil),    // 27: ipf.v1.Command.Declaration
+	nil,                            // 28: ipf.v1.Command.ApplySites.ListsEntry
+	nil,                            // 29: ipf.v1.Command.Declaration.RulesEntry
+	nil,                            // 30: ipf.v1.Command.Declaration.SettingsEntry
+	nil,                            // 31: ipf.v1.Command.Declaration.UsersEntry
+	nil,                            // 32: ipf.v1.Command.Declaration.SetRulesEntry
+	nil,                            // 33: ipf.v1.ASNs.NamesEntry
+	(*Result_Failure)(nil),         // 34: ipf.v1.Result.Failure
+	(*timestamppb.Timestamp)(nil),  // 35: google.protobuf.Timestamp
+	(*Policy)(nil),                 // 36: ipf.v1.Policy
+	(*App)(nil),                    // 37: ipf.v1.App
+	(*Route)(nil),                  // 38: ipf.v1.Route
+	(*Feed)(nil),                   // 39: ipf.v1.Feed
+	(*GeoIP)(nil),                  // 40: ipf.v1.GeoIP
+	(*Token)(nil),                  // 41: ipf.v1.Token
+	(*Scope)(nil),                  // 42: ipf.v1.Scope
+	(*durationpb.Duration)(nil),    // 43: google.protobuf.Duration
+	(*Host)(nil),                   // 44: ipf.v1.Host
+	(*RuleFilter)(nil),             // 45: ipf.v1.RuleFilter
+	(*FeedStatus)(nil),             // 46: ipf.v1.FeedStatus
 }
 var file_ipf_v1_log_proto_depIdxs = []int32{
-	33, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
+	35, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
 	8,  // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
 	9,  // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
-	13, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
-	14, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
-	34, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
-	35, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
-	15, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
-	36, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
-	36, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
-	16, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
+	15, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
+	16, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
+	36, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
+	37, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
+	17, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
+	38, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
+	38, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
+	18, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
 	6,  // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
-	17, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
-	23, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
-	21, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
-	18, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
+	19, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
+	25, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
+	23, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
+	20, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
 	3,  // 16: ipf.v1.Command.add_feed:type_name -> ipf.v1.StoredFeed
-	19, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
-	20, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
+	21, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
+	22, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
 	4,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
-	10, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
-	11, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
+	12, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
+	13, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
 	5,  // 22: ipf.v1.Command.load_asns:type_name -> ipf.v1.ASNs
-	12, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
+	14, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
 	2,  // 24: ipf.v1.Command.set_proxy_lists:type_name -> ipf.v1.ProxyLists
-	37, // 25: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
-	38, // 26: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
-	38, // 27: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
-	31, // 28: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
-	39, // 29: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
-	32, // 30: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
-	33, // 31: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
-	33, // 32: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
-	40, // 33: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
-	41, // 34: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
-	33, // 35: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
-	33, // 36: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
-	1,  // 37: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
-	1,  // 38: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
-	42, // 39: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
-	3,  // 40: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
-	43, // 41: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
-	35, // 42: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
-	40, // 43: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
-	9,  // 44: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
-	44, // 45: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
-	4,  // 46: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
-	5,  // 47: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
-	22, // 48: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
-	40, // 49: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
-	25, // 50: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
-	24, // 51: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
-	26, // 52: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
-	35, // 53: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
-	25, // 54: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
-	25, // 55: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
-	27, // 56: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
-	28, // 57: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
-	29, // 58: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
-	30, // 59: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
-	1,  // 60: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
-	1,  // 61: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
-	62, // [62:62] is the sub-list for method output_type
-	62, // [62:62] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	11, // 25: ipf.v1.Command.undo:type_name -> ipf.v1.Command.Undo
+	10, // 26: ipf.v1.Command.edit_rule:type_name -> ipf.v1.Command.EditRule
+	39, // 27: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
+	40, // 28: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
+	40, // 29: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
+	33, // 30: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
+	41, // 31: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
+	34, // 32: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
+	35, // 33: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
+	35, // 34: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
+	42, // 35: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
+	43, // 36: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
+	35, // 37: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
+	35, // 38: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
+	9,  // 39: ipf.v1.Command.EditRule.terms:type_name -> ipf.v1.Command.AddRules
+	1,  // 40: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
+	1,  // 41: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
+	44, // 42: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
+	3,  // 43: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
+	45, // 44: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
+	37, // 45: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
+	42, // 46: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
+	9,  // 47: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
+	46, // 48: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
+	4,  // 49: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
+	5,  // 50: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
+	24, // 51: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
+	42, // 52: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
+	27, // 53: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
+	26, // 54: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
+	28, // 55: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
+	37, // 56: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
+	27, // 57: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
+	27, // 58: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
+	29, // 59: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
+	30, // 60: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
+	31, // 61: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
+	32, // 62: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
+	1,  // 63: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
+	1,  // 64: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
+	65, // [65:65] is the sub-list for method output_type
+	65, // [65:65] is the sub-list for method input_type
+	65, // [65:65] is the sub-list for extension type_name
+	65, // [65:65] is the sub-list for extension extendee
+	0,  // [0:65] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_log_proto_init() }
@@ -2868,19 +3071,22 @@ func file_ipf_v1_log_proto_init() {
 		(*Command_LoadAsns)(nil),
 		(*Command_UpdateFeed_)(nil),
 		(*Command_SetProxyLists)(nil),
+		(*Command_Undo_)(nil),
+		(*Command_EditRule_)(nil),
 	}
 	file_ipf_v1_log_proto_msgTypes[9].OneofWrappers = []any{
 		(*Command_AddRules_Ttl)(nil),
 		(*Command_AddRules_ExpiresAt)(nil),
 		(*Command_AddRules_Forever)(nil),
 	}
+	file_ipf_v1_log_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_log_proto_rawDesc), len(file_ipf_v1_log_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   33,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

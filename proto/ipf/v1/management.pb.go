@@ -24,13 +24,19 @@ var File_ipf_v1_management_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_management_proto_rawDesc = "" +
 	"\n" +
-	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto2\xb1\x18\n" +
+	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x10ipf/v1/why.proto2\x9f\x1b\n" +
 	"\x11ManagementService\x12=\n" +
-	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12@\n" +
+	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12I\n" +
+	"\fPreviewRules\x12\x1b.ipf.v1.PreviewRulesRequest\x1a\x1c.ipf.v1.PreviewRulesResponse\x12=\n" +
+	"\bEditRule\x12\x17.ipf.v1.EditRuleRequest\x1a\x18.ipf.v1.EditRuleResponse\x12@\n" +
 	"\tListRules\x12\x18.ipf.v1.ListRulesRequest\x1a\x19.ipf.v1.ListRulesResponse\x12F\n" +
 	"\vDeleteRules\x12\x1a.ipf.v1.DeleteRulesRequest\x1a\x1b.ipf.v1.DeleteRulesResponse\x122\n" +
 	"\x03Ban\x12\x12.ipf.v1.BanRequest\x1a\x13.ipf.v1.BanResponse(\x010\x01\x124\n" +
-	"\x05Check\x12\x14.ipf.v1.CheckRequest\x1a\x15.ipf.v1.CheckResponse\x12H\n" +
+	"\x05Check\x12\x14.ipf.v1.CheckRequest\x1a\x15.ipf.v1.CheckResponse\x12.\n" +
+	"\x03Why\x12\x12.ipf.v1.WhyRequest\x1a\x13.ipf.v1.WhyResponse\x124\n" +
+	"\x05Unban\x12\x14.ipf.v1.UnbanRequest\x1a\x15.ipf.v1.UnbanResponse\x121\n" +
+	"\x04Undo\x12\x13.ipf.v1.UndoRequest\x1a\x14.ipf.v1.UndoResponse\x12I\n" +
+	"\fListUndoable\x12\x1b.ipf.v1.ListUndoableRequest\x1a\x1c.ipf.v1.ListUndoableResponse\x12H\n" +
 	"\vImportRules\x12\x1a.ipf.v1.ImportRulesRequest\x1a\x1b.ipf.v1.ImportRulesResponse(\x01\x12H\n" +
 	"\vExportRules\x12\x1a.ipf.v1.ExportRulesRequest\x1a\x1b.ipf.v1.ExportRulesResponse0\x01\x126\n" +
 	"\x05Watch\x12\x14.ipf.v1.WatchRequest\x1a\x15.ipf.v1.WatchResponse0\x01\x12C\n" +
@@ -82,196 +88,220 @@ const file_ipf_v1_management_proto_rawDesc = "" +
 
 var file_ipf_v1_management_proto_goTypes = []any{
 	(*AddRulesRequest)(nil),          // 0: ipf.v1.AddRulesRequest
-	(*ListRulesRequest)(nil),         // 1: ipf.v1.ListRulesRequest
-	(*DeleteRulesRequest)(nil),       // 2: ipf.v1.DeleteRulesRequest
-	(*BanRequest)(nil),               // 3: ipf.v1.BanRequest
-	(*CheckRequest)(nil),             // 4: ipf.v1.CheckRequest
-	(*ImportRulesRequest)(nil),       // 5: ipf.v1.ImportRulesRequest
-	(*ExportRulesRequest)(nil),       // 6: ipf.v1.ExportRulesRequest
-	(*WatchRequest)(nil),             // 7: ipf.v1.WatchRequest
-	(*CreateListRequest)(nil),        // 8: ipf.v1.CreateListRequest
-	(*UpdateListRequest)(nil),        // 9: ipf.v1.UpdateListRequest
-	(*GetListRequest)(nil),           // 10: ipf.v1.GetListRequest
-	(*ListListsRequest)(nil),         // 11: ipf.v1.ListListsRequest
-	(*DeleteListRequest)(nil),        // 12: ipf.v1.DeleteListRequest
-	(*AddFeedRequest)(nil),           // 13: ipf.v1.AddFeedRequest
-	(*UpdateFeedRequest)(nil),        // 14: ipf.v1.UpdateFeedRequest
-	(*GetFeedCatalogRequest)(nil),    // 15: ipf.v1.GetFeedCatalogRequest
-	(*ListFeedsRequest)(nil),         // 16: ipf.v1.ListFeedsRequest
-	(*RefreshFeedRequest)(nil),       // 17: ipf.v1.RefreshFeedRequest
-	(*DeleteFeedRequest)(nil),        // 18: ipf.v1.DeleteFeedRequest
-	(*LoadGeoIPRequest)(nil),         // 19: ipf.v1.LoadGeoIPRequest
-	(*GetGeoIPRequest)(nil),          // 20: ipf.v1.GetGeoIPRequest
-	(*LoadASNsRequest)(nil),          // 21: ipf.v1.LoadASNsRequest
-	(*GetASNsRequest)(nil),           // 22: ipf.v1.GetASNsRequest
-	(*GetPolicyRequest)(nil),         // 23: ipf.v1.GetPolicyRequest
-	(*SetPolicyRequest)(nil),         // 24: ipf.v1.SetPolicyRequest
-	(*CreateAppRequest)(nil),         // 25: ipf.v1.CreateAppRequest
-	(*GetAppRequest)(nil),            // 26: ipf.v1.GetAppRequest
-	(*ListAppsRequest)(nil),          // 27: ipf.v1.ListAppsRequest
-	(*UpdateAppRequest)(nil),         // 28: ipf.v1.UpdateAppRequest
-	(*DeleteAppRequest)(nil),         // 29: ipf.v1.DeleteAppRequest
-	(*CreateRouteRequest)(nil),       // 30: ipf.v1.CreateRouteRequest
-	(*UpdateRouteRequest)(nil),       // 31: ipf.v1.UpdateRouteRequest
-	(*DeleteRouteRequest)(nil),       // 32: ipf.v1.DeleteRouteRequest
-	(*ApplySitesRequest)(nil),        // 33: ipf.v1.ApplySitesRequest
-	(*DumpSitesRequest)(nil),         // 34: ipf.v1.DumpSitesRequest
-	(*CreateTokenRequest)(nil),       // 35: ipf.v1.CreateTokenRequest
-	(*ListTokensRequest)(nil),        // 36: ipf.v1.ListTokensRequest
-	(*RevokeTokenRequest)(nil),       // 37: ipf.v1.RevokeTokenRequest
-	(*ListAuditRequest)(nil),         // 38: ipf.v1.ListAuditRequest
-	(*GetStatsRequest)(nil),          // 39: ipf.v1.GetStatsRequest
-	(*GetClusterStatusRequest)(nil),  // 40: ipf.v1.GetClusterStatusRequest
-	(*VerifyClusterRequest)(nil),     // 41: ipf.v1.VerifyClusterRequest
-	(*RemoveMemberRequest)(nil),      // 42: ipf.v1.RemoveMemberRequest
-	(*TransferLeaderRequest)(nil),    // 43: ipf.v1.TransferLeaderRequest
-	(*BackupRequest)(nil),            // 44: ipf.v1.BackupRequest
-	(*RestoreRequest)(nil),           // 45: ipf.v1.RestoreRequest
-	(*AddRulesResponse)(nil),         // 46: ipf.v1.AddRulesResponse
-	(*ListRulesResponse)(nil),        // 47: ipf.v1.ListRulesResponse
-	(*DeleteRulesResponse)(nil),      // 48: ipf.v1.DeleteRulesResponse
-	(*BanResponse)(nil),              // 49: ipf.v1.BanResponse
-	(*CheckResponse)(nil),            // 50: ipf.v1.CheckResponse
-	(*ImportRulesResponse)(nil),      // 51: ipf.v1.ImportRulesResponse
-	(*ExportRulesResponse)(nil),      // 52: ipf.v1.ExportRulesResponse
-	(*WatchResponse)(nil),            // 53: ipf.v1.WatchResponse
-	(*CreateListResponse)(nil),       // 54: ipf.v1.CreateListResponse
-	(*UpdateListResponse)(nil),       // 55: ipf.v1.UpdateListResponse
-	(*GetListResponse)(nil),          // 56: ipf.v1.GetListResponse
-	(*ListListsResponse)(nil),        // 57: ipf.v1.ListListsResponse
-	(*DeleteListResponse)(nil),       // 58: ipf.v1.DeleteListResponse
-	(*AddFeedResponse)(nil),          // 59: ipf.v1.AddFeedResponse
-	(*UpdateFeedResponse)(nil),       // 60: ipf.v1.UpdateFeedResponse
-	(*GetFeedCatalogResponse)(nil),   // 61: ipf.v1.GetFeedCatalogResponse
-	(*ListFeedsResponse)(nil),        // 62: ipf.v1.ListFeedsResponse
-	(*RefreshFeedResponse)(nil),      // 63: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedResponse)(nil),       // 64: ipf.v1.DeleteFeedResponse
-	(*LoadGeoIPResponse)(nil),        // 65: ipf.v1.LoadGeoIPResponse
-	(*GetGeoIPResponse)(nil),         // 66: ipf.v1.GetGeoIPResponse
-	(*LoadASNsResponse)(nil),         // 67: ipf.v1.LoadASNsResponse
-	(*GetASNsResponse)(nil),          // 68: ipf.v1.GetASNsResponse
-	(*GetPolicyResponse)(nil),        // 69: ipf.v1.GetPolicyResponse
-	(*SetPolicyResponse)(nil),        // 70: ipf.v1.SetPolicyResponse
-	(*CreateAppResponse)(nil),        // 71: ipf.v1.CreateAppResponse
-	(*GetAppResponse)(nil),           // 72: ipf.v1.GetAppResponse
-	(*ListAppsResponse)(nil),         // 73: ipf.v1.ListAppsResponse
-	(*UpdateAppResponse)(nil),        // 74: ipf.v1.UpdateAppResponse
-	(*DeleteAppResponse)(nil),        // 75: ipf.v1.DeleteAppResponse
-	(*CreateRouteResponse)(nil),      // 76: ipf.v1.CreateRouteResponse
-	(*UpdateRouteResponse)(nil),      // 77: ipf.v1.UpdateRouteResponse
-	(*DeleteRouteResponse)(nil),      // 78: ipf.v1.DeleteRouteResponse
-	(*ApplySitesResponse)(nil),       // 79: ipf.v1.ApplySitesResponse
-	(*DumpSitesResponse)(nil),        // 80: ipf.v1.DumpSitesResponse
-	(*CreateTokenResponse)(nil),      // 81: ipf.v1.CreateTokenResponse
-	(*ListTokensResponse)(nil),       // 82: ipf.v1.ListTokensResponse
-	(*RevokeTokenResponse)(nil),      // 83: ipf.v1.RevokeTokenResponse
-	(*ListAuditResponse)(nil),        // 84: ipf.v1.ListAuditResponse
-	(*GetStatsResponse)(nil),         // 85: ipf.v1.GetStatsResponse
-	(*GetClusterStatusResponse)(nil), // 86: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterResponse)(nil),    // 87: ipf.v1.VerifyClusterResponse
-	(*RemoveMemberResponse)(nil),     // 88: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderResponse)(nil),   // 89: ipf.v1.TransferLeaderResponse
-	(*BackupResponse)(nil),           // 90: ipf.v1.BackupResponse
-	(*RestoreResponse)(nil),          // 91: ipf.v1.RestoreResponse
+	(*PreviewRulesRequest)(nil),      // 1: ipf.v1.PreviewRulesRequest
+	(*EditRuleRequest)(nil),          // 2: ipf.v1.EditRuleRequest
+	(*ListRulesRequest)(nil),         // 3: ipf.v1.ListRulesRequest
+	(*DeleteRulesRequest)(nil),       // 4: ipf.v1.DeleteRulesRequest
+	(*BanRequest)(nil),               // 5: ipf.v1.BanRequest
+	(*CheckRequest)(nil),             // 6: ipf.v1.CheckRequest
+	(*WhyRequest)(nil),               // 7: ipf.v1.WhyRequest
+	(*UnbanRequest)(nil),             // 8: ipf.v1.UnbanRequest
+	(*UndoRequest)(nil),              // 9: ipf.v1.UndoRequest
+	(*ListUndoableRequest)(nil),      // 10: ipf.v1.ListUndoableRequest
+	(*ImportRulesRequest)(nil),       // 11: ipf.v1.ImportRulesRequest
+	(*ExportRulesRequest)(nil),       // 12: ipf.v1.ExportRulesRequest
+	(*WatchRequest)(nil),             // 13: ipf.v1.WatchRequest
+	(*CreateListRequest)(nil),        // 14: ipf.v1.CreateListRequest
+	(*UpdateListRequest)(nil),        // 15: ipf.v1.UpdateListRequest
+	(*GetListRequest)(nil),           // 16: ipf.v1.GetListRequest
+	(*ListListsRequest)(nil),         // 17: ipf.v1.ListListsRequest
+	(*DeleteListRequest)(nil),        // 18: ipf.v1.DeleteListRequest
+	(*AddFeedRequest)(nil),           // 19: ipf.v1.AddFeedRequest
+	(*UpdateFeedRequest)(nil),        // 20: ipf.v1.UpdateFeedRequest
+	(*GetFeedCatalogRequest)(nil),    // 21: ipf.v1.GetFeedCatalogRequest
+	(*ListFeedsRequest)(nil),         // 22: ipf.v1.ListFeedsRequest
+	(*RefreshFeedRequest)(nil),       // 23: ipf.v1.RefreshFeedRequest
+	(*DeleteFeedRequest)(nil),        // 24: ipf.v1.DeleteFeedRequest
+	(*LoadGeoIPRequest)(nil),         // 25: ipf.v1.LoadGeoIPRequest
+	(*GetGeoIPRequest)(nil),          // 26: ipf.v1.GetGeoIPRequest
+	(*LoadASNsRequest)(nil),          // 27: ipf.v1.LoadASNsRequest
+	(*GetASNsRequest)(nil),           // 28: ipf.v1.GetASNsRequest
+	(*GetPolicyRequest)(nil),         // 29: ipf.v1.GetPolicyRequest
+	(*SetPolicyRequest)(nil),         // 30: ipf.v1.SetPolicyRequest
+	(*CreateAppRequest)(nil),         // 31: ipf.v1.CreateAppRequest
+	(*GetAppRequest)(nil),            // 32: ipf.v1.GetAppRequest
+	(*ListAppsRequest)(nil),          // 33: ipf.v1.ListAppsRequest
+	(*UpdateAppRequest)(nil),         // 34: ipf.v1.UpdateAppRequest
+	(*DeleteAppRequest)(nil),         // 35: ipf.v1.DeleteAppRequest
+	(*CreateRouteRequest)(nil),       // 36: ipf.v1.CreateRouteRequest
+	(*UpdateRouteRequest)(nil),       // 37: ipf.v1.UpdateRouteRequest
+	(*DeleteRouteRequest)(nil),       // 38: ipf.v1.DeleteRouteRequest
+	(*ApplySitesRequest)(nil),        // 39: ipf.v1.ApplySitesRequest
+	(*DumpSitesRequest)(nil),         // 40: ipf.v1.DumpSitesRequest
+	(*CreateTokenRequest)(nil),       // 41: ipf.v1.CreateTokenRequest
+	(*ListTokensRequest)(nil),        // 42: ipf.v1.ListTokensRequest
+	(*RevokeTokenRequest)(nil),       // 43: ipf.v1.RevokeTokenRequest
+	(*ListAuditRequest)(nil),         // 44: ipf.v1.ListAuditRequest
+	(*GetStatsRequest)(nil),          // 45: ipf.v1.GetStatsRequest
+	(*GetClusterStatusRequest)(nil),  // 46: ipf.v1.GetClusterStatusRequest
+	(*VerifyClusterRequest)(nil),     // 47: ipf.v1.VerifyClusterRequest
+	(*RemoveMemberRequest)(nil),      // 48: ipf.v1.RemoveMemberRequest
+	(*TransferLeaderRequest)(nil),    // 49: ipf.v1.TransferLeaderRequest
+	(*BackupRequest)(nil),            // 50: ipf.v1.BackupRequest
+	(*RestoreRequest)(nil),           // 51: ipf.v1.RestoreRequest
+	(*AddRulesResponse)(nil),         // 52: ipf.v1.AddRulesResponse
+	(*PreviewRulesResponse)(nil),     // 53: ipf.v1.PreviewRulesResponse
+	(*EditRuleResponse)(nil),         // 54: ipf.v1.EditRuleResponse
+	(*ListRulesResponse)(nil),        // 55: ipf.v1.ListRulesResponse
+	(*DeleteRulesResponse)(nil),      // 56: ipf.v1.DeleteRulesResponse
+	(*BanResponse)(nil),              // 57: ipf.v1.BanResponse
+	(*CheckResponse)(nil),            // 58: ipf.v1.CheckResponse
+	(*WhyResponse)(nil),              // 59: ipf.v1.WhyResponse
+	(*UnbanResponse)(nil),            // 60: ipf.v1.UnbanResponse
+	(*UndoResponse)(nil),             // 61: ipf.v1.UndoResponse
+	(*ListUndoableResponse)(nil),     // 62: ipf.v1.ListUndoableResponse
+	(*ImportRulesResponse)(nil),      // 63: ipf.v1.ImportRulesResponse
+	(*ExportRulesResponse)(nil),      // 64: ipf.v1.ExportRulesResponse
+	(*WatchResponse)(nil),            // 65: ipf.v1.WatchResponse
+	(*CreateListResponse)(nil),       // 66: ipf.v1.CreateListResponse
+	(*UpdateListResponse)(nil),       // 67: ipf.v1.UpdateListResponse
+	(*GetListResponse)(nil),          // 68: ipf.v1.GetListResponse
+	(*ListListsResponse)(nil),        // 69: ipf.v1.ListListsResponse
+	(*DeleteListResponse)(nil),       // 70: ipf.v1.DeleteListResponse
+	(*AddFeedResponse)(nil),          // 71: ipf.v1.AddFeedResponse
+	(*UpdateFeedResponse)(nil),       // 72: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogResponse)(nil),   // 73: ipf.v1.GetFeedCatalogResponse
+	(*ListFeedsResponse)(nil),        // 74: ipf.v1.ListFeedsResponse
+	(*RefreshFeedResponse)(nil),      // 75: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedResponse)(nil),       // 76: ipf.v1.DeleteFeedResponse
+	(*LoadGeoIPResponse)(nil),        // 77: ipf.v1.LoadGeoIPResponse
+	(*GetGeoIPResponse)(nil),         // 78: ipf.v1.GetGeoIPResponse
+	(*LoadASNsResponse)(nil),         // 79: ipf.v1.LoadASNsResponse
+	(*GetASNsResponse)(nil),          // 80: ipf.v1.GetASNsResponse
+	(*GetPolicyResponse)(nil),        // 81: ipf.v1.GetPolicyResponse
+	(*SetPolicyResponse)(nil),        // 82: ipf.v1.SetPolicyResponse
+	(*CreateAppResponse)(nil),        // 83: ipf.v1.CreateAppResponse
+	(*GetAppResponse)(nil),           // 84: ipf.v1.GetAppResponse
+	(*ListAppsResponse)(nil),         // 85: ipf.v1.ListAppsResponse
+	(*UpdateAppResponse)(nil),        // 86: ipf.v1.UpdateAppResponse
+	(*DeleteAppResponse)(nil),        // 87: ipf.v1.DeleteAppResponse
+	(*CreateRouteResponse)(nil),      // 88: ipf.v1.CreateRouteResponse
+	(*UpdateRouteResponse)(nil),      // 89: ipf.v1.UpdateRouteResponse
+	(*DeleteRouteResponse)(nil),      // 90: ipf.v1.DeleteRouteResponse
+	(*ApplySitesResponse)(nil),       // 91: ipf.v1.ApplySitesResponse
+	(*DumpSitesResponse)(nil),        // 92: ipf.v1.DumpSitesResponse
+	(*CreateTokenResponse)(nil),      // 93: ipf.v1.CreateTokenResponse
+	(*ListTokensResponse)(nil),       // 94: ipf.v1.ListTokensResponse
+	(*RevokeTokenResponse)(nil),      // 95: ipf.v1.RevokeTokenResponse
+	(*ListAuditResponse)(nil),        // 96: ipf.v1.ListAuditResponse
+	(*GetStatsResponse)(nil),         // 97: ipf.v1.GetStatsResponse
+	(*GetClusterStatusResponse)(nil), // 98: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterResponse)(nil),    // 99: ipf.v1.VerifyClusterResponse
+	(*RemoveMemberResponse)(nil),     // 100: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderResponse)(nil),   // 101: ipf.v1.TransferLeaderResponse
+	(*BackupResponse)(nil),           // 102: ipf.v1.BackupResponse
+	(*RestoreResponse)(nil),          // 103: ipf.v1.RestoreResponse
 }
 var file_ipf_v1_management_proto_depIdxs = []int32{
-	0,  // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
-	1,  // 1: ipf.v1.ManagementService.ListRules:input_type -> ipf.v1.ListRulesRequest
-	2,  // 2: ipf.v1.ManagementService.DeleteRules:input_type -> ipf.v1.DeleteRulesRequest
-	3,  // 3: ipf.v1.ManagementService.Ban:input_type -> ipf.v1.BanRequest
-	4,  // 4: ipf.v1.ManagementService.Check:input_type -> ipf.v1.CheckRequest
-	5,  // 5: ipf.v1.ManagementService.ImportRules:input_type -> ipf.v1.ImportRulesRequest
-	6,  // 6: ipf.v1.ManagementService.ExportRules:input_type -> ipf.v1.ExportRulesRequest
-	7,  // 7: ipf.v1.ManagementService.Watch:input_type -> ipf.v1.WatchRequest
-	8,  // 8: ipf.v1.ManagementService.CreateList:input_type -> ipf.v1.CreateListRequest
-	9,  // 9: ipf.v1.ManagementService.UpdateList:input_type -> ipf.v1.UpdateListRequest
-	10, // 10: ipf.v1.ManagementService.GetList:input_type -> ipf.v1.GetListRequest
-	11, // 11: ipf.v1.ManagementService.ListLists:input_type -> ipf.v1.ListListsRequest
-	12, // 12: ipf.v1.ManagementService.DeleteList:input_type -> ipf.v1.DeleteListRequest
-	13, // 13: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
-	14, // 14: ipf.v1.ManagementService.UpdateFeed:input_type -> ipf.v1.UpdateFeedRequest
-	15, // 15: ipf.v1.ManagementService.GetFeedCatalog:input_type -> ipf.v1.GetFeedCatalogRequest
-	16, // 16: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
-	17, // 17: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
-	18, // 18: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
-	19, // 19: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
-	20, // 20: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
-	21, // 21: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
-	22, // 22: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
-	23, // 23: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
-	24, // 24: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
-	25, // 25: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
-	26, // 26: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
-	27, // 27: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
-	28, // 28: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
-	29, // 29: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
-	30, // 30: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
-	31, // 31: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
-	32, // 32: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
-	33, // 33: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
-	34, // 34: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
-	35, // 35: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
-	36, // 36: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
-	37, // 37: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
-	38, // 38: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
-	39, // 39: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
-	40, // 40: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
-	41, // 41: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
-	42, // 42: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
-	43, // 43: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
-	44, // 44: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
-	45, // 45: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
-	46, // 46: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
-	47, // 47: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
-	48, // 48: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
-	49, // 49: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
-	50, // 50: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
-	51, // 51: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
-	52, // 52: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
-	53, // 53: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
-	54, // 54: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
-	55, // 55: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
-	56, // 56: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
-	57, // 57: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
-	58, // 58: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
-	59, // 59: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
-	60, // 60: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
-	61, // 61: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
-	62, // 62: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
-	63, // 63: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
-	64, // 64: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
-	65, // 65: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
-	66, // 66: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
-	67, // 67: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
-	68, // 68: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
-	69, // 69: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
-	70, // 70: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
-	71, // 71: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
-	72, // 72: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
-	73, // 73: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
-	74, // 74: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
-	75, // 75: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
-	76, // 76: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
-	77, // 77: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
-	78, // 78: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
-	79, // 79: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
-	80, // 80: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
-	81, // 81: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
-	82, // 82: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
-	83, // 83: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
-	84, // 84: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
-	85, // 85: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
-	86, // 86: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
-	87, // 87: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
-	88, // 88: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
-	89, // 89: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
-	90, // 90: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
-	91, // 91: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
-	46, // [46:92] is the sub-list for method output_type
-	0,  // [0:46] is the sub-list for method input_type
-	0,  // [0:0] is the sub-list for extension type_name
-	0,  // [0:0] is the sub-list for extension extendee
-	0,  // [0:0] is the sub-list for field type_name
+	0,   // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
+	1,   // 1: ipf.v1.ManagementService.PreviewRules:input_type -> ipf.v1.PreviewRulesRequest
+	2,   // 2: ipf.v1.ManagementService.EditRule:input_type -> ipf.v1.EditRuleRequest
+	3,   // 3: ipf.v1.ManagementService.ListRules:input_type -> ipf.v1.ListRulesRequest
+	4,   // 4: ipf.v1.ManagementService.DeleteRules:input_type -> ipf.v1.DeleteRulesRequest
+	5,   // 5: ipf.v1.ManagementService.Ban:input_type -> ipf.v1.BanRequest
+	6,   // 6: ipf.v1.ManagementService.Check:input_type -> ipf.v1.CheckRequest
+	7,   // 7: ipf.v1.ManagementService.Why:input_type -> ipf.v1.WhyRequest
+	8,   // 8: ipf.v1.ManagementService.Unban:input_type -> ipf.v1.UnbanRequest
+	9,   // 9: ipf.v1.ManagementService.Undo:input_type -> ipf.v1.UndoRequest
+	10,  // 10: ipf.v1.ManagementService.ListUndoable:input_type -> ipf.v1.ListUndoableRequest
+	11,  // 11: ipf.v1.ManagementService.ImportRules:input_type -> ipf.v1.ImportRulesRequest
+	12,  // 12: ipf.v1.ManagementService.ExportRules:input_type -> ipf.v1.ExportRulesRequest
+	13,  // 13: ipf.v1.ManagementService.Watch:input_type -> ipf.v1.WatchRequest
+	14,  // 14: ipf.v1.ManagementService.CreateList:input_type -> ipf.v1.CreateListRequest
+	15,  // 15: ipf.v1.ManagementService.UpdateList:input_type -> ipf.v1.UpdateListRequest
+	16,  // 16: ipf.v1.ManagementService.GetList:input_type -> ipf.v1.GetListRequest
+	17,  // 17: ipf.v1.ManagementService.ListLists:input_type -> ipf.v1.ListListsRequest
+	18,  // 18: ipf.v1.ManagementService.DeleteList:input_type -> ipf.v1.DeleteListRequest
+	19,  // 19: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
+	20,  // 20: ipf.v1.ManagementService.UpdateFeed:input_type -> ipf.v1.UpdateFeedRequest
+	21,  // 21: ipf.v1.ManagementService.GetFeedCatalog:input_type -> ipf.v1.GetFeedCatalogRequest
+	22,  // 22: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
+	23,  // 23: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
+	24,  // 24: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
+	25,  // 25: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
+	26,  // 26: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
+	27,  // 27: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
+	28,  // 28: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
+	29,  // 29: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
+	30,  // 30: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
+	31,  // 31: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
+	32,  // 32: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
+	33,  // 33: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
+	34,  // 34: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
+	35,  // 35: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
+	36,  // 36: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
+	37,  // 37: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
+	38,  // 38: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
+	39,  // 39: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
+	40,  // 40: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
+	41,  // 41: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
+	42,  // 42: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
+	43,  // 43: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
+	44,  // 44: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
+	45,  // 45: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
+	46,  // 46: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
+	47,  // 47: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
+	48,  // 48: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
+	49,  // 49: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
+	50,  // 50: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
+	51,  // 51: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
+	52,  // 52: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
+	53,  // 53: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
+	54,  // 54: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
+	55,  // 55: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
+	56,  // 56: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
+	57,  // 57: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
+	58,  // 58: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
+	59,  // 59: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
+	60,  // 60: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
+	61,  // 61: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
+	62,  // 62: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
+	63,  // 63: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
+	64,  // 64: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
+	65,  // 65: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
+	66,  // 66: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
+	67,  // 67: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
+	68,  // 68: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
+	69,  // 69: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
+	70,  // 70: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
+	71,  // 71: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
+	72,  // 72: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
+	73,  // 73: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
+	74,  // 74: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
+	75,  // 75: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
+	76,  // 76: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
+	77,  // 77: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
+	78,  // 78: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
+	79,  // 79: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
+	80,  // 80: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
+	81,  // 81: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
+	82,  // 82: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
+	83,  // 83: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
+	84,  // 84: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
+	85,  // 85: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
+	86,  // 86: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
+	87,  // 87: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
+	88,  // 88: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
+	89,  // 89: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
+	90,  // 90: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
+	91,  // 91: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
+	92,  // 92: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
+	93,  // 93: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
+	94,  // 94: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
+	95,  // 95: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
+	96,  // 96: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
+	97,  // 97: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
+	98,  // 98: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
+	99,  // 99: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
+	100, // 100: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
+	101, // 101: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
+	102, // 102: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
+	103, // 103: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
+	52,  // [52:104] is the sub-list for method output_type
+	0,   // [0:52] is the sub-list for method input_type
+	0,   // [0:0] is the sub-list for extension type_name
+	0,   // [0:0] is the sub-list for extension extendee
+	0,   // [0:0] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_management_proto_init() }
@@ -295,6 +325,8 @@ func file_ipf_v1_management_proto_init() {
 	file_ipf_v1_sites_proto_init()
 	file_ipf_v1_stats_proto_init()
 	file_ipf_v1_token_proto_init()
+	file_ipf_v1_undo_proto_init()
+	file_ipf_v1_why_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -20,10 +20,16 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	ManagementService_AddRules_FullMethodName         = "/ipf.v1.ManagementService/AddRules"
+	ManagementService_PreviewRules_FullMethodName     = "/ipf.v1.ManagementService/PreviewRules"
+	ManagementService_EditRule_FullMethodName         = "/ipf.v1.ManagementService/EditRule"
 	ManagementService_ListRules_FullMethodName        = "/ipf.v1.ManagementService/ListRules"
 	ManagementService_DeleteRules_FullMethodName      = "/ipf.v1.ManagementService/DeleteRules"
 	ManagementService_Ban_FullMethodName              = "/ipf.v1.ManagementService/Ban"
 	ManagementService_Check_FullMethodName            = "/ipf.v1.ManagementService/Check"
+	ManagementService_Why_FullMethodName              = "/ipf.v1.ManagementService/Why"
+	ManagementService_Unban_FullMethodName            = "/ipf.v1.ManagementService/Unban"
+	ManagementService_Undo_FullMethodName             = "/ipf.v1.ManagementService/Undo"
+	ManagementService_ListUndoable_FullMethodName     = "/ipf.v1.ManagementService/ListUndoable"
 	ManagementService_ImportRules_FullMethodName      = "/ipf.v1.ManagementService/ImportRules"
 	ManagementService_ExportRules_FullMethodName      = "/ipf.v1.ManagementService/ExportRules"
 	ManagementService_Watch_FullMethodName            = "/ipf.v1.ManagementService/Watch"
@@ -89,6 +95,10 @@ const (
 // that it enforces.
 type ManagementServiceClient interface {
 	AddRules(ctx context.Context, in *AddRulesRequest, opts ...grpc.CallOption) (*AddRulesResponse, error)
+	// PreviewRules says what AddRules would do, and changes nothing.
+	PreviewRules(ctx context.Context, in *PreviewRulesRequest, opts ...grpc.CallOption) (*PreviewRulesResponse, error)
+	// EditRule changes the reason or expiry of a manual rule or a ban.
+	EditRule(ctx context.Context, in *EditRuleRequest, opts ...grpc.CallOption) (*EditRuleResponse, error)
 	ListRules(ctx context.Context, in *ListRulesRequest, opts ...grpc.CallOption) (*ListRulesResponse, error)
 	DeleteRules(ctx context.Context, in *DeleteRulesRequest, opts ...grpc.CallOption) (*DeleteRulesResponse, error)
 	// Ban takes bans from an outside rate limiter and answers each, in order, once
@@ -97,6 +107,13 @@ type ManagementServiceClient interface {
 	Ban(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[BanRequest, BanResponse], error)
 	// Check judges a request as the proxy would, without counting it.
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
+	// Why gives all that is known of one address, in every scope. It needs no quorum.
+	Why(ctx context.Context, in *WhyRequest, opts ...grpc.CallOption) (*WhyResponse, error)
+	// Unban lifts every ban that covers an address, in every scope.
+	Unban(ctx context.Context, in *UnbanRequest, opts ...grpc.CallOption) (*UnbanResponse, error)
+	// Undo reverses one change with a new one. If that touches a feed, it needs the admin role.
+	Undo(ctx context.Context, in *UndoRequest, opts ...grpc.CallOption) (*UndoResponse, error)
+	ListUndoable(ctx context.Context, in *ListUndoableRequest, opts ...grpc.CallOption) (*ListUndoableResponse, error)
 	// ImportRules adds up to 20,000,000 rules when the stream ends: all or none.
 	ImportRules(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ImportRulesRequest, ImportRulesResponse], error)
 	ExportRules(ctx context.Context, in *ExportRulesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ExportRulesResponse], error)
@@ -177,6 +194,26 @@ func (c *managementServiceClient) AddRules(ctx context.Context, in *AddRulesRequ
 	return out, nil
 }
 
+func (c *managementServiceClient) PreviewRules(ctx context.Context, in *PreviewRulesRequest, opts ...grpc.CallOption) (*PreviewRulesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PreviewRulesResponse)
+	err := c.cc.Invoke(ctx, ManagementService_PreviewRules_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) EditRule(ctx context.Context, in *EditRuleRequest, opts ...grpc.CallOption) (*EditRuleResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EditRuleResponse)
+	err := c.cc.Invoke(ctx, ManagementService_EditRule_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *managementServiceClient) ListRules(ctx context.Context, in *ListRulesRequest, opts ...grpc.CallOption) (*ListRulesResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ListRulesResponse)
@@ -214,6 +251,46 @@ func (c *managementServiceClient) Check(ctx context.Context, in *CheckRequest, o
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(CheckResponse)
 	err := c.cc.Invoke(ctx, ManagementService_Check_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) Why(ctx context.Context, in *WhyRequest, opts ...grpc.CallOption) (*WhyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(WhyResponse)
+	err := c.cc.Invoke(ctx, ManagementService_Why_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) Unban(ctx context.Context, in *UnbanRequest, opts ...grpc.CallOption) (*UnbanResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UnbanResponse)
+	err := c.cc.Invoke(ctx, ManagementService_Unban_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) Undo(ctx context.Context, in *UndoRequest, opts ...grpc.CallOption) (*UndoResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UndoResponse)
+	err := c.cc.Invoke(ctx, ManagementService_Undo_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) ListUndoable(ctx context.Context, in *ListUndoableRequest, opts ...grpc.CallOption) (*ListUndoableResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListUndoableResponse)
+	err := c.cc.Invoke(ctx, ManagementService_ListUndoable_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -691,6 +768,10 @@ type ManagementService_RestoreClient = grpc.ClientStreamingClient[RestoreRequest
 // that it enforces.
 type ManagementServiceServer interface {
 	AddRules(context.Context, *AddRulesRequest) (*AddRulesResponse, error)
+	// PreviewRules says what AddRules would do, and changes nothing.
+	PreviewRules(context.Context, *PreviewRulesRequest) (*PreviewRulesResponse, error)
+	// EditRule changes the reason or expiry of a manual rule or a ban.
+	EditRule(context.Context, *EditRuleRequest) (*EditRuleResponse, error)
 	ListRules(context.Context, *ListRulesRequest) (*ListRulesResponse, error)
 	DeleteRules(context.Context, *DeleteRulesRequest) (*DeleteRulesResponse, error)
 	// Ban takes bans from an outside rate limiter and answers each, in order, once
@@ -699,6 +780,13 @@ type ManagementServiceServer interface {
 	Ban(grpc.BidiStreamingServer[BanRequest, BanResponse]) error
 	// Check judges a request as the proxy would, without counting it.
 	Check(context.Context, *CheckRequest) (*CheckResponse, error)
+	// Why gives all that is known of one address, in every scope. It needs no quorum.
+	Why(context.Context, *WhyRequest) (*WhyResponse, error)
+	// Unban lifts every ban that covers an address, in every scope.
+	Unban(context.Context, *UnbanRequest) (*UnbanResponse, error)
+	// Undo reverses one change with a new one. If that touches a feed, it needs the admin role.
+	Undo(context.Context, *UndoRequest) (*UndoResponse, error)
+	ListUndoable(context.Context, *ListUndoableRequest) (*ListUndoableResponse, error)
 	// ImportRules adds up to 20,000,000 rules when the stream ends: all or none.
 	ImportRules(grpc.ClientStreamingServer[ImportRulesRequest, ImportRulesResponse]) error
 	ExportRules(*ExportRulesRequest, grpc.ServerStreamingServer[ExportRulesResponse]) error
@@ -772,6 +860,12 @@ type UnimplementedManagementServiceServer struct{}
 func (UnimplementedManagementServiceServer) AddRules(context.Context, *AddRulesRequest) (*AddRulesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method AddRules not implemented")
 }
+func (UnimplementedManagementServiceServer) PreviewRules(context.Context, *PreviewRulesRequest) (*PreviewRulesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PreviewRules not implemented")
+}
+func (UnimplementedManagementServiceServer) EditRule(context.Context, *EditRuleRequest) (*EditRuleResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EditRule not implemented")
+}
 func (UnimplementedManagementServiceServer) ListRules(context.Context, *ListRulesRequest) (*ListRulesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListRules not implemented")
 }
@@ -783,6 +877,18 @@ func (UnimplementedManagementServiceServer) Ban(grpc.BidiStreamingServer[BanRequ
 }
 func (UnimplementedManagementServiceServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedManagementServiceServer) Why(context.Context, *WhyRequest) (*WhyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Why not implemented")
+}
+func (UnimplementedManagementServiceServer) Unban(context.Context, *UnbanRequest) (*UnbanResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Unban not implemented")
+}
+func (UnimplementedManagementServiceServer) Undo(context.Context, *UndoRequest) (*UndoResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Undo not implemented")
+}
+func (UnimplementedManagementServiceServer) ListUndoable(context.Context, *ListUndoableRequest) (*ListUndoableResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListUndoable not implemented")
 }
 func (UnimplementedManagementServiceServer) ImportRules(grpc.ClientStreamingServer[ImportRulesRequest, ImportRulesResponse]) error {
 	return status.Error(codes.Unimplemented, "method ImportRules not implemented")
@@ -946,6 +1052,42 @@ func _ManagementService_AddRules_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _ManagementService_PreviewRules_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PreviewRulesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).PreviewRules(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_PreviewRules_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).PreviewRules(ctx, req.(*PreviewRulesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_EditRule_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EditRuleRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).EditRule(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_EditRule_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).EditRule(ctx, req.(*EditRuleRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _ManagementService_ListRules_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ListRulesRequest)
 	if err := dec(in); err != nil {
@@ -1003,6 +1145,78 @@ func _ManagementService_Check_Handler(srv interface{}, ctx context.Context, dec 
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(ManagementServiceServer).Check(ctx, req.(*CheckRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_Why_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(WhyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).Why(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_Why_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).Why(ctx, req.(*WhyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_Unban_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UnbanRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).Unban(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_Unban_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).Unban(ctx, req.(*UnbanRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_Undo_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UndoRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).Undo(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_Undo_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).Undo(ctx, req.(*UndoRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_ListUndoable_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListUndoableRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).ListUndoable(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_ListUndoable_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).ListUndoable(ctx, req.(*ListUndoableRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -1692,6 +1906,14 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _ManagementService_AddRules_Handler,
 		},
 		{
+			MethodName: "PreviewRules",
+			Handler:    _ManagementService_PreviewRules_Handler,
+		},
+		{
+			MethodName: "EditRule",
+			Handler:    _ManagementService_EditRule_Handler,
+		},
+		{
 			MethodName: "ListRules",
 			Handler:    _ManagementService_ListRules_Handler,
 		},
@@ -1702,6 +1924,22 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Check",
 			Handler:    _ManagementService_Check_Handler,
+		},
+		{
+			MethodName: "Why",
+			Handler:    _ManagementService_Why_Handler,
+		},
+		{
+			MethodName: "Unban",
+			Handler:    _ManagementService_Unban_Handler,
+		},
+		{
+			MethodName: "Undo",
+			Handler:    _ManagementService_Undo_Handler,
+		},
+		{
+			MethodName: "ListUndoable",
+			Handler:    _ManagementService_ListUndoable_Handler,
 		},
 		{
 			MethodName: "CreateList",

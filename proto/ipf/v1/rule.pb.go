@@ -488,6 +488,243 @@ func (x *AddRulesResponse) GetNotes() []string {
 	return nil
 }
 
+type PreviewRulesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Add           *AddRulesRequest       `protobuf:"bytes,1,opt,name=add,proto3" json:"add,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewRulesRequest) Reset() {
+	*x = PreviewRulesRequest{}
+	mi := &file_ipf_v1_rule_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRulesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRulesRequest) ProtoMessage() {}
+
+func (x *PreviewRulesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_rule_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRulesRequest.ProtoReflect.Descriptor instead.
+func (*PreviewRulesRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *PreviewRulesRequest) GetAdd() *AddRulesRequest {
+	if x != nil {
+		return x.Add
+	}
+	return nil
+}
+
+type PreviewRulesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A new rule has the id 0.
+	Result *AddRulesResponse `protobuf:"bytes,1,opt,name=result,proto3" json:"result,omitempty"`
+	// Those of the result's notes that are worth a question first, such as a very wide prefix.
+	Warnings      []string `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Stale         bool     `protobuf:"varint,3,opt,name=stale,proto3" json:"stale,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewRulesResponse) Reset() {
+	*x = PreviewRulesResponse{}
+	mi := &file_ipf_v1_rule_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRulesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRulesResponse) ProtoMessage() {}
+
+func (x *PreviewRulesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_rule_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRulesResponse.ProtoReflect.Descriptor instead.
+func (*PreviewRulesResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *PreviewRulesResponse) GetResult() *AddRulesResponse {
+	if x != nil {
+		return x.Result
+	}
+	return nil
+}
+
+func (x *PreviewRulesResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+func (x *PreviewRulesResponse) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
+// EditRuleRequest changes the fields that are set.
+type EditRuleRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	RequestId string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	Id        uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	Reason    *string                `protobuf:"bytes,3,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	// As in AddRulesRequest. A ttl counts from now.
+	Ttl           string                 `protobuf:"bytes,4,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EditRuleRequest) Reset() {
+	*x = EditRuleRequest{}
+	mi := &file_ipf_v1_rule_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EditRuleRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EditRuleRequest) ProtoMessage() {}
+
+func (x *EditRuleRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_rule_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EditRuleRequest.ProtoReflect.Descriptor instead.
+func (*EditRuleRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *EditRuleRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+func (x *EditRuleRequest) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *EditRuleRequest) GetReason() string {
+	if x != nil && x.Reason != nil {
+		return *x.Reason
+	}
+	return ""
+}
+
+func (x *EditRuleRequest) GetTtl() string {
+	if x != nil {
+		return x.Ttl
+	}
+	return ""
+}
+
+func (x *EditRuleRequest) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+type EditRuleResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unset if it has been deleted since.
+	Rule          *Rule    `protobuf:"bytes,1,opt,name=rule,proto3" json:"rule,omitempty"`
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EditRuleResponse) Reset() {
+	*x = EditRuleResponse{}
+	mi := &file_ipf_v1_rule_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EditRuleResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EditRuleResponse) ProtoMessage() {}
+
+func (x *EditRuleResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_rule_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EditRuleResponse.ProtoReflect.Descriptor instead.
+func (*EditRuleResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *EditRuleResponse) GetRule() *Rule {
+	if x != nil {
+		return x.Rule
+	}
+	return nil
+}
+
+func (x *EditRuleResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
 type ListRulesRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Filter *RuleFilter            `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
@@ -504,7 +741,7 @@ type ListRulesRequest struct {
 
 func (x *ListRulesRequest) Reset() {
 	*x = ListRulesRequest{}
-	mi := &file_ipf_v1_rule_proto_msgTypes[5]
+	mi := &file_ipf_v1_rule_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -516,7 +753,7 @@ func (x *ListRulesRequest) String() string {
 func (*ListRulesRequest) ProtoMessage() {}
 
 func (x *ListRulesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_rule_proto_msgTypes[5]
+	mi := &file_ipf_v1_rule_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -529,7 +766,7 @@ func (x *ListRulesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRulesRequest.ProtoReflect.Descriptor instead.
 func (*ListRulesRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{5}
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListRulesRequest) GetFilter() *RuleFilter {
@@ -583,7 +820,7 @@ type ListRulesResponse struct {
 
 func (x *ListRulesResponse) Reset() {
 	*x = ListRulesResponse{}
-	mi := &file_ipf_v1_rule_proto_msgTypes[6]
+	mi := &file_ipf_v1_rule_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -595,7 +832,7 @@ func (x *ListRulesResponse) String() string {
 func (*ListRulesResponse) ProtoMessage() {}
 
 func (x *ListRulesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_rule_proto_msgTypes[6]
+	mi := &file_ipf_v1_rule_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -608,7 +845,7 @@ func (x *ListRulesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRulesResponse.ProtoReflect.Descriptor instead.
 func (*ListRulesResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListRulesResponse) GetRules() []*Rule {
@@ -659,7 +896,7 @@ type DeleteRulesRequest struct {
 
 func (x *DeleteRulesRequest) Reset() {
 	*x = DeleteRulesRequest{}
-	mi := &file_ipf_v1_rule_proto_msgTypes[7]
+	mi := &file_ipf_v1_rule_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -671,7 +908,7 @@ func (x *DeleteRulesRequest) String() string {
 func (*DeleteRulesRequest) ProtoMessage() {}
 
 func (x *DeleteRulesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_rule_proto_msgTypes[7]
+	mi := &file_ipf_v1_rule_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -684,7 +921,7 @@ func (x *DeleteRulesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRulesRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRulesRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{7}
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DeleteRulesRequest) GetRequestId() string {
@@ -719,7 +956,7 @@ type DeleteRulesResponse struct {
 
 func (x *DeleteRulesResponse) Reset() {
 	*x = DeleteRulesResponse{}
-	mi := &file_ipf_v1_rule_proto_msgTypes[8]
+	mi := &file_ipf_v1_rule_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -731,7 +968,7 @@ func (x *DeleteRulesResponse) String() string {
 func (*DeleteRulesResponse) ProtoMessage() {}
 
 func (x *DeleteRulesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_rule_proto_msgTypes[8]
+	mi := &file_ipf_v1_rule_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -744,7 +981,7 @@ func (x *DeleteRulesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRulesResponse.ProtoReflect.Descriptor instead.
 func (*DeleteRulesResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{8}
+	return file_ipf_v1_rule_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteRulesResponse) GetDeleted() uint32 {
@@ -808,7 +1045,25 @@ const file_ipf_v1_rule_proto_rawDesc = "" +
 	"\x10AddRulesResponse\x12\"\n" +
 	"\x05rules\x18\x01 \x03(\v2\f.ipf.v1.RuleR\x05rules\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x14\n" +
-	"\x05notes\x18\x03 \x03(\tR\x05notes\"\xb1\x01\n" +
+	"\x05notes\x18\x03 \x03(\tR\x05notes\"@\n" +
+	"\x13PreviewRulesRequest\x12)\n" +
+	"\x03add\x18\x01 \x01(\v2\x17.ipf.v1.AddRulesRequestR\x03add\"z\n" +
+	"\x14PreviewRulesResponse\x120\n" +
+	"\x06result\x18\x01 \x01(\v2\x18.ipf.v1.AddRulesResponseR\x06result\x12\x1a\n" +
+	"\bwarnings\x18\x02 \x03(\tR\bwarnings\x12\x14\n" +
+	"\x05stale\x18\x03 \x01(\bR\x05stale\"\xb5\x01\n" +
+	"\x0fEditRuleRequest\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\tR\trequestId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1b\n" +
+	"\x06reason\x18\x03 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x10\n" +
+	"\x03ttl\x18\x04 \x01(\tR\x03ttl\x129\n" +
+	"\n" +
+	"expires_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB\t\n" +
+	"\a_reason\"J\n" +
+	"\x10EditRuleResponse\x12 \n" +
+	"\x04rule\x18\x01 \x01(\v2\f.ipf.v1.RuleR\x04rule\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"\xb1\x01\n" +
 	"\x10ListRulesRequest\x12*\n" +
 	"\x06filter\x18\x01 \x01(\v2\x12.ipf.v1.RuleFilterR\x06filter\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
@@ -843,35 +1098,43 @@ func file_ipf_v1_rule_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_rule_proto_rawDescData
 }
 
-var file_ipf_v1_rule_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_ipf_v1_rule_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_ipf_v1_rule_proto_goTypes = []any{
 	(*Scope)(nil),                 // 0: ipf.v1.Scope
 	(*Rule)(nil),                  // 1: ipf.v1.Rule
 	(*RuleFilter)(nil),            // 2: ipf.v1.RuleFilter
 	(*AddRulesRequest)(nil),       // 3: ipf.v1.AddRulesRequest
 	(*AddRulesResponse)(nil),      // 4: ipf.v1.AddRulesResponse
-	(*ListRulesRequest)(nil),      // 5: ipf.v1.ListRulesRequest
-	(*ListRulesResponse)(nil),     // 6: ipf.v1.ListRulesResponse
-	(*DeleteRulesRequest)(nil),    // 7: ipf.v1.DeleteRulesRequest
-	(*DeleteRulesResponse)(nil),   // 8: ipf.v1.DeleteRulesResponse
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*PreviewRulesRequest)(nil),   // 5: ipf.v1.PreviewRulesRequest
+	(*PreviewRulesResponse)(nil),  // 6: ipf.v1.PreviewRulesResponse
+	(*EditRuleRequest)(nil),       // 7: ipf.v1.EditRuleRequest
+	(*EditRuleResponse)(nil),      // 8: ipf.v1.EditRuleResponse
+	(*ListRulesRequest)(nil),      // 9: ipf.v1.ListRulesRequest
+	(*ListRulesResponse)(nil),     // 10: ipf.v1.ListRulesResponse
+	(*DeleteRulesRequest)(nil),    // 11: ipf.v1.DeleteRulesRequest
+	(*DeleteRulesResponse)(nil),   // 12: ipf.v1.DeleteRulesResponse
+	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
 }
 var file_ipf_v1_rule_proto_depIdxs = []int32{
 	0,  // 0: ipf.v1.Rule.scope:type_name -> ipf.v1.Scope
-	9,  // 1: ipf.v1.Rule.created_at:type_name -> google.protobuf.Timestamp
-	9,  // 2: ipf.v1.Rule.expires_at:type_name -> google.protobuf.Timestamp
+	13, // 1: ipf.v1.Rule.created_at:type_name -> google.protobuf.Timestamp
+	13, // 2: ipf.v1.Rule.expires_at:type_name -> google.protobuf.Timestamp
 	0,  // 3: ipf.v1.RuleFilter.scope:type_name -> ipf.v1.Scope
 	0,  // 4: ipf.v1.AddRulesRequest.scope:type_name -> ipf.v1.Scope
-	9,  // 5: ipf.v1.AddRulesRequest.expires_at:type_name -> google.protobuf.Timestamp
+	13, // 5: ipf.v1.AddRulesRequest.expires_at:type_name -> google.protobuf.Timestamp
 	1,  // 6: ipf.v1.AddRulesResponse.rules:type_name -> ipf.v1.Rule
-	2,  // 7: ipf.v1.ListRulesRequest.filter:type_name -> ipf.v1.RuleFilter
-	1,  // 8: ipf.v1.ListRulesResponse.rules:type_name -> ipf.v1.Rule
-	2,  // 9: ipf.v1.DeleteRulesRequest.filter:type_name -> ipf.v1.RuleFilter
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	3,  // 7: ipf.v1.PreviewRulesRequest.add:type_name -> ipf.v1.AddRulesRequest
+	4,  // 8: ipf.v1.PreviewRulesResponse.result:type_name -> ipf.v1.AddRulesResponse
+	13, // 9: ipf.v1.EditRuleRequest.expires_at:type_name -> google.protobuf.Timestamp
+	1,  // 10: ipf.v1.EditRuleResponse.rule:type_name -> ipf.v1.Rule
+	2,  // 11: ipf.v1.ListRulesRequest.filter:type_name -> ipf.v1.RuleFilter
+	1,  // 12: ipf.v1.ListRulesResponse.rules:type_name -> ipf.v1.Rule
+	2,  // 13: ipf.v1.DeleteRulesRequest.filter:type_name -> ipf.v1.RuleFilter
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_rule_proto_init() }
@@ -879,13 +1142,14 @@ func file_ipf_v1_rule_proto_init() {
 	if File_ipf_v1_rule_proto != nil {
 		return
 	}
+	file_ipf_v1_rule_proto_msgTypes[7].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_rule_proto_rawDesc), len(file_ipf_v1_rule_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

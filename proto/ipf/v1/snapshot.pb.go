@@ -47,7 +47,10 @@ type SnapshotRecord struct {
 	//	*SnapshotRecord_Asns
 	//	*SnapshotRecord_List
 	//	*SnapshotRecord_ProxyLists
-	Record        isSnapshotRecord_Record `protobuf_oneof:"record"`
+	Record isSnapshotRecord_Record `protobuf_oneof:"record"`
+	// Set beside a repeat of "forgotten", in any format: a version that cannot undo
+	// passes over it, and loses nothing that it enforces.
+	Patch         *SnapshotRecord_PatchPart `protobuf:"bytes,19,opt,name=patch,proto3" json:"patch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -251,6 +254,13 @@ func (x *SnapshotRecord) GetProxyLists() *ProxyLists {
 	return nil
 }
 
+func (x *SnapshotRecord) GetPatch() *SnapshotRecord_PatchPart {
+	if x != nil {
+		return x.Patch
+	}
+	return nil
+}
+
 type isSnapshotRecord_Record interface {
 	isSnapshotRecord_Record()
 }
@@ -365,6 +375,59 @@ func (*SnapshotRecord_List) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_ProxyLists) isSnapshotRecord_Record() {}
 
+// PatchPart is the next bytes of the encoded Patch of a change in the history.
+type SnapshotRecord_PatchPart struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Index         uint64                 `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"`
+	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SnapshotRecord_PatchPart) Reset() {
+	*x = SnapshotRecord_PatchPart{}
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SnapshotRecord_PatchPart) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SnapshotRecord_PatchPart) ProtoMessage() {}
+
+func (x *SnapshotRecord_PatchPart) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SnapshotRecord_PatchPart.ProtoReflect.Descriptor instead.
+func (*SnapshotRecord_PatchPart) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 0}
+}
+
+func (x *SnapshotRecord_PatchPart) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *SnapshotRecord_PatchPart) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 type SnapshotRecord_Header struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	ClusterId string                 `protobuf:"bytes,1,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
@@ -377,7 +440,7 @@ type SnapshotRecord_Header struct {
 
 func (x *SnapshotRecord_Header) Reset() {
 	*x = SnapshotRecord_Header{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[1]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -389,7 +452,7 @@ func (x *SnapshotRecord_Header) String() string {
 func (*SnapshotRecord_Header) ProtoMessage() {}
 
 func (x *SnapshotRecord_Header) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[1]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -402,7 +465,7 @@ func (x *SnapshotRecord_Header) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Header.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Header) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 0}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 1}
 }
 
 func (x *SnapshotRecord_Header) GetClusterId() string {
@@ -442,7 +505,7 @@ type SnapshotRecord_Rules struct {
 
 func (x *SnapshotRecord_Rules) Reset() {
 	*x = SnapshotRecord_Rules{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[2]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -454,7 +517,7 @@ func (x *SnapshotRecord_Rules) String() string {
 func (*SnapshotRecord_Rules) ProtoMessage() {}
 
 func (x *SnapshotRecord_Rules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[2]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -467,7 +530,7 @@ func (x *SnapshotRecord_Rules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Rules.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Rules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 1}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 2}
 }
 
 func (x *SnapshotRecord_Rules) GetTerms() *Rule {
@@ -506,7 +569,7 @@ type SnapshotRecord_ListPart struct {
 
 func (x *SnapshotRecord_ListPart) Reset() {
 	*x = SnapshotRecord_ListPart{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -518,7 +581,7 @@ func (x *SnapshotRecord_ListPart) String() string {
 func (*SnapshotRecord_ListPart) ProtoMessage() {}
 
 func (x *SnapshotRecord_ListPart) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[3]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -531,7 +594,7 @@ func (x *SnapshotRecord_ListPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_ListPart.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_ListPart) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 2}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 3}
 }
 
 func (x *SnapshotRecord_ListPart) GetName() string {
@@ -585,7 +648,7 @@ type SnapshotRecord_Filed struct {
 
 func (x *SnapshotRecord_Filed) Reset() {
 	*x = SnapshotRecord_Filed{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -597,7 +660,7 @@ func (x *SnapshotRecord_Filed) String() string {
 func (*SnapshotRecord_Filed) ProtoMessage() {}
 
 func (x *SnapshotRecord_Filed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[4]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -610,7 +673,7 @@ func (x *SnapshotRecord_Filed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Filed.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Filed) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 3}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 4}
 }
 
 func (x *SnapshotRecord_Filed) GetScope() *Scope {
@@ -656,7 +719,7 @@ type SnapshotRecord_Offender struct {
 
 func (x *SnapshotRecord_Offender) Reset() {
 	*x = SnapshotRecord_Offender{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -668,7 +731,7 @@ func (x *SnapshotRecord_Offender) String() string {
 func (*SnapshotRecord_Offender) ProtoMessage() {}
 
 func (x *SnapshotRecord_Offender) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[5]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -681,7 +744,7 @@ func (x *SnapshotRecord_Offender) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Offender.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Offender) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 4}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 5}
 }
 
 func (x *SnapshotRecord_Offender) GetPrefix() []byte {
@@ -733,7 +796,7 @@ type SnapshotRecord_Past struct {
 
 func (x *SnapshotRecord_Past) Reset() {
 	*x = SnapshotRecord_Past{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -745,7 +808,7 @@ func (x *SnapshotRecord_Past) String() string {
 func (*SnapshotRecord_Past) ProtoMessage() {}
 
 func (x *SnapshotRecord_Past) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[6]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -758,7 +821,7 @@ func (x *SnapshotRecord_Past) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Past.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Past) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 5}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 6}
 }
 
 func (x *SnapshotRecord_Past) GetEvent() *Event {
@@ -794,7 +857,7 @@ type SnapshotRecord_Staged struct {
 
 func (x *SnapshotRecord_Staged) Reset() {
 	*x = SnapshotRecord_Staged{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -806,7 +869,7 @@ func (x *SnapshotRecord_Staged) String() string {
 func (*SnapshotRecord_Staged) ProtoMessage() {}
 
 func (x *SnapshotRecord_Staged) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[7]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -819,7 +882,7 @@ func (x *SnapshotRecord_Staged) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Staged.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Staged) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 6}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 7}
 }
 
 func (x *SnapshotRecord_Staged) GetStage() *Command_Stage {
@@ -848,7 +911,7 @@ type SnapshotRecord_Request struct {
 
 func (x *SnapshotRecord_Request) Reset() {
 	*x = SnapshotRecord_Request{}
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -860,7 +923,7 @@ func (x *SnapshotRecord_Request) String() string {
 func (*SnapshotRecord_Request) ProtoMessage() {}
 
 func (x *SnapshotRecord_Request) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_snapshot_proto_msgTypes[8]
+	mi := &file_ipf_v1_snapshot_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -873,7 +936,7 @@ func (x *SnapshotRecord_Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRecord_Request.ProtoReflect.Descriptor instead.
 func (*SnapshotRecord_Request) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 7}
+	return file_ipf_v1_snapshot_proto_rawDescGZIP(), []int{0, 8}
 }
 
 func (x *SnapshotRecord_Request) GetKey() []byte {
@@ -901,7 +964,7 @@ var File_ipf_v1_snapshot_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\n" +
-	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xcf\x0f\n" +
+	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xbe\x10\n" +
 	"\x0eSnapshotRecord\x127\n" +
 	"\x06header\x18\x01 \x01(\v2\x1d.ipf.v1.SnapshotRecord.HeaderH\x00R\x06header\x12+\n" +
 	"\x05token\x18\x02 \x01(\v2\x13.ipf.v1.StoredTokenH\x00R\x05token\x12\x1f\n" +
@@ -922,7 +985,11 @@ const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\x04asns\x18\x10 \x01(\v2\f.ipf.v1.ASNsH\x00R\x04asns\x125\n" +
 	"\x04list\x18\x11 \x01(\v2\x1f.ipf.v1.SnapshotRecord.ListPartH\x00R\x04list\x125\n" +
 	"\vproxy_lists\x18\x12 \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\n" +
-	"proxyLists\x1a_\n" +
+	"proxyLists\x126\n" +
+	"\x05patch\x18\x13 \x01(\v2 .ipf.v1.SnapshotRecord.PatchPartR\x05patch\x1a5\n" +
+	"\tPatchPart\x12\x14\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\x1a_\n" +
 	"\x06Header\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\x14\n" +
@@ -979,71 +1046,73 @@ func file_ipf_v1_snapshot_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_snapshot_proto_rawDescData
 }
 
-var file_ipf_v1_snapshot_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_ipf_v1_snapshot_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_ipf_v1_snapshot_proto_goTypes = []any{
-	(*SnapshotRecord)(nil),          // 0: ipf.v1.SnapshotRecord
-	(*SnapshotRecord_Header)(nil),   // 1: ipf.v1.SnapshotRecord.Header
-	(*SnapshotRecord_Rules)(nil),    // 2: ipf.v1.SnapshotRecord.Rules
-	(*SnapshotRecord_ListPart)(nil), // 3: ipf.v1.SnapshotRecord.ListPart
-	(*SnapshotRecord_Filed)(nil),    // 4: ipf.v1.SnapshotRecord.Filed
-	(*SnapshotRecord_Offender)(nil), // 5: ipf.v1.SnapshotRecord.Offender
-	(*SnapshotRecord_Past)(nil),     // 6: ipf.v1.SnapshotRecord.Past
-	(*SnapshotRecord_Staged)(nil),   // 7: ipf.v1.SnapshotRecord.Staged
-	(*SnapshotRecord_Request)(nil),  // 8: ipf.v1.SnapshotRecord.Request
-	nil,                             // 9: ipf.v1.SnapshotRecord.Filed.UsersEntry
-	(*StoredToken)(nil),             // 10: ipf.v1.StoredToken
-	(*App)(nil),                     // 11: ipf.v1.App
-	(*Route)(nil),                   // 12: ipf.v1.Route
-	(*Policy)(nil),                  // 13: ipf.v1.Policy
-	(*StoredFeed)(nil),              // 14: ipf.v1.StoredFeed
-	(*Countries)(nil),               // 15: ipf.v1.Countries
-	(*ASNs)(nil),                    // 16: ipf.v1.ASNs
-	(*ProxyLists)(nil),              // 17: ipf.v1.ProxyLists
-	(*Rule)(nil),                    // 18: ipf.v1.Rule
-	(*Entries)(nil),                 // 19: ipf.v1.Entries
-	(*Host)(nil),                    // 20: ipf.v1.Host
-	(*Scope)(nil),                   // 21: ipf.v1.Scope
-	(*timestamppb.Timestamp)(nil),   // 22: google.protobuf.Timestamp
-	(*Event)(nil),                   // 23: ipf.v1.Event
-	(*Command_Stage)(nil),           // 24: ipf.v1.Command.Stage
-	(*Result)(nil),                  // 25: ipf.v1.Result
+	(*SnapshotRecord)(nil),           // 0: ipf.v1.SnapshotRecord
+	(*SnapshotRecord_PatchPart)(nil), // 1: ipf.v1.SnapshotRecord.PatchPart
+	(*SnapshotRecord_Header)(nil),    // 2: ipf.v1.SnapshotRecord.Header
+	(*SnapshotRecord_Rules)(nil),     // 3: ipf.v1.SnapshotRecord.Rules
+	(*SnapshotRecord_ListPart)(nil),  // 4: ipf.v1.SnapshotRecord.ListPart
+	(*SnapshotRecord_Filed)(nil),     // 5: ipf.v1.SnapshotRecord.Filed
+	(*SnapshotRecord_Offender)(nil),  // 6: ipf.v1.SnapshotRecord.Offender
+	(*SnapshotRecord_Past)(nil),      // 7: ipf.v1.SnapshotRecord.Past
+	(*SnapshotRecord_Staged)(nil),    // 8: ipf.v1.SnapshotRecord.Staged
+	(*SnapshotRecord_Request)(nil),   // 9: ipf.v1.SnapshotRecord.Request
+	nil,                              // 10: ipf.v1.SnapshotRecord.Filed.UsersEntry
+	(*StoredToken)(nil),              // 11: ipf.v1.StoredToken
+	(*App)(nil),                      // 12: ipf.v1.App
+	(*Route)(nil),                    // 13: ipf.v1.Route
+	(*Policy)(nil),                   // 14: ipf.v1.Policy
+	(*StoredFeed)(nil),               // 15: ipf.v1.StoredFeed
+	(*Countries)(nil),                // 16: ipf.v1.Countries
+	(*ASNs)(nil),                     // 17: ipf.v1.ASNs
+	(*ProxyLists)(nil),               // 18: ipf.v1.ProxyLists
+	(*Rule)(nil),                     // 19: ipf.v1.Rule
+	(*Entries)(nil),                  // 20: ipf.v1.Entries
+	(*Host)(nil),                     // 21: ipf.v1.Host
+	(*Scope)(nil),                    // 22: ipf.v1.Scope
+	(*timestamppb.Timestamp)(nil),    // 23: google.protobuf.Timestamp
+	(*Event)(nil),                    // 24: ipf.v1.Event
+	(*Command_Stage)(nil),            // 25: ipf.v1.Command.Stage
+	(*Result)(nil),                   // 26: ipf.v1.Result
 }
 var file_ipf_v1_snapshot_proto_depIdxs = []int32{
-	1,  // 0: ipf.v1.SnapshotRecord.header:type_name -> ipf.v1.SnapshotRecord.Header
-	10, // 1: ipf.v1.SnapshotRecord.token:type_name -> ipf.v1.StoredToken
-	11, // 2: ipf.v1.SnapshotRecord.app:type_name -> ipf.v1.App
-	12, // 3: ipf.v1.SnapshotRecord.route:type_name -> ipf.v1.Route
-	13, // 4: ipf.v1.SnapshotRecord.policy:type_name -> ipf.v1.Policy
-	2,  // 5: ipf.v1.SnapshotRecord.rules:type_name -> ipf.v1.SnapshotRecord.Rules
-	8,  // 6: ipf.v1.SnapshotRecord.request:type_name -> ipf.v1.SnapshotRecord.Request
-	4,  // 7: ipf.v1.SnapshotRecord.filed:type_name -> ipf.v1.SnapshotRecord.Filed
-	7,  // 8: ipf.v1.SnapshotRecord.staged:type_name -> ipf.v1.SnapshotRecord.Staged
-	5,  // 9: ipf.v1.SnapshotRecord.offender:type_name -> ipf.v1.SnapshotRecord.Offender
-	14, // 10: ipf.v1.SnapshotRecord.feed:type_name -> ipf.v1.StoredFeed
-	15, // 11: ipf.v1.SnapshotRecord.countries:type_name -> ipf.v1.Countries
-	6,  // 12: ipf.v1.SnapshotRecord.past:type_name -> ipf.v1.SnapshotRecord.Past
-	16, // 13: ipf.v1.SnapshotRecord.asns:type_name -> ipf.v1.ASNs
-	3,  // 14: ipf.v1.SnapshotRecord.list:type_name -> ipf.v1.SnapshotRecord.ListPart
-	17, // 15: ipf.v1.SnapshotRecord.proxy_lists:type_name -> ipf.v1.ProxyLists
-	18, // 16: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
-	19, // 17: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
-	20, // 18: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
-	21, // 19: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
-	9,  // 20: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
-	22, // 21: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
-	22, // 22: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
-	23, // 23: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
-	2,  // 24: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
-	2,  // 25: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
-	24, // 26: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
-	22, // 27: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
-	22, // 28: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
-	25, // 29: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
-	30, // [30:30] is the sub-list for method output_type
-	30, // [30:30] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	2,  // 0: ipf.v1.SnapshotRecord.header:type_name -> ipf.v1.SnapshotRecord.Header
+	11, // 1: ipf.v1.SnapshotRecord.token:type_name -> ipf.v1.StoredToken
+	12, // 2: ipf.v1.SnapshotRecord.app:type_name -> ipf.v1.App
+	13, // 3: ipf.v1.SnapshotRecord.route:type_name -> ipf.v1.Route
+	14, // 4: ipf.v1.SnapshotRecord.policy:type_name -> ipf.v1.Policy
+	3,  // 5: ipf.v1.SnapshotRecord.rules:type_name -> ipf.v1.SnapshotRecord.Rules
+	9,  // 6: ipf.v1.SnapshotRecord.request:type_name -> ipf.v1.SnapshotRecord.Request
+	5,  // 7: ipf.v1.SnapshotRecord.filed:type_name -> ipf.v1.SnapshotRecord.Filed
+	8,  // 8: ipf.v1.SnapshotRecord.staged:type_name -> ipf.v1.SnapshotRecord.Staged
+	6,  // 9: ipf.v1.SnapshotRecord.offender:type_name -> ipf.v1.SnapshotRecord.Offender
+	15, // 10: ipf.v1.SnapshotRecord.feed:type_name -> ipf.v1.StoredFeed
+	16, // 11: ipf.v1.SnapshotRecord.countries:type_name -> ipf.v1.Countries
+	7,  // 12: ipf.v1.SnapshotRecord.past:type_name -> ipf.v1.SnapshotRecord.Past
+	17, // 13: ipf.v1.SnapshotRecord.asns:type_name -> ipf.v1.ASNs
+	4,  // 14: ipf.v1.SnapshotRecord.list:type_name -> ipf.v1.SnapshotRecord.ListPart
+	18, // 15: ipf.v1.SnapshotRecord.proxy_lists:type_name -> ipf.v1.ProxyLists
+	1,  // 16: ipf.v1.SnapshotRecord.patch:type_name -> ipf.v1.SnapshotRecord.PatchPart
+	19, // 17: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
+	20, // 18: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
+	21, // 19: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
+	22, // 20: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
+	10, // 21: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
+	23, // 22: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
+	23, // 23: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
+	24, // 24: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
+	3,  // 25: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
+	3,  // 26: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
+	25, // 27: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
+	23, // 28: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
+	23, // 29: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
+	26, // 30: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
+	31, // [31:31] is the sub-list for method output_type
+	31, // [31:31] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_snapshot_proto_init() }
@@ -1083,7 +1152,7 @@ func file_ipf_v1_snapshot_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_snapshot_proto_rawDesc), len(file_ipf_v1_snapshot_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -14,17 +14,19 @@ import overview from "./pages/overview.js";
 import policy from "./pages/policy.js";
 import rules from "./pages/rules.js";
 import signInForm from "./pages/signin.js";
+import undo from "./pages/undo.js";
 import { button, empty, fail, notice } from "./ui.js";
 
 const pages = new Map([
   ["overview", { title: "Overview", build: overview }],
   ["rules", { title: "Rules", build: rules }],
-  ["check", { title: "Check", build: check }],
+  ["check", { title: "Why", build: check }],
   ["apps", { title: "Applications", build: apps }],
   ["policy", { title: "Policy", build: policy }],
   ["lists", { title: "Lists", build: lists }],
   ["feeds", { title: "Feeds", build: feeds }],
   ["audit", { title: "Audit", build: audit }],
+  ["undo", { title: "Undo", build: undo }],
   ["cluster", { title: "Cluster", build: cluster }],
 ]);
 const missing = { title: "Not found", build: () => empty("There is no such page", "Choose one from the menu.") };

@@ -1,8 +1,8 @@
-// Adding and deleting rules, from whichever page.
+// Adding, editing and deleting rules, from whichever page.
 
-import { actionOf, get, may, post, remove } from "./api.js";
+import { actionOf, get, may, patch, post, remove } from "./api.js";
 import { h } from "./dom.js";
-import { actionOptions, bare, capital, plural, scopeName } from "./format.js";
+import { actionOptions, bare, capital, plural, relative, scopeName } from "./format.js";
 import { parseScope, scopeSelect } from "./scopes.js";
 import { button, confirm, dialog, fail, field, input, select, toast } from "./ui.js";
 
@@ -10,37 +10,60 @@ import { button, confirm, dialog, fail, field, input, select, toast } from "./ui
 const done = { deny: "Denied", trust: "Trusted" };
 const quickTTL = { ttl: "24h", text: "24 hours" };
 
-// isWide says whether a prefix is a /8 or more of IPv4, or a /16 or more of IPv6.
-function isWide(cidr) {
-  if (/^\d+(\.\*)+$|\/(\d+)\.0\.0\.0$/.test(cidr)) return true;
-  const [, from, to] = cidr.match(/^(\d+)\.[\d.]+\s*-\s*(\d+)\./) ?? [];
-  if (from !== to) return true;
-  const bits = parseInt(cidr.split("/")[1], 10);
-  if (/^[0:]+ffff:/i.test(cidr) && bits >= 96) return bits <= 96 + 8;
-  return bits <= (cidr.includes(":") ? 16 : 8);
-}
-
-export function addRule(page, scopeKey, address) {
+export function addRule(page, scopeKey, address, action = "deny") {
   return dialog({
     title: "Add a rule",
     verb: "Add rule",
     body: [
       field("Address or prefix", input("cidr", { required: true, value: address, placeholder: "203.0.113.0/24" }), "Or a list such as @office, or AS64500."),
       h("div.pair",
-        field("Action", select("rule_type", actionOptions("rule_type", true))),
+        field("Action", select("rule_type", actionOptions("rule_type", true), actionOf(action).rule_type)),
         field("Scope", scopeSelect(scopeKey))),
       field("Reason", input("reason", { maxlength: 1024 }), "A denied client may be shown this."),
       field("Lifetime", input("ttl", { placeholder: "1h, 7d or never" }), "If empty, a deny rule lasts for the scope's retention, or else for good."),
     ],
     async submit({ scope, cidr, rule_type, reason, ttl }) {
-      const action = actionOf(rule_type).name;
-      const effect = action === "deny" ? "lock out" : "let in";
-      if (isWide(cidr) && !(await confirm("That is a very wide prefix", [`${cidr} may ${effect} a large part of the internet.`], "Add it anyway"))) return false;
-      const rule = await post("/ip-rules", { cidr, rule_type, reason, ttl, ...parseScope(scope) });
-      toast(`Saved: ${action} ${bare(rule.cidr)} in scope ${scopeName(rule)}`, { notes: rule.notes });
+      const wanted = { cidr, rule_type, reason, ttl, ...parseScope(scope) };
+      const preview = await post("/ip-rules/preview", wanted);
+      if (preview.warnings.length > 0 && !(await confirm("Is that what you mean?", preview.notes.map(capital), "Add it anyway"))) return false;
+      const rule = await post("/ip-rules", wanted);
+      toast(`Saved: ${actionOf(rule_type).name} ${bare(rule.cidr)} in scope ${scopeName(rule)}`, { notes: rule.notes });
       page.refresh();
     },
   });
+}
+
+// Other rules belong to their file or feed.
+export const editable = (rule) => !rule.detached && ["manual", "auto"].includes(rule.source);
+
+export function editRule(page, rule) {
+  const name = `${actionOf(rule.rule_type).name} ${bare(rule.cidr)}`;
+  const typed = input("reason", { maxlength: 1024, value: rule.reason });
+  const untouched = typed.value.trim(); // a field drops line breaks
+  return dialog({
+    title: `Edit ${name}`,
+    verb: "Save",
+    body: [
+      field("Reason", typed, "A denied client may be shown this."),
+      field("New lifetime, from now", input("ttl", { placeholder: "1h, 7d or never" }),
+        ["If empty, it still ", rule.expires_at ? ["expires ", relative(rule.expires_at)] : "never expires", "."]),
+    ],
+    async submit({ reason, ttl }) {
+      if (reason === untouched && !ttl) return;
+      await patch(`/ip-rules/${rule.id}`, { ...(reason !== untouched && { reason }), ...(ttl && { ttl }) });
+      toast(`Saved: ${name} in scope ${scopeName(rule)}`);
+      page.refresh();
+    },
+  });
+}
+
+export async function unban(page, address) {
+  const { total, scopes, notes } = await post("/unban", { address });
+  const still = (scopes ?? []).filter((step) => step.outcome === "refuse").slice(0, 3);
+  toast(total > 0 ? `Lifted ${plural(total, "ban")} of ${address}` : `No ban covers ${address}`, {
+    notes: [...still.map((step) => `Still denied in scope ${scopeName(step.scope)}: ${step.explanation}`), ...(notes ?? [])],
+  });
+  page.refresh();
 }
 
 export function deleteRules(page, rules) {
@@ -86,11 +109,12 @@ async function quickRule(page, address, action) {
   page.refresh();
 }
 
-export function quickButtons(page, address) {
+// quickButtons offers a banned address Unban in place of Deny.
+export function quickButtons(page, address, banned) {
   const quick = (action) => button(capital(action), () => {
     if (underWay.has(address)) return;
     underWay.add(address);
-    quickRule(page, address, action).catch(fail).finally(() => underWay.delete(address));
+    (action === "unban" ? unban(page, address) : quickRule(page, address, action)).catch(fail).finally(() => underWay.delete(address));
   }, { kind: `small.${action}`, label: `${capital(action)} ${address}` });
-  return may("writer") && h("div.controls", Object.keys(done).map(quick));
+  return may("writer") && h("div.controls", [banned ? "unban" : "deny", "trust"].map(quick));
 }

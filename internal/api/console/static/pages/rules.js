@@ -3,7 +3,7 @@
 import { actionOf, get, may } from "../api.js";
 import { fill, h } from "../dom.js";
 import { actionBadge, actionOptions, address, badge, bare, country, dash, href, isSet, relative, scopeLink, scopeName } from "../format.js";
-import { addRule, deleteRules } from "../rule-actions.js";
+import { addRule, deleteRules, editable, editRule } from "../rule-actions.js";
 import { parseScope, scopeSelect } from "../scopes.js";
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
 
@@ -41,7 +41,9 @@ export default function rules(page) {
     ["Reason", (rule) => rule.reason || dash(), "text"],
     ["Added", (rule) => relative(rule.created_at)],
     ["Expires", (rule) => (rule.expires_at ? relative(rule.expires_at) : h("span.muted", "never"))],
-    writer && ["", (rule) => button("Delete", () => deleteRules(page, [rule]), { kind: "small.quiet", label: `Delete ${named(rule)}` }), "actions"],
+    writer && ["", (rule) => h("div.controls",
+      editable(rule) && button("Edit", () => editRule(page, rule), { kind: "small.quiet", label: `Edit ${named(rule)}` }),
+      button("Delete", () => deleteRules(page, [rule]), { kind: "small.quiet", label: `Delete ${named(rule)}` })), "actions"],
   ];
 
   const nothing = () => (params.q || params.rule_type || params.source || params.scope
