@@ -44,7 +44,7 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 	}
 	for _, sender := range slices.Concat(sum.GetBusiestClients(), sum.GetBusiestNetworks()) {
 		if p, _, err := netaddr.ParsePrefix(sender.GetTarget()); err == nil {
-			sender.Country = state.Country(p.Addr()).String()
+			sender.Country, sender.Banned = state.Country(p.Addr()).String(), banned(state.State, p, now)
 			sender.Asn, sender.AsName = describeASN(state, state.ASN(p.Addr()))
 		}
 	}
@@ -55,7 +55,7 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 	}
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {
-			c.Country = state.Country(addr).String()
+			c.Country, c.Banned = state.Country(addr).String(), banned(state.State, netip.PrefixFrom(addr, addr.BitLen()), now)
 			c.Asn, c.AsName = describeASN(state, state.ASN(addr))
 		}
 	}

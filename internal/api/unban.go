@@ -64,3 +64,14 @@ func unbanFilter(state *policy.State, p netip.Prefix, now time.Time) policy.Filt
 	}
 	return f
 }
+
+// banned reports whether a ban covers all of p.
+func banned(state *policy.State, p netip.Prefix, now time.Time) bool {
+	bans, _ := state.Select(unbanFilter(state, p, now), 0, now) // only a scope can be wrong
+	for r := range bans {
+		if r.Prefix.Bits() <= p.Bits() && !r.Detached {
+			return true
+		}
+	}
+	return false
+}

@@ -420,9 +420,11 @@ type TopSender struct {
 	// Those of them that got 403 or 429.
 	Refused uint64 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
 	// Of a prefix, these describe the first address.
-	Country       string `protobuf:"bytes,4,opt,name=country,proto3" json:"country,omitempty"`
-	Asn           uint32 `protobuf:"varint,5,opt,name=asn,proto3" json:"asn,omitempty"`
-	AsName        string `protobuf:"bytes,6,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	Country string `protobuf:"bytes,4,opt,name=country,proto3" json:"country,omitempty"`
+	Asn     uint32 `protobuf:"varint,5,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName  string `protobuf:"bytes,6,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	// A ban covers it now, in some scope.
+	Banned        bool `protobuf:"varint,7,opt,name=banned,proto3" json:"banned,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -499,13 +501,22 @@ func (x *TopSender) GetAsName() string {
 	return ""
 }
 
+func (x *TopSender) GetBanned() bool {
+	if x != nil {
+		return x.Banned
+	}
+	return false
+}
+
 type TopClient struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Client        string                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
-	Country       string                 `protobuf:"bytes,2,opt,name=country,proto3" json:"country,omitempty"`
-	Refused       uint64                 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
-	Asn           uint32                 `protobuf:"varint,4,opt,name=asn,proto3" json:"asn,omitempty"`
-	AsName        string                 `protobuf:"bytes,5,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Client  string                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
+	Country string                 `protobuf:"bytes,2,opt,name=country,proto3" json:"country,omitempty"`
+	Refused uint64                 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	Asn     uint32                 `protobuf:"varint,4,opt,name=asn,proto3" json:"asn,omitempty"`
+	AsName  string                 `protobuf:"bytes,5,opt,name=as_name,json=asName,proto3" json:"as_name,omitempty"`
+	// A ban covers it now, in some scope.
+	Banned        bool `protobuf:"varint,6,opt,name=banned,proto3" json:"banned,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -573,6 +584,13 @@ func (x *TopClient) GetAsName() string {
 		return x.AsName
 	}
 	return ""
+}
+
+func (x *TopClient) GetBanned() bool {
+	if x != nil {
+		return x.Banned
+	}
+	return false
 }
 
 type TopASN struct {
@@ -732,20 +750,22 @@ const file_ipf_v1_stats_proto_rawDesc = "" +
 	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"J\n" +
 	"\tTrafficOf\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
-	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"\x9e\x01\n" +
+	"\atraffic\x18\x02 \x01(\v2\x0f.ipf.v1.TrafficR\atraffic\"\xb6\x01\n" +
 	"\tTopSender\x12\x16\n" +
 	"\x06target\x18\x01 \x01(\tR\x06target\x12\x1a\n" +
 	"\brequests\x18\x02 \x01(\x04R\brequests\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12\x18\n" +
 	"\acountry\x18\x04 \x01(\tR\acountry\x12\x10\n" +
 	"\x03asn\x18\x05 \x01(\rR\x03asn\x12\x17\n" +
-	"\aas_name\x18\x06 \x01(\tR\x06asName\"\x82\x01\n" +
+	"\aas_name\x18\x06 \x01(\tR\x06asName\x12\x16\n" +
+	"\x06banned\x18\a \x01(\bR\x06banned\"\x9a\x01\n" +
 	"\tTopClient\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\tR\x06client\x12\x18\n" +
 	"\acountry\x18\x02 \x01(\tR\acountry\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12\x10\n" +
 	"\x03asn\x18\x04 \x01(\rR\x03asn\x12\x17\n" +
-	"\aas_name\x18\x05 \x01(\tR\x06asName\"M\n" +
+	"\aas_name\x18\x05 \x01(\tR\x06asName\x12\x16\n" +
+	"\x06banned\x18\x06 \x01(\bR\x06banned\"M\n" +
 	"\x06TopASN\x12\x10\n" +
 	"\x03asn\x18\x01 \x01(\rR\x03asn\x12\x17\n" +
 	"\aas_name\x18\x02 \x01(\tR\x06asName\x12\x18\n" +
