@@ -29,6 +29,7 @@ var leastRoles = map[string]string{
 	"reader": `ListAudit GetStats ExportRules Watch ListFeeds GetGeoIP ListRules Check GetPolicy GetApp ListApps GetClusterStatus
 		GetList ListLists GetASNs GetFeedCatalog GET/lists GET/lists/{name} GET/asn GET/feed-catalog
 		Why ListUndoable GET/why GET/undo
+		ListWebhooks GET/webhooks GET/watch
 		ServerReflection.ServerReflectionInfo
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip
 		GET/audit GET/stats GET/cluster GET/openapi.json POST/session GET/session DELETE/session`,
@@ -38,6 +39,7 @@ var leastRoles = map[string]string{
 		POST/ip-rules DELETE/ip-rules/{id} POST/ip-rules/bulk-delete PATCH/policy POST/apps PATCH/apps/{name} DELETE/apps/{name}
 		POST/apps/{name}/routes PATCH/apps/{name}/routes DELETE/apps/{name}/routes POST/feeds/{name}/refresh`,
 	"admin": `VerifyCluster RemoveMember TransferLeader Backup Restore AddFeed DeleteFeed LoadGeoIP CreateToken ListTokens RevokeToken
+		AddWebhook TestWebhook DeleteWebhook POST/webhooks POST/webhooks/{name}/test DELETE/webhooks/{name}
 		UpdateFeed LoadASNs PATCH/feeds/{name} POST/feeds DELETE/feeds/{name} GET/tokens POST/tokens DELETE/tokens/{name}`,
 }
 

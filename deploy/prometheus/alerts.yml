@@ -90,6 +90,14 @@ groups:
         annotations:
           summary: "A host name in list {{ $labels.list }} does not resolve; ipfctl list show says which."
 
+      - alert: IpfWebhookFailing
+        expr: min by (job, webhook) (ipf_webhook_failures) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Webhook {{ $labels.webhook }} cannot deliver; ipfctl webhook list says why."
+
       - alert: IpfLimiterFull
         expr: rate(ipf_limiter_evictions_total[5m]) > 0
         for: 10m

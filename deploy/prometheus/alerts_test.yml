@@ -154,6 +154,19 @@ tests:
           - exp_labels: {job: ipf, list: office, severity: warning}
             exp_annotations: {summary: "A host name in list office does not resolve; ipfctl list show says which."}
 
+  - name: IpfWebhookFailing
+    interval: 1m
+    input_series:
+      - series: ipf_webhook_failures{job="ipf", instance="a", webhook="ops"}
+        values: 0+1x30
+    alert_rule_test:
+      - {alertname: IpfWebhookFailing, eval_time: 5m}
+      - alertname: IpfWebhookFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: ipf, webhook: ops, severity: warning}
+            exp_annotations: {summary: "Webhook ops cannot deliver; ipfctl webhook list says why."}
+
   - name: IpfLimiterFull
     interval: 1m
     input_series:

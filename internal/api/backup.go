@@ -54,6 +54,7 @@ func (s *Service) Restore(stream ipfv1.ManagementService_RestoreServer) error {
 	var notes noteList
 	notes.onFormat(s.state(), cmd)
 	notes.onTokens(s.state(), m.State())
+	notes.onWebhooks(s.state(), m.State())
 	if first.GetDryRun() {
 		_, err = s.Node.FormatFor(stream.Context(), cmd)
 	} else {

@@ -1,12 +1,16 @@
 package api
 
 import (
+	"cmp"
+	"context"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/observe/webhook"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -16,56 +20,123 @@ const (
 	watchRules     = 1000        // in one response
 )
 
+// A watch is a place in the history, and what to take from it.
+type watch struct {
+	index  uint64
+	topics []string // empty for every change
+}
+
+func (s *Service) startWatch(ctx context.Context, req *ipfv1.WatchRequest) (w watch, err error) {
+	if w.topics, err = fsm.ParseTopics(req.GetEvents()...); err != nil {
+		return w, err
+	}
+	state, stale := s.read(ctx)
+	if w.index = state.Index; req.AfterIndex != nil {
+		w.index = req.GetAfterIndex()
+	}
+	if w.index > state.Index && !stale {
+		return w, status.Errorf(codes.OutOfRange, "index %d is ahead of this cluster, which is at %d; is it from another?", w.index, state.Index)
+	}
+	return w, nil
+}
+
+func (w *watch) wants(e *fsm.Event) bool {
+	return len(w.topics) == 0 || fsm.InTopics(e.Summary.GetAction(), w.topics...)
+}
+
+// checkRemembered fails if the history has forgotten changes after w's place.
+func (w *watch) checkRemembered(state *fsm.State) error {
+	if w.index < state.History.EvictedIndex {
+		return status.Errorf(codes.OutOfRange,
+			"index %d is too old: the changes up to %d are forgotten; export the rules, and watch from the export's index", w.index, state.History.EvictedIndex)
+	}
+	return nil
+}
+
 // Watch sends the history from an index on, and then each change as it comes. It
 // queues nothing: a watcher that is slow reads further back in the history.
 func (s *Service) Watch(req *ipfv1.WatchRequest, stream ipfv1.ManagementService_WatchServer) error {
 	ctx := stream.Context()
-	state, stale := s.read(ctx)
-	index := state.Index
-	if req.AfterIndex != nil {
-		index = req.GetAfterIndex()
+	w, err := s.startWatch(ctx, req)
+	if err != nil {
+		return err
 	}
-	if index > state.Index && !stale {
-		return status.Errorf(codes.OutOfRange, "index %d is ahead of this cluster, which is at %d; is it from another?", index, state.Index)
-	}
+	observed := make(chan *ipfv1.Event)
+	go webhook.Observe(ctx, s.Node, w.topics, observed)
 
 	tick := time.NewTicker(watchLeader)
 	defer tick.Stop()
 	// Time the heartbeat from the last message, since not every log entry makes an event.
 	var sent time.Time
-	for wasStale := false; ; wasStale = stale {
+	for stale := false; ; {
 		changed := s.Node.Changed()
-		state = s.state()
-		if err := s.stillAuthorized(ctx); err != nil {
+		state, wasStale := s.state(), stale
+		if err := cmp.Or(s.stillAuthorized(ctx), w.checkRemembered(state)); err != nil {
 			return err
 		}
-		if index < state.History.EvictedIndex {
-			return status.Errorf(codes.OutOfRange,
-				"index %d is too old: the changes up to %d are forgotten; export the rules, and watch from the export's index", index, state.History.EvictedIndex)
-		}
 		if stale = !s.Node.Health().HasLeader; stale != wasStale || time.Since(sent) >= watchHeartbeat {
-			if err := stream.Send(&ipfv1.WatchResponse{Index: index, Stale: stale}); err != nil {
+			if err := stream.Send(&ipfv1.WatchResponse{Index: w.index, Stale: stale}); err != nil {
 				return err
 			}
 			sent = time.Now()
 		}
-		for e := range state.History.After(index) {
-			if err := sendEvent(stream, e, index); err != nil {
+		for e := range state.History.After(w.index) {
+			if !w.wants(e) {
+				continue
+			}
+			if err := sendEvent(stream, e, w.index); err != nil {
 				return err
 			}
-			index, sent = e.Index(), time.Now()
+			w.index, sent = e.Index(), time.Now()
 		}
-		index = max(index, state.Index)
+		w.index = max(w.index, state.Index)
 
 		select {
 		case <-changed:
 		case <-tick.C:
+		case e := <-observed:
+			if len(s.state().Webhooks) > 0 { // the history has it, or soon will
+				continue
+			}
+			if err := stream.Send(&ipfv1.WatchResponse{Index: w.index, Event: e, Stale: stale}); err != nil {
+				return err
+			}
 		case <-s.Stopping:
 			return errStopping
 		case <-ctx.Done():
 			return status.FromContextError(ctx.Err()).Err()
 		}
 	}
+}
+
+// PollEvents returns the next events of a watch, and waits for one if there is none. The
+// last is the one that brings the page to watchRules events and rules.
+func (s *Service) PollEvents(ctx context.Context, req *ipfv1.WatchRequest, wait time.Duration) (*ipfv1.EventPage, error) {
+	w, err := s.startWatch(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	page, size := new(ipfv1.EventPage), 0
+	s.await(ctx, wait, func(state *fsm.State) bool {
+		if err = cmp.Or(s.stillAuthorized(ctx), w.checkRemembered(state)); err != nil {
+			return true
+		}
+		for e := range state.History.After(w.index) {
+			if size >= watchRules {
+				return true
+			}
+			if w.index = e.Index(); w.wants(e) {
+				page.Events, size = append(page.Events, e.Proto(e.Removed, e.Put)), size+1+len(e.Removed)+len(e.Put)
+			}
+		}
+		w.index = max(w.index, state.Index)
+		return size > 0
+	})
+	page.Index, page.Stale = w.index, !s.Node.Health().HasLeader
+	if len(s.state().Webhooks) == 0 && slices.ContainsFunc(w.topics, func(topic string) bool { return topic != fsm.TopicBans }) {
+		page.Notes = []string{"the events of feeds and of the cluster are recorded only while there is a webhook, and there is none"}
+	}
+	return page, err
 }
 
 // sendEvent sends e's removed rules and then the others, in as many responses as it takes.

@@ -2,10 +2,12 @@ package api
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 
 	"google.golang.org/grpc/codes"
 
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -92,4 +94,19 @@ func TestWatchSaysWhatItCannotDeliver(t *testing.T) {
 	for index, want := range map[uint64]string{start: "are forgotten", 1 << 40: "ahead of this cluster"} {
 		wantError(t, errOf(must(f.Watch(f.admin, &ipfv1.WatchRequest{AfterIndex: &index})).Recv()), codes.OutOfRange, want)
 	}
+}
+
+func TestWatchSelectsTopics(t *testing.T) {
+	f := newFixture(t)
+	start := f.node.State().Index
+	f.add(nil, "deny", "192.0.2.1")
+	must(f.node.Propose(t.Context(), wire.Bans([]policy.Ban{{Prefix: netip.MustParsePrefix("192.0.2.2/32")}})))
+	for topic, want := range map[string]string{"bans": "bans_added true", "cluster": "leader_elected false"} {
+		stream := must(f.Watch(f.admin, &ipfv1.WatchRequest{AfterIndex: &start, Events: []string{topic}}))
+		must(stream.Recv())
+		if e := must(stream.Recv()).GetEvent(); fmt.Sprint(e.GetAction(), " ", e.GetIndex() > 0) != want {
+			t.Errorf("%s: got %v, want %s", topic, e, want)
+		}
+	}
+	wantError(t, errOf(must(f.Watch(f.admin, &ipfv1.WatchRequest{Events: []string{"all"}})).Recv()), codes.InvalidArgument, "want bans")
 }

@@ -34,8 +34,8 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 // A skippedInput is invalid input that a stream passed over. The rest was applied.
 type skippedInput struct{ error }
 
-// A failedDownload is a feed's download that failed. The request for it was a write, but
-// no rule changed.
+// A failedDownload is a feed's download or a webhook's test that failed. The request for
+// it was a write, but no rule changed.
 type failedDownload struct{ error }
 
 // exitCode is the one place that turns an error into an exit code. If a write

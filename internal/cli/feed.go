@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/feed"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -120,7 +121,7 @@ func (p *program) showFeeds(resp *ipfv1.ListFeedsResponse) {
 			action = "" // its rules have their own
 		}
 		t.row(f.GetName(), action, formatTarget(f), s.GetState(), formatNumber(s.GetPrefixes()), formatNumber(s.GetLeftOut()),
-			formatTime(s.GetSucceededAt()), f.GetEvery(), formatNextTry(s), f.GetUrl())
+			formatTime(s.GetSucceededAt()), f.GetEvery(), formatNextTry(s.GetNextAt()), f.GetUrl())
 	}
 	t.flush()
 	for _, f := range feeds {
@@ -159,11 +160,11 @@ func (p *program) feedCatalog() *cobra.Command {
 	}
 }
 
-func formatNextTry(s *ipfv1.FeedStatus) string {
-	if s.GetNextAt() == nil {
+func formatNextTry(at *timestamppb.Timestamp) string {
+	if at == nil {
 		return ""
 	}
-	if wait := time.Until(s.GetNextAt().AsTime()); wait >= time.Second {
+	if wait := time.Until(at.AsTime()); wait >= time.Second {
 		return "in " + formatRounded(wait)
 	}
 	return "now"

@@ -145,7 +145,7 @@ func (t labelTable[L]) download(ctx context.Context, p *program, source *sourceF
 	}
 	p.printNotes(added.GetNotes(), false)
 	consequence := "the download failed, and the " + t.noun + " is as it was"
-	if next := formatNextTry(added.GetFeed().GetStatus()); next != "" {
+	if next := formatNextTry(added.GetFeed().GetStatus().GetNextAt()); next != "" {
 		consequence += " until the next try (" + next + ")"
 	}
 	if err := failIfStale(added.GetFeed(), consequence); err != nil {
@@ -220,7 +220,7 @@ func (p *program) showTable(noun string, resp tableStatus) {
 		t.row("State:", state)
 		t.row("Tried:", formatTime(s.GetTriedAt()))
 		t.row("Every:", f.GetEvery())
-		t.row("Next:", formatNextTry(s))
+		t.row("Next:", formatNextTry(s.GetNextAt()))
 	}
 	t.flush()
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ipf-cluster/ipf/internal/client"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -20,15 +21,31 @@ func (p *program) watchCommand() *cobra.Command {
 is a JSON object that also holds the rules.
 
 If a node dies, hangs or loses its leader, the watch goes on at the next address
-with no change lost or repeated. An index means the same on every node.`,
+with no change lost or repeated. An index means the same on every node.
+
+--events selects what a webhook would get. While the cluster has no webhook, the
+events of feeds and cluster are not in the log: the node then tells what it sees,
+with the index 0, beginning with the present leader and whatever is failing.`,
 		Example: `  ipfctl watch
+  ipfctl watch --events bans
   ipfctl --addr node1,node2,node3 watch --from 1042 -o json`,
 	}
 	var from string
+	var events []string
+	eventsFlag(cmd, &events, "print only these `KINDS`, of bans,feeds,cluster (default: every change)")
 	singleFlag(cmd, &from, "from", "begin with the first change after `INDEX` (default: now)")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		w := &client.Watcher{OnChange: p.printChange}
+		topics, err := fsm.ParseTopics(events...)
+		if err != nil {
+			return err
+		}
+		w := &client.Watcher{Topics: topics, OnChange: func(e *ipfv1.Event) error {
+			if len(topics) > 0 && !fsm.InTopics(e.GetAction(), topics...) {
+				return nil // from a node that is too old to select
+			}
+			return p.printChange(e)
+		}}
 		if from != "" {
 			index, err := strconv.ParseUint(from, 10, 64)
 			if err != nil {

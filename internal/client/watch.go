@@ -18,6 +18,8 @@ type Watcher struct {
 	// After is the index up to which changes are known, and rises as they come.
 	// If it is nil, the watch starts now.
 	After *uint64
+	// Topics selects events, as Events does in a WatchRequest.
+	Topics []string
 
 	// OnChange gets each change once, whole and in order. An error ends the watch.
 	OnChange func(*ipfv1.Event) error
@@ -29,7 +31,7 @@ type Watcher struct {
 // the timeout. While the nodes answer but have no leader, it goes round them.
 func (c *Client) Follow(ctx context.Context, w *Watcher) error {
 	return c.Stream(ctx, false, func(ctx context.Context, watchdog *Watchdog) error {
-		stream, err := c.Watch(ctx, &ipfv1.WatchRequest{AfterIndex: w.After})
+		stream, err := c.Watch(ctx, &ipfv1.WatchRequest{AfterIndex: w.After, Events: w.Topics})
 		if err != nil {
 			return err
 		}

@@ -99,6 +99,12 @@ func (n *Node) Health() Health {
 	return v
 }
 
+// Leader returns the leader's name and address, if this node knows of one, and the term.
+func (n *Node) Leader() (label string, term uint64, ok bool) {
+	leader, ok := n.replica.Leader()
+	return n.label(leader), n.replica.Progress().Term, ok
+}
+
 // Status asks every member about itself. It needs no quorum.
 func (n *Node) Status(ctx context.Context) *ipfv1.GetClusterStatusResponse {
 	servers := n.servers()

@@ -39,6 +39,7 @@ func (x *transaction) restoreBackup(data []byte) error {
 	for _, f := range x.state.Feeds { // the backup's log indexes mean nothing here
 		f.Revision, f.Requested, f.Served, f.Force = now.Index, 0, 0, false
 	}
+	x.restoreWebhooks(backup.Webhooks)
 	if backup.ClusterID != now.ClusterID {
 		x.state.History = now.History.withImported(&backup.History)
 	}

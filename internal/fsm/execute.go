@@ -124,6 +124,17 @@ func (x *transaction) run() error {
 		x.state.dropFeeds((*ipfv1.Feed).GetAsns)
 		return x.loadASNs(c.LoadAsns)
 
+	case *ipfv1.Command_AddWebhook:
+		return x.addWebhook(c.AddWebhook)
+	case *ipfv1.Command_DeleteWebhook:
+		return x.deleteWebhook(c.DeleteWebhook)
+	case *ipfv1.Command_TestWebhook:
+		return x.testWebhook(c.TestWebhook)
+	case *ipfv1.Command_SetDelivery_:
+		return x.setDelivery(c.SetDelivery)
+	case *ipfv1.Command_Notice_:
+		return x.notice(c.Notice)
+
 	case *ipfv1.Command_Undo_:
 		return x.undo(c.Undo)
 	case *ipfv1.Command_Init_:

@@ -38,16 +38,21 @@ var introducedIn = func() map[string]int {
 // fieldsOfFormat2 has the new protobuf fields of each message.
 var fieldsOfFormat2 = map[string]string{
 	"ASNs":                     "info prefixes numbers names",
-	"Command":                  "by_admin edit_list delete_list resolve_hosts load_asns update_feed set_proxy_lists undo edit_rule",
+	"Command":                  "by_admin edit_list delete_list resolve_hosts load_asns update_feed set_proxy_lists undo edit_rule add_webhook delete_webhook test_webhook set_delivery notice",
 	"Command.AddRules":         "sets",
 	"Command.ApplySites":       "lists",
 	"Command.Declaration":      "set_rules",
 	"Command.EditList":         "name create add remove",
 	"Command.EditRule":         "id reason terms",
-	"Command.Undo":             "index summary patch force",
+	"Command.Notice":           "conditions event detail",
 	"Command.Refresh":          "add_sets remove_sets asns",
 	"Command.ResolveHosts":     "hosts",
+	"Command.SetDelivery":      "name delivery",
+	"Command.Undo":             "index summary patch force",
 	"Command.UpdateFeed":       "feed fields",
+	"Condition":                "id name failing",
+	"Conditions":               "kind revision all",
+	"Delivery":                 "revision cursor batch_end status",
 	"Entries":                  "prefixes sets",
 	"Feed":                     "asns list format column select catalog more_urls",
 	"FeedStatus":               "notes",
@@ -56,9 +61,12 @@ var fieldsOfFormat2 = map[string]string{
 	"Result":                   "removed undone conflicts",
 	"Route":                    "notes",
 	"Rule":                     "as_name",
-	"SnapshotRecord":           "asns list proxy_lists patch",
-	"SnapshotRecord.PatchPart": "index data",
+	"SnapshotRecord":           "asns list proxy_lists patch webhook conditions",
 	"SnapshotRecord.ListPart":  "name from_file source members hosts",
+	"SnapshotRecord.PatchPart": "index data",
+	"StoredWebhook":            "webhook key delivery",
+	"Webhook":                  "name url events format status",
+	"WebhookStatus":            "state error failures waiting succeeded_at next_at",
 }
 
 const (

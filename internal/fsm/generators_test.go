@@ -100,6 +100,24 @@ func drawListChange(t *rapid.T) *ipfv1.Command {
 	}
 }
 
+func drawWebhookChange(t *rapid.T) *ipfv1.Command {
+	switch name := pick(t, "ops", "ops", "chat", "Bad Name"); pick(t, "add", "delete", "test", "delivery", "notice") {
+	case "add":
+		hook := &ipfv1.StoredWebhook{Webhook: &ipfv1.Webhook{Name: name, Events: some(t, 2, "bans", "feeds")}, Key: drawHash(t)}
+		return &ipfv1.Command{Change: &ipfv1.Command_AddWebhook{AddWebhook: hook}}
+	case "delete":
+		return &ipfv1.Command{Change: &ipfv1.Command_DeleteWebhook{DeleteWebhook: name}}
+	case "test":
+		return &ipfv1.Command{Change: &ipfv1.Command_TestWebhook{TestWebhook: name}}
+	case "delivery":
+		d := &ipfv1.Delivery{Revision: pick[uint64](t, 9, 5), Cursor: 9, BatchEnd: 11} // drawLog's webhook is applied at one of the two
+		return &ipfv1.Command{Change: &ipfv1.Command_SetDelivery_{SetDelivery: &ipfv1.Command_SetDelivery{Name: name, Delivery: d}}}
+	default:
+		seen := &ipfv1.Conditions{Kind: pick(t, "member", "feed"), All: []*ipfv1.Condition{{Id: "x", Failing: pick(t, true, false)}}}
+		return &ipfv1.Command{Change: &ipfv1.Command_Notice_{Notice: &ipfv1.Command_Notice{Conditions: seen, Event: pick(t, FeedFailed, "")}}}
+	}
+}
+
 func drawSettings(t *rapid.T) map[string]string {
 	settings := map[string]string{}
 	for _, s := range some(t, 3, [][2]string{
@@ -132,6 +150,10 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	cmd := &ipfv1.Command{Time: timestamppb.New(now), Author: pick(t, "ann", "bob")}
 	if key := rapid.Byte().Draw(t, "key"); key > 3 {
 		cmd.Key = []byte{key % 32}
+	}
+	if rapid.IntRange(0, 9).Draw(t, "webhook") == 5 {
+		cmd.Change = drawWebhookChange(t).GetChange()
+		return cmd
 	}
 	switch rapid.IntRange(0, 40).Draw(t, "kind") {
 	case 39:
@@ -187,7 +209,8 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	case 25, 26:
 		cmd.Change = &ipfv1.Command_Refresh_{Refresh: &ipfv1.Command_Refresh{
 			Name: "x", Revision: pick[uint64](t, 5, 7), // the test applies drawLog's feed at 5
-			Add: drawAddRules(t, now).GetPrefixes(), Remove: drawAddRules(t, now).GetPrefixes(),
+			Status: &ipfv1.FeedStatus{State: "ok"},
+			Add:    drawAddRules(t, now).GetPrefixes(), Remove: drawAddRules(t, now).GetPrefixes(),
 		}}
 	case 27:
 		cmd.Change = &ipfv1.Command_DeleteFeed{DeleteFeed: "x"}
@@ -227,6 +250,7 @@ func drawLog(t *rapid.T) []*ipfv1.Command {
 		{Change: &ipfv1.Command_CreateRoute{CreateRoute: &ipfv1.Route{App: "shop", Pattern: patterns[0]}}},
 		{Change: &ipfv1.Command_AddFeed{AddFeed: &ipfv1.StoredFeed{Feed: &ipfv1.Feed{Name: "x", Scope: &ipfv1.Scope{App: "shop"}, Action: "deny"}}}},
 		{Change: &ipfv1.Command_EditList_{EditList: &ipfv1.Command_EditList{Name: "office", Create: true}}},
+		{Change: &ipfv1.Command_AddWebhook{AddWebhook: &ipfv1.StoredWebhook{Webhook: &ipfv1.Webhook{Name: "ops"}}}},
 	}
 	return append(scopes, rapid.SliceOfN(rapid.Custom(func(t *rapid.T) *ipfv1.Command {
 		now = now.Add(pick(t, time.Millisecond, 0, time.Second, 25*time.Minute, -time.Minute))

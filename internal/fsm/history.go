@@ -27,7 +27,8 @@ func (e *Event) Index() uint64 { return e.Summary.GetIndex() }
 
 // Automatic reports whether no person asked for the change.
 func (e *Event) Automatic() bool {
-	return slices.Contains([]string{bansAdded, rulesExpired, feedRefreshed, hostsResolved}, e.Summary.GetAction())
+	action := e.Summary.GetAction()
+	return topicOf[action] != "" || slices.Contains([]string{rulesExpired, feedRefreshed, hostsResolved}, action)
 }
 
 // Proto returns the event with some of its rules.

@@ -28,6 +28,8 @@ type State struct {
 	ASNInfo *ipfv1.GeoIP        // likewise for the ASN table
 	// ProxyLists has an entry for each node with a list in --trusted-proxies.
 	ProxyLists []*ipfv1.ProxyLists
+	Webhooks   []*ipfv1.StoredWebhook // in order of name
+	conditions []*ipfv1.Conditions    // in order of kind; none without a webhook
 	History    History
 }
 

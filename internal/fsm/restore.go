@@ -138,6 +138,10 @@ func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 		return x.restoreList(r.List)
 	case *ipfv1.SnapshotRecord_ProxyLists:
 		return x.setProxyLists(r.ProxyLists)
+	case *ipfv1.SnapshotRecord_Webhook:
+		x.state.putWebhook(r.Webhook)
+	case *ipfv1.SnapshotRecord_Conditions:
+		x.state.putConditions(r.Conditions)
 	case *ipfv1.SnapshotRecord_Forgotten:
 		x.state.History.EvictedIndex = r.Forgotten
 	case *ipfv1.SnapshotRecord_Past_:

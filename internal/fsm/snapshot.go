@@ -106,6 +106,7 @@ func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
 			write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_ProxyLists{ProxyLists: node}})
 		}
 	}
+	s.writeWebhooks(write)
 	writeHistory(write, &s.state.History)
 	if !s.backup {
 		writePatches(write, &s.state.History)

@@ -21,6 +21,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/observe/webhook"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/lograte"
 	"github.com/ipf-cluster/ipf/internal/version"
@@ -91,6 +92,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		})
 	})()
 	workers.Go(func() { feed.Run(ctx, node, c.log) })
+	workers.Go(func() { webhook.Run(ctx, node, c.log) })
 	workers.Go(func() { c.resolver.Run(ctx, node) })
 	if c.managementCert != nil {
 		workers.Go(func() { c.managementCert.Watch(ctx, c.log) })

@@ -76,6 +76,12 @@ func routes() []route {
 		{get, "/stats", "getStats", rpc("GetStats"), ok, "Sum the traffic of all nodes", op(getStats)},
 		{get, "/cluster", "getCluster", rpc("GetClusterStatus"), ok, "Describe each node", direct((*api.Service).GetClusterStatus)},
 
+		{get, "/watch", "watch", rpc("Watch"), ok, "List the changes after an index, or wait for the next", op(watch)},
+		{get, "/webhooks", "listWebhooks", rpc("ListWebhooks"), ok, "List webhooks", direct((*api.Service).ListWebhooks)},
+		{post, "/webhooks", "addWebhook", rpc("AddWebhook"), created, "Add a webhook and get its secret", op(addWebhook)},
+		{post, "/webhooks/{name}/test", "testWebhook", rpc("TestWebhook"), ok, "Send a test event now", op(testWebhook)},
+		{del, "/webhooks/{name}", "deleteWebhook", rpc("DeleteWebhook"), ok, "Delete a webhook", op(deleteWebhook)},
+
 		{get, "/tokens", "listTokens", rpc("ListTokens"), ok, "List tokens", op(listTokens)},
 		{post, "/tokens", "createToken", rpc("CreateToken"), created, "Create a token", op(createToken)},
 		{del, "/tokens/{name}", "revokeToken", rpc("RevokeToken"), ok, "Revoke a token", op(revokeToken)},

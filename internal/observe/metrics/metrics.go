@@ -21,6 +21,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/observe/accesslog"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/observe/stats"
+	"github.com/ipf-cluster/ipf/internal/observe/webhook"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
@@ -77,6 +78,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		out.rules(state.State)
 		out.feeds(state)
 		out.lists(state)
+		out.webhooks(state)
 	}
 }
 
@@ -184,6 +186,15 @@ func (out scrape) lists(state *fsm.State) {
 		}
 		out.gauge("ipf_list_members", "Members of the list.", float64(l.Len()), "list", l.Name)
 		out.gauge("ipf_list_stale_hosts", "Host names in the list whose lookups fail.", stale, "list", l.Name)
+	}
+}
+
+// webhooks adds two series for each of at most [fsm.MaxWebhooks].
+func (out scrape) webhooks(state *fsm.State) {
+	for _, stored := range state.Webhooks {
+		w := webhook.Describe(state, stored)
+		out.gauge("ipf_webhook_failures", "Tries in a row that have failed to deliver to the webhook.", float64(w.GetStatus().GetFailures()), "webhook", w.GetName())
+		out.gauge("ipf_webhook_waiting_events", "Events that the webhook has yet to deliver.", float64(w.GetStatus().GetWaiting()), "webhook", w.GetName())
 	}
 }
 

@@ -160,7 +160,13 @@ type WatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Deliver the changes after this index, from any node. If unset, start now.
 	// OUT_OF_RANGE means that the cluster no longer remembers that far back.
-	AfterIndex    *uint64 `protobuf:"varint,1,opt,name=after_index,json=afterIndex,proto3,oneof" json:"after_index,omitempty"`
+	AfterIndex *uint64 `protobuf:"varint,1,opt,name=after_index,json=afterIndex,proto3,oneof" json:"after_index,omitempty"`
+	// Deliver only these, as in Webhook. If empty, deliver every change.
+	//
+	// The log has the events of "feeds" and "cluster" only while there is a webhook.
+	// Otherwise the node tells what it sees itself, in events with the index 0,
+	// beginning with the present leader and whatever is failing.
+	Events        []string `protobuf:"bytes,2,rep,name=events,proto3" json:"events,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -200,6 +206,13 @@ func (x *WatchRequest) GetAfterIndex() uint64 {
 		return *x.AfterIndex
 	}
 	return 0
+}
+
+func (x *WatchRequest) GetEvents() []string {
+	if x != nil {
+		return x.Events
+	}
+	return nil
 }
 
 type WatchResponse struct {
@@ -267,6 +280,77 @@ func (x *WatchResponse) GetStale() bool {
 	return false
 }
 
+// EventPage is a part of a watch, as the REST API gives it.
+type EventPage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Resume from here.
+	Index  uint64   `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"`
+	Events []*Event `protobuf:"bytes,2,rep,name=events,proto3" json:"events,omitempty"`
+	// As in WatchResponse.
+	Stale         bool     `protobuf:"varint,3,opt,name=stale,proto3" json:"stale,omitempty"`
+	Notes         []string `protobuf:"bytes,4,rep,name=notes,proto3" json:"notes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EventPage) Reset() {
+	*x = EventPage{}
+	mi := &file_ipf_v1_event_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EventPage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EventPage) ProtoMessage() {}
+
+func (x *EventPage) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_event_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EventPage.ProtoReflect.Descriptor instead.
+func (*EventPage) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_event_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *EventPage) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *EventPage) GetEvents() []*Event {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+func (x *EventPage) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
+func (x *EventPage) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
 var File_ipf_v1_event_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_event_proto_rawDesc = "" +
@@ -284,15 +368,21 @@ const file_ipf_v1_event_proto_rawDesc = "" +
 	"\x03put\x18\t \x03(\v2\f.ipf.v1.RuleR\x03put\x12&\n" +
 	"\aremoved\x18\n" +
 	" \x03(\v2\f.ipf.v1.RuleR\aremoved\x12\x1c\n" +
-	"\ttruncated\x18\v \x01(\bR\ttruncated\"D\n" +
+	"\ttruncated\x18\v \x01(\bR\ttruncated\"\\\n" +
 	"\fWatchRequest\x12$\n" +
 	"\vafter_index\x18\x01 \x01(\x04H\x00R\n" +
-	"afterIndex\x88\x01\x01B\x0e\n" +
+	"afterIndex\x88\x01\x01\x12\x16\n" +
+	"\x06events\x18\x02 \x03(\tR\x06eventsB\x0e\n" +
 	"\f_after_index\"`\n" +
 	"\rWatchResponse\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12#\n" +
 	"\x05event\x18\x02 \x01(\v2\r.ipf.v1.EventR\x05event\x12\x14\n" +
-	"\x05stale\x18\x03 \x01(\bR\x05staleB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
+	"\x05stale\x18\x03 \x01(\bR\x05stale\"t\n" +
+	"\tEventPage\x12\x14\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index\x12%\n" +
+	"\x06events\x18\x02 \x03(\v2\r.ipf.v1.EventR\x06events\x12\x14\n" +
+	"\x05stale\x18\x03 \x01(\bR\x05stale\x12\x14\n" +
+	"\x05notes\x18\x04 \x03(\tR\x05notesB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
 	file_ipf_v1_event_proto_rawDescOnce sync.Once
@@ -306,26 +396,28 @@ func file_ipf_v1_event_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_event_proto_rawDescData
 }
 
-var file_ipf_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_ipf_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_ipf_v1_event_proto_goTypes = []any{
 	(*Event)(nil),                 // 0: ipf.v1.Event
 	(*WatchRequest)(nil),          // 1: ipf.v1.WatchRequest
 	(*WatchResponse)(nil),         // 2: ipf.v1.WatchResponse
-	(*timestamppb.Timestamp)(nil), // 3: google.protobuf.Timestamp
-	(*Scope)(nil),                 // 4: ipf.v1.Scope
-	(*Rule)(nil),                  // 5: ipf.v1.Rule
+	(*EventPage)(nil),             // 3: ipf.v1.EventPage
+	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
+	(*Scope)(nil),                 // 5: ipf.v1.Scope
+	(*Rule)(nil),                  // 6: ipf.v1.Rule
 }
 var file_ipf_v1_event_proto_depIdxs = []int32{
-	3, // 0: ipf.v1.Event.time:type_name -> google.protobuf.Timestamp
-	4, // 1: ipf.v1.Event.scope:type_name -> ipf.v1.Scope
-	5, // 2: ipf.v1.Event.put:type_name -> ipf.v1.Rule
-	5, // 3: ipf.v1.Event.removed:type_name -> ipf.v1.Rule
+	4, // 0: ipf.v1.Event.time:type_name -> google.protobuf.Timestamp
+	5, // 1: ipf.v1.Event.scope:type_name -> ipf.v1.Scope
+	6, // 2: ipf.v1.Event.put:type_name -> ipf.v1.Rule
+	6, // 3: ipf.v1.Event.removed:type_name -> ipf.v1.Rule
 	0, // 4: ipf.v1.WatchResponse.event:type_name -> ipf.v1.Event
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	0, // 5: ipf.v1.EventPage.events:type_name -> ipf.v1.Event
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_event_proto_init() }
@@ -341,7 +433,7 @@ func file_ipf_v1_event_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_event_proto_rawDesc), len(file_ipf_v1_event_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

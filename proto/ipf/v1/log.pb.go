@@ -73,6 +73,11 @@ type Command struct {
 	//	*Command_SetProxyLists
 	//	*Command_Undo_
 	//	*Command_EditRule_
+	//	*Command_AddWebhook
+	//	*Command_DeleteWebhook
+	//	*Command_TestWebhook
+	//	*Command_SetDelivery_
+	//	*Command_Notice_
 	Change        isCommand_Change `protobuf_oneof:"change"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -449,6 +454,51 @@ func (x *Command) GetEditRule() *Command_EditRule {
 	return nil
 }
 
+func (x *Command) GetAddWebhook() *StoredWebhook {
+	if x != nil {
+		if x, ok := x.Change.(*Command_AddWebhook); ok {
+			return x.AddWebhook
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetDeleteWebhook() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_DeleteWebhook); ok {
+			return x.DeleteWebhook
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetTestWebhook() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_TestWebhook); ok {
+			return x.TestWebhook
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetSetDelivery() *Command_SetDelivery {
+	if x != nil {
+		if x, ok := x.Change.(*Command_SetDelivery_); ok {
+			return x.SetDelivery
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetNotice() *Command_Notice {
+	if x != nil {
+		if x, ok := x.Change.(*Command_Notice_); ok {
+			return x.Notice
+		}
+	}
+	return nil
+}
+
 type isCommand_Change interface {
 	isCommand_Change()
 }
@@ -594,6 +644,26 @@ type Command_EditRule_ struct {
 	EditRule *Command_EditRule `protobuf:"bytes,43,opt,name=edit_rule,json=editRule,proto3,oneof"`
 }
 
+type Command_AddWebhook struct {
+	AddWebhook *StoredWebhook `protobuf:"bytes,50,opt,name=add_webhook,json=addWebhook,proto3,oneof"`
+}
+
+type Command_DeleteWebhook struct {
+	DeleteWebhook string `protobuf:"bytes,51,opt,name=delete_webhook,json=deleteWebhook,proto3,oneof"`
+}
+
+type Command_TestWebhook struct {
+	TestWebhook string `protobuf:"bytes,52,opt,name=test_webhook,json=testWebhook,proto3,oneof"`
+}
+
+type Command_SetDelivery_ struct {
+	SetDelivery *Command_SetDelivery `protobuf:"bytes,53,opt,name=set_delivery,json=setDelivery,proto3,oneof"`
+}
+
+type Command_Notice_ struct {
+	Notice *Command_Notice `protobuf:"bytes,54,opt,name=notice,proto3,oneof"`
+}
+
 func (*Command_Init_) isCommand_Change() {}
 
 func (*Command_AddRules_) isCommand_Change() {}
@@ -661,6 +731,16 @@ func (*Command_SetProxyLists) isCommand_Change() {}
 func (*Command_Undo_) isCommand_Change() {}
 
 func (*Command_EditRule_) isCommand_Change() {}
+
+func (*Command_AddWebhook) isCommand_Change() {}
+
+func (*Command_DeleteWebhook) isCommand_Change() {}
+
+func (*Command_TestWebhook) isCommand_Change() {}
+
+func (*Command_SetDelivery_) isCommand_Change() {}
+
+func (*Command_Notice_) isCommand_Change() {}
 
 type Entries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -883,6 +963,266 @@ func (x *StoredFeed) GetForce() bool {
 	return false
 }
 
+type StoredWebhook struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// With the whole URL, and no status.
+	Webhook *Webhook `protobuf:"bytes,1,opt,name=webhook,proto3" json:"webhook,omitempty"`
+	// The key of its signatures.
+	Key []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	// Not in a backup.
+	Delivery      *Delivery `protobuf:"bytes,3,opt,name=delivery,proto3" json:"delivery,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredWebhook) Reset() {
+	*x = StoredWebhook{}
+	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredWebhook) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredWebhook) ProtoMessage() {}
+
+func (x *StoredWebhook) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredWebhook.ProtoReflect.Descriptor instead.
+func (*StoredWebhook) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *StoredWebhook) GetWebhook() *Webhook {
+	if x != nil {
+		return x.Webhook
+	}
+	return nil
+}
+
+func (x *StoredWebhook) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *StoredWebhook) GetDelivery() *Delivery {
+	if x != nil {
+		return x.Delivery
+	}
+	return nil
+}
+
+// Delivery is how far a webhook has come in the history.
+type Delivery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The log index at which this was set.
+	Revision uint64 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	// The events up to this index are dealt with.
+	Cursor uint64 `protobuf:"varint,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// If above cursor, the events up to this index are the batch that is being sent.
+	BatchEnd uint64 `protobuf:"varint,3,opt,name=batch_end,json=batchEnd,proto3" json:"batch_end,omitempty"`
+	// With no state and no count of events.
+	Status        *WebhookStatus `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Delivery) Reset() {
+	*x = Delivery{}
+	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Delivery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Delivery) ProtoMessage() {}
+
+func (x *Delivery) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Delivery.ProtoReflect.Descriptor instead.
+func (*Delivery) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Delivery) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Delivery) GetCursor() uint64 {
+	if x != nil {
+		return x.Cursor
+	}
+	return 0
+}
+
+func (x *Delivery) GetBatchEnd() uint64 {
+	if x != nil {
+		return x.BatchEnd
+	}
+	return 0
+}
+
+func (x *Delivery) GetStatus() *WebhookStatus {
+	if x != nil {
+		return x.Status
+	}
+	return nil
+}
+
+// Conditions is what a leader last saw of one kind of thing, such as members. The
+// next leader tells only what differs.
+type Conditions struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	// The log index at which these were set.
+	Revision      uint64       `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	All           []*Condition `protobuf:"bytes,3,rep,name=all,proto3" json:"all,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Conditions) Reset() {
+	*x = Conditions{}
+	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Conditions) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Conditions) ProtoMessage() {}
+
+func (x *Conditions) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Conditions.ProtoReflect.Descriptor instead.
+func (*Conditions) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Conditions) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Conditions) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Conditions) GetAll() []*Condition {
+	if x != nil {
+		return x.All
+	}
+	return nil
+}
+
+type Condition struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// For people.
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Failing       bool   `protobuf:"varint,3,opt,name=failing,proto3" json:"failing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Condition) Reset() {
+	*x = Condition{}
+	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Condition) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Condition) ProtoMessage() {}
+
+func (x *Condition) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Condition.ProtoReflect.Descriptor instead.
+func (*Condition) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Condition) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Condition) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Condition) GetFailing() bool {
+	if x != nil {
+		return x.Failing
+	}
+	return false
+}
+
 // Countries is a country table, or in a snapshot a part of one.
 type Countries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -897,7 +1237,7 @@ type Countries struct {
 
 func (x *Countries) Reset() {
 	*x = Countries{}
-	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	mi := &file_ipf_v1_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -909,7 +1249,7 @@ func (x *Countries) String() string {
 func (*Countries) ProtoMessage() {}
 
 func (x *Countries) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[4]
+	mi := &file_ipf_v1_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -922,7 +1262,7 @@ func (x *Countries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Countries.ProtoReflect.Descriptor instead.
 func (*Countries) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{4}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Countries) GetInfo() *GeoIP {
@@ -962,7 +1302,7 @@ type ASNs struct {
 
 func (x *ASNs) Reset() {
 	*x = ASNs{}
-	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	mi := &file_ipf_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1314,7 @@ func (x *ASNs) String() string {
 func (*ASNs) ProtoMessage() {}
 
 func (x *ASNs) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[5]
+	mi := &file_ipf_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1327,7 @@ func (x *ASNs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ASNs.ProtoReflect.Descriptor instead.
 func (*ASNs) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{5}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ASNs) GetInfo() *GeoIP {
@@ -1029,7 +1369,7 @@ type StoredToken struct {
 
 func (x *StoredToken) Reset() {
 	*x = StoredToken{}
-	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1041,7 +1381,7 @@ func (x *StoredToken) String() string {
 func (*StoredToken) ProtoMessage() {}
 
 func (x *StoredToken) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[6]
+	mi := &file_ipf_v1_log_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1054,7 +1394,7 @@ func (x *StoredToken) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StoredToken.ProtoReflect.Descriptor instead.
 func (*StoredToken) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *StoredToken) GetToken() *Token {
@@ -1103,7 +1443,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1115,7 +1455,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[7]
+	mi := &file_ipf_v1_log_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1128,7 +1468,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{7}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Result) GetIndex() uint64 {
@@ -1233,7 +1573,7 @@ type Command_Init struct {
 
 func (x *Command_Init) Reset() {
 	*x = Command_Init{}
-	mi := &file_ipf_v1_log_proto_msgTypes[8]
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1245,7 +1585,7 @@ func (x *Command_Init) String() string {
 func (*Command_Init) ProtoMessage() {}
 
 func (x *Command_Init) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[8]
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1303,7 +1643,7 @@ type Command_AddRules struct {
 
 func (x *Command_AddRules) Reset() {
 	*x = Command_AddRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[9]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1315,7 +1655,7 @@ func (x *Command_AddRules) String() string {
 func (*Command_AddRules) ProtoMessage() {}
 
 func (x *Command_AddRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[9]
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1456,7 +1796,7 @@ type Command_EditRule struct {
 
 func (x *Command_EditRule) Reset() {
 	*x = Command_EditRule{}
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1468,7 +1808,7 @@ func (x *Command_EditRule) String() string {
 func (*Command_EditRule) ProtoMessage() {}
 
 func (x *Command_EditRule) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[10]
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1521,7 +1861,7 @@ type Command_Undo struct {
 
 func (x *Command_Undo) Reset() {
 	*x = Command_Undo{}
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1533,7 +1873,7 @@ func (x *Command_Undo) String() string {
 func (*Command_Undo) ProtoMessage() {}
 
 func (x *Command_Undo) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[11]
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1589,7 +1929,7 @@ type Command_EditList struct {
 
 func (x *Command_EditList) Reset() {
 	*x = Command_EditList{}
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1601,7 +1941,7 @@ func (x *Command_EditList) String() string {
 func (*Command_EditList) ProtoMessage() {}
 
 func (x *Command_EditList) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1655,7 +1995,7 @@ type Command_ResolveHosts struct {
 
 func (x *Command_ResolveHosts) Reset() {
 	*x = Command_ResolveHosts{}
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1667,7 +2007,7 @@ func (x *Command_ResolveHosts) String() string {
 func (*Command_ResolveHosts) ProtoMessage() {}
 
 func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1701,7 +2041,7 @@ type Command_UpdateFeed struct {
 
 func (x *Command_UpdateFeed) Reset() {
 	*x = Command_UpdateFeed{}
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1713,7 +2053,7 @@ func (x *Command_UpdateFeed) String() string {
 func (*Command_UpdateFeed) ProtoMessage() {}
 
 func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1753,7 +2093,7 @@ type Command_DeleteRules struct {
 
 func (x *Command_DeleteRules) Reset() {
 	*x = Command_DeleteRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1765,7 +2105,7 @@ func (x *Command_DeleteRules) String() string {
 func (*Command_DeleteRules) ProtoMessage() {}
 
 func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1805,7 +2145,7 @@ type Command_ExpireRules struct {
 
 func (x *Command_ExpireRules) Reset() {
 	*x = Command_ExpireRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1817,7 +2157,7 @@ func (x *Command_ExpireRules) String() string {
 func (*Command_ExpireRules) ProtoMessage() {}
 
 func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1851,7 +2191,7 @@ type Command_UpdateApp struct {
 
 func (x *Command_UpdateApp) Reset() {
 	*x = Command_UpdateApp{}
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1863,7 +2203,7 @@ func (x *Command_UpdateApp) String() string {
 func (*Command_UpdateApp) ProtoMessage() {}
 
 func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1904,7 +2244,7 @@ type Command_DeleteScope struct {
 
 func (x *Command_DeleteScope) Reset() {
 	*x = Command_DeleteScope{}
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1916,7 +2256,7 @@ func (x *Command_DeleteScope) String() string {
 func (*Command_DeleteScope) ProtoMessage() {}
 
 func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1960,7 +2300,7 @@ type Command_Stage struct {
 
 func (x *Command_Stage) Reset() {
 	*x = Command_Stage{}
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1972,7 +2312,7 @@ func (x *Command_Stage) String() string {
 func (*Command_Stage) ProtoMessage() {}
 
 func (x *Command_Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2020,7 +2360,7 @@ type Command_ImportRules struct {
 
 func (x *Command_ImportRules) Reset() {
 	*x = Command_ImportRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2032,7 +2372,7 @@ func (x *Command_ImportRules) String() string {
 func (*Command_ImportRules) ProtoMessage() {}
 
 func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2073,7 +2413,7 @@ type Command_RequestRefresh struct {
 
 func (x *Command_RequestRefresh) Reset() {
 	*x = Command_RequestRefresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2085,7 +2425,7 @@ func (x *Command_RequestRefresh) String() string {
 func (*Command_RequestRefresh) ProtoMessage() {}
 
 func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2145,7 +2485,7 @@ type Command_Refresh struct {
 
 func (x *Command_Refresh) Reset() {
 	*x = Command_Refresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2157,7 +2497,7 @@ func (x *Command_Refresh) String() string {
 func (*Command_Refresh) ProtoMessage() {}
 
 func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2264,6 +2604,121 @@ func (x *Command_Refresh) GetAsns() *ASNs {
 	return nil
 }
 
+// SetDelivery replaces a webhook's delivery. It fails if the revision has moved on.
+type Command_SetDelivery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Delivery      *Delivery              `protobuf:"bytes,2,opt,name=delivery,proto3" json:"delivery,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_SetDelivery) Reset() {
+	*x = Command_SetDelivery{}
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_SetDelivery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_SetDelivery) ProtoMessage() {}
+
+func (x *Command_SetDelivery) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_SetDelivery.ProtoReflect.Descriptor instead.
+func (*Command_SetDelivery) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
+}
+
+func (x *Command_SetDelivery) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Command_SetDelivery) GetDelivery() *Delivery {
+	if x != nil {
+		return x.Delivery
+	}
+	return nil
+}
+
+// Notice replaces the conditions of one kind. It fails if their revision has moved on.
+type Command_Notice struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Conditions *Conditions            `protobuf:"bytes,1,opt,name=conditions,proto3" json:"conditions,omitempty"`
+	// The action and detail of the event that this makes, if any.
+	Event         string `protobuf:"bytes,2,opt,name=event,proto3" json:"event,omitempty"`
+	Detail        string `protobuf:"bytes,3,opt,name=detail,proto3" json:"detail,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_Notice) Reset() {
+	*x = Command_Notice{}
+	mi := &file_ipf_v1_log_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_Notice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_Notice) ProtoMessage() {}
+
+func (x *Command_Notice) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_Notice.ProtoReflect.Descriptor instead.
+func (*Command_Notice) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
+}
+
+func (x *Command_Notice) GetConditions() *Conditions {
+	if x != nil {
+		return x.Conditions
+	}
+	return nil
+}
+
+func (x *Command_Notice) GetEvent() string {
+	if x != nil {
+		return x.Event
+	}
+	return ""
+}
+
+func (x *Command_Notice) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
 type Command_AddBans struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Bans          []*Command_Ban         `protobuf:"bytes,1,rep,name=bans,proto3" json:"bans,omitempty"`
@@ -2273,7 +2728,7 @@ type Command_AddBans struct {
 
 func (x *Command_AddBans) Reset() {
 	*x = Command_AddBans{}
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2285,7 +2740,7 @@ func (x *Command_AddBans) String() string {
 func (*Command_AddBans) ProtoMessage() {}
 
 func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2298,7 +2753,7 @@ func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_AddBans.ProtoReflect.Descriptor instead.
 func (*Command_AddBans) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
 }
 
 func (x *Command_AddBans) GetBans() []*Command_Ban {
@@ -2325,7 +2780,7 @@ type Command_Ban struct {
 
 func (x *Command_Ban) Reset() {
 	*x = Command_Ban{}
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2337,7 +2792,7 @@ func (x *Command_Ban) String() string {
 func (*Command_Ban) ProtoMessage() {}
 
 func (x *Command_Ban) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2350,7 +2805,7 @@ func (x *Command_Ban) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Ban.ProtoReflect.Descriptor instead.
 func (*Command_Ban) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 18}
 }
 
 func (x *Command_Ban) GetScope() *Scope {
@@ -2416,7 +2871,7 @@ type Command_ApplySites struct {
 
 func (x *Command_ApplySites) Reset() {
 	*x = Command_ApplySites{}
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2428,7 +2883,7 @@ func (x *Command_ApplySites) String() string {
 func (*Command_ApplySites) ProtoMessage() {}
 
 func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2441,7 +2896,7 @@ func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ApplySites.ProtoReflect.Descriptor instead.
 func (*Command_ApplySites) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 19}
 }
 
 func (x *Command_ApplySites) GetGlobal() *Command_Declaration {
@@ -2485,7 +2940,7 @@ type Command_Site struct {
 
 func (x *Command_Site) Reset() {
 	*x = Command_Site{}
-	mi := &file_ipf_v1_log_proto_msgTypes[26]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2497,7 +2952,7 @@ func (x *Command_Site) String() string {
 func (*Command_Site) ProtoMessage() {}
 
 func (x *Command_Site) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[26]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2510,7 +2965,7 @@ func (x *Command_Site) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Site.ProtoReflect.Descriptor instead.
 func (*Command_Site) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 18}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 20}
 }
 
 func (x *Command_Site) GetApp() *App {
@@ -2549,7 +3004,7 @@ type Command_Declaration struct {
 
 func (x *Command_Declaration) Reset() {
 	*x = Command_Declaration{}
-	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	mi := &file_ipf_v1_log_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2561,7 +3016,7 @@ func (x *Command_Declaration) String() string {
 func (*Command_Declaration) ProtoMessage() {}
 
 func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	mi := &file_ipf_v1_log_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2574,7 +3029,7 @@ func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Declaration.ProtoReflect.Descriptor instead.
 func (*Command_Declaration) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 19}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 21}
 }
 
 func (x *Command_Declaration) GetRules() map[string][]byte {
@@ -2616,7 +3071,7 @@ type Result_Failure struct {
 
 func (x *Result_Failure) Reset() {
 	*x = Result_Failure{}
-	mi := &file_ipf_v1_log_proto_msgTypes[34]
+	mi := &file_ipf_v1_log_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2628,7 +3083,7 @@ func (x *Result_Failure) String() string {
 func (*Result_Failure) ProtoMessage() {}
 
 func (x *Result_Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[34]
+	mi := &file_ipf_v1_log_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2641,7 +3096,7 @@ func (x *Result_Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result_Failure.ProtoReflect.Descriptor instead.
 func (*Result_Failure) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{7, 0}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{11, 0}
 }
 
 func (x *Result_Failure) GetKind() string {
@@ -2662,7 +3117,7 @@ var File_ipf_v1_log_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_log_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\"\xdd&\n" +
+	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\x1a\x14ipf/v1/webhook.proto\"\x96*\n" +
 	"\aCommand\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
@@ -2711,7 +3166,13 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"updateFeed\x12<\n" +
 	"\x0fset_proxy_lists\x18) \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\rsetProxyLists\x12*\n" +
 	"\x04undo\x18* \x01(\v2\x14.ipf.v1.Command.UndoH\x00R\x04undo\x127\n" +
-	"\tedit_rule\x18+ \x01(\v2\x18.ipf.v1.Command.EditRuleH\x00R\beditRule\x1aO\n" +
+	"\tedit_rule\x18+ \x01(\v2\x18.ipf.v1.Command.EditRuleH\x00R\beditRule\x128\n" +
+	"\vadd_webhook\x182 \x01(\v2\x15.ipf.v1.StoredWebhookH\x00R\n" +
+	"addWebhook\x12'\n" +
+	"\x0edelete_webhook\x183 \x01(\tH\x00R\rdeleteWebhook\x12#\n" +
+	"\ftest_webhook\x184 \x01(\tH\x00R\vtestWebhook\x12@\n" +
+	"\fset_delivery\x185 \x01(\v2\x1b.ipf.v1.Command.SetDeliveryH\x00R\vsetDelivery\x120\n" +
+	"\x06notice\x186 \x01(\v2\x16.ipf.v1.Command.NoticeH\x00R\x06notice\x1aO\n" +
 	"\x04Init\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12(\n" +
@@ -2791,7 +3252,16 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\badd_sets\x18\v \x03(\tR\aaddSets\x12\x1f\n" +
 	"\vremove_sets\x18\f \x03(\tR\n" +
 	"removeSets\x12 \n" +
-	"\x04asns\x18\r \x01(\v2\f.ipf.v1.ASNsR\x04asns\x1a2\n" +
+	"\x04asns\x18\r \x01(\v2\f.ipf.v1.ASNsR\x04asns\x1aO\n" +
+	"\vSetDelivery\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12,\n" +
+	"\bdelivery\x18\x02 \x01(\v2\x10.ipf.v1.DeliveryR\bdelivery\x1aj\n" +
+	"\x06Notice\x122\n" +
+	"\n" +
+	"conditions\x18\x01 \x01(\v2\x12.ipf.v1.ConditionsR\n" +
+	"conditions\x12\x14\n" +
+	"\x05event\x18\x02 \x01(\tR\x05event\x12\x16\n" +
+	"\x06detail\x18\x03 \x01(\tR\x06detail\x1a2\n" +
 	"\aAddBans\x12'\n" +
 	"\x04bans\x18\x01 \x03(\v2\x13.ipf.v1.Command.BanR\x04bans\x1a\xc3\x01\n" +
 	"\x03Ban\x12#\n" +
@@ -2854,7 +3324,25 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\brevision\x18\x06 \x01(\x04R\brevision\x12\x1c\n" +
 	"\trequested\x18\a \x01(\x04R\trequested\x12\x16\n" +
 	"\x06served\x18\b \x01(\x04R\x06served\x12\x14\n" +
-	"\x05force\x18\t \x01(\bR\x05force\"`\n" +
+	"\x05force\x18\t \x01(\bR\x05force\"z\n" +
+	"\rStoredWebhook\x12)\n" +
+	"\awebhook\x18\x01 \x01(\v2\x0f.ipf.v1.WebhookR\awebhook\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\x12,\n" +
+	"\bdelivery\x18\x03 \x01(\v2\x10.ipf.v1.DeliveryR\bdelivery\"\x8a\x01\n" +
+	"\bDelivery\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x16\n" +
+	"\x06cursor\x18\x02 \x01(\x04R\x06cursor\x12\x1b\n" +
+	"\tbatch_end\x18\x03 \x01(\x04R\bbatchEnd\x12-\n" +
+	"\x06status\x18\x04 \x01(\v2\x15.ipf.v1.WebhookStatusR\x06status\"a\n" +
+	"\n" +
+	"Conditions\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x1a\n" +
+	"\brevision\x18\x02 \x01(\x04R\brevision\x12#\n" +
+	"\x03all\x18\x03 \x03(\v2\x11.ipf.v1.ConditionR\x03all\"I\n" +
+	"\tCondition\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
+	"\afailing\x18\x03 \x01(\bR\afailing\"`\n" +
 	"\tCountries\x12!\n" +
 	"\x04info\x18\x01 \x01(\v2\r.ipf.v1.GeoIPR\x04info\x12\x1a\n" +
 	"\bprefixes\x18\x02 \x01(\fR\bprefixes\x12\x14\n" +
@@ -2903,127 +3391,144 @@ func file_ipf_v1_log_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_log_proto_rawDescData
 }
 
-var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_ipf_v1_log_proto_goTypes = []any{
 	(*Command)(nil),                // 0: ipf.v1.Command
 	(*Entries)(nil),                // 1: ipf.v1.Entries
 	(*ProxyLists)(nil),             // 2: ipf.v1.ProxyLists
 	(*StoredFeed)(nil),             // 3: ipf.v1.StoredFeed
-	(*Countries)(nil),              // 4: ipf.v1.Countries
-	(*ASNs)(nil),                   // 5: ipf.v1.ASNs
-	(*StoredToken)(nil),            // 6: ipf.v1.StoredToken
-	(*Result)(nil),                 // 7: ipf.v1.Result
-	(*Command_Init)(nil),           // 8: ipf.v1.Command.Init
-	(*Command_AddRules)(nil),       // 9: ipf.v1.Command.AddRules
-	(*Command_EditRule)(nil),       // 10: ipf.v1.Command.EditRule
-	(*Command_Undo)(nil),           // 11: ipf.v1.Command.Undo
-	(*Command_EditList)(nil),       // 12: ipf.v1.Command.EditList
-	(*Command_ResolveHosts)(nil),   // 13: ipf.v1.Command.ResolveHosts
-	(*Command_UpdateFeed)(nil),     // 14: ipf.v1.Command.UpdateFeed
-	(*Command_DeleteRules)(nil),    // 15: ipf.v1.Command.DeleteRules
-	(*Command_ExpireRules)(nil),    // 16: ipf.v1.Command.ExpireRules
-	(*Command_UpdateApp)(nil),      // 17: ipf.v1.Command.UpdateApp
-	(*Command_DeleteScope)(nil),    // 18: ipf.v1.Command.DeleteScope
-	(*Command_Stage)(nil),          // 19: ipf.v1.Command.Stage
-	(*Command_ImportRules)(nil),    // 20: ipf.v1.Command.ImportRules
-	(*Command_RequestRefresh)(nil), // 21: ipf.v1.Command.RequestRefresh
-	(*Command_Refresh)(nil),        // 22: ipf.v1.Command.Refresh
-	(*Command_AddBans)(nil),        // 23: ipf.v1.Command.AddBans
-	(*Command_Ban)(nil),            // 24: ipf.v1.Command.Ban
-	(*Command_ApplySites)(nil),     // 25: ipf.v1.Command.ApplySites
-	(*Command_Site)(nil),           // 26: ipf.v1.Command.Site
-	(*Command_Declaration)(nil),    // 27: ipf.v1.Command.Declaration
-	nil,                            // 28: ipf.v1.Command.ApplySites.ListsEntry
-	nil,                            // 29: ipf.v1.Command.Declaration.RulesEntry
-	nil,                            // 30: ipf.v1.Command.Declaration.SettingsEntry
-	nil,                            // 31: ipf.v1.Command.Declaration.UsersEntry
-	nil,                            // 32: ipf.v1.Command.Declaration.SetRulesEntry
-	nil,                            // 33: ipf.v1.ASNs.NamesEntry
-	(*Result_Failure)(nil),         // 34: ipf.v1.Result.Failure
-	(*timestamppb.Timestamp)(nil),  // 35: google.protobuf.Timestamp
-	(*Policy)(nil),                 // 36: ipf.v1.Policy
-	(*App)(nil),                    // 37: ipf.v1.App
-	(*Route)(nil),                  // 38: ipf.v1.Route
-	(*Feed)(nil),                   // 39: ipf.v1.Feed
-	(*GeoIP)(nil),                  // 40: ipf.v1.GeoIP
-	(*Token)(nil),                  // 41: ipf.v1.Token
-	(*Scope)(nil),                  // 42: ipf.v1.Scope
-	(*durationpb.Duration)(nil),    // 43: google.protobuf.Duration
-	(*Host)(nil),                   // 44: ipf.v1.Host
-	(*RuleFilter)(nil),             // 45: ipf.v1.RuleFilter
-	(*FeedStatus)(nil),             // 46: ipf.v1.FeedStatus
+	(*StoredWebhook)(nil),          // 4: ipf.v1.StoredWebhook
+	(*Delivery)(nil),               // 5: ipf.v1.Delivery
+	(*Conditions)(nil),             // 6: ipf.v1.Conditions
+	(*Condition)(nil),              // 7: ipf.v1.Condition
+	(*Countries)(nil),              // 8: ipf.v1.Countries
+	(*ASNs)(nil),                   // 9: ipf.v1.ASNs
+	(*StoredToken)(nil),            // 10: ipf.v1.StoredToken
+	(*Result)(nil),                 // 11: ipf.v1.Result
+	(*Command_Init)(nil),           // 12: ipf.v1.Command.Init
+	(*Command_AddRules)(nil),       // 13: ipf.v1.Command.AddRules
+	(*Command_EditRule)(nil),       // 14: ipf.v1.Command.EditRule
+	(*Command_Undo)(nil),           // 15: ipf.v1.Command.Undo
+	(*Command_EditList)(nil),       // 16: ipf.v1.Command.EditList
+	(*Command_ResolveHosts)(nil),   // 17: ipf.v1.Command.ResolveHosts
+	(*Command_UpdateFeed)(nil),     // 18: ipf.v1.Command.UpdateFeed
+	(*Command_DeleteRules)(nil),    // 19: ipf.v1.Command.DeleteRules
+	(*Command_ExpireRules)(nil),    // 20: ipf.v1.Command.ExpireRules
+	(*Command_UpdateApp)(nil),      // 21: ipf.v1.Command.UpdateApp
+	(*Command_DeleteScope)(nil),    // 22: ipf.v1.Command.DeleteScope
+	(*Command_Stage)(nil),          // 23: ipf.v1.Command.Stage
+	(*Command_ImportRules)(nil),    // 24: ipf.v1.Command.ImportRules
+	(*Command_RequestRefresh)(nil), // 25: ipf.v1.Command.RequestRefresh
+	(*Command_Refresh)(nil),        // 26: ipf.v1.Command.Refresh
+	(*Command_SetDelivery)(nil),    // 27: ipf.v1.Command.SetDelivery
+	(*Command_Notice)(nil),         // 28: ipf.v1.Command.Notice
+	(*Command_AddBans)(nil),        // 29: ipf.v1.Command.AddBans
+	(*Command_Ban)(nil),            // 30: ipf.v1.Command.Ban
+	(*Command_ApplySites)(nil),     // 31: ipf.v1.Command.ApplySites
+	(*Command_Site)(nil),           // 32: ipf.v1.Command.Site
+	(*Command_Declaration)(nil),    // 33: ipf.v1.Command.Declaration
+	nil,                            // 34: ipf.v1.Command.ApplySites.ListsEntry
+	nil,                            // 35: ipf.v1.Command.Declaration.RulesEntry
+	nil,                            // 36: ipf.v1.Command.Declaration.SettingsEntry
+	nil,                            // 37: ipf.v1.Command.Declaration.UsersEntry
+	nil,                            // 38: ipf.v1.Command.Declaration.SetRulesEntry
+	nil,                            // 39: ipf.v1.ASNs.NamesEntry
+	(*Result_Failure)(nil),         // 40: ipf.v1.Result.Failure
+	(*timestamppb.Timestamp)(nil),  // 41: google.protobuf.Timestamp
+	(*Policy)(nil),                 // 42: ipf.v1.Policy
+	(*App)(nil),                    // 43: ipf.v1.App
+	(*Route)(nil),                  // 44: ipf.v1.Route
+	(*Feed)(nil),                   // 45: ipf.v1.Feed
+	(*Webhook)(nil),                // 46: ipf.v1.Webhook
+	(*WebhookStatus)(nil),          // 47: ipf.v1.WebhookStatus
+	(*GeoIP)(nil),                  // 48: ipf.v1.GeoIP
+	(*Token)(nil),                  // 49: ipf.v1.Token
+	(*Scope)(nil),                  // 50: ipf.v1.Scope
+	(*durationpb.Duration)(nil),    // 51: google.protobuf.Duration
+	(*Host)(nil),                   // 52: ipf.v1.Host
+	(*RuleFilter)(nil),             // 53: ipf.v1.RuleFilter
+	(*FeedStatus)(nil),             // 54: ipf.v1.FeedStatus
 }
 var file_ipf_v1_log_proto_depIdxs = []int32{
-	35, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
-	8,  // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
-	9,  // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
-	15, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
-	16, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
-	36, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
-	37, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
-	17, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
-	38, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
-	38, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
-	18, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
-	6,  // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
-	19, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
-	25, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
-	23, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
-	20, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
+	41, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
+	12, // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
+	13, // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
+	19, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
+	20, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
+	42, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
+	43, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
+	21, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
+	44, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
+	44, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
+	22, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
+	10, // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
+	23, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
+	31, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
+	29, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
+	24, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
 	3,  // 16: ipf.v1.Command.add_feed:type_name -> ipf.v1.StoredFeed
-	21, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
-	22, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
-	4,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
-	12, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
-	13, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
-	5,  // 22: ipf.v1.Command.load_asns:type_name -> ipf.v1.ASNs
-	14, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
+	25, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
+	26, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
+	8,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
+	16, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
+	17, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
+	9,  // 22: ipf.v1.Command.load_asns:type_name -> ipf.v1.ASNs
+	18, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
 	2,  // 24: ipf.v1.Command.set_proxy_lists:type_name -> ipf.v1.ProxyLists
-	11, // 25: ipf.v1.Command.undo:type_name -> ipf.v1.Command.Undo
-	10, // 26: ipf.v1.Command.edit_rule:type_name -> ipf.v1.Command.EditRule
-	39, // 27: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
-	40, // 28: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
-	40, // 29: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
-	33, // 30: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
-	41, // 31: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
-	34, // 32: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
-	35, // 33: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
-	35, // 34: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
-	42, // 35: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
-	43, // 36: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
-	35, // 37: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
-	35, // 38: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
-	9,  // 39: ipf.v1.Command.EditRule.terms:type_name -> ipf.v1.Command.AddRules
-	1,  // 40: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
-	1,  // 41: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
-	44, // 42: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
-	3,  // 43: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
-	45, // 44: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
-	37, // 45: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
-	42, // 46: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
-	9,  // 47: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
-	46, // 48: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
-	4,  // 49: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
-	5,  // 50: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
-	24, // 51: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
-	42, // 52: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
-	27, // 53: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
-	26, // 54: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
-	28, // 55: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
-	37, // 56: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
-	27, // 57: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
-	27, // 58: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
-	29, // 59: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
-	30, // 60: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
-	31, // 61: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
-	32, // 62: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
-	1,  // 63: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
-	1,  // 64: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
-	65, // [65:65] is the sub-list for method output_type
-	65, // [65:65] is the sub-list for method input_type
-	65, // [65:65] is the sub-list for extension type_name
-	65, // [65:65] is the sub-list for extension extendee
-	0,  // [0:65] is the sub-list for field type_name
+	15, // 25: ipf.v1.Command.undo:type_name -> ipf.v1.Command.Undo
+	14, // 26: ipf.v1.Command.edit_rule:type_name -> ipf.v1.Command.EditRule
+	4,  // 27: ipf.v1.Command.add_webhook:type_name -> ipf.v1.StoredWebhook
+	27, // 28: ipf.v1.Command.set_delivery:type_name -> ipf.v1.Command.SetDelivery
+	28, // 29: ipf.v1.Command.notice:type_name -> ipf.v1.Command.Notice
+	45, // 30: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
+	46, // 31: ipf.v1.StoredWebhook.webhook:type_name -> ipf.v1.Webhook
+	5,  // 32: ipf.v1.StoredWebhook.delivery:type_name -> ipf.v1.Delivery
+	47, // 33: ipf.v1.Delivery.status:type_name -> ipf.v1.WebhookStatus
+	7,  // 34: ipf.v1.Conditions.all:type_name -> ipf.v1.Condition
+	48, // 35: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
+	48, // 36: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
+	39, // 37: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
+	49, // 38: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
+	40, // 39: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
+	41, // 40: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
+	41, // 41: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
+	50, // 42: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
+	51, // 43: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
+	41, // 44: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
+	41, // 45: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
+	13, // 46: ipf.v1.Command.EditRule.terms:type_name -> ipf.v1.Command.AddRules
+	1,  // 47: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
+	1,  // 48: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
+	52, // 49: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
+	3,  // 50: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
+	53, // 51: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
+	43, // 52: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
+	50, // 53: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
+	13, // 54: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
+	54, // 55: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
+	8,  // 56: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
+	9,  // 57: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
+	5,  // 58: ipf.v1.Command.SetDelivery.delivery:type_name -> ipf.v1.Delivery
+	6,  // 59: ipf.v1.Command.Notice.conditions:type_name -> ipf.v1.Conditions
+	30, // 60: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
+	50, // 61: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
+	33, // 62: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
+	32, // 63: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
+	34, // 64: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
+	43, // 65: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
+	33, // 66: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
+	33, // 67: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
+	35, // 68: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
+	36, // 69: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
+	37, // 70: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
+	38, // 71: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
+	1,  // 72: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
+	1,  // 73: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
+	74, // [74:74] is the sub-list for method output_type
+	74, // [74:74] is the sub-list for method input_type
+	74, // [74:74] is the sub-list for extension type_name
+	74, // [74:74] is the sub-list for extension extendee
+	0,  // [0:74] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_log_proto_init() }
@@ -3038,6 +3543,7 @@ func file_ipf_v1_log_proto_init() {
 	file_ipf_v1_policy_proto_init()
 	file_ipf_v1_rule_proto_init()
 	file_ipf_v1_token_proto_init()
+	file_ipf_v1_webhook_proto_init()
 	file_ipf_v1_log_proto_msgTypes[0].OneofWrappers = []any{
 		(*Command_Init_)(nil),
 		(*Command_AddRules_)(nil),
@@ -3073,20 +3579,25 @@ func file_ipf_v1_log_proto_init() {
 		(*Command_SetProxyLists)(nil),
 		(*Command_Undo_)(nil),
 		(*Command_EditRule_)(nil),
+		(*Command_AddWebhook)(nil),
+		(*Command_DeleteWebhook)(nil),
+		(*Command_TestWebhook)(nil),
+		(*Command_SetDelivery_)(nil),
+		(*Command_Notice_)(nil),
 	}
-	file_ipf_v1_log_proto_msgTypes[9].OneofWrappers = []any{
+	file_ipf_v1_log_proto_msgTypes[13].OneofWrappers = []any{
 		(*Command_AddRules_Ttl)(nil),
 		(*Command_AddRules_ExpiresAt)(nil),
 		(*Command_AddRules_Forever)(nil),
 	}
-	file_ipf_v1_log_proto_msgTypes[10].OneofWrappers = []any{}
+	file_ipf_v1_log_proto_msgTypes[14].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_log_proto_rawDesc), len(file_ipf_v1_log_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   35,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

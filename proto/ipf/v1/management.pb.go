@@ -24,7 +24,7 @@ var File_ipf_v1_management_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_management_proto_rawDesc = "" +
 	"\n" +
-	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x10ipf/v1/why.proto2\x9f\x1b\n" +
+	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x14ipf/v1/webhook.proto\x1a\x10ipf/v1/why.proto2\xc5\x1d\n" +
 	"\x11ManagementService\x12=\n" +
 	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12I\n" +
 	"\fPreviewRules\x12\x1b.ipf.v1.PreviewRulesRequest\x1a\x1c.ipf.v1.PreviewRulesResponse\x12=\n" +
@@ -55,7 +55,12 @@ const file_ipf_v1_management_proto_rawDesc = "" +
 	"\tListFeeds\x12\x18.ipf.v1.ListFeedsRequest\x1a\x19.ipf.v1.ListFeedsResponse\x12F\n" +
 	"\vRefreshFeed\x12\x1a.ipf.v1.RefreshFeedRequest\x1a\x1b.ipf.v1.RefreshFeedResponse\x12C\n" +
 	"\n" +
-	"DeleteFeed\x12\x19.ipf.v1.DeleteFeedRequest\x1a\x1a.ipf.v1.DeleteFeedResponse\x12B\n" +
+	"DeleteFeed\x12\x19.ipf.v1.DeleteFeedRequest\x1a\x1a.ipf.v1.DeleteFeedResponse\x12C\n" +
+	"\n" +
+	"AddWebhook\x12\x19.ipf.v1.AddWebhookRequest\x1a\x1a.ipf.v1.AddWebhookResponse\x12I\n" +
+	"\fListWebhooks\x12\x1b.ipf.v1.ListWebhooksRequest\x1a\x1c.ipf.v1.ListWebhooksResponse\x12F\n" +
+	"\vTestWebhook\x12\x1a.ipf.v1.TestWebhookRequest\x1a\x1b.ipf.v1.TestWebhookResponse\x12L\n" +
+	"\rDeleteWebhook\x12\x1c.ipf.v1.DeleteWebhookRequest\x1a\x1d.ipf.v1.DeleteWebhookResponse\x12B\n" +
 	"\tLoadGeoIP\x12\x18.ipf.v1.LoadGeoIPRequest\x1a\x19.ipf.v1.LoadGeoIPResponse(\x01\x12=\n" +
 	"\bGetGeoIP\x12\x17.ipf.v1.GetGeoIPRequest\x1a\x18.ipf.v1.GetGeoIPResponse\x12?\n" +
 	"\bLoadASNs\x12\x17.ipf.v1.LoadASNsRequest\x1a\x18.ipf.v1.LoadASNsResponse(\x01\x12:\n" +
@@ -112,85 +117,93 @@ var file_ipf_v1_management_proto_goTypes = []any{
 	(*ListFeedsRequest)(nil),         // 22: ipf.v1.ListFeedsRequest
 	(*RefreshFeedRequest)(nil),       // 23: ipf.v1.RefreshFeedRequest
 	(*DeleteFeedRequest)(nil),        // 24: ipf.v1.DeleteFeedRequest
-	(*LoadGeoIPRequest)(nil),         // 25: ipf.v1.LoadGeoIPRequest
-	(*GetGeoIPRequest)(nil),          // 26: ipf.v1.GetGeoIPRequest
-	(*LoadASNsRequest)(nil),          // 27: ipf.v1.LoadASNsRequest
-	(*GetASNsRequest)(nil),           // 28: ipf.v1.GetASNsRequest
-	(*GetPolicyRequest)(nil),         // 29: ipf.v1.GetPolicyRequest
-	(*SetPolicyRequest)(nil),         // 30: ipf.v1.SetPolicyRequest
-	(*CreateAppRequest)(nil),         // 31: ipf.v1.CreateAppRequest
-	(*GetAppRequest)(nil),            // 32: ipf.v1.GetAppRequest
-	(*ListAppsRequest)(nil),          // 33: ipf.v1.ListAppsRequest
-	(*UpdateAppRequest)(nil),         // 34: ipf.v1.UpdateAppRequest
-	(*DeleteAppRequest)(nil),         // 35: ipf.v1.DeleteAppRequest
-	(*CreateRouteRequest)(nil),       // 36: ipf.v1.CreateRouteRequest
-	(*UpdateRouteRequest)(nil),       // 37: ipf.v1.UpdateRouteRequest
-	(*DeleteRouteRequest)(nil),       // 38: ipf.v1.DeleteRouteRequest
-	(*ApplySitesRequest)(nil),        // 39: ipf.v1.ApplySitesRequest
-	(*DumpSitesRequest)(nil),         // 40: ipf.v1.DumpSitesRequest
-	(*CreateTokenRequest)(nil),       // 41: ipf.v1.CreateTokenRequest
-	(*ListTokensRequest)(nil),        // 42: ipf.v1.ListTokensRequest
-	(*RevokeTokenRequest)(nil),       // 43: ipf.v1.RevokeTokenRequest
-	(*ListAuditRequest)(nil),         // 44: ipf.v1.ListAuditRequest
-	(*GetStatsRequest)(nil),          // 45: ipf.v1.GetStatsRequest
-	(*GetClusterStatusRequest)(nil),  // 46: ipf.v1.GetClusterStatusRequest
-	(*VerifyClusterRequest)(nil),     // 47: ipf.v1.VerifyClusterRequest
-	(*RemoveMemberRequest)(nil),      // 48: ipf.v1.RemoveMemberRequest
-	(*TransferLeaderRequest)(nil),    // 49: ipf.v1.TransferLeaderRequest
-	(*BackupRequest)(nil),            // 50: ipf.v1.BackupRequest
-	(*RestoreRequest)(nil),           // 51: ipf.v1.RestoreRequest
-	(*AddRulesResponse)(nil),         // 52: ipf.v1.AddRulesResponse
-	(*PreviewRulesResponse)(nil),     // 53: ipf.v1.PreviewRulesResponse
-	(*EditRuleResponse)(nil),         // 54: ipf.v1.EditRuleResponse
-	(*ListRulesResponse)(nil),        // 55: ipf.v1.ListRulesResponse
-	(*DeleteRulesResponse)(nil),      // 56: ipf.v1.DeleteRulesResponse
-	(*BanResponse)(nil),              // 57: ipf.v1.BanResponse
-	(*CheckResponse)(nil),            // 58: ipf.v1.CheckResponse
-	(*WhyResponse)(nil),              // 59: ipf.v1.WhyResponse
-	(*UnbanResponse)(nil),            // 60: ipf.v1.UnbanResponse
-	(*UndoResponse)(nil),             // 61: ipf.v1.UndoResponse
-	(*ListUndoableResponse)(nil),     // 62: ipf.v1.ListUndoableResponse
-	(*ImportRulesResponse)(nil),      // 63: ipf.v1.ImportRulesResponse
-	(*ExportRulesResponse)(nil),      // 64: ipf.v1.ExportRulesResponse
-	(*WatchResponse)(nil),            // 65: ipf.v1.WatchResponse
-	(*CreateListResponse)(nil),       // 66: ipf.v1.CreateListResponse
-	(*UpdateListResponse)(nil),       // 67: ipf.v1.UpdateListResponse
-	(*GetListResponse)(nil),          // 68: ipf.v1.GetListResponse
-	(*ListListsResponse)(nil),        // 69: ipf.v1.ListListsResponse
-	(*DeleteListResponse)(nil),       // 70: ipf.v1.DeleteListResponse
-	(*AddFeedResponse)(nil),          // 71: ipf.v1.AddFeedResponse
-	(*UpdateFeedResponse)(nil),       // 72: ipf.v1.UpdateFeedResponse
-	(*GetFeedCatalogResponse)(nil),   // 73: ipf.v1.GetFeedCatalogResponse
-	(*ListFeedsResponse)(nil),        // 74: ipf.v1.ListFeedsResponse
-	(*RefreshFeedResponse)(nil),      // 75: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedResponse)(nil),       // 76: ipf.v1.DeleteFeedResponse
-	(*LoadGeoIPResponse)(nil),        // 77: ipf.v1.LoadGeoIPResponse
-	(*GetGeoIPResponse)(nil),         // 78: ipf.v1.GetGeoIPResponse
-	(*LoadASNsResponse)(nil),         // 79: ipf.v1.LoadASNsResponse
-	(*GetASNsResponse)(nil),          // 80: ipf.v1.GetASNsResponse
-	(*GetPolicyResponse)(nil),        // 81: ipf.v1.GetPolicyResponse
-	(*SetPolicyResponse)(nil),        // 82: ipf.v1.SetPolicyResponse
-	(*CreateAppResponse)(nil),        // 83: ipf.v1.CreateAppResponse
-	(*GetAppResponse)(nil),           // 84: ipf.v1.GetAppResponse
-	(*ListAppsResponse)(nil),         // 85: ipf.v1.ListAppsResponse
-	(*UpdateAppResponse)(nil),        // 86: ipf.v1.UpdateAppResponse
-	(*DeleteAppResponse)(nil),        // 87: ipf.v1.DeleteAppResponse
-	(*CreateRouteResponse)(nil),      // 88: ipf.v1.CreateRouteResponse
-	(*UpdateRouteResponse)(nil),      // 89: ipf.v1.UpdateRouteResponse
-	(*DeleteRouteResponse)(nil),      // 90: ipf.v1.DeleteRouteResponse
-	(*ApplySitesResponse)(nil),       // 91: ipf.v1.ApplySitesResponse
-	(*DumpSitesResponse)(nil),        // 92: ipf.v1.DumpSitesResponse
-	(*CreateTokenResponse)(nil),      // 93: ipf.v1.CreateTokenResponse
-	(*ListTokensResponse)(nil),       // 94: ipf.v1.ListTokensResponse
-	(*RevokeTokenResponse)(nil),      // 95: ipf.v1.RevokeTokenResponse
-	(*ListAuditResponse)(nil),        // 96: ipf.v1.ListAuditResponse
-	(*GetStatsResponse)(nil),         // 97: ipf.v1.GetStatsResponse
-	(*GetClusterStatusResponse)(nil), // 98: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterResponse)(nil),    // 99: ipf.v1.VerifyClusterResponse
-	(*RemoveMemberResponse)(nil),     // 100: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderResponse)(nil),   // 101: ipf.v1.TransferLeaderResponse
-	(*BackupResponse)(nil),           // 102: ipf.v1.BackupResponse
-	(*RestoreResponse)(nil),          // 103: ipf.v1.RestoreResponse
+	(*AddWebhookRequest)(nil),        // 25: ipf.v1.AddWebhookRequest
+	(*ListWebhooksRequest)(nil),      // 26: ipf.v1.ListWebhooksRequest
+	(*TestWebhookRequest)(nil),       // 27: ipf.v1.TestWebhookRequest
+	(*DeleteWebhookRequest)(nil),     // 28: ipf.v1.DeleteWebhookRequest
+	(*LoadGeoIPRequest)(nil),         // 29: ipf.v1.LoadGeoIPRequest
+	(*GetGeoIPRequest)(nil),          // 30: ipf.v1.GetGeoIPRequest
+	(*LoadASNsRequest)(nil),          // 31: ipf.v1.LoadASNsRequest
+	(*GetASNsRequest)(nil),           // 32: ipf.v1.GetASNsRequest
+	(*GetPolicyRequest)(nil),         // 33: ipf.v1.GetPolicyRequest
+	(*SetPolicyRequest)(nil),         // 34: ipf.v1.SetPolicyRequest
+	(*CreateAppRequest)(nil),         // 35: ipf.v1.CreateAppRequest
+	(*GetAppRequest)(nil),            // 36: ipf.v1.GetAppRequest
+	(*ListAppsRequest)(nil),          // 37: ipf.v1.ListAppsRequest
+	(*UpdateAppRequest)(nil),         // 38: ipf.v1.UpdateAppRequest
+	(*DeleteAppRequest)(nil),         // 39: ipf.v1.DeleteAppRequest
+	(*CreateRouteRequest)(nil),       // 40: ipf.v1.CreateRouteRequest
+	(*UpdateRouteRequest)(nil),       // 41: ipf.v1.UpdateRouteRequest
+	(*DeleteRouteRequest)(nil),       // 42: ipf.v1.DeleteRouteRequest
+	(*ApplySitesRequest)(nil),        // 43: ipf.v1.ApplySitesRequest
+	(*DumpSitesRequest)(nil),         // 44: ipf.v1.DumpSitesRequest
+	(*CreateTokenRequest)(nil),       // 45: ipf.v1.CreateTokenRequest
+	(*ListTokensRequest)(nil),        // 46: ipf.v1.ListTokensRequest
+	(*RevokeTokenRequest)(nil),       // 47: ipf.v1.RevokeTokenRequest
+	(*ListAuditRequest)(nil),         // 48: ipf.v1.ListAuditRequest
+	(*GetStatsRequest)(nil),          // 49: ipf.v1.GetStatsRequest
+	(*GetClusterStatusRequest)(nil),  // 50: ipf.v1.GetClusterStatusRequest
+	(*VerifyClusterRequest)(nil),     // 51: ipf.v1.VerifyClusterRequest
+	(*RemoveMemberRequest)(nil),      // 52: ipf.v1.RemoveMemberRequest
+	(*TransferLeaderRequest)(nil),    // 53: ipf.v1.TransferLeaderRequest
+	(*BackupRequest)(nil),            // 54: ipf.v1.BackupRequest
+	(*RestoreRequest)(nil),           // 55: ipf.v1.RestoreRequest
+	(*AddRulesResponse)(nil),         // 56: ipf.v1.AddRulesResponse
+	(*PreviewRulesResponse)(nil),     // 57: ipf.v1.PreviewRulesResponse
+	(*EditRuleResponse)(nil),         // 58: ipf.v1.EditRuleResponse
+	(*ListRulesResponse)(nil),        // 59: ipf.v1.ListRulesResponse
+	(*DeleteRulesResponse)(nil),      // 60: ipf.v1.DeleteRulesResponse
+	(*BanResponse)(nil),              // 61: ipf.v1.BanResponse
+	(*CheckResponse)(nil),            // 62: ipf.v1.CheckResponse
+	(*WhyResponse)(nil),              // 63: ipf.v1.WhyResponse
+	(*UnbanResponse)(nil),            // 64: ipf.v1.UnbanResponse
+	(*UndoResponse)(nil),             // 65: ipf.v1.UndoResponse
+	(*ListUndoableResponse)(nil),     // 66: ipf.v1.ListUndoableResponse
+	(*ImportRulesResponse)(nil),      // 67: ipf.v1.ImportRulesResponse
+	(*ExportRulesResponse)(nil),      // 68: ipf.v1.ExportRulesResponse
+	(*WatchResponse)(nil),            // 69: ipf.v1.WatchResponse
+	(*CreateListResponse)(nil),       // 70: ipf.v1.CreateListResponse
+	(*UpdateListResponse)(nil),       // 71: ipf.v1.UpdateListResponse
+	(*GetListResponse)(nil),          // 72: ipf.v1.GetListResponse
+	(*ListListsResponse)(nil),        // 73: ipf.v1.ListListsResponse
+	(*DeleteListResponse)(nil),       // 74: ipf.v1.DeleteListResponse
+	(*AddFeedResponse)(nil),          // 75: ipf.v1.AddFeedResponse
+	(*UpdateFeedResponse)(nil),       // 76: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogResponse)(nil),   // 77: ipf.v1.GetFeedCatalogResponse
+	(*ListFeedsResponse)(nil),        // 78: ipf.v1.ListFeedsResponse
+	(*RefreshFeedResponse)(nil),      // 79: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedResponse)(nil),       // 80: ipf.v1.DeleteFeedResponse
+	(*AddWebhookResponse)(nil),       // 81: ipf.v1.AddWebhookResponse
+	(*ListWebhooksResponse)(nil),     // 82: ipf.v1.ListWebhooksResponse
+	(*TestWebhookResponse)(nil),      // 83: ipf.v1.TestWebhookResponse
+	(*DeleteWebhookResponse)(nil),    // 84: ipf.v1.DeleteWebhookResponse
+	(*LoadGeoIPResponse)(nil),        // 85: ipf.v1.LoadGeoIPResponse
+	(*GetGeoIPResponse)(nil),         // 86: ipf.v1.GetGeoIPResponse
+	(*LoadASNsResponse)(nil),         // 87: ipf.v1.LoadASNsResponse
+	(*GetASNsResponse)(nil),          // 88: ipf.v1.GetASNsResponse
+	(*GetPolicyResponse)(nil),        // 89: ipf.v1.GetPolicyResponse
+	(*SetPolicyResponse)(nil),        // 90: ipf.v1.SetPolicyResponse
+	(*CreateAppResponse)(nil),        // 91: ipf.v1.CreateAppResponse
+	(*GetAppResponse)(nil),           // 92: ipf.v1.GetAppResponse
+	(*ListAppsResponse)(nil),         // 93: ipf.v1.ListAppsResponse
+	(*UpdateAppResponse)(nil),        // 94: ipf.v1.UpdateAppResponse
+	(*DeleteAppResponse)(nil),        // 95: ipf.v1.DeleteAppResponse
+	(*CreateRouteResponse)(nil),      // 96: ipf.v1.CreateRouteResponse
+	(*UpdateRouteResponse)(nil),      // 97: ipf.v1.UpdateRouteResponse
+	(*DeleteRouteResponse)(nil),      // 98: ipf.v1.DeleteRouteResponse
+	(*ApplySitesResponse)(nil),       // 99: ipf.v1.ApplySitesResponse
+	(*DumpSitesResponse)(nil),        // 100: ipf.v1.DumpSitesResponse
+	(*CreateTokenResponse)(nil),      // 101: ipf.v1.CreateTokenResponse
+	(*ListTokensResponse)(nil),       // 102: ipf.v1.ListTokensResponse
+	(*RevokeTokenResponse)(nil),      // 103: ipf.v1.RevokeTokenResponse
+	(*ListAuditResponse)(nil),        // 104: ipf.v1.ListAuditResponse
+	(*GetStatsResponse)(nil),         // 105: ipf.v1.GetStatsResponse
+	(*GetClusterStatusResponse)(nil), // 106: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterResponse)(nil),    // 107: ipf.v1.VerifyClusterResponse
+	(*RemoveMemberResponse)(nil),     // 108: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderResponse)(nil),   // 109: ipf.v1.TransferLeaderResponse
+	(*BackupResponse)(nil),           // 110: ipf.v1.BackupResponse
+	(*RestoreResponse)(nil),          // 111: ipf.v1.RestoreResponse
 }
 var file_ipf_v1_management_proto_depIdxs = []int32{
 	0,   // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
@@ -218,87 +231,95 @@ var file_ipf_v1_management_proto_depIdxs = []int32{
 	22,  // 22: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
 	23,  // 23: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
 	24,  // 24: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
-	25,  // 25: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
-	26,  // 26: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
-	27,  // 27: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
-	28,  // 28: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
-	29,  // 29: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
-	30,  // 30: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
-	31,  // 31: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
-	32,  // 32: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
-	33,  // 33: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
-	34,  // 34: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
-	35,  // 35: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
-	36,  // 36: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
-	37,  // 37: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
-	38,  // 38: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
-	39,  // 39: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
-	40,  // 40: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
-	41,  // 41: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
-	42,  // 42: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
-	43,  // 43: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
-	44,  // 44: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
-	45,  // 45: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
-	46,  // 46: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
-	47,  // 47: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
-	48,  // 48: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
-	49,  // 49: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
-	50,  // 50: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
-	51,  // 51: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
-	52,  // 52: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
-	53,  // 53: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
-	54,  // 54: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
-	55,  // 55: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
-	56,  // 56: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
-	57,  // 57: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
-	58,  // 58: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
-	59,  // 59: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
-	60,  // 60: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
-	61,  // 61: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
-	62,  // 62: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
-	63,  // 63: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
-	64,  // 64: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
-	65,  // 65: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
-	66,  // 66: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
-	67,  // 67: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
-	68,  // 68: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
-	69,  // 69: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
-	70,  // 70: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
-	71,  // 71: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
-	72,  // 72: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
-	73,  // 73: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
-	74,  // 74: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
-	75,  // 75: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
-	76,  // 76: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
-	77,  // 77: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
-	78,  // 78: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
-	79,  // 79: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
-	80,  // 80: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
-	81,  // 81: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
-	82,  // 82: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
-	83,  // 83: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
-	84,  // 84: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
-	85,  // 85: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
-	86,  // 86: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
-	87,  // 87: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
-	88,  // 88: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
-	89,  // 89: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
-	90,  // 90: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
-	91,  // 91: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
-	92,  // 92: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
-	93,  // 93: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
-	94,  // 94: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
-	95,  // 95: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
-	96,  // 96: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
-	97,  // 97: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
-	98,  // 98: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
-	99,  // 99: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
-	100, // 100: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
-	101, // 101: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
-	102, // 102: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
-	103, // 103: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
-	52,  // [52:104] is the sub-list for method output_type
-	0,   // [0:52] is the sub-list for method input_type
+	25,  // 25: ipf.v1.ManagementService.AddWebhook:input_type -> ipf.v1.AddWebhookRequest
+	26,  // 26: ipf.v1.ManagementService.ListWebhooks:input_type -> ipf.v1.ListWebhooksRequest
+	27,  // 27: ipf.v1.ManagementService.TestWebhook:input_type -> ipf.v1.TestWebhookRequest
+	28,  // 28: ipf.v1.ManagementService.DeleteWebhook:input_type -> ipf.v1.DeleteWebhookRequest
+	29,  // 29: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
+	30,  // 30: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
+	31,  // 31: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
+	32,  // 32: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
+	33,  // 33: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
+	34,  // 34: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
+	35,  // 35: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
+	36,  // 36: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
+	37,  // 37: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
+	38,  // 38: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
+	39,  // 39: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
+	40,  // 40: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
+	41,  // 41: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
+	42,  // 42: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
+	43,  // 43: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
+	44,  // 44: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
+	45,  // 45: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
+	46,  // 46: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
+	47,  // 47: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
+	48,  // 48: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
+	49,  // 49: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
+	50,  // 50: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
+	51,  // 51: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
+	52,  // 52: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
+	53,  // 53: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
+	54,  // 54: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
+	55,  // 55: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
+	56,  // 56: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
+	57,  // 57: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
+	58,  // 58: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
+	59,  // 59: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
+	60,  // 60: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
+	61,  // 61: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
+	62,  // 62: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
+	63,  // 63: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
+	64,  // 64: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
+	65,  // 65: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
+	66,  // 66: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
+	67,  // 67: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
+	68,  // 68: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
+	69,  // 69: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
+	70,  // 70: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
+	71,  // 71: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
+	72,  // 72: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
+	73,  // 73: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
+	74,  // 74: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
+	75,  // 75: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
+	76,  // 76: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
+	77,  // 77: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
+	78,  // 78: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
+	79,  // 79: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
+	80,  // 80: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
+	81,  // 81: ipf.v1.ManagementService.AddWebhook:output_type -> ipf.v1.AddWebhookResponse
+	82,  // 82: ipf.v1.ManagementService.ListWebhooks:output_type -> ipf.v1.ListWebhooksResponse
+	83,  // 83: ipf.v1.ManagementService.TestWebhook:output_type -> ipf.v1.TestWebhookResponse
+	84,  // 84: ipf.v1.ManagementService.DeleteWebhook:output_type -> ipf.v1.DeleteWebhookResponse
+	85,  // 85: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
+	86,  // 86: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
+	87,  // 87: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
+	88,  // 88: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
+	89,  // 89: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
+	90,  // 90: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
+	91,  // 91: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
+	92,  // 92: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
+	93,  // 93: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
+	94,  // 94: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
+	95,  // 95: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
+	96,  // 96: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
+	97,  // 97: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
+	98,  // 98: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
+	99,  // 99: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
+	100, // 100: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
+	101, // 101: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
+	102, // 102: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
+	103, // 103: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
+	104, // 104: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
+	105, // 105: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
+	106, // 106: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
+	107, // 107: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
+	108, // 108: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
+	109, // 109: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
+	110, // 110: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
+	111, // 111: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
+	56,  // [56:112] is the sub-list for method output_type
+	0,   // [0:56] is the sub-list for method input_type
 	0,   // [0:0] is the sub-list for extension type_name
 	0,   // [0:0] is the sub-list for extension extendee
 	0,   // [0:0] is the sub-list for field type_name
@@ -326,6 +347,7 @@ func file_ipf_v1_management_proto_init() {
 	file_ipf_v1_stats_proto_init()
 	file_ipf_v1_token_proto_init()
 	file_ipf_v1_undo_proto_init()
+	file_ipf_v1_webhook_proto_init()
 	file_ipf_v1_why_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -47,6 +47,8 @@ type SnapshotRecord struct {
 	//	*SnapshotRecord_Asns
 	//	*SnapshotRecord_List
 	//	*SnapshotRecord_ProxyLists
+	//	*SnapshotRecord_Webhook
+	//	*SnapshotRecord_Conditions
 	Record isSnapshotRecord_Record `protobuf_oneof:"record"`
 	// Set beside a repeat of "forgotten", in any format: a version that cannot undo
 	// passes over it, and loses nothing that it enforces.
@@ -254,6 +256,24 @@ func (x *SnapshotRecord) GetProxyLists() *ProxyLists {
 	return nil
 }
 
+func (x *SnapshotRecord) GetWebhook() *StoredWebhook {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_Webhook); ok {
+			return x.Webhook
+		}
+	}
+	return nil
+}
+
+func (x *SnapshotRecord) GetConditions() *Conditions {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_Conditions); ok {
+			return x.Conditions
+		}
+	}
+	return nil
+}
+
 func (x *SnapshotRecord) GetPatch() *SnapshotRecord_PatchPart {
 	if x != nil {
 		return x.Patch
@@ -339,6 +359,14 @@ type SnapshotRecord_ProxyLists struct {
 	ProxyLists *ProxyLists `protobuf:"bytes,18,opt,name=proxy_lists,json=proxyLists,proto3,oneof"`
 }
 
+type SnapshotRecord_Webhook struct {
+	Webhook *StoredWebhook `protobuf:"bytes,25,opt,name=webhook,proto3,oneof"`
+}
+
+type SnapshotRecord_Conditions struct {
+	Conditions *Conditions `protobuf:"bytes,26,opt,name=conditions,proto3,oneof"`
+}
+
 func (*SnapshotRecord_Header_) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_Token) isSnapshotRecord_Record() {}
@@ -374,6 +402,10 @@ func (*SnapshotRecord_Asns) isSnapshotRecord_Record() {}
 func (*SnapshotRecord_List) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_ProxyLists) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_Webhook) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_Conditions) isSnapshotRecord_Record() {}
 
 // PatchPart is the next bytes of the encoded Patch of a change in the history.
 type SnapshotRecord_PatchPart struct {
@@ -964,7 +996,7 @@ var File_ipf_v1_snapshot_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\n" +
-	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xbe\x10\n" +
+	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xa7\x11\n" +
 	"\x0eSnapshotRecord\x127\n" +
 	"\x06header\x18\x01 \x01(\v2\x1d.ipf.v1.SnapshotRecord.HeaderH\x00R\x06header\x12+\n" +
 	"\x05token\x18\x02 \x01(\v2\x13.ipf.v1.StoredTokenH\x00R\x05token\x12\x1f\n" +
@@ -985,7 +1017,11 @@ const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\x04asns\x18\x10 \x01(\v2\f.ipf.v1.ASNsH\x00R\x04asns\x125\n" +
 	"\x04list\x18\x11 \x01(\v2\x1f.ipf.v1.SnapshotRecord.ListPartH\x00R\x04list\x125\n" +
 	"\vproxy_lists\x18\x12 \x01(\v2\x12.ipf.v1.ProxyListsH\x00R\n" +
-	"proxyLists\x126\n" +
+	"proxyLists\x121\n" +
+	"\awebhook\x18\x19 \x01(\v2\x15.ipf.v1.StoredWebhookH\x00R\awebhook\x124\n" +
+	"\n" +
+	"conditions\x18\x1a \x01(\v2\x12.ipf.v1.ConditionsH\x00R\n" +
+	"conditions\x126\n" +
 	"\x05patch\x18\x13 \x01(\v2 .ipf.v1.SnapshotRecord.PatchPartR\x05patch\x1a5\n" +
 	"\tPatchPart\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x12\n" +
@@ -1067,14 +1103,16 @@ var file_ipf_v1_snapshot_proto_goTypes = []any{
 	(*Countries)(nil),                // 16: ipf.v1.Countries
 	(*ASNs)(nil),                     // 17: ipf.v1.ASNs
 	(*ProxyLists)(nil),               // 18: ipf.v1.ProxyLists
-	(*Rule)(nil),                     // 19: ipf.v1.Rule
-	(*Entries)(nil),                  // 20: ipf.v1.Entries
-	(*Host)(nil),                     // 21: ipf.v1.Host
-	(*Scope)(nil),                    // 22: ipf.v1.Scope
-	(*timestamppb.Timestamp)(nil),    // 23: google.protobuf.Timestamp
-	(*Event)(nil),                    // 24: ipf.v1.Event
-	(*Command_Stage)(nil),            // 25: ipf.v1.Command.Stage
-	(*Result)(nil),                   // 26: ipf.v1.Result
+	(*StoredWebhook)(nil),            // 19: ipf.v1.StoredWebhook
+	(*Conditions)(nil),               // 20: ipf.v1.Conditions
+	(*Rule)(nil),                     // 21: ipf.v1.Rule
+	(*Entries)(nil),                  // 22: ipf.v1.Entries
+	(*Host)(nil),                     // 23: ipf.v1.Host
+	(*Scope)(nil),                    // 24: ipf.v1.Scope
+	(*timestamppb.Timestamp)(nil),    // 25: google.protobuf.Timestamp
+	(*Event)(nil),                    // 26: ipf.v1.Event
+	(*Command_Stage)(nil),            // 27: ipf.v1.Command.Stage
+	(*Result)(nil),                   // 28: ipf.v1.Result
 }
 var file_ipf_v1_snapshot_proto_depIdxs = []int32{
 	2,  // 0: ipf.v1.SnapshotRecord.header:type_name -> ipf.v1.SnapshotRecord.Header
@@ -1093,26 +1131,28 @@ var file_ipf_v1_snapshot_proto_depIdxs = []int32{
 	17, // 13: ipf.v1.SnapshotRecord.asns:type_name -> ipf.v1.ASNs
 	4,  // 14: ipf.v1.SnapshotRecord.list:type_name -> ipf.v1.SnapshotRecord.ListPart
 	18, // 15: ipf.v1.SnapshotRecord.proxy_lists:type_name -> ipf.v1.ProxyLists
-	1,  // 16: ipf.v1.SnapshotRecord.patch:type_name -> ipf.v1.SnapshotRecord.PatchPart
-	19, // 17: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
-	20, // 18: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
-	21, // 19: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
-	22, // 20: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
-	10, // 21: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
-	23, // 22: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
-	23, // 23: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
-	24, // 24: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
-	3,  // 25: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
-	3,  // 26: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
-	25, // 27: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
-	23, // 28: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
-	23, // 29: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
-	26, // 30: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
-	31, // [31:31] is the sub-list for method output_type
-	31, // [31:31] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	19, // 16: ipf.v1.SnapshotRecord.webhook:type_name -> ipf.v1.StoredWebhook
+	20, // 17: ipf.v1.SnapshotRecord.conditions:type_name -> ipf.v1.Conditions
+	1,  // 18: ipf.v1.SnapshotRecord.patch:type_name -> ipf.v1.SnapshotRecord.PatchPart
+	21, // 19: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
+	22, // 20: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
+	23, // 21: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
+	24, // 22: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
+	10, // 23: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
+	25, // 24: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
+	25, // 25: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
+	26, // 26: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
+	3,  // 27: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
+	3,  // 28: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
+	27, // 29: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
+	25, // 30: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
+	25, // 31: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
+	28, // 32: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
+	33, // [33:33] is the sub-list for method output_type
+	33, // [33:33] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_snapshot_proto_init() }
@@ -1145,6 +1185,8 @@ func file_ipf_v1_snapshot_proto_init() {
 		(*SnapshotRecord_Asns)(nil),
 		(*SnapshotRecord_List)(nil),
 		(*SnapshotRecord_ProxyLists)(nil),
+		(*SnapshotRecord_Webhook)(nil),
+		(*SnapshotRecord_Conditions)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

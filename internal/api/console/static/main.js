@@ -15,6 +15,7 @@ import policy from "./pages/policy.js";
 import rules from "./pages/rules.js";
 import signInForm from "./pages/signin.js";
 import undo from "./pages/undo.js";
+import webhooks from "./pages/webhooks.js";
 import { button, empty, fail, notice } from "./ui.js";
 
 const pages = new Map([
@@ -25,6 +26,7 @@ const pages = new Map([
   ["policy", { title: "Policy", build: policy }],
   ["lists", { title: "Lists", build: lists }],
   ["feeds", { title: "Feeds", build: feeds }],
+  ["webhooks", { title: "Webhooks", build: webhooks }],
   ["audit", { title: "Audit", build: audit }],
   ["undo", { title: "Undo", build: undo }],
   ["cluster", { title: "Cluster", build: cluster }],
