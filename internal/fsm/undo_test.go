@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -56,6 +57,17 @@ func content(s *State, now time.Time) string {
 	return strings.Join(lines, "")
 }
 
+// sameButForAdoption compares contents as if lists' members from a file were added by hand.
+// A file that only takes such a member over reports no change, and so has no patch.
+func sameButForAdoption(before, after string) bool {
+	lines := func(text string) []string {
+		return slices.Sorted(strings.Lines(fileMember.ReplaceAllString(text, "$1 manual ")))
+	}
+	return slices.Equal(lines(before), lines(after))
+}
+
+var fileMember = regexp.MustCompile(`(?m)^(\w+) file `)
+
 // drawOperatorLog leaves out the rules that claim to be a feed's and are not.
 func drawOperatorLog(t *rapid.T) []*ipfv1.Command {
 	log := drawLog(t)
@@ -80,7 +92,7 @@ func TestUndoRestoresAndCanBeUndone(t *testing.T) {
 			index := apply(t, m, cmd).GetIndex()
 			after := content(m.State(), now)
 			if _, ok := undoOf(m, index, now, false); !ok {
-				if undoable(cmd) && before != after {
+				if undoable(cmd) && !sameButForAdoption(before, after) {
 					t.Fatalf("%v changed the state and has no patch", cmd)
 				}
 				continue
