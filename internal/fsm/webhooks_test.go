@@ -61,7 +61,7 @@ func TestRestoreKeepsOnlyTheCursorsOfTheSameWebhooks(t *testing.T) {
 	}
 	var got []string
 	for _, w := range m.State().Webhooks {
-		got = append(got, fmt.Sprint(webhookName(w), " ", w.GetKey(), " ", w.GetDelivery().GetCursor()))
+		got = append(got, fmt.Sprintf("%s %d %d", webhookName(w), w.GetKey(), w.GetDelivery().GetCursor()))
 	}
 	if want := "[deleted [1] 8 kept [1] 1 replaced [1] 8]"; fmt.Sprint(got) != want {
 		t.Errorf("got %v, want %s", got, want)

@@ -43,6 +43,7 @@ func TestConsoleWebhooks(t *testing.T) {
 		b.press("Done")
 		b.submit("Add webhook", "Add webhook", "name", "chat", "format", "slack", "url", receiver.URL+"/s3cret/gone")
 
+		b.until(`(document.getElementById("toasts").replaceChildren(), true)`)
 		b.press("Test siem")
 		b.see(".toast", "Delivered a test event to siem")
 		b.press("Test chat")

@@ -112,8 +112,8 @@ export function form(fields, buttons, submit) {
 
 // dialog shows a form until submit succeeds or the user leaves, and resolves to
 // whether it succeeded. If submit returns false the dialog stays.
-export function dialog({ title, body, verb, danger, submit = () => {} }) {
-  const buttons = [button("Cancel", () => element.close()), h(danger ? "button.danger" : "button.primary", verb)];
+export function dialog({ title, body, verb, danger, cancel = true, submit = () => {} }) {
+  const buttons = [cancel && button("Cancel", () => element.close()), h(danger ? "button.danger" : "button.primary", verb)];
   const element = h("dialog", { "aria-label": title }, h("h2", title), form(body, buttons, async (entered) => {
     try {
       if ((await submit(entered)) !== false) element.close("done");

@@ -66,6 +66,7 @@ function showSecret(added) {
   dialog({
     title: `Added webhook ${name}`,
     verb: "Done",
+    cancel: false,
     body: [notes(added.notes), h("p", "The receiver checks signatures with this secret. Copy it now: it cannot be shown again."),
       h("p.listing", h("code", added.secret))],
   });
