@@ -5,7 +5,7 @@ import { h, update } from "../dom.js";
 import { badge, capital, count, dash, plural, relative } from "../format.js";
 import { heading, table } from "../ui.js";
 
-const isWell = (member) => member.reachable && member.ready && !member.problem;
+export const isWell = (member) => member.reachable && member.ready && !member.problem;
 
 // health sums up a cluster status, or the error that came instead.
 export function health({ error, problem, leader_id, members = [] }) {
