@@ -58,8 +58,8 @@ func (s *shard) add(req *Request) {
 			s.asns.add(req.ASN, refused)
 		}
 	}
-	s.busyClients.add(keyOf(netaddr.ClientOf(req.Client)), refused)
-	s.busyNetworks.add(keyOf(netaddr.Client(req.Client, ipv4NetworkBits, ipv6NetworkBits)), refused)
+	s.busyClients.add(keyOf(req.Client, 32, 64), refused)
+	s.busyNetworks.add(keyOf(req.Client, ipv4NetworkBits, ipv6NetworkBits), refused)
 	if req.ASN != 0 {
 		s.busyASNs.add(req.ASN, refused)
 	}
@@ -109,7 +109,16 @@ type prefixKey struct {
 	bits uint8
 }
 
-func keyOf(p netip.Prefix) prefixKey { return prefixKey{p.Addr().As16(), uint8(p.Bits())} }
+// keyOf groups addresses as rate limits do. ipv4Bits must be whole bytes.
+func keyOf(addr netip.Addr, ipv4Bits, ipv6Bits int) prefixKey {
+	if addr.Is4() { // the same, in far fewer steps
+		key := prefixKey{addr.As16(), uint8(ipv4Bits)}
+		clear(key.addr[12+ipv4Bits/8:])
+		return key
+	}
+	p := netaddr.Client(addr, ipv4Bits, ipv6Bits)
+	return prefixKey{p.Addr().As16(), uint8(p.Bits())}
+}
 
 // String writes a single address without its length.
 func (k prefixKey) String() string {
