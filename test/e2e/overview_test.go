@@ -39,6 +39,10 @@ func TestOverview(t *testing.T) {
 	b.signIn(c.Token)
 	b.see("tbody tr:first-child", "192.0.2.7\n", "192.0.2.0/24", "AS64500", owner, "50.0%")
 	b.until(`!document.querySelector(".failures, main b, main .trust")`)
+	env := harness.Env{"IPF_ADDR": node.Addr(harness.GRPC), "IPF_TOKEN": c.Token}
+	harness.Ctl{Env: env, Stdin: "192.0.2.7\n"}.Run(t, "ban", "-").OK()
+	b.press("Unban 192.0.2.7")
+	node.WaitAnswer("192.0.2.7", http.StatusOK)
 	for target, client := range map[string]string{
 		"192.0.2.7": "192.0.2.7", "198.51.100.0/24": "198.51.100.99", "2001:db8:aaaa:bbbb::/64": ipv6, "AS64500": "192.0.2.99",
 	} {

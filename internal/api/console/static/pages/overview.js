@@ -110,8 +110,8 @@ const placed = (sender) => [address(sender.target), (sender.asn > 0 || sender.co
 const owned = ({ asn, as_name }) => [address("AS" + asn), as_name && detail(h("bdi", { title: as_name }, as_name))];
 
 // denyButton leaves out Trust: one slip of the hand must not let a whole network past the global rules.
-function denyButton(page, target) {
-  const controls = quickButtons(page, target);
+function denyButton(page, target, banned) {
+  const controls = quickButtons(page, target, banned);
   controls.querySelector(".trust")?.remove();
   return controls;
 }
@@ -122,7 +122,7 @@ function busiest(page, title, senders, traffic, describe) {
     [title, describe, "rest"],
     ["Requests", (s) => [count(s.requests), h("small.muted", percent(s.requests, total(traffic)))], "number"],
     ["Refused", (s) => count(s.refused), "number.minor"],
-    may("writer") && ["", (s) => denyButton(page, s.target), "actions"],
+    may("writer") && ["", (s) => denyButton(page, s.target, s.banned), "actions"],
   ], senders);
 }
 
@@ -141,7 +141,7 @@ function topClients(page, clients) {
     ["Client", (c) => address(c.client)],
     ["Country", (c) => country(c.country), "minor"],
     ["Refused", (c) => h("a.plain", { href: href("audit", { prefix: c.client }), title: "Show in the audit" }, count(c.refused)), "number"],
-    may("writer") && ["", (c) => quickButtons(page, c.client), "actions"],
+    may("writer") && ["", (c) => quickButtons(page, c.client, c.banned), "actions"],
   ], clients);
 }
 
