@@ -157,11 +157,11 @@ func conflictError(resp *ipfv1.UndoResponse) error {
 	if more := int(resp.GetTotalConflicts()) - len(items); more > 0 {
 		items = append(items, fmt.Sprint(more, " more"))
 	}
-	text := fmt.Sprintf("change %d was not undone, since later changes touched %s", resp.GetChange().GetIndex(), strings.Join(items, "; "))
+	sentences := []string{fmt.Sprintf("change %d was not undone, since later changes touched %s", resp.GetChange().GetIndex(), strings.Join(items, "; "))}
 	for _, e := range resp.GetLater()[:min(most, len(resp.GetLater()))] {
-		text += fmt.Sprintf(". Change %d is %s by %s", e.GetIndex(), e.GetAction(), cmp.Or(e.GetAuthor(), "the cluster"))
+		sentences = append(sentences, fmt.Sprintf("Change %d is %s by %s", e.GetIndex(), e.GetAction(), cmp.Or(e.GetAuthor(), "the cluster")))
 	}
-	return fsm.ErrConflict.Errorf("%s. A dry run shows more, and force overwrites them", text)
+	return fsm.ErrConflict.Errorf("%s. A dry run shows more, and force overwrites them", strings.Join(sentences, ". "))
 }
 
 // ListUndoable lists the latest changes that can be undone.
