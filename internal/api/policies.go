@@ -34,6 +34,9 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	if len(req.GetSettings()) == 0 {
 		return nil, errs.Invalid.Errorf("no setting given")
 	}
+	if err := policy.CheckSettings(req.GetSettings()); err != nil {
+		return nil, err
+	}
 	defaults := policy.DefaultPolicy(scope)
 	asked, err := defaults.With(req.GetSettings())
 	if err != nil {
@@ -61,6 +64,7 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	for _, name := range slices.Sorted(maps.Keys(change.GetSettings())) {
 		notes.onSetting(state.State, scope, name)
 	}
+	notes.onPageSettings(state.State, scope, change.GetSettings())
 	if scope.Route != "" {
 		notes.onRoutes(state.State, scope)
 	}

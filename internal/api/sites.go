@@ -41,6 +41,7 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	resp := describeChanges(changes)
 	var notes noteList
 	notes.onSiteChanges(after, file, changes, time.Now())
+	notes.onAdoption(before.State, changes)
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_ApplySites_{ApplySites: wire.SiteFile(file, req.GetPrune())}}
 	notes.onFormat(before, cmd)
 	resp.Notes = append(warnings, notes.list()...)
@@ -105,6 +106,7 @@ func describeChanges(changes []sitefile.Change) *ipfv1.ApplySitesResponse {
 			resp.Removed++
 		}
 		if len(resp.Changes) < maxChanges {
+			c.Old, c.New = policy.Abridge(c.What, c.Old), policy.Abridge(c.What, c.New)
 			resp.Changes = append(resp.Changes, &ipfv1.SiteChange{Op: string(c.Op), Scope: wire.Scope(c.Scope), List: c.List, What: c.What, Old: c.Old, New: c.New})
 		}
 	}

@@ -2,13 +2,18 @@ package cli
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -23,6 +28,7 @@ func (p *program) policySet() *cobra.Command {
 		Long:  "Change the settings that are given and keep the others. The scope is global\nunless --app is given.",
 		Example: `  ipfctl policy set --app intranet --default deny
   ipfctl policy set --retention 30d --deny-body generic
+  ipfctl policy set --deny-body page --contact help@example.com --page-template blocked.html
   ipfctl policy set --app shop --route '/admin/*' --mode observe`,
 		Args: exactArgs(),
 	}
@@ -32,7 +38,11 @@ func (p *program) policySet() *cobra.Command {
 	for _, s := range policy.Settings {
 		cmd.Flags().Var(&settingFlag{s, settings}, s.Name, s.Usage)
 		names = append(names, "--"+s.Name)
-		completeFlag(cmd, s.Name, oneOf(s.Choices...))
+		if s.Form == policy.Document {
+			completeFlag(cmd, s.Name, anyFile)
+		} else {
+			completeFlag(cmd, s.Name, oneOf(s.Choices...))
+		}
 	}
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -43,13 +53,36 @@ func (p *program) policySet() *cobra.Command {
 		if len(req.Settings) == 0 {
 			return usagef("nothing to change: give one or more of %s", strings.Join(names, ", "))
 		}
-		draft := policy.DefaultPolicy(policy.Scope{App: req.Scope.App, Route: req.Scope.Route})
-		if _, err := draft.With(req.Settings); err != nil {
+		for _, s := range policy.Settings {
+			if path, given := settings[s.Name]; given && s.Form == policy.Document && !strings.EqualFold(path, "none") {
+				if settings[s.Name], err = readDocument(path, cmd.InOrStdin()); err != nil {
+					return errs.Invalid.Errorf("--%s: %v", s.Name, err)
+				}
+			}
+		}
+		if err := policy.CheckSettings(settings); err != nil {
 			return err
 		}
 		return run(cmd, p, api.SetPolicy, req, func(resp *ipfv1.SetPolicyResponse) { p.showPolicy(resp.GetPolicy()) })
 	}
 	return cmd
+}
+
+// readDocument returns the text of a file that holds a setting's value.
+func readDocument(path string, stdin io.Reader) (string, error) {
+	const limit = 1 << 20 // far above what any setting takes, which then names its own limit
+	data, err := readInput(path, stdin, limit+1)
+	if err != nil {
+		return "", err
+	}
+	if len(data) > limit {
+		return "", fmt.Errorf("%s is far too large, at over %d MiB", path, limit>>20)
+	}
+	text, err := textfile.Decode(data)
+	if err == nil && strings.TrimSpace(text) == "" {
+		err = fmt.Errorf("%s is empty; to clear the setting, give none", path)
+	}
+	return text, err
 }
 
 // A settingFlag stores one setting among those given. Repeats make a list, which
@@ -61,6 +94,9 @@ type settingFlag struct {
 
 func (f *settingFlag) Set(value string) error {
 	if earlier, ok := f.given[f.Name]; ok && earlier != value {
+		if f.Form != policy.Words {
+			return errors.New("it takes one value, and was given twice")
+		}
 		value = earlier + "," + value
 	}
 	f.given[f.Name] = value
@@ -70,7 +106,12 @@ func (f *settingFlag) Set(value string) error {
 func (f *settingFlag) String() string { return f.given[f.Name] }
 
 // Type is what help shows after the flag's name.
-func (f *settingFlag) Type() string { return cmp.Or(strings.Join(f.Choices, "|"), "VALUE") }
+func (f *settingFlag) Type() string {
+	if f.Form == policy.Document {
+		return "FILE"
+	}
+	return cmp.Or(strings.Join(f.Choices, "|"), "VALUE")
+}
 
 func (p *program) policyShow() *cobra.Command {
 	cmd := &cobra.Command{
@@ -97,7 +138,7 @@ func (p *program) showPolicy(pol *ipfv1.Policy) {
 	rest := maps.Clone(pol.GetSettings())
 	for _, s := range policy.Settings {
 		if value, ok := rest[s.Name]; ok {
-			t.row(s.Name, value)
+			t.row(s.Name, policy.Abridge(s.Name, value))
 			delete(rest, s.Name)
 		}
 	}

@@ -20,7 +20,7 @@ func (x *transaction) setPolicy(p *ipfv1.Policy) error {
 	}
 	var settings []string
 	for _, name := range slices.Sorted(maps.Keys(p.GetSettings())) {
-		settings = append(settings, name+" "+p.GetSettings()[name])
+		settings = append(settings, name+" "+policy.Abridge(name, p.GetSettings()[name]))
 	}
 	x.setEvent("policy_set", wire.Scope(scope), strings.Join(settings, ", "))
 	return x.SetPolicy(scope, p.GetSettings())

@@ -26,6 +26,7 @@ var introducedIn = func() map[string]int {
 	formats := map[string]int{
 		exemptSubtree: 2, ruleForSet: 2,
 		"setting preflight": 2, "setting preflight check": 2, "setting preflight pass": 2,
+		"setting deny-body page": 2, "setting contact": 2, "setting page-template": 2,
 	}
 	for message, fields := range fieldsOfFormat2 {
 		for field := range strings.FieldsSeq(fields) {

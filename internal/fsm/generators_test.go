@@ -124,6 +124,7 @@ func drawSettings(t *rapid.T) map[string]string {
 		{"default", "deny"}, {"precedence", "deny-wins"}, {"precedence", "longest-prefix"}, {"retention", "90s"},
 		{"retention", "1500ms"}, {"exempt-paths", "none"}, {"exempt-paths", "/login,/a%2cb,/%2541"}, {"exempt-paths", "/%ff"}, {"exempt-paths", "/static/*"},
 		{"block-countries", "DE"}, {"deny-body", "empty"}, {"mode", "observe"}, {"mode", "loud"}, {"colour", "red"},
+		{"deny-body", "page"}, {"contact", "Ann, or Bo"}, {"page-template", "<p>\n{{.Address}}"}, {"page-template", "{{if"},
 	}...) {
 		settings[s[0]] = s[1]
 	}

@@ -61,7 +61,7 @@ type Filter struct {
 	passwords *basicauth.Checker
 	guesses   auth.Throttle
 
-	forwarderLog, observedLog, observedBanLog, badCheckLog *lograte.Throttle
+	forwarderLog, observedLog, observedBanLog, badCheckLog, templateLog *lograte.Throttle
 }
 
 // New returns a Filter.
@@ -69,7 +69,7 @@ func New(config Config) *Filter {
 	config.ClientIP = cmp.Or(config.ClientIP, &clientip.Resolver{})
 	config.Log = cmp.Or(config.Log, slog.Default())
 	f := &Filter{config: config, passwords: basicauth.New()}
-	f.forwarderLog, f.observedLog, f.observedBanLog, f.badCheckLog = f.NewLog(), f.NewLog(), f.NewLog(), f.NewLog()
+	f.forwarderLog, f.observedLog, f.observedBanLog, f.badCheckLog, f.templateLog = f.NewLog(), f.NewLog(), f.NewLog(), f.NewLog(), f.NewLog()
 	return f
 }
 
@@ -124,7 +124,7 @@ var stepBuffers = sync.Pool{New: func() any { return new([3]policy.Step) }}
 
 // Judge decides a request as of now: by its address, then its rate, then its
 // credentials, and records the outcome. With a well-formed request, a canonical
-// host and path, and no password to check, it allocates nothing.
+// host and path, and no password to check or page to write, it allocates nothing.
 func (f *Filter) Judge(req Request) Outcome { return f.JudgeInto(nil, &req) }
 
 // JudgeInto is [Filter.Judge], and also puts the verdict in entry, unless that is nil.
@@ -185,12 +185,15 @@ func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
 			return Outcome{Client: client, Refusal: UnknownApp(req.App)}
 		}
 	}
-	if app := state.AppFor(&query); app != nil {
+	app := state.AppFor(&query)
+	if app != nil {
 		record.App = app.Name
 	}
 	destination, refusal := f.decide(state, query, record)
 	if refusal.Status == 0 {
 		refusal = f.authenticate(req, destination.Logins, record)
+	} else if page := state.BlockPage(&query, app, record.Scope); page.On {
+		refusal = f.withPage(refusal, page, state, query, req.Headers.Values("Accept"))
 	}
 	if refusal.Status != 0 {
 		return Outcome{Client: client, Refusal: refusal}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/blockpage"
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
@@ -17,11 +18,14 @@ type Refusal struct {
 	Detail string // empty for no body
 	Cause  string // follows the detail, if set
 
-	retryAfter int  // seconds, if a later try may succeed
-	badCheck   bool // the proxy that asked is misconfigured
+	page       string // HTML, sent in place of the detail
+	retryAfter int    // seconds, if a later try may succeed
+	varies     bool   // Accept chose the body
+	badCheck   bool   // the proxy that asked is misconfigured
 }
 
 var (
+	accessDenied  = Refusal{Status: http.StatusForbidden, Detail: "Access denied"}
 	notReady      = Refusal{Status: http.StatusServiceUnavailable, Detail: "This node does not hold the rules yet", retryAfter: 1}
 	noPeer        = Refusal{Status: http.StatusInternalServerError, Detail: "The connection has no IP address"}
 	unauthorized  = Refusal{Status: http.StatusUnauthorized, Detail: "A user name and password are required"}
@@ -30,14 +34,16 @@ var (
 
 // TooManyRequests refuses a client over a rate limit, and tells it how long to wait.
 func TooManyRequests(wait time.Duration) Refusal {
-	seconds := int((wait + time.Second - 1) / time.Second)
-	return Refusal{Status: http.StatusTooManyRequests, Detail: "Too many requests", retryAfter: max(seconds, 1)}
+	return Refusal{Status: http.StatusTooManyRequests, Detail: "Too many requests", retryAfter: max(wholeSeconds(wait), 1)}
 }
 
+// wholeSeconds rounds up.
+func wholeSeconds(d time.Duration) int { return int((d + time.Second - 1) / time.Second) }
+
 func denial(step policy.Step) Refusal {
-	r := Refusal{Status: http.StatusForbidden}
-	if step.Policy.DenyBody != policy.BodyEmpty {
-		r.Detail = "Access denied"
+	r := accessDenied
+	if step.Policy.DenyBody == policy.BodyEmpty {
+		r.Detail = ""
 	}
 	if step.Policy.DenyBody == policy.BodyReason {
 		r.Cause = step.Reason()
@@ -65,8 +71,13 @@ func UnknownApp(name string) Refusal {
 func (r Refusal) Headers() iter.Seq2[string, string] {
 	return func(yield func(name, value string) bool) {
 		more := yield("Cache-Control", "no-store") && yield("X-Content-Type-Options", "nosniff")
-		if more && r.Detail != "" {
+		if more && r.page != "" {
+			more = yield("Content-Type", "text/html; charset=utf-8") && yield("Content-Security-Policy", blockpage.ContentSecurityPolicy)
+		} else if more && r.Detail != "" {
 			more = yield("Content-Type", "application/json")
+		}
+		if more && r.varies {
+			more = yield("Vary", "Accept")
 		}
 		if more && r.Status == http.StatusUnauthorized {
 			more = yield("WWW-Authenticate", `Basic realm="restricted", charset="UTF-8"`)
@@ -77,8 +88,11 @@ func (r Refusal) Headers() iter.Seq2[string, string] {
 	}
 }
 
-// AppendBody appends the body, which is {"detail":"..."} or nothing.
+// AppendBody appends the body, which is {"detail":"..."}, a page or nothing.
 func (r Refusal) AppendBody(b []byte) []byte {
+	if r.page != "" {
+		return append(b, r.page...)
+	}
 	if r.Detail == "" {
 		return b
 	}
@@ -87,6 +101,19 @@ func (r Refusal) AppendBody(b []byte) []byte {
 		b = appendEscaped(append(b, ": "...), r.Cause)
 	}
 	return append(b, `"}`...)
+}
+
+// AppendBodyLine appends the body as a header's value. A page's line breaks and other
+// control characters become spaces; JSON has none.
+func (r Refusal) AppendBodyLine(b []byte) []byte {
+	start := len(b)
+	b = r.AppendBody(b)
+	for i, c := range b[start : start+len(r.page)] {
+		if c < ' ' || c == 0x7f {
+			b[start+i] = ' '
+		}
+	}
+	return b
 }
 
 // appendEscaped appends s as the inside of a JSON string.

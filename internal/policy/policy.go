@@ -1,6 +1,10 @@
 package policy
 
-import "time"
+import (
+	"time"
+
+	"github.com/ipf-cluster/ipf/internal/blockpage"
+)
 
 // A Policy holds one scope's settings. Change it through [Policy.With].
 type Policy struct {
@@ -10,6 +14,8 @@ type Policy struct {
 	BlockCountries, AllowCountries []Country     // sorted; at most one list has any
 	ExemptPaths                    []string      // canonical: exact, or subtrees that end in /*
 	DenyBody                       DenyBody
+	Contact                        string              // for the block page
+	PageTemplate                   *blockpage.Template // nil for none
 	Mode                           Mode
 	Preflight                      Preflight
 
@@ -51,6 +57,7 @@ const (
 	BodyReason  DenyBody = "reason"
 	BodyGeneric DenyBody = "generic"
 	BodyEmpty   DenyBody = "empty"
+	BodyPage    DenyBody = "page" // see [State.BlockPage]
 )
 
 // Mode is whether a scope acts on its rules.

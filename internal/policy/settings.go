@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"maps"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/ipf-cluster/ipf/internal/blockpage"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
@@ -21,10 +23,24 @@ type Setting struct {
 	Usage        string
 	Choices      []string // every value, if there are only a few
 	ChoiceLabels map[string]string
+	Form         Form
 
 	Value func(*Policy) string // the setting as a policy has it
 	set   func(*Policy, string) error
+	// check, if set, is for new input only. It may change between versions, so the state
+	// machine never runs it.
+	check func(*Policy) error
 }
+
+// A Form says how a setting's value is typed and shown.
+type Form int
+
+// The forms.
+const (
+	Words    Form = iota // one, or several with commas between them
+	Line                 // free text
+	Document             // many lines: ipfctl reads it from a file, and lists abridge it
+)
 
 // none is the value of a setting that is switched off.
 const none = "none"
@@ -43,9 +59,13 @@ var Settings = []Setting{
 		func(p *Policy) *time.Duration { return &p.Retention }, parseOptionalDuration, formatOptionalDuration),
 	newSetting("exempt-paths", "Unfiltered paths", "paths that this scope never filters, such as /health or /static/*, separated by commas, or none",
 		func(p *Policy) *[]string { return &p.ExemptPaths }, parseExemptPaths, formatList),
-	enumSetting("deny-body", "What a denied client is told", "how much a 403 tells the client",
+	enumSetting("deny-body", "What a denied client is told", "how much a 403 tells the client; page shows browsers a page for 403 and 429",
 		func(p *Policy) *DenyBody { return &p.DenyBody },
-		choice(BodyReason, "The rule's reason"), choice(BodyGeneric, "Only that it is denied"), choice(BodyEmpty, "Nothing")),
+		choice(BodyReason, "The rule's reason"), choice(BodyGeneric, "Only that it is denied"), choice(BodyEmpty, "Nothing"), choice(BodyPage, "A block page")),
+	newSetting("contact", "Contact on the block page", "whom the block page tells visitors to ask: an e-mail address, a URL or a line of text, or none",
+		func(p *Policy) *string { return &p.Contact }, parseContact, formatContact).as(Line, nil),
+	newSetting("page-template", "Your own block page", "an HTML template in place of the built-in block page, or none",
+		func(p *Policy) **blockpage.Template { return &p.PageTemplate }, parsePageTemplate, formatPageTemplate).as(Document, checkPageTemplate),
 	enumSetting("mode", "Enforcement", "whether to refuse, only record what would be refused, or skip the scope",
 		func(p *Policy) *Mode { return &p.Mode }, choice(Enforce, "Enforce"), choice(Observe, "Only record"), choice(Off, "Off")),
 	enumSetting("preflight", "CORS preflights", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
@@ -66,11 +86,40 @@ var Settings = []Setting{
 		func(p *Policy) *BanScope { return &p.BanScope }, choice(BanInOwnScope, "Here"), choice(BanGlobally, "Everywhere")),
 }
 
-// Parse checks a value and returns its canonical form.
+// Parse checks a new value and returns its canonical form.
 func (s Setting) Parse(text string) (string, error) {
 	var p Policy
 	err := s.set(&p, text)
+	if err == nil && s.check != nil {
+		err = s.check(&p)
+	}
 	return s.Value(&p), err
+}
+
+// CheckSettings refuses new input that is not valid in any scope.
+func CheckSettings(values map[string]string) error {
+	p, err := new(Policy).With(values)
+	if err != nil {
+		return err
+	}
+	for _, s := range Settings {
+		if s.check == nil {
+			continue
+		}
+		if err := s.check(&p); err != nil {
+			return errs.Invalid.Errorf("%s: %v", s.Name, err)
+		}
+	}
+	return nil
+}
+
+// Abridge returns a setting's value for a table, a diff or the audit trail. A [Document]
+// becomes its size and the start of its hash.
+func Abridge(name, value string) string {
+	if value == none || !slices.ContainsFunc(Settings, func(s Setting) bool { return s.Name == name && s.Form == Document }) {
+		return value
+	}
+	return fmt.Sprintf("%d bytes (sha256 %.4x)", len(value), sha256.Sum256([]byte(value)))
 }
 
 // Values returns every setting by name. [Policy.With] reads them back.
@@ -113,6 +162,11 @@ func newSetting[T any](name, label, usage string, field func(*Policy) *T, read f
 			return err
 		},
 	}
+}
+
+func (s Setting) as(form Form, check func(*Policy) error) Setting {
+	s.Form, s.check = form, check
+	return s
 }
 
 type labelled[W ~string] struct {

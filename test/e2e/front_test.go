@@ -81,16 +81,23 @@ func writeTemp(t *testing.T, name, text string) (path string) {
 	return path
 }
 
-// send makes a request, byte for byte, from a loopback address.
-func (f front) send(from, request string) harness.Answer {
+// dial connects from a loopback address.
+func (f front) dial(from string) net.Conn {
 	f.t.Helper()
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(from)}}
 	c, err := dialer.Dial("tcp", f.addr)
 	if err != nil {
 		f.t.Fatal(err)
 	}
-	defer c.Close()
 	_ = c.SetDeadline(time.Now().Add(harness.Patience))
+	return c
+}
+
+// send makes a request, byte for byte.
+func (f front) send(from, request string) harness.Answer {
+	f.t.Helper()
+	c := f.dial(from)
+	defer c.Close()
 	_, _ = io.WriteString(c, request) // reading reports a failure
 	res, err := http.ReadResponse(bufio.NewReader(c), nil)
 	if err != nil {

@@ -38,6 +38,7 @@ type setting struct {
 	Usage        string            `json:"usage"`
 	Choices      []string          `json:"choices" doc:"Every value, if there are only a few."`
 	ChoiceLabels map[string]string `json:"choice_labels,omitempty"`
+	Multiline    bool              `json:"multiline,omitempty" doc:"Its value may have many lines."`
 }
 
 type action struct {
@@ -55,7 +56,7 @@ type settingList struct {
 func listSettings(*call, *none, *none) (*settingList, error) {
 	list := new(settingList)
 	for _, s := range policy.Settings {
-		list.Settings = append(list.Settings, setting{s.Name, s.Label, s.Usage, append([]string{}, s.Choices...), s.ChoiceLabels})
+		list.Settings = append(list.Settings, setting{s.Name, s.Label, s.Usage, append([]string{}, s.Choices...), s.ChoiceLabels, s.Form == policy.Document})
 	}
 	for _, a := range policy.ActionTable {
 		list.Actions = append(list.Actions, action{a.Action, ruleTypeOf(a.Action), a.Tone, a.Hint})

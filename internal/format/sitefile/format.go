@@ -138,13 +138,39 @@ func (w *writer) declaration(d Declaration, implied map[string]string) {
 	}
 	for _, setting := range policy.Settings {
 		if value := stated(setting.Name); value != "" && setting.Name != "default" {
-			words := []string{directiveFor(setting)}
-			for item := range strings.SplitSeq(value, ",") {
-				words = append(words, quote(item))
-			}
-			w.line(words...)
+			w.setting(setting, value)
 		}
 	}
+}
+
+func (w *writer) setting(s policy.Setting, value string) {
+	switch {
+	case strings.Contains(value, "\n"):
+		w.heredoc(directiveFor(s), value)
+	case s.Form == policy.Words:
+		words := []string{directiveFor(s)}
+		for item := range strings.SplitSeq(value, ",") {
+			words = append(words, quote(item))
+		}
+		w.line(words...)
+	default:
+		w.value(directiveFor(s), value)
+	}
+}
+
+// heredoc writes a directive whose value has several lines.
+func (w *writer) heredoc(directive, value string) {
+	marker := "END"
+	for i := 2; strings.Contains(value, marker); i++ {
+		marker = "END" + strconv.Itoa(i)
+	}
+	w.line(directive, "<<"+marker)
+	w.depth++
+	for line := range strings.SplitSeq(value, "\n") {
+		w.line(line)
+	}
+	w.line(marker)
+	w.depth--
 }
 
 // entries writes as many lines as it takes, each after start.

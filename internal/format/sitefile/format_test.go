@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -90,6 +91,11 @@ func randomEdit(t *rapid.T, s *policy.State, e *policy.Editor) error {
 		values := setting.Choices
 		if values == nil {
 			values = []string{"none", "36h", "7", "5/s", "100/10m", "de,fr", path(), path() + ",/b"}
+		}
+		if setting.Form == policy.Line {
+			values = []string{"none", "<<A", odd.Draw(t, "line")}
+		} else if setting.Form == policy.Document {
+			values = []string{"none", "<p>a, b", "<p>\n\n\t END\nEND2\n{{.Address}} " + strings.ReplaceAll(odd.Draw(t, "text"), "{", "")}
 		}
 		return e.SetPolicy(scope, map[string]string{setting.Name: pick(values...)})
 	case "rules":

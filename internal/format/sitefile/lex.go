@@ -1,6 +1,7 @@
 package sitefile
 
 import (
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -58,6 +59,8 @@ func (l *lexer) next() token {
 		t.kind = end
 	case r == '"':
 		l.quotedWord(&t)
+	case r == '<' && heredocStart.MatchString(l.rest):
+		l.heredoc(&t)
 	case strings.HasPrefix(l.rest, "{$"):
 		l.takeUntil(unicode.IsSpace)
 		l.markBroken(&t, "{$...} variables are not expanded; write the value")
@@ -100,6 +103,32 @@ func (l *lexer) quotedWord(t *token) {
 	}
 }
 
+var heredocStart = regexp.MustCompile(`^<<[A-Za-z0-9_-]+[ \t]*\n`)
+
+// heredoc reads a word of several lines, from <<MARKER to a line that has only MARKER. As
+// in a Caddyfile, the indentation of that line is taken off the others.
+func (l *lexer) heredoc(t *token) {
+	isNewline := func(r rune) bool { return r == '\n' }
+	marker := strings.TrimSpace(l.takeUntil(isNewline)[len("<<"):])
+	t.quoted = true
+	for lines := []string{}; l.rest != ""; {
+		l.take(1)
+		l.at = position{line: l.at.line + 1, column: 1}
+		line := l.takeUntil(isNewline)
+		if strings.TrimSpace(line) != marker {
+			lines = append(lines, line)
+			continue
+		}
+		indent, _, _ := strings.Cut(line, marker)
+		for i := range lines {
+			lines[i] = strings.TrimPrefix(lines[i], indent)
+		}
+		t.text = strings.Join(lines, "\n")
+		return
+	}
+	l.markBroken(t, "this heredoc does not end: want its marker again, on a line of its own")
+}
+
 func (l *lexer) markBroken(t *token, cause string) {
 	l.errorf(*t, "%s", cause)
 	t.broken = true
@@ -123,7 +152,7 @@ func quote(text string) string {
 	special := func(r rune) bool {
 		return endsWord(r) || textfile.IsBlank(r) || strings.ContainsRune(`#"`+otherQuotes, r)
 	}
-	if text != "" && !strings.ContainsFunc(text, special) {
+	if text != "" && !strings.ContainsFunc(text, special) && !strings.HasPrefix(text, "<<") {
 		return text
 	}
 	return `"` + escaper.Replace(text) + `"`

@@ -276,3 +276,20 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestHeredoc(t *testing.T) {
+	const text = "a {\n\tpage_template <<HTML \n\t\t<p style=\"a, b\"> # }\n\n\t\t  {{.Address}} HTML\n\t\tHTML\n\tcontact \"Ann, #4\"\n}\n"
+	f, _ := mustParse(t, text)
+	if got := f.Sites[0].Declared.Settings; got["page-template"] != "<p style=\"a, b\"> # }\n\n  {{.Address}} HTML" || got["contact"] != "Ann, #4" {
+		t.Errorf("got %q", got)
+	}
+	for old, want := range map[[2]string]string{
+		{"contact", "contacts"}: "f:7:2: unknown directive",
+		{".Address", ".Reason"}: `f:2:16: page_template: template: page:3:4: ".Reason" is no field`,
+		{"\t\tHTML\n", ""}:      "f:2:16: this heredoc does not end",
+	} {
+		if _, _, err := Parse("f", strings.Replace(text, old[0], old[1], 1)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}

@@ -102,7 +102,7 @@ func appendResponse(b []byte, r httpfilter.Refusal, options responseOptions) []b
 	b = append(append(b, ' '), http.StatusText(status)...)
 	field := func(name string) []byte { return append(append(append(b, "\r\n"...), name...), ": "...) }
 
-	body := r.AppendBody(make([]byte, 0, policy.MaxReasonLen+64)) // JSON, so it has no line breaks
+	body := r.AppendBody(make([]byte, 0, policy.MaxReasonLen+64))
 	b = strconv.AppendInt(field("Content-Length"), int64(len(body)), 10)
 	if r.Status != 0 {
 		for name, value := range r.Headers() {
@@ -113,7 +113,7 @@ func appendResponse(b []byte, r httpfilter.Refusal, options responseOptions) []b
 		b = strconv.AppendInt(field(headerStatus), int64(r.Status), 10)
 	}
 	if len(body) > 0 && options.only403 {
-		b = append(field(headerBody), body...)
+		b = r.AppendBodyLine(field(headerBody))
 	}
 	if options.closing {
 		b = append(field("Connection"), "close"...)

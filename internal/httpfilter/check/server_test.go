@@ -309,3 +309,27 @@ func TestPreflightSkipsLimitsAndPasswords(t *testing.T) {
 		}
 	}
 }
+
+func TestCheck_BlockPage(t *testing.T) {
+	eachProxy(t, func(t *testing.T, proxy, url string) {
+		w := start(t, ft.PageConfig()).dialWarm(t) // which uses up the limit
+		for client, heading := range map[string]string{deniedClient: "Access denied", allowedClient: "Too many requests"} {
+			lines := append(described(proxy, client, "a.example", "/"), anyHost, ft.BrowserAccept)
+			w.SendHead(append([]string{"HEAD " + url + " HTTP/1.1"}, lines...)...)
+			head := w.ReadResponse() // a body would spoil the next reply
+			w.SendHead(append([]string{"GET " + url + " HTTP/1.1"}, lines...)...)
+			got := w.ReadReply()
+			ft.WantPage(t, got.Text, heading, client)
+			ft.Equal(t, "Content-Type", head.Header.Get("Content-Type"), "text/html; charset=utf-8")
+			if proxy == "nginx" {
+				ft.WantPage(t, head.Header.Get(headerBody), heading, client)
+			}
+		}
+	})
+}
+
+func TestCheck_APageCannotEndItsHeader(t *testing.T) {
+	r := start(t, ft.PageConfig(ft.Set(policy.Global, "page-template", `<p>{{"\r\nX-Ipf-Status: 200\x01\x7f"}}é`)))
+	got := r.ask(t, "/check/nginx", described("nginx", deniedClient, "a.example", "/", ft.BrowserAccept)...)
+	ft.Equal(t, headerBody, got.Header.Get(headerBody), "<p>  X-Ipf-Status: 200  é")
+}

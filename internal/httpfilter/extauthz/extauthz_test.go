@@ -132,3 +132,16 @@ func TestAccessLog(t *testing.T) {
 	wantVerdict(t, service, &authv3.CheckRequest{}, http.StatusBadRequest, "source.address")
 	log.Want(t, `{"client":"127.0.0.1","status":400,"verdict":"rejected"}`)
 }
+
+func TestEnvoy_BlockPage(t *testing.T) {
+	client := start(t, ft.PageConfig())
+	testutil.Must(client.Check(t.Context(), envoyCall(false, "192.0.2.1", "/"))) // uses up the limit
+	for source, status := range map[string]int{"203.0.113.5": 403, "192.0.2.1": 429} {
+		for _, raw := range []bool{false, true} {
+			denied := testutil.Must(client.Check(t.Context(), envoyCall(raw, source, "/", ft.BrowserAccept))).GetDeniedResponse()
+			ft.Equal(t, "status", int(denied.GetStatus().GetCode()), status)
+			ft.WantPage(t, denied.GetBody(), source)
+			ft.Equal(t, "says that it is HTML", strings.Contains(denied.String(), "text/html"), true)
+		}
+	}
+}
