@@ -41,7 +41,7 @@ func TestTutorial(t *testing.T) {
 
 // onlyLooks matches the commands that a reader would repeat while a server starts
 // or a change spreads. Any other must work the first time.
-var onlyLooks = regexp.MustCompile(`^(curl|visit|ipf-node healthcheck|ipfctl (audit|check|cluster status))( |$)`)
+var onlyLooks = regexp.MustCompile(`^(curl|visit|ipf-node healthcheck|ipfctl (audit|check|why|cluster status))( |$)`)
 
 // A tutorialStep is a line of an "sh" block, whose output is not compared, or a
 // "$" line of a "console" block with the lines below it.
@@ -71,7 +71,7 @@ func tutorialSteps(t *testing.T, page string) (steps []tutorialStep) {
 // check compares a result with the page, where "..." stands for part of a line or,
 // alone on its line, for any number of lines.
 func (s tutorialStep) check(output, code string) error {
-	denied := code == "1" && strings.HasPrefix(s.command, "ipfctl check ")
+	denied := code == "1" && (strings.HasPrefix(s.command, "ipfctl check ") || strings.HasPrefix(s.command, "ipfctl why "))
 	if code != "0" && !denied {
 		return fmt.Errorf("exit code %s:\n%s", code, output)
 	}

@@ -77,7 +77,7 @@ func (p *Patch) settings() (all []Difference) {
 		case f.Name == existence, strings.HasPrefix(f.Name, userPrefix):
 			d.Old, d.New = "", ""
 		case isSetting:
-			d.Op, d.Old, d.New = sitefile.Updated, cmp.Or(d.Old, value), cmp.Or(d.New, value)
+			d.Op, d.Old, d.New = sitefile.Updated, policy.Abridge(f.Name, cmp.Or(d.Old, value)), policy.Abridge(f.Name, cmp.Or(d.New, value))
 		}
 		all = append(all, d)
 	}
