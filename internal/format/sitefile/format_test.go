@@ -92,9 +92,11 @@ func randomEdit(t *rapid.T, s *policy.State, e *policy.Editor) error {
 		if values == nil {
 			values = []string{"none", "36h", "7", "5/s", "100/10m", "de,fr", path(), path() + ",/b"}
 		}
-		if setting.Form == policy.Line {
+		switch setting.Form {
+		case policy.Words:
+		case policy.Line:
 			values = []string{"none", "<<A", odd.Draw(t, "line")}
-		} else if setting.Form == policy.Document {
+		case policy.Document:
 			values = []string{"none", "<p>a, b", "<p>\n\n\t END\nEND2\n{{.Address}} " + strings.ReplaceAll(odd.Draw(t, "text"), "{", "")}
 		}
 		return e.SetPolicy(scope, map[string]string{setting.Name: pick(values...)})
