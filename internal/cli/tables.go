@@ -5,9 +5,9 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
-	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,18 +15,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ipf-cluster/ipf/internal/format/geo"
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
+	"github.com/ipf-cluster/ipf/internal/importer"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-const (
-	// tableBatch is how many prefixes go in one message.
-	tableBatch = 10_000
-	// tableTimeout is for sending and replicating the largest table.
-	tableTimeout = 5 * time.Minute
-)
+// tableTimeout is for sending and replicating the largest table.
+const tableTimeout = 5 * time.Minute
 
 // A labelTable is what differs between the commands for countries and for ASNs.
 type labelTable[L comparable] struct {
@@ -35,7 +31,7 @@ type labelTable[L comparable] struct {
 	feed                   *ipfv1.Feed
 
 	read   func(context.Context, io.Reader) (*geo.Database[L], error)
-	upload func(context.Context, *geo.Database[L], *ipfv1.GeoIP) (*ipfv1.GeoIP, error)
+	upload func(_ context.Context, _ *geo.Database[L], name string) (*ipfv1.GeoIP, error)
 	status func(context.Context) (tableStatus, error)
 }
 
@@ -134,7 +130,7 @@ func (t labelTable[L]) loadFile(ctx context.Context, path string, in io.Reader) 
 	} else if err != nil {
 		return nil, errs.Invalid.Errorf("%s: %v", path, err)
 	}
-	return t.upload(ctx, db, &ipfv1.GeoIP{Origin: strings.ToValidUTF8(filepath.Base(path), "?"), DatabaseType: db.Type, BuiltAt: wire.Timestamp(db.Built)})
+	return t.upload(ctx, db, filepath.Base(path))
 }
 
 func (t labelTable[L]) download(ctx context.Context, p *program, source *sourceFlags, url string) (*ipfv1.GeoIP, error) {
@@ -155,45 +151,14 @@ func (t labelTable[L]) download(ctx context.Context, p *program, source *sourceF
 	return resp.GetInfo(), err
 }
 
-// batches splits a table into parts, each with its prefixes by label. A retry sends the
-// same messages again, so their order need not be fixed.
-func batches[L comparable](db *geo.Database[L]) iter.Seq[map[L][]string] {
-	return func(yield func(map[L][]string) bool) {
-		batch, n := map[L][]string{}, 0
-		for prefix, label := range db.Table.All() {
-			batch[label] = append(batch[label], prefix.String())
-			if n++; n%tableBatch == 0 || n == db.Table.Len() {
-				if !yield(batch) {
-					return
-				}
-				batch = map[L][]string{}
-			}
-		}
-	}
-}
-
-func (p *program) uploadCountries(ctx context.Context, db *geo.Database[policy.Country], info *ipfv1.GeoIP) (*ipfv1.GeoIP, error) {
-	messages := []*ipfv1.LoadGeoIPRequest{{RequestId: rand.Text(), Info: info}}
-	for batch := range batches(db) {
-		m := new(ipfv1.LoadGeoIPRequest)
-		for country, prefixes := range batch {
-			m.Countries = append(m.Countries, &ipfv1.CountryPrefixes{Country: country.String(), Prefixes: prefixes})
-		}
-		messages = append(messages, m)
-	}
+func (p *program) uploadCountries(ctx context.Context, db *geo.Database[policy.Country], name string) (*ipfv1.GeoIP, error) {
+	messages := slices.Collect(importer.Countries(db, name, rand.Text()))
 	resp, err := upload(ctx, p, tableTimeout, true, api.LoadGeoIP, messages)
 	return resp.GetInfo(), err
 }
 
-func (p *program) uploadASNs(ctx context.Context, db *geo.Database[policy.ASN], info *ipfv1.GeoIP) (*ipfv1.GeoIP, error) {
-	messages := []*ipfv1.LoadASNsRequest{{RequestId: rand.Text(), Info: info}}
-	for batch := range batches(db) {
-		m := new(ipfv1.LoadASNsRequest)
-		for asn, prefixes := range batch {
-			m.Systems = append(m.Systems, &ipfv1.ASPrefixes{Asn: uint32(asn), AsName: db.Names[asn], Prefixes: prefixes})
-		}
-		messages = append(messages, m)
-	}
+func (p *program) uploadASNs(ctx context.Context, db *geo.Database[policy.ASN], name string) (*ipfv1.GeoIP, error) {
+	messages := slices.Collect(importer.ASNs(db, name, rand.Text()))
 	resp, err := upload(ctx, p, tableTimeout, true, api.LoadASNs, messages)
 	p.printNotes(resp.GetNotes(), false)
 	return resp.GetInfo(), err
