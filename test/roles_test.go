@@ -34,12 +34,13 @@ var leastRoles = map[string]string{
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip
 		GET/audit GET/stats GET/cluster GET/openapi.json POST/session GET/session DELETE/session`,
 	"writer": `ImportRules RefreshFeed Ban AddRules DeleteRules SetPolicy CreateApp UpdateApp DeleteApp CreateRoute UpdateRoute DeleteRoute
-		ApplySites DumpSites CreateList UpdateList DeleteList POST/lists PATCH/lists/{name} DELETE/lists/{name}
+		POST/import ApplySites DumpSites CreateList UpdateList DeleteList POST/lists PATCH/lists/{name} DELETE/lists/{name}
 		PreviewRules EditRule Unban Undo POST/ip-rules/preview PATCH/ip-rules/{id} POST/unban POST/undo
 		POST/ip-rules DELETE/ip-rules/{id} POST/ip-rules/bulk-delete PATCH/policy POST/apps PATCH/apps/{name} DELETE/apps/{name}
 		POST/apps/{name}/routes PATCH/apps/{name}/routes DELETE/apps/{name}/routes POST/feeds/{name}/refresh`,
 	"admin": `VerifyCluster RemoveMember TransferLeader Backup Restore AddFeed DeleteFeed LoadGeoIP CreateToken ListTokens RevokeToken
 		AddWebhook TestWebhook DeleteWebhook POST/webhooks POST/webhooks/{name}/test DELETE/webhooks/{name}
+		PUT/geoip PUT/asn GET/backup
 		UpdateFeed LoadASNs PATCH/feeds/{name} POST/feeds DELETE/feeds/{name} GET/tokens POST/tokens DELETE/tokens/{name}`,
 }
 

@@ -12,11 +12,12 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ipf-cluster/ipf/internal/format/export"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 const (
-	// maxExports is how many exports a node works on at once. More wait their turn.
+	// maxExports is how many exports and backups a node works on at once. More wait their turn.
 	maxExports = 8
 	// stallTimeout is how long a caller may take over each part of an export.
 	stallTimeout = 30 * time.Second
@@ -37,18 +38,11 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 	if err != nil {
 		return nil, err
 	}
-	select {
-	case c.exports <- struct{}{}:
-		defer func() { <-c.exports }()
-	case <-c.ctx.Done():
-		return nil, status.Errorf(codes.Unavailable, "the node is busy with %d other exports", maxExports)
-	}
-	// Any read brings the node's state up to date, or says that it could not.
-	read, err := c.service.GetPolicy(c.ctx, &ipfv1.GetPolicyRequest{Scope: q.message()})
+	state, done, err := c.startDownload(q.scope)
 	if err != nil {
 		return nil, err
 	}
-	state := c.service.Node.State()
+	defer done()
 	e, err := export.New(state.State, options, time.Now())
 	if err != nil {
 		return nil, err
@@ -62,10 +56,8 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 	}
 	etag := fmt.Sprintf(`"%x"`, digest.Sum(nil)[:16])
 
-	c.markStale(read.GetStale())
 	header := c.w.Header()
 	header.Set("ETag", etag)
-	header.Set(headerIndex, strconv.FormatUint(state.Index, 10))
 	for _, note := range e.Notes() {
 		header.Add(headerNote, note)
 	}
@@ -79,6 +71,27 @@ func exportRules(c *call, q *exportQuery, _ *none) (*download, error) {
 		_, _ = e.WriteTo(deadlineWriter{c.w}) // fails only if the caller has gone
 	}
 	return nil, nil
+}
+
+// startDownload takes a slot, which done frees, and returns the state to write from. It
+// fails if the scope does not exist.
+func (c *call) startDownload(of scope) (state *fsm.State, done func(), _ error) {
+	select {
+	case c.exports <- struct{}{}:
+		done = func() { <-c.exports }
+	case <-c.ctx.Done():
+		return nil, nil, status.Errorf(codes.Unavailable, "the node is busy with %d other exports", maxExports)
+	}
+	// Any read brings the node's state up to date, or says that it could not.
+	read, err := c.service.GetPolicy(c.ctx, &ipfv1.GetPolicyRequest{Scope: of.message()})
+	if err != nil {
+		done()
+		return nil, nil, err
+	}
+	state = c.service.Node.State()
+	c.markStale(read.GetStale())
+	c.w.Header().Set(headerIndex, strconv.FormatUint(state.Index, 10))
+	return state, done, nil
 }
 
 // matchesETag compares weakly, since a proxy that compresses weakens the tag.

@@ -15,6 +15,10 @@ import (
 // A jsonObject is an object of the OpenAPI document.
 type jsonObject map[string]any
 
+const binaryType = "application/octet-stream"
+
+var binaryContent = jsonObject{binaryType: jsonObject{"schema": jsonObject{"type": "string", "format": "binary"}}}
+
 // describe builds the OpenAPI document from the routes and their Go types.
 func describe(*call, *none, *none) (*jsonObject, error) {
 	all := schemas{}
@@ -70,12 +74,16 @@ func (s schemas) operation(r route) jsonObject {
 		success["content"] = jsonObject{"text/plain": text, "text/csv": text, "application/json": jsonObject{"schema": jsonObject{}}}
 		responses[strconv.Itoa(http.StatusNotModified)] = jsonObject{"description": "The content has that ETag."}
 		header("If-None-Match", "The ETag of an earlier answer, from any node.")
+	case reflect.TypeFor[archive]():
+		success["content"] = binaryContent
 	default:
 		success["content"] = s.content(r.response)
 	}
 
 	out := jsonObject{"operationId": r.name, "summary": r.summary, "parameters": parameters, "responses": responses}
-	if r.body != reflect.TypeFor[none]() {
+	if r.body == reflect.TypeFor[file]() {
+		out["requestBody"] = jsonObject{"required": true, "content": binaryContent}
+	} else if r.body != reflect.TypeFor[none]() {
 		out["requestBody"] = jsonObject{"required": true, "content": s.content(r.body)}
 	}
 	if r.rpc == public {
@@ -113,7 +121,7 @@ func (s schemas) ofType(t reflect.Type) jsonObject {
 		return jsonObject{"type": "string"}
 	case reflect.Bool:
 		return jsonObject{"type": "boolean"}
-	case reflect.Uint32, reflect.Uint64:
+	case reflect.Int, reflect.Uint32, reflect.Uint64:
 		return jsonObject{"type": "integer", "format": "int64", "minimum": 0}
 	case reflect.Slice:
 		return jsonObject{"type": "array", "items": s.ofType(t.Elem())}

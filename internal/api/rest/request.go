@@ -133,6 +133,9 @@ func refuseUnknown[V any](what string, given map[string]V, known []string) error
 // readBody fills a struct or a message from the body. It ignores Content-Type,
 // which "curl -d" gets wrong.
 func (c *call) readBody(into any) error {
+	if _, ok := into.(*file); ok {
+		return nil // it is read as it arrives
+	}
 	limit := int64(maxBody)
 	if c.route.rpc == public {
 		limit = maxPublicBody

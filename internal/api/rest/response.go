@@ -18,7 +18,7 @@ func (c *call) writeResponse(response any) error {
 	case *none:
 		c.w.WriteHeader(c.route.status)
 		return nil
-	case *download:
+	case *download, *archive:
 		return nil // already sent
 	case proto.Message:
 		if read, ok := a.(interface{ GetStale() bool }); ok {
@@ -53,8 +53,17 @@ func writeJSON(w http.ResponseWriter, status int, v any) error {
 
 // A problem is the body of every error.
 type problem struct {
-	Detail string `json:"detail"`
+	Detail   string   `json:"detail"`
+	Warnings []string `json:"warnings,omitempty" doc:"What else is wrong with a list that was refused."`
 }
+
+// A warnedError comes with the warnings that explain it.
+type warnedError struct {
+	error
+	warnings []string
+}
+
+func (e *warnedError) Unwrap() error { return e.error }
 
 // An httpError has no counterpart in gRPC.
 type httpError struct {
@@ -99,5 +108,9 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 		w.Header().Set(headerOutcome, outcome)
 		w.Header().Set("Retry-After", "1")
 	}
-	_ = writeJSON(w, status, problem{detail}) // a string always encodes
+	answer := problem{Detail: detail}
+	if e, ok := errors.AsType[*warnedError](err); ok {
+		answer.Warnings = e.warnings
+	}
+	_ = writeJSON(w, status, answer) // strings always encode
 }

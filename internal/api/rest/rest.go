@@ -40,12 +40,13 @@ type server struct {
 	service  *api.Service
 	sessions sessions
 	origins  http.CrossOriginProtection
-	exports  chan struct{} // a slot for each export under way
+	exports  chan struct{} // a slot for each export or backup under way
+	uploads  chan struct{} // and for each file that is being read
 }
 
 // Handler serves every path under [Prefix].
 func Handler(service *api.Service) http.Handler {
-	s := &server{service: service, exports: make(chan struct{}, maxExports)}
+	s := &server{service: service, exports: make(chan struct{}, maxExports), uploads: make(chan struct{}, maxUploads)}
 	resources := map[string]map[string]route{}
 	for _, r := range routes() {
 		if resources[r.path] == nil {
@@ -82,7 +83,7 @@ func (s *server) resource(methods map[string]route) http.HandlerFunc {
 			writeError(w, r, &httpError{http.StatusMethodNotAllowed, "this path takes only " + allow})
 			return
 		}
-		ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
+		ctx, cancel := context.WithTimeout(r.Context(), route.timeout)
 		defer cancel()
 		c := &call{server: s, route: route, ctx: ctx, w: w, r: r, requestID: r.Header.Get(headerIdempotency)}
 		err := c.authorize()
@@ -134,13 +135,14 @@ type none struct{}
 // An operation is what a route does, with the types that describe it.
 type operation struct {
 	params, body, response reflect.Type
+	timeout                time.Duration
 	serve                  func(*call) error
 }
 
 // op makes an operation of f. P is a struct of the path's and the query's
 // parameters; the body B and the response A are structs or protobuf messages.
 func op[P, B, A any](f func(*call, *P, *B) (*A, error)) operation {
-	return operation{reflect.TypeFor[P](), reflect.TypeFor[B](), reflect.TypeFor[A](), func(c *call) error {
+	return operation{reflect.TypeFor[P](), reflect.TypeFor[B](), reflect.TypeFor[A](), callTimeout, func(c *call) error {
 		params, body := new(P), new(B)
 		if err := c.readParams(params); err != nil {
 			return err

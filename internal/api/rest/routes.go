@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"github.com/ipf-cluster/ipf/internal/api"
+	"github.com/ipf-cluster/ipf/internal/format/geo"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -25,8 +26,8 @@ const (
 
 func routes() []route {
 	const (
-		get, post, patch, del = http.MethodGet, http.MethodPost, http.MethodPatch, http.MethodDelete
-		ok, created, empty    = http.StatusOK, http.StatusCreated, http.StatusNoContent
+		get, post, put, patch, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete
+		ok, created, empty         = http.StatusOK, http.StatusCreated, http.StatusNoContent
 	)
 	rpc := func(name string) string { return "/" + ipfv1.ManagementService_ServiceDesc.ServiceName + "/" + name }
 	return []route{
@@ -43,6 +44,7 @@ func routes() []route {
 		{get, "/undo", "listUndoable", rpc("ListUndoable"), ok, "List the latest changes that can be undone", op(listUndoable)},
 		{post, "/undo", "undo", rpc("Undo"), ok, "Reverse a change", op(undo)},
 		{get, "/export", "exportRules", rpc("ExportRules"), ok, "Write a scope for a firewall, a proxy or an import", op(exportRules)},
+		{post, "/import", "importRules", rpc("ImportRules"), ok, "Add the entries of a list, all or none", upload(maxImport, importRules)},
 
 		{get, "/policy", "getPolicy", rpc("GetPolicy"), ok, "Get a scope's settings", op(getPolicy)},
 		{patch, "/policy", "setPolicy", rpc("SetPolicy"), ok, "Change some of a scope's settings", op(setPolicy)},
@@ -70,11 +72,14 @@ func routes() []route {
 		{post, "/feeds/{name}/refresh", "refreshFeed", rpc("RefreshFeed"), ok, "Download a feed now", op(refreshFeed)},
 		{del, "/feeds/{name}", "deleteFeed", rpc("DeleteFeed"), ok, "Delete a feed and its rules", op(deleteFeed)},
 		{get, "/geoip", "getGeoIP", rpc("GetGeoIP"), ok, "Describe the country table", direct((*api.Service).GetGeoIP)},
+		{put, "/geoip", "loadGeoIP", rpc("LoadGeoIP"), ok, "Replace the country table with a database's", upload(geo.MaxSize, loadGeoIP)},
 		{get, "/asn", "getASNs", rpc("GetASNs"), ok, "Describe the ASN table", direct((*api.Service).GetASNs)},
+		{put, "/asn", "loadASNs", rpc("LoadASNs"), ok, "Replace the ASN table with a database's", upload(geo.MaxSize, loadASNs)},
 
 		{get, "/audit", "listAudit", rpc("ListAudit"), ok, "List changes and refused requests, newest first", op(listAudit)},
 		{get, "/stats", "getStats", rpc("GetStats"), ok, "Sum the traffic of all nodes", op(getStats)},
 		{get, "/cluster", "getCluster", rpc("GetClusterStatus"), ok, "Describe each node", direct((*api.Service).GetClusterStatus)},
+		{get, "/backup", "backup", rpc("Backup"), ok, "Download the cluster's whole state", op(backup)},
 
 		{get, "/watch", "watch", rpc("Watch"), ok, "List the changes after an index, or wait for the next", op(watch)},
 		{get, "/webhooks", "listWebhooks", rpc("ListWebhooks"), ok, "List webhooks", direct((*api.Service).ListWebhooks)},

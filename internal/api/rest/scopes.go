@@ -8,6 +8,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
+	"github.com/ipf-cluster/ipf/internal/format/geo"
+	"github.com/ipf-cluster/ipf/internal/format/iplist"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -51,10 +53,14 @@ type action struct {
 type settingList struct {
 	Settings []setting `json:"settings"`
 	Actions  []action  `json:"actions" doc:"What a rule can do."`
+
+	ListFormats      []string `json:"list_formats" doc:"What an import or a feed reads."`
+	MaxImportBytes   int      `json:"max_import_bytes"`
+	MaxDatabaseBytes int      `json:"max_database_bytes"`
 }
 
 func listSettings(*call, *none, *none) (*settingList, error) {
-	list := new(settingList)
+	list := &settingList{ListFormats: iplist.Formats, MaxImportBytes: maxImport, MaxDatabaseBytes: geo.MaxSize}
 	for _, s := range policy.Settings {
 		list.Settings = append(list.Settings, setting{s.Name, s.Label, s.Usage, append([]string{}, s.Choices...), s.ChoiceLabels, s.Form == policy.Document})
 	}
