@@ -22,7 +22,11 @@ func (s *Service) CreateApp(ctx context.Context, req *ipfv1.CreateAppRequest) (*
 	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_CreateApp{CreateApp: wire.App(&app)}}); err != nil {
 		return nil, err
 	}
-	return &ipfv1.CreateAppResponse{App: wire.App(&app)}, nil
+	state := s.state()
+	if created := state.App(app.Name); created != nil {
+		return &ipfv1.CreateAppResponse{App: describeApp(state, created)}, nil
+	}
+	return &ipfv1.CreateAppResponse{App: wire.App(&app)}, nil // deleted since the write
 }
 
 // GetApp returns an application with its routes.
@@ -156,6 +160,7 @@ func parseRoute(r *ipfv1.Route) (*ipfv1.Route, error) {
 func describeApp(state *fsm.State, app *policy.App) *ipfv1.App {
 	out := wire.App(app)
 	out.Users = app.Users.Names()
+	out.Access, out.PolicySummary = describeAccess(state.State, policy.Scope{App: app.Name}, app.Users)
 	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name}))
 	for i := range app.Routes {
 		out.Routes = append(out.Routes, describeRoute(state, app, &app.Routes[i]))
@@ -167,6 +172,11 @@ func describeRoute(state *fsm.State, app *policy.App, route *policy.Route) *ipfv
 	out := wire.Route(app.Name, route)
 	out.Notes = escapeNotes(state.State, app, route)
 	out.Users = route.Users.Names()
-	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name, Route: route.Pattern}))
+	scope, users := policy.Scope{App: app.Name, Route: route.Pattern}, route.Users
+	if len(users) == 0 {
+		users = app.Users
+	}
+	out.RuleCount = uint32(state.ScopeRuleCount(scope))
+	out.Access, out.PolicySummary = describeAccess(state.State, scope, users)
 	return out
 }

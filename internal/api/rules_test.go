@@ -161,7 +161,7 @@ func TestUpdateAppChangesOnlyTheNamedFields(t *testing.T) {
 			UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{field}},
 		})
 	}
-	want := &ipfv1.App{Name: "shop", Hosts: []string{"shop.test"}, Upstream: "http://localhost:1"}
+	want := &ipfv1.App{Name: "shop", Hosts: []string{"shop.test"}, Upstream: "http://localhost:1", Access: accessOpen}
 	if got := must(update("upstream")).GetApp(); !proto.Equal(got, want) {
 		t.Errorf("app = %v, want %v", got, want)
 	}

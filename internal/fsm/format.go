@@ -39,6 +39,7 @@ var introducedIn = func() map[string]int {
 // fieldsOfFormat2 has the new protobuf fields of each message.
 var fieldsOfFormat2 = map[string]string{
 	"ASNs":                     "info prefixes numbers names",
+	"App":                      "access policy_summary",
 	"Command":                  "by_admin edit_list delete_list resolve_hosts load_asns update_feed set_proxy_lists undo edit_rule add_webhook delete_webhook test_webhook set_delivery notice",
 	"Command.AddRules":         "sets",
 	"Command.ApplySites":       "lists",
@@ -60,7 +61,7 @@ var fieldsOfFormat2 = map[string]string{
 	"Host":                     "name addresses error failing_since state",
 	"ProxyLists":               "node lists",
 	"Result":                   "removed undone conflicts",
-	"Route":                    "notes",
+	"Route":                    "notes access policy_summary",
 	"Rule":                     "as_name",
 	"SnapshotRecord":           "asns list proxy_lists patch webhook conditions",
 	"SnapshotRecord.ListPart":  "name from_file source members hosts",

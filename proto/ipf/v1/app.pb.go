@@ -38,7 +38,12 @@ type App struct {
 	// Output only. Routes' rules are not counted.
 	RuleCount uint32 `protobuf:"varint,6,opt,name=rule_count,json=ruleCount,proto3" json:"rule_count,omitempty"`
 	// Output only. Who may pass basic authentication; none means that there is none.
-	Users         []string `protobuf:"bytes,7,rep,name=users,proto3" json:"users,omitempty"`
+	Users []string `protobuf:"bytes,7,rep,name=users,proto3" json:"users,omitempty"`
+	// Output only. Who gets in, by the strictest guard of this scope and those around
+	// it: "allowlist", "password", "countries" (only some) or "open".
+	Access string `protobuf:"bytes,8,opt,name=access,proto3" json:"access,omitempty"`
+	// Output only. Its policy in a line, for people. Empty if that holds nobody back.
+	PolicySummary string `protobuf:"bytes,9,opt,name=policy_summary,json=policySummary,proto3" json:"policy_summary,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -122,6 +127,20 @@ func (x *App) GetUsers() []string {
 	return nil
 }
 
+func (x *App) GetAccess() string {
+	if x != nil {
+		return x.Access
+	}
+	return ""
+}
+
+func (x *App) GetPolicySummary() string {
+	if x != nil {
+		return x.PolicySummary
+	}
+	return ""
+}
+
 // Route is a scope within an application.
 type Route struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -135,7 +154,10 @@ type Route struct {
 	// Output only. If there are any, they replace the application's.
 	Users []string `protobuf:"bytes,5,rep,name=users,proto3" json:"users,omitempty"`
 	// Output only. Advice for people: the guards of wider routes that this one escapes.
-	Notes         []string `protobuf:"bytes,6,rep,name=notes,proto3" json:"notes,omitempty"`
+	Notes []string `protobuf:"bytes,6,rep,name=notes,proto3" json:"notes,omitempty"`
+	// Output only. As in App.
+	Access        string `protobuf:"bytes,7,opt,name=access,proto3" json:"access,omitempty"`
+	PolicySummary string `protobuf:"bytes,8,opt,name=policy_summary,json=policySummary,proto3" json:"policy_summary,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -210,6 +232,20 @@ func (x *Route) GetNotes() []string {
 		return x.Notes
 	}
 	return nil
+}
+
+func (x *Route) GetAccess() string {
+	if x != nil {
+		return x.Access
+	}
+	return ""
+}
+
+func (x *Route) GetPolicySummary() string {
+	if x != nil {
+		return x.PolicySummary
+	}
+	return ""
 }
 
 type CreateAppRequest struct {
@@ -1049,7 +1085,7 @@ var File_ipf_v1_app_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_app_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/app.proto\x12\x06ipf.v1\x1a google/protobuf/field_mask.proto\"\xc8\x01\n" +
+	"\x10ipf/v1/app.proto\x12\x06ipf.v1\x1a google/protobuf/field_mask.proto\"\x87\x02\n" +
 	"\x03App\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05hosts\x18\x02 \x03(\tR\x05hosts\x12\x1f\n" +
@@ -1059,7 +1095,9 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\x06routes\x18\x05 \x03(\v2\r.ipf.v1.RouteR\x06routes\x12\x1d\n" +
 	"\n" +
 	"rule_count\x18\x06 \x01(\rR\truleCount\x12\x14\n" +
-	"\x05users\x18\a \x03(\tR\x05users\"\x9a\x01\n" +
+	"\x05users\x18\a \x03(\tR\x05users\x12\x16\n" +
+	"\x06access\x18\b \x01(\tR\x06access\x12%\n" +
+	"\x0epolicy_summary\x18\t \x01(\tR\rpolicySummary\"\xd9\x01\n" +
 	"\x05Route\x12\x10\n" +
 	"\x03app\x18\x01 \x01(\tR\x03app\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\tR\apattern\x12\x1a\n" +
@@ -1067,7 +1105,9 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\n" +
 	"rule_count\x18\x04 \x01(\rR\truleCount\x12\x14\n" +
 	"\x05users\x18\x05 \x03(\tR\x05users\x12\x14\n" +
-	"\x05notes\x18\x06 \x03(\tR\x05notes\"P\n" +
+	"\x05notes\x18\x06 \x03(\tR\x05notes\x12\x16\n" +
+	"\x06access\x18\a \x01(\tR\x06access\x12%\n" +
+	"\x0epolicy_summary\x18\b \x01(\tR\rpolicySummary\"P\n" +
 	"\x10CreateAppRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x1d\n" +
