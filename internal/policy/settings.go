@@ -47,7 +47,7 @@ const none = "none"
 
 // Settings lists every setting, in the order for showing them.
 var Settings = []Setting{
-	enumSetting("default", "Clients that no rule covers", "what happens to a client that no rule covers",
+	enumSetting("default", "Everyone else", "what happens to a client that no rule covers",
 		func(p *Policy) *Action { return &p.Default }, choice(Allow, "Allow them"), choice(Deny, "Deny them (an allowlist)")),
 	enumSetting("precedence", "When an allow and a deny overlap", "which of a covering allow and deny decides",
 		func(p *Policy) *Precedence { return &p.Precedence }, choice(LongestPrefix, "The narrower rule wins"), choice(DenyWins, "The deny wins")),
@@ -83,7 +83,7 @@ var Settings = []Setting{
 	newSetting("ban-max", "Longest ban", "length at which repeated bans stop doubling",
 		func(p *Policy) *time.Duration { return &p.BanMax }, parse.Duration, parse.FormatDuration),
 	enumSetting("ban-scope", "Where a ban applies", "where a ban lands: in this scope (a route's in its application) or the global one",
-		func(p *Policy) *BanScope { return &p.BanScope }, choice(BanInOwnScope, "Here"), choice(BanGlobally, "Everywhere")),
+		func(p *Policy) *BanScope { return &p.BanScope }, choice(BanInOwnScope, "In this scope"), choice(BanGlobally, "Everywhere")),
 }
 
 // Parse checks a new value and returns its canonical form.

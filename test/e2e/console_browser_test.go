@@ -6,11 +6,13 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 
+	cdpbrowser "github.com/chromedp/cdproto/browser"
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/chromedp"
 
@@ -55,7 +57,7 @@ func startBrowser(t *testing.T, home string) *browser {
 	})
 	watchers.Go(func() {
 		for r, err := range requests {
-			if err == nil && !strings.HasPrefix(r.Request.URL, home) {
+			if err == nil && !strings.HasPrefix(strings.TrimPrefix(r.Request.URL, "blob:"), home) {
 				t.Errorf("the page requested %s", r.Request.URL)
 			}
 		}
@@ -125,6 +127,41 @@ func (b *browser) enter(pairs ...string) {
 			["input", "change"].every((type) => field.dispatchEvent(new Event(type, {bubbles: true}))))(
 			[...document.getElementsByName(%q)].at(-1), %q)`, pair[0], pair[1])
 	}
+}
+
+// tick clicks the last checkbox of that name.
+func (b *browser) tick(name string) {
+	b.t.Helper()
+	b.until(`((box) => (box?.click(), Boolean(box)))([...document.getElementsByName(%q)].at(-1))`, name)
+}
+
+// choose gives a file with that name and content to the page's field for one.
+func (b *browser) choose(name string, content []byte) {
+	b.t.Helper()
+	path := filepath.Join(b.t.TempDir(), name)
+	if err := os.WriteFile(path, content, 0o600); err != nil {
+		b.t.Fatal(err)
+	}
+	b.do(chromedp.SetUploadFiles(chromedp.CSS("input[type=file]"), []string{path}))
+}
+
+// download returns the path of the file that start has the browser save, whose name must match pattern.
+func (b *browser) download(pattern string, start func()) (path string) {
+	b.t.Helper()
+	dir := b.t.TempDir()
+	if _, err := chromedp.Call(b.ctx, cdpbrowser.SetDownloadBehavior, cdpbrowser.SetDownloadBehaviorParams{Behavior: "allow", DownloadPath: dir}); err != nil {
+		b.t.Fatal(err)
+	}
+	start()
+	harness.Eventually(b.t, "the download of "+pattern, func() error {
+		found, _ := filepath.Glob(filepath.Join(dir, pattern))
+		if partial, _ := filepath.Glob(filepath.Join(dir, "*.crdownload")); len(found) != 1 || len(partial) > 0 {
+			return fmt.Errorf("there are %q and %q", found, partial)
+		}
+		path = found[0]
+		return nil
+	})
+	return path
 }
 
 // submit opens a dialog, fills it in and confirms it.

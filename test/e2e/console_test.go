@@ -15,7 +15,7 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "audit", "undo", "cluster"}
+var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "geoip", "webhooks", "audit", "undo", "cluster", "import", "tokens"}
 
 // The steps share a node and a tab, and each builds on those before it.
 func TestConsole(t *testing.T) {
@@ -34,6 +34,14 @@ func TestConsole(t *testing.T) {
 		{"applications and policies", consoleScopes},
 		{"feeds", consoleFeeds},
 		{"lists", consoleLists},
+		{"a feed's options", consoleFeedOptions},
+		{"a long list", consoleListPages},
+		{"import", consoleImport},
+		{"export", consoleExport},
+		{"backup", consoleBackup},
+		{"tokens", consoleTokens},
+		{"countries and ASNs", consoleTables},
+		{"the audit on a phone", consoleAuditOnAPhone},
 		{"every page fits a phone", consolePhone},
 		{"roles and the end of a session", consoleRoles},
 	} {
@@ -209,6 +217,7 @@ func consoleScopes(b *browser, node *harness.Node) {
 	b.open("policy")
 	b.enter("scope", "app:shop /admin/*")
 	b.see("h1", "shop /admin/*")
+	b.see(".setting", "Everyone else", "Denied countries")
 	b.enter("default", "deny")
 	b.press("Save changes")
 	b.see("dialog", "will be refused")
@@ -224,6 +233,7 @@ func consoleScopes(b *browser, node *harness.Node) {
 	wantAllowed("/admin/users", 0)
 
 	b.open("apps")
+	b.see(".app", "Allowlist Allowed addresses only")
 	b.submit("Add route to shop", "Add route", "pattern", "/admin/login")
 	b.see("#toasts", "escapes the allowlist of /admin/*")
 	b.see(".app", "escapes the allowlist of /admin/*")
@@ -269,7 +279,7 @@ func consoleLists(b *browser, node *harness.Node) {
 	defer list.Close()
 	node.Ctl("feed", "add", "moved", list.URL+"/?key=secret", "--action", "allow").OK()
 	b.open("feeds")
-	b.submit("Edit moved", "Save", "list", "office")
+	b.submit("Edit moved", "Save", "fills", "list", "list", "office")
 	node.WaitAnswer("198.18.3.3", http.StatusForbidden)
 	node.Ctl("feed", "delete", "moved").OK()
 }
@@ -296,10 +306,17 @@ func consoleRoles(b *browser, node *harness.Node) {
 	if got := b.eval(controls); got != "Refresh kept" {
 		b.t.Errorf("a writer's controls for feeds are %q", got)
 	}
+	for _, page := range []string{"geoip", "cluster", "tokens"} {
+		b.open(page)
+		if got := b.eval(controls); got != "" {
+			b.t.Errorf("%s shows a writer %q", page, got)
+		}
+	}
+	b.until(`!document.querySelector(".menu").innerText.includes("Tokens")`)
 	switchTo("reader")
 	for _, page := range consolePages {
 		b.open(page)
-		if got := b.eval(controls + `.filter((name) => !/^(Refresh|Check|First|Previous|Next|Last|\d+[mh])$/.test(name))`); got != "" {
+		if got := b.eval(controls + `.filter((name) => !/^(Refresh|Export|Check|First|Previous|Next|Last|\d+[mh])$/.test(name))`); got != "" {
 			b.t.Errorf("%s shows a reader %q", page, got)
 		}
 	}

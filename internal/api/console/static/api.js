@@ -1,13 +1,15 @@
 // Calls the REST API, and keeps the session. The token itself is never stored.
 
 const csrfKey = "ipf-csrf";
-const timeouts = { read: 20_000, write: 75_000 }; // a feed's first download may take a minute
+const timeouts = { read: 20_000, write: 75_000, file: 600_000 }; // a feed's first download may take a minute
 const roles = ["reader", "writer", "admin"];
 
 export const session = { name: "", role: "", onExpired() {} };
 
-// The actions that a rule can have, as the node lists them. They are loaded with the session.
+// What the node says of itself, loaded with the session: the actions that a rule can have,
+// the formats of lists, and the limits on files.
 export const actions = [];
+export const known = {};
 
 // actionOf finds an action by its name, or by the rule_type that /ip-rules has for it.
 export const actionOf = (word) => actions.find((a) => a.name === word || a.rule_type === word) ?? { name: word, rule_type: word, tone: "neutral" };
@@ -20,21 +22,23 @@ export function query(values = {}) {
   return text && "?" + text;
 }
 
-async function call(method, path, { body, signal } = {}) {
+// call sends body as JSON, or file as it is. With asFile, the answer is a blob and its headers.
+async function call(method, path, { body, file, asFile, signal } = {}) {
   const reading = method === "GET";
   const csrf = localStorage.getItem(csrfKey) ?? "";
-  const timeout = AbortSignal.timeout(reading ? timeouts.read : timeouts.write);
+  const timeout = AbortSignal.timeout(file || asFile ? timeouts.file : reading ? timeouts.read : timeouts.write);
   let response, text;
   try {
     response = await fetch("api/v1" + path, {
       method,
       headers: { "X-IPF-CSRF": csrf, ...(body && { "Content-Type": "application/json" }) },
-      body: body && JSON.stringify(body),
+      body: file ?? JSON.stringify(body),
       signal: signal ? AbortSignal.any([signal, timeout]) : timeout,
     });
+    if (asFile && response.ok) return { blob: await response.blob(), headers: response.headers };
     text = await response.text();
   } catch {
-    const doubt = reading || path === "/session" ? "" : " The change may or may not have been made.";
+    const doubt = reading || path === "/session" || path.includes("dry_run=true") ? "" : " The change may or may not have been made.";
     throw new Error("This node does not answer." + doubt);
   }
   const answer = response.headers.get("Content-Type")?.includes("json") && text ? JSON.parse(text) : {};
@@ -44,17 +48,29 @@ async function call(method, path, { body, signal } = {}) {
     forget();
     session.onExpired();
   }
-  throw Object.assign(new Error(answer.detail || `The node answered with status ${response.status}.`), { status: response.status });
+  throw Object.assign(new Error(answer.detail || `The node answered with status ${response.status}.`), { status: response.status, warnings: answer.warnings });
 }
 
 export const get = (path, values, signal) => call("GET", path + query(values), { signal });
 export const post = (path, body = {}) => call("POST", path, { body });
 export const patch = (path, body) => call("PATCH", path, { body });
 export const remove = (path) => call("DELETE", path);
+export const upload = (method, path, values, file) => call(method, path + query(values), { file });
+
+// download has the browser save a file once all of it has arrived, and returns its size and notes.
+export async function download(path, values, name) {
+  const { blob, headers } = await call("GET", path + query(values), { asFile: true });
+  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(blob), download: name });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+  const stale = headers.has("X-IPF-Stale") && "It may be out of date: the node could not confirm it with a leader.";
+  return { size: blob.size, notes: [stale, headers.get("X-IPF-Note")].filter(Boolean) };
+}
 
 async function remember({ name, role, csrf }) {
   if (csrf) localStorage.setItem(csrfKey, csrf);
-  actions.splice(0, Infinity, ...(await get("/settings")).actions);
+  Object.assign(known, await get("/settings"));
+  actions.splice(0, Infinity, ...known.actions);
   Object.assign(session, { name, role });
 }
 

@@ -7,7 +7,11 @@ import { h } from "./dom.js";
 export const num = (value) => Number(value ?? 0);
 export const count = (value) => num(value).toLocaleString("en");
 export const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 }).format;
-export const plural = (value, noun) => `${count(value)} ${noun}${num(value) === 1 ? "" : "s"}`;
+export const plural = (value, noun, many = noun + "s") => `${count(value)} ${num(value) === 1 ? noun : many}`;
+export function bytes(size) {
+  const [unit, scale] = [["MiB", 1 << 20], ["KiB", 1 << 10]].find(([, scale]) => size >= scale) ?? [];
+  return unit ? `${Number((size / scale).toFixed(1))} ${unit}` : plural(size, "byte");
+}
 // A leading address or setting keeps its spelling.
 export const capital = (text = "") => text.replace(/^[a-z](?=[a-z]*(?: |$))/, (c) => c.toUpperCase());
 export const dash = () => h("span.muted.blank", "–");

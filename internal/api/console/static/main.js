@@ -1,6 +1,6 @@
 // The frame around the pages: navigation, the session, and keys that work everywhere.
 
-import { get, resume, session, signOut } from "./api.js";
+import { get, may, resume, session, signOut } from "./api.js";
 import { fill, h, update } from "./dom.js";
 import { href } from "./format.js";
 import { Page } from "./page.js";
@@ -9,27 +9,34 @@ import audit from "./pages/audit.js";
 import check from "./pages/check.js";
 import cluster, { health } from "./pages/cluster.js";
 import feeds from "./pages/feeds.js";
+import geoip from "./pages/geoip.js";
+import importList from "./pages/import.js";
 import lists from "./pages/lists.js";
 import overview from "./pages/overview.js";
 import policy from "./pages/policy.js";
 import rules from "./pages/rules.js";
 import signInForm from "./pages/signin.js";
+import tokens from "./pages/tokens.js";
 import undo from "./pages/undo.js";
 import webhooks from "./pages/webhooks.js";
 import { button, empty, fail, notice } from "./ui.js";
 
+// A page may need a role. One that is under another has no place of its own in the menu.
 const pages = new Map([
   ["overview", { title: "Overview", build: overview }],
   ["rules", { title: "Rules", build: rules }],
+  ["import", { title: "Import", build: importList, role: "writer", under: "rules" }],
   ["check", { title: "Why", build: check }],
   ["apps", { title: "Applications", build: apps }],
   ["policy", { title: "Policy", build: policy }],
   ["lists", { title: "Lists", build: lists }],
   ["feeds", { title: "Feeds", build: feeds }],
+  ["geoip", { title: "GeoIP", build: geoip }],
   ["webhooks", { title: "Webhooks", build: webhooks }],
   ["audit", { title: "Audit", build: audit }],
   ["undo", { title: "Undo", build: undo }],
   ["cluster", { title: "Cluster", build: cluster }],
+  ["tokens", { title: "Tokens", build: tokens, role: "admin" }],
 ]);
 const missing = { title: "Not found", build: () => empty("There is no such page", "Choose one from the menu.") };
 
@@ -40,14 +47,15 @@ function route() {
   if (!frame) return;
   const [, path, search] = location.hash.match(/^#?\/?([^?]*)(.*)$/s);
   const name = path || "overview";
-  const { title, build } = pages.get(name) ?? missing;
+  const { title, build, role = "reader", under = name } = pages.get(name) ?? missing;
   closeDialogs();
+  showMenu(false);
   page?.leave();
   page = new Page(name, Object.fromEntries(new URLSearchParams(search)), frame.root);
   document.title = `${title} · ipf`;
-  for (const link of app.querySelectorAll(".menu a")) link.ariaCurrent = link.hash === href(name) ? "page" : null;
+  for (const link of app.querySelectorAll(".menu a")) link.ariaCurrent = link.hash === href(under) ? "page" : null;
   page.root.replaceChildren();
-  fill(page.root, build(page));
+  fill(page.root, may(role) ? build(page) : empty(`This page needs the ${role} role`, `Token ${session.name} has the ${session.role} role.`));
   (page.root.querySelector("[data-focus]") ?? page.root).focus({ preventScroll: true });
   scrollTo(0, 0);
 }
@@ -56,7 +64,13 @@ function closeDialogs() {
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
 }
 
+// On a narrow screen the menu is behind a button.
+function showMenu(open) {
+  app.querySelector(".opener").ariaExpanded = open;
+}
+
 function showConsole() {
+  const listed = [...pages].filter(([, { role = "reader", under }]) => may(role) && !under);
   const main = h("main", { tabindex: -1 });
   const state = h("a.state", { href: href("cluster") });
   const banner = h("div.banner");
@@ -70,11 +84,13 @@ function showConsole() {
     button("Skip to content", () => main.focus(), { kind: "skip" }),
     h("header.top",
       h("a.brand", { href: href("overview") }, h("img", { src: "icon.svg", alt: "" }), "ipf"),
-      h("nav.menu", { "aria-label": "Main" }, [...pages].map(([name, { title }]) => h("a", { href: href(name) }, title))),
-      h("div.account", state, h("span.muted.who", { title: "Token and role" }, session.name, session.name !== session.role && ` (${session.role})`),
+      state,
+      button("Menu", (event) => showMenu(event.target.ariaExpanded !== "true"), { kind: "opener" }),
+      h("nav.menu", { "aria-label": "Main", onclick: () => showMenu(false) }, listed.map(([name, { title }]) => h("a", { href: href(name) }, title))),
+      h("div.account", h("span.muted.who", { title: "Token and role" }, session.name, session.name !== session.role && ` (${session.role})`),
         button("Theme", switchTheme, { kind: "small.quiet", label: "Switch between the light and dark theme" }),
         button("Sign out", () => signOut().catch(fail).then(() => showSignIn()), { kind: "small.quiet" }))),
-    banner, main);
+    h("div.content", banner, main));
   route();
 }
 
@@ -102,7 +118,7 @@ function applyTheme() {
 }
 
 function onKey(event) {
-  if (!page || event.altKey || event.target.matches("input:not([type=checkbox]), select") || document.querySelector("dialog")) return;
+  if (!page || event.altKey || event.target.matches("input:not([type=checkbox]), select, textarea") || document.querySelector("dialog")) return;
   const held = event.ctrlKey || event.metaKey;
   if (event.key === "z" && held) {
     [...document.querySelectorAll(".toast .undo")].at(-1)?.click();

@@ -1,7 +1,7 @@
 // The parts that pages are made of.
 
 import { h } from "./dom.js";
-import { capital, count } from "./format.js";
+import { bytes, capital, count } from "./format.js";
 
 export const button = (text, onclick, { kind = "", label, disabled } = {}) =>
   h(`button.${kind}`, { type: "button", onclick, "aria-label": label, disabled }, text);
@@ -26,24 +26,40 @@ export const caveats = (answer) => [
 ];
 
 // table takes columns of [title, cell(row), class]. On a phone each row becomes
-// a card, with the titles as labels.
+// a card, with the titles as labels. A long string in a column of the class "text" is shortened.
 export function table(columns, rows) {
   const shown = columns.filter(Boolean);
   const head = ([title, , kind = ""]) => h(`th.${kind}`, { scope: "col" }, title || h("span.unseen", "Actions"));
-  const cell = (row) => ([title, content, kind = ""]) =>
-    h(`td.${kind}`, { "data-label": typeof title === "string" && title }, content(row));
+  const cell = (row) => ([title, content, kind = ""]) => {
+    const value = content(row);
+    return h(`td.${kind}`, { "data-label": typeof title === "string" && title }, kind === "text" && typeof value === "string" ? brief(value) : value);
+  };
   return h("div.table", h("table", h("thead", h("tr", shown.map(head))), h("tbody", rows.map((row) => h("tr", shown.map(cell(row)))))));
 }
 
-export const pageSize = 50;
+// facts takes pairs of a name and a value.
+export const facts = (...pairs) => h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt.muted", name), h("dd", value))));
+
+// brief shows the first lines of a text that may be long, and all of it once it has the focus.
+export const brief = (text) => h("bdi.lines", { tabindex: text.length > 80 && 0 }, text);
+
+// On a phone a row takes several lines.
+export const pageSize = matchMedia("(max-width: 44rem)").matches ? 15 : 50;
 
 export const skipped = (page) => Math.max(0, parseInt(page.params.skip, 10) || 0);
+
+export function pageButton(page, text, params, disabled) {
+  return button(text, () => {
+    page.set(params);
+    scrollTo(0, 0);
+  }, { kind: "small", disabled });
+}
 
 // pager moves page.params.skip through total items, or as far as maxSkip.
 export function pager(page, total, maxSkip = Infinity) {
   const skip = skipped(page);
   const last = Math.min(maxSkip, Math.floor((total - 1) / pageSize) * pageSize);
-  const step = (text, to, disabled) => button(text, () => page.set({ skip: to }), { kind: "small", disabled });
+  const step = (text, to, disabled) => pageButton(page, text, { skip: to }, disabled);
   return h("nav.pager", { "aria-label": "Pages" },
     h("span.muted", `${count(skip + 1)}–${count(Math.min(skip + pageSize, total))} of ${count(total)}`,
       skip >= maxSkip && ". Narrow the filters to see further."),
@@ -64,15 +80,35 @@ export const field = (label, control, hint) => h("label.field", h("span", label)
 export const input = (name, attributes = {}) =>
   h("input", { name, autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...attributes });
 
+export const textarea = (name, { value = "", ...attributes } = {}) =>
+  Object.assign(h("textarea", { name, rows: 5, autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...attributes }), { defaultValue: value });
+
+// checkSize refuses a file before it is sent.
+export function checkSize(file, limit, advice = "") {
+  if (file.size > limit) throw new Error(`That is ${bytes(file.size)}, and the limit is ${bytes(limit)}. ${advice}`);
+}
+
+// more folds away the fields that few need.
+export const more = (open, ...fields) => h("details.more", { open: Boolean(open) }, h("summary", "More options"), h("div.form", fields));
+
+// reveal shows and enables only those parts whose key is the value of control.
+export function reveal(control, parts) {
+  const sets = Object.entries(parts).map(([key, fields]) => h("fieldset.form", { "data-key": key }, fields));
+  const show = () => sets.forEach((set) => (set.hidden = set.disabled = set.dataset.key !== control.value));
+  control.addEventListener("change", show);
+  show();
+  return sets;
+}
+
 // select takes options of [value, text]. A chosen value that is not among them is added.
 export function select(name, options, chosen = options[0][0]) {
   const all = options.some(([value]) => value === chosen) ? options : [...options, [chosen, chosen]];
   return h("select", { name }, all.map(([value, text]) => h("option", { value, selected: value === chosen }, text)));
 }
 
-export const checkbox = (name, label) => h("label.checkbox", h("input", { type: "checkbox", name }), label);
+export const checkbox = (name, label, checked = false) => h("label.checkbox", h("input", { type: "checkbox", name, checked }), label);
 
-export const values = (form) => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, value.trim()]));
+export const values = (form) => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, value instanceof File ? value : value.trim()]));
 
 // filters keeps its fields in the page's address as they are typed.
 export function filters(page, ...fields) {

@@ -2,9 +2,17 @@
 
 import { allApps, may, patch, post, query, remove } from "../api.js";
 import { fill, h } from "../dom.js";
-import { badge, href, plural, scopeName } from "../format.js";
+import { badge, capital, href, plural, scopeName } from "../format.js";
 import { scopeKey } from "../scopes.js";
 import { button, caveats, checkbox, dialog, empty, field, filters, heading, input, notes, pager, pageSize, pastTheEnd, skipped, table, toast } from "../ui.js";
+
+// How to show who gets into a scope.
+const access = {
+  open: ["neutral", "Open"],
+  allowlist: ["info", "Allowlist"],
+  countries: ["info", "Some countries"],
+  password: ["info", "Password"],
+};
 
 const appPath = (name) => "/apps/" + encodeURIComponent(name);
 const routePath = ({ app, route }) => `${appPath(app)}/routes${query({ pattern: route })}`;
@@ -38,15 +46,17 @@ function appCard(page, app) {
     h("header", h("div.links", h("h2", app.name), (app.hosts ?? []).map((host) => h("code.chip", host + (app.path_prefix ?? "")))),
       writer && button("Add route", () => editRoute(page, { app: app.name }), { kind: "small", label: `Add route to ${app.name}` })),
     table([
-      ["Scope", (row) => [row.pattern ? h("code", row.pattern) : "Whole application", row.users?.length > 0 && [" ", badge("info", "Password")]], "lead"],
-      ["Upstream", (row) => (row.upstream ? h("code", row.upstream) : h("span.muted", row.pattern ? "The application's" : "The node's")), "text"],
+      ["Scope", (row) => (row.pattern ? h("code", row.pattern) : "Whole application"), "lead"],
+      ["Policy", (row) => h("a.plain", { href: href("policy", row.scope) }, badge(...access[row.access]), " ",
+        capital(row.policy_summary) || h("span.muted", row.pattern ? "As the application" : "Only deny rules refuse")), "text.policy"],
+      ["Upstream", (row) => (row.upstream ? h("code", row.upstream) : h("span.muted", row.pattern ? "The application's" : "The node's")), "upstream"],
       ["Rules", (row) => h("a", { href: href("rules", { scope: scopeKey(row.scope) }) }, plural(row.rule_count, "rule"))],
-      ["Policy", (row) => h("a", { href: href("policy", row.scope) }, "Settings")],
       writer && ["", ({ scope, upstream, pattern }) => h("div.controls",
+        action("Policy", () => (location.hash = href("policy", scope)), scope),
         action("Edit", () => (pattern ? editRoute(page, scope, upstream) : editApp(page, app)), scope),
         action("Delete", () => deleteScope(page, scope), scope)), "actions"],
     ], rows),
-    notes(app.routes?.flatMap((route) => route.notes ?? [])));
+    h("div.status.inset", notes(app.routes?.flatMap((route) => route.notes ?? []))));
 }
 
 const upstreamField = (value, hint) => field("Upstream", input("upstream", { value, placeholder: "http://127.0.0.1:8080" }), hint);

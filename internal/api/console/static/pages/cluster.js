@@ -1,9 +1,9 @@
 // The nodes, as the one that serves the console sees them.
 
-import { get } from "../api.js";
+import { download, get, may } from "../api.js";
 import { h, update } from "../dom.js";
-import { badge, capital, count, dash, plural, relative } from "../format.js";
-import { heading, table } from "../ui.js";
+import { badge, bytes, capital, count, dash, plural, relative } from "../format.js";
+import { button, dialog, heading, table, toast } from "../ui.js";
 
 export const isWell = (member) => member.reachable && member.ready && !member.problem;
 
@@ -48,5 +48,21 @@ export default function cluster(page) {
       ["Version", (m) => (m.version ? h("span.clip", { title: m.version }, m.version) : dash())],
       ["Reads format", (m) => (m.reachable ? count(m.format) : dash()), "number"],
     ], members), h("p.foot.muted", `The cluster uses format ${format}, which every member must read.`))), 3000);
-  return [heading("Cluster", "Every node filters on its own. Changes need a leader and most voters."), status, body];
+  return [heading("Cluster", "Every node filters on its own. Changes need a leader and most voters.", may("admin") && button("Download a backup", backup)), status, body];
+}
+
+function backup() {
+  const name = `ipf-${new Date().toISOString().slice(0, 19).replaceAll(":", "")}Z.backup`;
+  dialog({
+    title: "Download a backup",
+    verb: "Download",
+    body: [
+      h("p", "It holds the cluster's whole state, with hashes of tokens and passwords, and credentials in the clear. Keep it where only you can read it."),
+      h("p.muted", "To bring it back, run ", h("code", "ipfctl restore FILE"), "."),
+    ],
+    async submit() {
+      const { size, notes } = await download("/backup", {}, name);
+      toast(`Downloaded ${name}`, { detail: bytes(size), notes });
+    },
+  });
 }

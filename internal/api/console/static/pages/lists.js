@@ -4,12 +4,13 @@ import { get, may, patch, post, remove } from "../api.js";
 import { h, update } from "../dom.js";
 import { actionBadge, address, badge, capital, count, dash, href, plural, relative, scopeLink } from "../format.js";
 import { addRule } from "../rule-actions.js";
-import { button, caveats, dialog, empty, field, heading, input, pageSize, table, toast } from "../ui.js";
+import { button, caveats, dialog, empty, facts, field, heading, input, pageButton, pageSize, table, textarea, toast } from "../ui.js";
 
 const listPath = (name) => "/lists/" + encodeURIComponent(name);
-const split = (text) => text.split(/[\s,]+/).filter(Boolean);
-const membersField = (required) => field("Members", input("members", { required, placeholder: "192.0.2.0/24, home.example.net, AS64500" }),
-  "Addresses, prefixes, ranges, host names and autonomous systems.");
+// split reads members as they are pasted: with comments, and with spaces in a range.
+const split = (text) => text.replace(/#.*/g, "").replace(/[ \t]+-[ \t]+/g, "-").split(/[\s,]+/).filter(Boolean);
+const membersField = (required) => field("Members", textarea("members", { required, placeholder: "192.0.2.0/24\nhome.example.net\nAS64500" }),
+  "Addresses, prefixes, ranges, host names and autonomous systems, on lines or between commas.");
 
 export default function lists(page) {
   return page.params.name ? oneList(page, page.params.name) : allLists(page);
@@ -42,27 +43,33 @@ function users({ name, rules = [], rule_count, trusted_by = [] }) {
 }
 
 function oneList(page, name) {
-  const [warnings, facts, list] = [h("div.status"), h("section.card"), h("section.card")];
-  const fact = (title, value) => h("div", h("dt.muted", title), h("dd", value));
+  const [warnings, about, list] = [h("div.status"), h("section.card"), h("section.card.terse")];
+  const before = new Map(); // the page that led to each page
   const status = page.watch((signal) => get(listPath(name), { page_size: pageSize, page_token: page.params.after }, signal), (answer) => {
     const { size, feeds, hosts } = answer.list;
-    const turn = (text, after, disabled) => button(text, () => page.set({ after }), { kind: "small", disabled });
+    const [here, next] = [page.params.after ?? "", answer.next_page_token];
+    const turn = (text, after, disabled) => pageButton(page, text, { after }, disabled);
+    before.set(next, here);
     update(warnings, caveats(answer));
-    update(facts, h("dl.facts", fact("Members", count(size)), fact("Feeds", feeds?.join(", ") || dash()), fact("Used by", users(answer.list))));
+    update(about, facts(["Members", count(size)], ["Feeds", feeds?.join(", ") || dash()], ["Used by", users(answer.list)]));
+    // Which page a button leads to does not show, so update would keep the last page's.
+    if (list.dataset.page !== here + " " + next) list.replaceChildren();
+    list.dataset.page = here + " " + next;
     update(list, answer.members?.length ? table([
-      ["Member", (m) => (/^[\d.]+\/|:/.test(m.member) ? address(m.member) : h("span.address", m.member)), "lead"],
-      ["Source", (m) => m.source],
+      ["Member", (m) => (/^[\d.]+\/|:/.test(m.member) ? address(m.member) : h("span.address", m.member))],
+      ["Source", (m) => h("span.muted", m.source)],
       ["Detail", (m) => m.as_name || lookup(hosts?.find((host) => host.name === m.member.split("/")[0])), "text"],
       may("writer") && ["", (m) => !m.source.startsWith("feed:") &&
         button("Remove", () => removeMember(page, name, m), { kind: "small.quiet", label: `Remove ${m.member}` }), "actions"],
     ], answer.members) : empty("No members", "A rule for an empty list covers nobody."),
-    (page.params.after || answer.next_page_token) && h("nav.pager", { "aria-label": "Pages" },
-      h("div.controls", turn("First", "", !page.params.after), turn("Next", answer.next_page_token, !answer.next_page_token))));
+    (here || next) && h("nav.pager", { "aria-label": "Pages" },
+      h("div.controls", turn("First", "", !here), turn("Previous", before.get(here), !here || !before.has(here)), turn("Next", next, !next))));
   }, 5000);
   return [
     heading("@" + name, h("a", { href: href("lists") }, "All lists"), may("writer") && [
-      button("Use in a rule", () => addRule(page, "global", "@" + name)), button("Add members", () => addMembers(page, name), { kind: "primary" })]),
-    status, warnings, facts, list,
+      button("Use in a rule", () => addRule(page, "global", "@" + name)), button("Remove members", () => removeMembers(page, name)),
+      button("Add members", () => addMembers(page, name), { kind: "primary" })]),
+    status, warnings, about, list,
   ];
 }
 
@@ -96,6 +103,19 @@ function addMembers(page, name) {
     async submit({ members }) {
       const answer = await patch(listPath(name), { add: split(members) });
       report(page, `Added ${plural(answer.added, "member")}`, answer);
+    },
+  });
+}
+
+function removeMembers(page, name) {
+  dialog({
+    title: `Remove from @${name}`,
+    verb: "Remove members",
+    danger: true,
+    body: [membersField(true), h("p", `The rules for @${name} will no longer cover them, in any scope.`)],
+    async submit({ members }) {
+      const answer = await patch(listPath(name), { remove: split(members) });
+      report(page, `Removed ${plural(answer.removed, "member")}`, answer);
     },
   });
 }

@@ -4,10 +4,11 @@ import { get, may, patch, query } from "../api.js";
 import { fill, h } from "../dom.js";
 import { capital, href, scopeName } from "../format.js";
 import { parseScope, scopeKey, scopeSelect } from "../scopes.js";
-import { card, caveats, confirm, field, form, heading, input, select, toast } from "../ui.js";
+import { card, caveats, confirm, field, form, heading, input, select, textarea, toast, values } from "../ui.js";
 
-const groups = ["Access", "Rate limit and bans"];
-const groupOf = (setting) => groups[/^(rate|ban)-/.test(setting.name) ? 1 : 0];
+// A setting goes in the first group whose pattern its name has.
+const groups = [["Rate limit and bans", /^(rate|ban)-/], ["What refused clients see", /^(deny-|contact|block-page)/], ["Who gets in", /./]];
+const groupOf = (setting) => groups.find(([, pattern]) => pattern.test(setting.name))[0];
 
 const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
 
@@ -16,8 +17,9 @@ const risks = {
   default: (value) => (value === "deny" ? "Every client without an allow or trust rule will be refused." : "Every client without a deny rule will be let in."),
   mode: (value) => value !== "enforce" && "This scope will stop refusing anyone.",
   precedence: (value) => (value === "deny-wins" ? "Allow rules inside a denied prefix will stop working." : "Allow rules inside a denied prefix will start to let clients in."),
-  "allow-countries": (value) => isSet(value) && `Clients from everywhere but ${value} will be refused.`,
+  "allow-countries": (value) => (isSet(value) ? `Clients from everywhere but ${value} will be refused.` : "Clients from every country will be let in."),
   "block-countries": (value) => isSet(value) && `Every client from ${value} will be refused.`,
+  "exempt-paths": (value) => isSet(value) && `This scope will let anyone reach ${value}.`,
   "rate-limit": (value) => isSet(value) && `A client that sends more than ${value} will be limited.`,
 };
 
@@ -38,24 +40,34 @@ export default function policy(page) {
   return [heading(title, ["How this scope treats requests, given ", rules, "."], field("Scope", picker)), status, body];
 }
 
+// control shows a setting that is switched off as an empty field.
+function control({ name, choices, choice_labels, multiline }, value) {
+  if (!may("writer")) return multiline && isSet(value) ? textarea(name, { value, readonly: true }) : h("span", choice_labels?.[value] ?? (isSet(value) ? value : "None"));
+  if (choices.length) return select(name, choices.map((choice) => [choice, choice_labels[choice]]), value);
+  return (multiline ? textarea : input)(name, { value: isSet(value) ? value : "", placeholder: "None" });
+}
+
 function editor(page, scope, settings, current) {
-  const writer = may("writer");
-  function row({ name, usage, choices }) {
-    const value = current[name];
-    const control = !writer ? h("code", value) : choices?.length ? select(name, choices.map((c) => [c, c]), value) : input(name, { value });
-    return h(writer ? "label.setting" : "div.setting", h("span", h("strong", name), h("small.muted", capital(usage))), control);
-  }
-  const cards = h("div.columns", groups.map((group) => card(group, settings.filter((s) => groupOf(s) === group).map(row))));
-  if (!writer) return cards;
+  const row = (setting) => h("label.setting",
+    h("span", h("strong", setting.label), " ", h("code.muted.small", setting.name), h("small.muted", capital(setting.usage.replace(/,? or none$/, "")))),
+    control(setting, current[setting.name]));
+  const [limits, refusals, access] = groups.map(([title]) => card(title, settings.filter((s) => groupOf(s) === title).map(row)));
+  const cards = h("div.columns.settings", access, limits, refusals);
+  if (!may("writer")) return cards;
 
   // Only what was edited is sent, so that others' changes to the rest survive.
-  return form(cards, [h("button", { type: "reset" }, "Reset"), h("button.primary", "Save changes")], async (entered) => {
-    const changes = Object.entries(entered).filter(([name, value]) => value !== current[name]);
+  const element = form(cards, [h("button", { type: "reset" }, "Reset"), h("button.primary", "Save changes")], save);
+  const shown = values(element);
+  element.classList.add("long");
+  return element;
+
+  async function save(entered) {
+    const changes = Object.entries(entered).filter(([name, value]) => value !== shown[name]).map(([name, value]) => [name, value || "none"]);
     if (!changes.length) return toast("Nothing was changed");
     const warnings = changes.map(([name, value]) => risks[name]?.(value)).filter(Boolean);
     if (warnings.length && !(await confirm(`Change who gets into ${scopeName(scope)}?`, warnings, "Change the policy"))) return;
     const answer = await patch("/policy" + query(scope), { settings: Object.fromEntries(changes) });
     toast(`Saved the policy of ${scopeName(scope)}`, { notes: answer.notes });
     page.refresh();
-  });
+  }
 }

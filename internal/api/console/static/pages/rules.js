@@ -3,6 +3,7 @@
 import { actionOf, get, may } from "../api.js";
 import { fill, h } from "../dom.js";
 import { actionBadge, actionOptions, address, badge, bare, country, dash, href, isSet, relative, scopeLink, scopeName } from "../format.js";
+import { exportRules } from "../export.js";
 import { addRule, deleteRules, editable, editRule } from "../rule-actions.js";
 import { parseScope, scopeSelect } from "../scopes.js";
 import { button, caveats, empty, field, filters, heading, input, pager, pageSize, pastTheEnd, select, skipped, table } from "../ui.js";
@@ -69,7 +70,9 @@ export default function rules(page) {
   }, () => source.append(h("option", { disabled: true }, "Feeds could not be loaded")));
 
   return [
-    heading("Rules", "Newest first. Every node enforces them.", button("Refresh", () => page.refresh()), add()),
+    heading("Rules", "Newest first. Every node enforces them.", button("Refresh", () => page.refresh()),
+      button("Export", () => exportRules(params)),
+      writer && button("Import", () => (location.hash = href("import", parseScope(params.scope)))), add()),
     filters(page,
       field(["Search ", h("kbd", { "aria-hidden": "true" }, "/")], input("q", { type: "search", value: params.q, placeholder: "Address, @list, ASN or reason", "data-search": true })),
       field("Action", select("rule_type", [["", "Any"], ...actionOptions("rule_type")], params.rule_type)),
