@@ -158,7 +158,9 @@ func consoleFeedOptions(b *browser, node *harness.Node) {
 	b.press("Save")
 	b.see(".toast", "keyed: 1 added")
 	wantKey("onetwo")
+	b.see("tbody", "\t4\t")
 	b.press("Edit keyed")
+	b.until(`document.getElementsByName("keep_private")[0].checked`)
 	b.tick("no_header")
 	b.press("Save")
 	b.see(".toast", "keyed: 0 added")
@@ -166,7 +168,7 @@ func consoleFeedOptions(b *browser, node *harness.Node) {
 
 	list.Store("198.19.5.1\n")
 	b.press("Refresh keyed")
-	b.see("tbody", "shrunk")
+	b.see("tbody", "shrank")
 	node.WantAnswer("198.19.5.3", http.StatusForbidden)
 	b.press("Refresh keyed")
 	b.tick("force")

@@ -13,16 +13,20 @@ const feedPath = (feed) => "/feeds/" + encodeURIComponent(feed.name);
 export default function feeds(page) {
   const [warnings, list] = [h("div.status"), h("section.card")];
   const add = () => may("admin") && button("Add feed", () => editFeed(page), { kind: "primary" });
+  // A row that looks the same is kept with its buttons, so they look their feed up when pressed.
+  let latest = [];
+  const action = (text, run, { name }) =>
+    button(text, () => run(page, latest.find((feed) => feed.name === name)), { kind: "small.quiet", label: `${text} ${name}` });
   const status = page.watch((signal) => get("/feeds", {}, signal), (answer) => {
     update(warnings, caveats(answer));
-    update(list, answer.feeds?.length ? feedTable(page, answer.feeds)
+    latest = answer.feeds;
+    update(list, latest.length ? feedTable(latest, action)
       : empty("No feeds yet", "A feed keeps a published list of addresses up to date as rules. An admin can add one.", add()));
   }, 5000);
   return [heading("Feeds", "When a download fails, the last good list stays in force.", add()), status, warnings, list];
 }
 
-function feedTable(page, all) {
-  const action = (text, run, feed) => button(text, () => run(page, feed), { kind: "small.quiet", label: `${text} ${feed.name}` });
+function feedTable(all, action) {
   return table([
     ["Feed", (feed) => [h("strong", feed.name), h("small.muted", brief(feed.url))], "lead.text"],
     ["State", (feed) => [feedState(feed), [feed.status?.error, ...(feed.status?.notes ?? [])].map((text) => text && h("small", capital(text)))], "text"],
