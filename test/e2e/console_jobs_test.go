@@ -16,6 +16,9 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
+// letIn is what an allowed client gets, now that there is an application and no upstream.
+const letIn = http.StatusNotFound
+
 func consoleImport(b *browser, node *harness.Node) {
 	node.Ctl("deny", "198.19.0.1", "--reason", "by hand").OK()
 	b.open("rules")
@@ -27,7 +30,7 @@ func consoleImport(b *browser, node *harness.Node) {
 	b.tick("skip_invalid")
 	b.press("Preview")
 	b.see("main", "Import 4 rules", "replaces the reason and expiry of 1 rule", "host bits", "such as 10.0.0.0/8", "2001:db8:19::/48")
-	node.WantAnswer("198.19.1.1", http.StatusOK)
+	node.WantAnswer("198.19.1.1", letIn)
 
 	// A preview does not outlast a change of its options.
 	b.tick("skip_private")
@@ -37,7 +40,7 @@ func consoleImport(b *browser, node *harness.Node) {
 	b.see(".toast", "2 added, 1 updated")
 	b.see("tbody", "198.19.1.0/24", "listed")
 	node.WantAnswer("198.19.1.1", http.StatusForbidden)
-	node.WantAnswer("10.0.0.1", http.StatusOK)
+	node.WantAnswer("10.0.0.1", letIn)
 
 	b.open("import")
 	b.enter("from", "file")
@@ -83,7 +86,7 @@ func consoleBackup(b *browser, node *harness.Node) {
 	backup := b.download("ipf-*.backup", func() { b.submit("Download a backup", "Download") })
 	node.Ctl("deny", "198.19.3.3").OK()
 	node.Ctl("restore", backup, "--yes").OK()
-	node.WantAnswer("198.19.3.3", http.StatusOK)
+	node.WantAnswer("198.19.3.3", letIn)
 	node.WantAnswer("198.19.1.1", http.StatusForbidden)
 }
 
@@ -173,7 +176,7 @@ func consoleFeedOptions(b *browser, node *harness.Node) {
 	b.press("Refresh keyed")
 	b.tick("force")
 	b.press("Download")
-	node.WaitAnswer("198.19.5.3", http.StatusOK)
+	node.WaitAnswer("198.19.5.3", letIn)
 	node.Ctl("feed", "delete", "keyed").OK()
 }
 

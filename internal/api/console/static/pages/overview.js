@@ -37,7 +37,7 @@ export default function overview(page) {
     refused.show(period(), topClients(page, stats.clients ?? []));
     update(rules, topRules(stats.rules ?? []));
     update(countries, shares(stats.countries, countryName,
-      empty("No countries yet", ["They appear with traffic, once there is a ", h("a", { href: href("feeds") }, "country table"), "."])));
+      empty("No countries yet", ["They appear with traffic, once there is a ", h("a", { href: href("geoip") }, "country table"), "."])));
     update(apps, shares(stats.apps, (name) => (name ? h("a.plain", { href: href("audit", { app: name }) }, name) : "No application"),
       empty("No traffic yet", "Requests are counted by the application that they were for.")));
   }, 2000);
