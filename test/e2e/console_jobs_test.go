@@ -196,6 +196,21 @@ func consoleListPages(b *browser, _ *harness.Node) {
 	b.see(".facts", "119")
 }
 
+func consoleBlockPage(b *browser, node *harness.Node) {
+	const template = "<!doctype html>\n<title>Closed</title>\n<p>Not today.</p>"
+	b.open("policy")
+	b.enter("deny-body", "page", "page-template", template)
+	b.press("Save changes")
+	b.see(".toast", "Saved the policy of global")
+	b.until(`document.querySelector("textarea").defaultValue.trim() === %q`, template)
+	if got := node.Probe("203.0.113.7", "Accept", "text/html"); !strings.Contains(got.Body, template) {
+		b.t.Errorf("a denied browser got %s", got)
+	}
+	b.enter("deny-body", "reason", "page-template", "")
+	b.press("Save changes")
+	b.until(`document.querySelector("textarea").defaultValue === ""`)
+}
+
 func consoleAuditOnAPhone(b *browser, node *harness.Node) {
 	b.do(chromedp.EmulateViewport(360, 740), chromedp.Reload())
 	defer b.do(chromedp.EmulateViewport(1360, 900), chromedp.Reload())

@@ -36,6 +36,7 @@ func TestConsole(t *testing.T) {
 		{"lists", consoleLists},
 		{"a feed's options", consoleFeedOptions},
 		{"a long list", consoleListPages},
+		{"a block page", consoleBlockPage},
 		{"import", consoleImport},
 		{"export", consoleExport},
 		{"backup", consoleBackup},

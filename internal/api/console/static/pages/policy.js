@@ -7,7 +7,7 @@ import { parseScope, scopeKey, scopeSelect } from "../scopes.js";
 import { card, caveats, confirm, field, form, heading, input, select, textarea, toast, values } from "../ui.js";
 
 // A setting goes in the first group whose pattern its name has.
-const groups = [["Rate limit and bans", /^(rate|ban)-/], ["What refused clients see", /^(deny-|contact|block-page)/], ["Who gets in", /./]];
+const groups = [["Rate limit and bans", /^(rate|ban)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Who gets in", /./]];
 const groupOf = (setting) => groups.find(([, pattern]) => pattern.test(setting.name))[0];
 
 const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
