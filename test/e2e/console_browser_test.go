@@ -119,13 +119,13 @@ func (b *browser) press(name string) {
 			.find((e) => e.checkVisibility() && !e.disabled && (e.ariaLabel ?? e.textContent) === %q))`, name)
 }
 
-// enter gives the last field of each name a value, from pairs of name and value.
+// enter gives the last enabled field of each name a value, from pairs of name and value.
 func (b *browser) enter(pairs ...string) {
 	b.t.Helper()
 	for pair := range slices.Chunk(pairs, 2) {
 		b.until(`((field, value) => Boolean(field) && (field.value = value, field.value === value) &&
 			["input", "change"].every((type) => field.dispatchEvent(new Event(type, {bubbles: true}))))(
-			[...document.getElementsByName(%q)].at(-1), %q)`, pair[0], pair[1])
+			[...document.getElementsByName(%q)].findLast((e) => e.matches(":enabled")), %q)`, pair[0], pair[1])
 	}
 }
 
