@@ -58,6 +58,7 @@ func TestConsoleWebhooks(t *testing.T) {
 	}
 
 	node.Ctl("webhook", "add", "siem", receiver.URL+"/s3cret").OK()
+	b.do(chromedp.EmulateViewport(1360, 900)) // on a phone, Sign out is in the menu
 	b.press("Sign out")
 	b.signIn(strings.TrimSpace(node.Ctl("token", "create", "writer", "--role", "writer").OK().Stdout))
 	b.see("tbody", "siem")
