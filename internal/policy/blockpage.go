@@ -24,6 +24,9 @@ type BlockPage struct {
 // To a visitor the page belongs to the site, whichever scope refused. So any scope of the
 // request turns it on, and the innermost contact and template apply.
 func (s *State) BlockPage(req *Request, app *App, refusing Scope) BlockPage {
+	if !s.pageUsed {
+		return BlockPage{}
+	}
 	if refusing.App != "" && (app == nil || app.Name != refusing.App) { // by another reading of the path
 		app = s.App(refusing.App)
 	}

@@ -80,6 +80,7 @@ func (e *Editor) SetPolicy(scope Scope, values map[string]string) error {
 		return errs.Invalid.Errorf("a country list needs a country table, and none is loaded; see ipfctl geoip load")
 	}
 	e.trail.addApp(scope.App)
+	e.next.pageUsed = e.next.pageUsed || policy.DenyBody == BodyPage
 	e.changeScope(scope, func(s *scopeState) {
 		s.policy = policy
 		s.owned.Settings = slices.DeleteFunc(slices.Clone(s.owned.Settings), func(name string) bool {

@@ -34,6 +34,10 @@ type State struct {
 
 	// Tokens matter to the decision, since some skip the global scope.
 	Tokens auth.Tokens
+
+	// pageUsed is set once any scope has had deny-body page. Until then a refusal need not
+	// look up the other scopes of its request.
+	pageUsed bool
 }
 
 // scopeState is one scope's policy and enforced rules.
