@@ -50,5 +50,5 @@ func TestConsoleExplainsUnbansEditsAndUndoes(t *testing.T) {
 	node.WantAnswer(client, http.StatusForbidden)
 	b.press("Undo and overwrite")
 	b.see("#toasts", "Undid change")
-	node.WantAnswer(client, http.StatusOK)
+	node.Ctl("check", client).OK()
 }

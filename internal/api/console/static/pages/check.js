@@ -6,7 +6,7 @@ import { fill, h } from "../dom.js";
 import { actionBadge, badge, bare, capital, count, countryName, dash, href, plural, relative, scopeLink, scopeName, system, timestamp } from "../format.js";
 import { addRule, deleteRules, quickButtons, unban } from "../rule-actions.js";
 import { scopeKey } from "../scopes.js";
-import { button, card, caveats, empty, fail, field, heading, input, notes, table, values } from "../ui.js";
+import { brief, button, card, caveats, empty, fail, field, heading, input, notes, table, values } from "../ui.js";
 
 const outcomes = {
   pass: ["good", "Passes"],
@@ -133,7 +133,7 @@ const earlierBans = (items) => table([
   ["Until", (rule) => (rule.expires_at ? timestamp(rule.expires_at) : dash())],
   ["Address", (rule) => h("span.address", bare(rule.prefix))],
   ["Scope", (rule) => scopeLink(rule.scope)],
-  ["Reason", (rule) => h("bdi", rule.reason), "text"],
+  ["Reason", (rule) => brief(rule.reason), "text"],
 ], items);
 
 const refusals = (items) => table([
@@ -142,5 +142,5 @@ const refusals = (items) => table([
   ["Count", (record) => count(record.count)],
   ["Scope", (record) => scopeLink(record.scope)],
   ["Request", (record) => record.host + record.path || dash(), "text"],
-  ["Reason", (record) => h("bdi", record.rule_prefix && `${bare(record.rule_prefix)}: `, record.reason), "text"],
+  ["Reason", (record) => brief([record.rule_prefix && bare(record.rule_prefix), record.reason].filter(Boolean).join(": ")), "text"],
 ], items);

@@ -3,16 +3,15 @@
 import { get, may, post } from "../api.js";
 import { fill, h } from "../dom.js";
 import { capital, count, dash, href, num, scopeLink, timestamp } from "../format.js";
-import { button, caveats, dialog, empty, fail, heading, notes, notice, table, toast } from "../ui.js";
+import { brief, button, caveats, dialog, empty, fail, heading, notes, notice, pageSize, table, toast } from "../ui.js";
 
-const listed = 25; // changes
 const shown = 12; // differences
 
 const actionName = (change) => capital(change.action.replaceAll("_", " "));
 
 export default function undo(page) {
   const [warnings, list] = [h("div.status"), h("section.card")];
-  const status = page.watch((signal) => get("/undo", { limit: Math.min(1000, num(page.params.limit) || listed) }, signal), (answer) => {
+  const status = page.watch((signal) => get("/undo", { limit: Math.min(1000, num(page.params.limit) || pageSize) }, signal), (answer) => {
     const changes = answer.changes ?? [];
     fill(warnings, caveats(answer));
     fill(list, changes.length === 0 ? empty("No change can be undone", "Changes to rules, settings, applications, lists and feeds appear here.") : [
@@ -21,10 +20,10 @@ export default function undo(page) {
         ["Time", (change) => timestamp(change.time)],
         ["By", (change) => change.author],
         ["Scope", (change) => (change.scope ? scopeLink(change.scope) : dash())],
-        ["Detail", (change) => h("bdi", change.detail), "text"],
+        ["Detail", (change) => brief(change.detail), "text"],
         may("writer") && ["", (change) => button("Undo", () => review(page, change.index).catch(fail), { kind: "small", label: `Undo change ${change.index}` }), "actions"],
       ], changes),
-      changes.length % listed === 0 && changes.length < 1000 && h("nav.pager", h("a", { href: href("undo", { limit: changes.length * 2 }) }, "Show earlier changes")),
+      changes.length % pageSize === 0 && changes.length < 1000 && h("nav.pager", h("a", { href: href("undo", { limit: changes.length * 2 }) }, "Show earlier changes")),
     ]);
   });
   return [heading("Undo", "Newest first. An undo is a change too, and can be undone in turn.", button("Refresh", () => page.refresh())), status, warnings, list];
