@@ -62,7 +62,7 @@ lint: $(TOOLS)/golangci-lint $(TOOLS)/buf ## Check the Go and protobuf sources
 	go vet -tags e2e,faults ./...
 	go -C bench vet ./...
 	$(TOOLS)/buf lint
-	$(TOOLS)/buf breaking --against '.git#ref=$(RELEASE)'
+	git archive $(RELEASE) buf.yaml proto | $(TOOLS)/buf breaking --against '-#format=tar'
 	$(TOOLS)/buf format --diff --exit-code
 
 generate: $(TOOLS)/buf ## Write the Go code for proto/
