@@ -19,7 +19,7 @@ func TestWhyAndUndoOnAnyNode(t *testing.T) {
 	harness.Eventually(t, "a node that never saw the client to know its count", func() error {
 		var why ipfv1.WhyResponse
 		c.Nodes[1].Ctl("why", badClient, "-o", "json").Decode(&why)
-		if l := why.GetLimits(); !why.GetRefused() || len(l) != 1 || l[0].GetAdmitted() != 3 || l[0].GetRefused() != 1 || len(why.GetRefusals()) != 1 {
+		if l := why.GetLimits(); !why.GetRefused() || len(l) != 1 || l[0].GetAdmitted() != 3 || l[0].GetRefused() != 1 || len(why.GetRefusals()) != 1 || len(why.GetRemedies()) != 1 {
 			return fmt.Errorf("got %v", &why)
 		}
 		return nil

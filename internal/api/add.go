@@ -29,7 +29,14 @@ func (s *Service) AddRules(ctx context.Context, req *ipfv1.AddRulesRequest) (*ip
 	if err != nil {
 		return nil, err
 	}
-	return a.describe(s.state(), result), nil
+	state := s.state()
+	resp := a.describe(state, result)
+	if p := a.entries.Prefixes; a.meta.Action == policy.Trust && a.meta.Scope == policy.Global && len(p) == 1 && p[0].IsSingleIP() {
+		if line := s.standing(state, policy.Request{Client: p[0].Addr(), Time: time.Now()}).stillStopped(); line != "" {
+			resp.Notes = append(resp.Notes, "global trust does not reach into applications: "+line)
+		}
+	}
+	return resp, nil
 }
 
 // PreviewRules says what AddRules would do. It is no field of that call, which a node that

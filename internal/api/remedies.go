@@ -49,12 +49,35 @@ func (st *standing) remedies() (remedies []*ipfv1.Remedy) {
 			if allowed.Step(step.Scope, req).Refuses() {
 				action = policy.Trust
 			}
-			command := fmt.Sprintf("ipfctl %s %s%s", action, req.Client, scopeFlags(step.Scope))
-			remedies = append(remedies, &ipfv1.Remedy{Action: string(action), Scope: wire.Scope(step.Scope), Command: command})
+			remedies = append(remedies, exception(action, req.Client, step.Scope, hasAllowlist(state, step, req.Client)))
 			break
 		}
 	}
+	for _, l := range st.listedLimits() {
+		if scope, _ := wire.ParseScope(l.GetScope()); refusesNow(l) && !slices.ContainsFunc(remedies, isUnban) { // an unban clears the counts
+			remedies = append(remedies, exception(policy.Trust, req.Client, scope, false))
+		}
+	}
 	return remedies
+}
+
+// hasAllowlist reports whether a step's scope admits only listed addresses of the client's
+// family, or only listed countries that are not the client's.
+func hasAllowlist(state *policy.State, step policy.Step, client netip.Addr) bool {
+	v4, v6 := deniesAll(state, step.Scope, step.Policy)
+	foreign := len(step.Policy.AllowCountries) > 0 && !step.Policy.AllowsCountry(state.Country(client))
+	return foreign || v4 && client.Is4() || v6 && client.Is6()
+}
+
+// exceptionTTL keeps an exception that was pasted in a hurry from lasting for good.
+const exceptionTTL = "7d"
+
+func exception(action policy.Action, client netip.Addr, scope policy.Scope, opensAllowlist bool) *ipfv1.Remedy {
+	r := &ipfv1.Remedy{Action: string(action), Scope: wire.Scope(scope), OpensAllowlist: opensAllowlist}
+	if r.Command = fmt.Sprintf("ipfctl %s %s%s", action, client, scopeFlags(scope)); !opensAllowlist {
+		r.Ttl, r.Command = exceptionTTL, r.Command+" --ttl "+exceptionTTL
+	}
+	return r
 }
 
 func isUnban(r *ipfv1.Remedy) bool { return r.GetAction() == remedyUnban }

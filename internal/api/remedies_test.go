@@ -50,6 +50,9 @@ func TestRemediesLetTheClientIn(t *testing.T) {
 		e = state.Edit(now)
 		for _, r := range remedies {
 			commands[r.GetCommand()] = true
+			if p, err := state.Policy(must(wire.ParseScope(r.GetScope()))); err != nil || r.GetOpensAllowlist() != (r.GetScope() != nil && p.Default == policy.Deny) {
+				t.Fatalf("%v is wrong about opening an allowlist", r)
+			}
 			switch r.GetAction() {
 			case remedyUnban:
 				must(e.DeleteRules(unbanFilter(state, host, now), true))
@@ -65,7 +68,7 @@ func TestRemediesLetTheClientIn(t *testing.T) {
 			t.Fatalf("after %v the verdict is %+v", remedies, v.Deciding())
 		}
 	}
-	for _, want := range []string{"ipfctl unban 192.0.2.7", "ipfctl rule delete 1", "ipfctl trust 192.0.2.7", `ipfctl allow 192.0.2.7 --app shop --route '/it'\''s/*'`} {
+	for _, want := range []string{"ipfctl unban 192.0.2.7", "ipfctl rule delete 1", "ipfctl trust 192.0.2.7 --ttl 7d", `ipfctl allow 192.0.2.7 --app shop --route '/it'\''s/*'`} {
 		if !commands[want] {
 			t.Errorf("%q was never a remedy", want)
 		}

@@ -62,6 +62,10 @@ func (st *standing) listedDenials() []policy.Step {
 	return st.denials[:min(len(st.denials), maxScopesListed)]
 }
 
+func (st *standing) listedLimits() []*ipfv1.Limit {
+	return st.limits[:min(len(st.limits), maxScopesListed)]
+}
+
 func (st *standing) describeDenials() (steps []*ipfv1.Step) {
 	for _, step := range st.listedDenials() {
 		steps = append(steps, describeStep(st.state, step, st.request.Client))
@@ -78,6 +82,14 @@ func (st *standing) overLimit(steps []policy.Step) string {
 		}
 	}
 	return ""
+}
+
+// stillStopped names a rule or a limit that stops the client, or returns "".
+func (st *standing) stillStopped() string {
+	if len(st.denials) > 0 && st.denials[0].Refuses() && st.denials[0].Rule != nil {
+		return fmt.Sprintf("in scope %s, %s", st.denials[0].Scope, explain(st.denials[0]))
+	}
+	return st.overLimit(nil)
 }
 
 // caveats says what would stop a client whose request the verdict allows.

@@ -161,7 +161,7 @@ func conflictError(resp *ipfv1.UndoResponse) error {
 	for _, e := range resp.GetLater()[:min(most, len(resp.GetLater()))] {
 		sentences = append(sentences, fmt.Sprintf("Change %d is %s by %s", e.GetIndex(), e.GetAction(), cmp.Or(e.GetAuthor(), "the cluster")))
 	}
-	return fsm.ErrConflict.Errorf("%s. A dry run shows more, and force overwrites them", strings.Join(sentences, ". "))
+	return fsm.ErrConflict.Errorf("%s. --dry-run shows more, and --force overwrites them", strings.Join(sentences, ". "))
 }
 
 // ListUndoable lists the latest changes that can be undone.

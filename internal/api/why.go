@@ -40,7 +40,7 @@ func (s *Service) Why(ctx context.Context, req *ipfv1.WhyRequest) (*ipfv1.WhyRes
 	standing := s.standing(state, policy.Request{Client: client, Time: now, Pending: pending})
 	resp := &ipfv1.WhyResponse{
 		Address: client.String(), Country: state.Country(client).String(), Refused: standing.refused(),
-		Scopes: standing.describeDenials(), Limits: standing.limits[:min(len(standing.limits), maxScopesListed)], Remedies: standing.remedies(),
+		Scopes: standing.describeDenials(), Limits: standing.listedLimits(), Remedies: standing.remedies(),
 		EarlierBans: earlierBans(state, client, now), Refusals: latest.GetItems(), Unanswered: latest.GetUnanswered(), Stale: latest.GetStale(),
 	}
 	resp.Asn, resp.AsName = describeASN(state, state.ASN(client))

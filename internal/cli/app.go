@@ -201,5 +201,6 @@ func (p *program) showDeletedScope(what string, rules uint32, kept bool) {
 		p.printLine("Deleted %s and detached %s; see \"ipfctl rule list --detached\".", what, count(rules, "rule"))
 	} else {
 		p.printLine("Deleted %s and %s.", what, count(rules, "rule"))
+		p.offerUndo()
 	}
 }

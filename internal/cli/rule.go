@@ -240,7 +240,9 @@ scope selects. Emptying a whole scope needs --all.`,
 			return err
 		}
 		return run(cmd, p, api.DeleteRules, req, func(resp *ipfv1.DeleteRulesResponse) {
-			p.printLine("Deleted %s.", count(resp.GetDeleted(), "rule"))
+			if p.printLine("Deleted %s.", count(resp.GetDeleted(), "rule")); resp.GetDeleted() > 1 {
+				p.offerUndo()
+			}
 		})
 	}
 	return cmd

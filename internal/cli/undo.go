@@ -129,3 +129,10 @@ func formatDifference(d *ipfv1.Difference) string {
 	}
 	return sign + d.GetItem() + values
 }
+
+// offerUndo follows a change that may have been wider than was meant. Scripts are spared it.
+func (p *program) offerUndo() {
+	if p.terminal {
+		p.printLine(`To see all that went, or to take it back: "ipfctl undo --dry-run", "ipfctl undo".`)
+	}
+}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"slices"
 	"strings"
 	"time"
 
@@ -48,10 +49,13 @@ func (p *program) showWhy(resp *ipfv1.WhyResponse) {
 	if origin := strings.TrimSpace(resp.GetCountry() + " " + formatASN(resp.GetAsn(), resp.GetAsName())); origin != "" {
 		who += " [" + origin + "]"
 	}
-	if resp.GetRefused() {
-		p.printLine("%s is refused", who)
-	} else {
+	switch {
+	case !resp.GetRefused():
 		p.printLine("%s is refused in no scope", who)
+	case len(resp.GetRemedies()) > 0 && !slices.ContainsFunc(resp.GetRemedies(), func(r *ipfv1.Remedy) bool { return !r.GetOpensAllowlist() }):
+		p.printLine("%s is refused only where there is an allowlist", who)
+	default:
+		p.printLine("%s is refused", who)
 	}
 	if at := resp.GetReferenceTime(); at != nil && len(resp.GetReferenced()) == 0 {
 		p.printHeading("The reference is from " + formatTime(at) + ", and no node has a record of that refusal.")
@@ -75,7 +79,7 @@ func (p *program) showWhy(resp *ipfv1.WhyResponse) {
 		t.flush()
 	}
 	p.showRefusals("Latest refusals:", resp.GetRefusals())
-	p.showRemedies(resp.GetRemedies())
+	p.showRemedies(resp.GetRemedies(), true)
 }
 
 func (p *program) printHeading(text string) {
@@ -135,16 +139,27 @@ func (p *program) showRefusals(heading string, records []*ipfv1.AuditRecord) {
 	t.flush()
 }
 
-func (p *program) showRemedies(remedies []*ipfv1.Remedy) {
-	if len(remedies) > 0 {
-		p.printHeading("To let it in:")
-	}
-	for _, r := range remedies {
-		var comment string
-		if r.GetAction() == string(policy.Trust) {
-			comment = "   # this skips all of the scope's rules and limits"
+// showRemedies writes those that open an allowlist as comments, so that pasting all opens none.
+func (p *program) showRemedies(remedies []*ipfv1.Remedy, withAllowlists bool) {
+	show := func(heading, prefix string, opensAllowlist bool) {
+		for _, r := range remedies {
+			if r.GetOpensAllowlist() != opensAllowlist {
+				continue
+			}
+			if heading != "" {
+				p.printHeading(heading)
+				heading = ""
+			}
+			var comment string
+			if r.GetAction() == string(policy.Trust) {
+				comment = "   # this skips all of the scope's rules and limits"
+			}
+			p.printLine("  %s%s%s", prefix, r.GetCommand(), comment)
 		}
-		p.printLine("  %s%s", r.GetCommand(), comment)
+	}
+	show("To let it in:", "", false)
+	if withAllowlists {
+		show("Allowlists refuse strangers by design. Only if it belongs on one:", "# ", true)
 	}
 }
 
@@ -172,7 +187,7 @@ Rules from people, files and feeds stay: "ipfctl rule delete" takes those.`,
 					p.showRules(resp.GetLifted())
 				}
 				p.showDenials("Scopes that still deny it:", resp.GetScopes())
-				p.showRemedies(resp.GetRemedies())
+				p.showRemedies(resp.GetRemedies(), false)
 			})
 		},
 	}

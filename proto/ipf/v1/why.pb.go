@@ -358,9 +358,14 @@ type Remedy struct {
 	// For delete.
 	RuleId uint64 `protobuf:"varint,3,opt,name=rule_id,json=ruleId,proto3" json:"rule_id,omitempty"`
 	// The same as an ipfctl command line, quoted for a POSIX shell.
-	Command       string `protobuf:"bytes,4,opt,name=command,proto3" json:"command,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Command string `protobuf:"bytes,4,opt,name=command,proto3" json:"command,omitempty"`
+	// For allow and trust: the lifetime to give the rule, or empty.
+	Ttl string `protobuf:"bytes,5,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	// It puts the address on an allowlist, which refuses strangers by design. Do it
+	// only if the address belongs there.
+	OpensAllowlist bool `protobuf:"varint,6,opt,name=opens_allowlist,json=opensAllowlist,proto3" json:"opens_allowlist,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Remedy) Reset() {
@@ -419,6 +424,20 @@ func (x *Remedy) GetCommand() string {
 		return x.Command
 	}
 	return ""
+}
+
+func (x *Remedy) GetTtl() string {
+	if x != nil {
+		return x.Ttl
+	}
+	return ""
+}
+
+func (x *Remedy) GetOpensAllowlist() bool {
+	if x != nil {
+		return x.OpensAllowlist
+	}
+	return false
 }
 
 type UnbanRequest struct {
@@ -480,7 +499,8 @@ type UnbanResponse struct {
 	Lifted []*Rule `protobuf:"bytes,1,rep,name=lifted,proto3" json:"lifted,omitempty"`
 	Total  uint32  `protobuf:"varint,2,opt,name=total,proto3" json:"total,omitempty"`
 	// The scopes that still refuse the address, as in WhyResponse. For a prefix, its first address.
-	Scopes        []*Step   `protobuf:"bytes,3,rep,name=scopes,proto3" json:"scopes,omitempty"`
+	Scopes []*Step `protobuf:"bytes,3,rep,name=scopes,proto3" json:"scopes,omitempty"`
+	// Likewise.
 	Remedies      []*Remedy `protobuf:"bytes,4,rep,name=remedies,proto3" json:"remedies,omitempty"`
 	Notes         []string  `protobuf:"bytes,5,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -590,12 +610,14 @@ const file_ipf_v1_why_proto_rawDesc = "" +
 	"\arefused\x18\x05 \x01(\rR\arefused\x12\x12\n" +
 	"\x04over\x18\x06 \x01(\bR\x04over\x12.\n" +
 	"\x13retry_after_seconds\x18\a \x01(\rR\x11retryAfterSeconds\x12\x1a\n" +
-	"\bobserved\x18\b \x01(\bR\bobserved\"x\n" +
+	"\bobserved\x18\b \x01(\bR\bobserved\"\xb3\x01\n" +
 	"\x06Remedy\x12\x16\n" +
 	"\x06action\x18\x01 \x01(\tR\x06action\x12#\n" +
 	"\x05scope\x18\x02 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x17\n" +
 	"\arule_id\x18\x03 \x01(\x04R\x06ruleId\x12\x18\n" +
-	"\acommand\x18\x04 \x01(\tR\acommand\"G\n" +
+	"\acommand\x18\x04 \x01(\tR\acommand\x12\x10\n" +
+	"\x03ttl\x18\x05 \x01(\tR\x03ttl\x12'\n" +
+	"\x0fopens_allowlist\x18\x06 \x01(\bR\x0eopensAllowlist\"G\n" +
 	"\fUnbanRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x18\n" +

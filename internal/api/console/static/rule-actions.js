@@ -10,7 +10,7 @@ import { button, confirm, dialog, fail, field, input, select, toast } from "./ui
 const done = { deny: "Denied", trust: "Trusted" };
 const quickTTL = { ttl: "24h", text: "24 hours" };
 
-export function addRule(page, scopeKey, address, action = "deny") {
+export function addRule(page, scopeKey, address, action = "deny", lifetime = "") {
   return dialog({
     title: "Add a rule",
     verb: "Add rule",
@@ -20,7 +20,7 @@ export function addRule(page, scopeKey, address, action = "deny") {
         field("Action", select("rule_type", actionOptions("rule_type", true), actionOf(action).rule_type)),
         field("Scope", scopeSelect(scopeKey))),
       field("Reason", input("reason", { maxlength: 1024 }), "A denied client may be shown this."),
-      field("Lifetime", input("ttl", { placeholder: "1h, 7d or never" }), "If empty, a deny rule lasts for the scope's retention, or else for good."),
+      field("Lifetime", input("ttl", { value: lifetime, placeholder: "1h, 7d or never" }), "If empty, a deny rule lasts for the scope's retention, or else for good."),
     ],
     async submit({ scope, cidr, rule_type, reason, ttl }) {
       const wanted = { cidr, rule_type, reason, ttl, ...parseScope(scope) };

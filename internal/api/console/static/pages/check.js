@@ -63,7 +63,8 @@ function answer(page, why, verdict) {
     section("Scopes that deny it", why.scopes, steps),
     section("Rate limits, counted across the cluster", why.limits, limits),
     section("Scopes that ask for a password", why.passwords, (scopes) => steps(scopes.map((scope) => ({ scope, outcome: "401", explanation: "Without it, the answer is 401." })))),
-    section("To let it in", why.remedies, (items) => remedies(page, why, items)),
+    section("To let it in", why.remedies?.filter((remedy) => !remedy.opens_allowlist), (items) => remedies(page, why, items)),
+    section("Only if it belongs on these allowlists", why.remedies?.filter((remedy) => remedy.opens_allowlist), (items) => remedies(page, why, items)),
     section("Earlier bans", why.earlier_bans, earlierBans),
     section("Latest refusals", why.refusals, refusals),
   ];
@@ -77,7 +78,9 @@ function summary(page, why, verdict) {
   if (verdict) {
     [tone, title] = verdict.allowed ? [verdict.caveats?.length ? "warn" : "good", " is allowed for this request"] : ["bad", ` is denied in ${place(verdict.scope)}`];
     lines = [verdict.explanation, ...(verdict.caveats ?? []).map((text) => `But ${text}`)];
-  } else if (refusing.length > 0) {
+  } else if (why.remedies?.length > 0 && why.remedies.every((remedy) => remedy.opens_allowlist)) {
+    [tone, title] = ["warn", " is refused only where there is an allowlist"];
+  } else if (refusing.some((step) => step.cause !== "default") || (refusing.length > 0 && !over)) {
     [tone, title] = ["bad", ` is denied in ${place(refusing[0].scope)}${refusing.length > 1 ? ` and ${plural(refusing.length - 1, "other scope")}` : ""}`];
     lines = [refusing[0].explanation];
   } else if (over) {
@@ -118,10 +121,10 @@ const limits = (items) => table([
 ], items);
 
 function remedies(page, why, items) {
-  const what = ({ action, scope, rule_id }) => ({
+  const what = ({ action, scope, rule_id, ttl }) => ({
     unban: ["Lift its bans", () => unban(page, why.address)],
     delete: [`Delete rule ${rule_id}`, async () => deleteRules(page, [await get(`/ip-rules/${rule_id}`)])],
-  })[action] ?? [`${capital(action)} it in ${place(scope)}`, () => addRule(page, scopeKey(scope), why.address, action)];
+  })[action] ?? [`${capital(action)} it in ${place(scope)}`, () => addRule(page, scopeKey(scope), why.address, action, ttl)];
   return table([
     ["Command", (remedy) => h("code", remedy.command), "text"],
     may("writer") && ["", (remedy) => button(what(remedy)[0], () => what(remedy)[1]().catch(fail), { kind: "small" }), "actions"],
