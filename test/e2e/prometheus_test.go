@@ -40,6 +40,7 @@ func TestPrometheusMetrics(t *testing.T) {
 	n := harness.StartNode(t, "--access-log", "access.log")
 	n.Ctl("list", "create", "office").OK()
 	n.Ctl("feed", "add", "drop", list.URL+"/?key=hush").OK()
+	n.Ctl("webhook", "add", "ops", list.URL+"/hush").OK()
 	n.Ctl("deny", "203.0.113.0/24").OK()
 	n.WantAnswer("203.0.113.7", http.StatusForbidden)
 	n.WantAnswer("192.0.2.1", http.StatusOK)
