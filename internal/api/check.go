@@ -76,7 +76,7 @@ func describeStep(state *fsm.State, step policy.Step, client netip.Addr) *ipfv1.
 	out := &ipfv1.Step{Scope: wire.Scope(step.Scope), Cause: string(step.Cause), Rule: describeRule(state, step.Rule), Explanation: explain(step)}
 	if step.Rule != nil {
 		set := step.Rule.Set
-		if member, ok := state.Member(set.List, netip.PrefixFrom(client, client.BitLen())); ok {
+		if member, ok := state.Member(set.List, netaddr.HostPrefix(client)); ok {
 			out.Member, set = member.String(), member.Set
 			out.Explanation += ", which has the member " + out.Member
 		}

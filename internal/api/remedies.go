@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -22,7 +22,7 @@ const (
 // it. It finds them by trying them, since one rule may hide another.
 func (st *standing) remedies() (remedies []*ipfv1.Remedy) {
 	state, req := st.state.State, st.request
-	host := netip.PrefixFrom(req.Client, req.Client.BitLen())
+	host := netaddr.HostPrefix(req.Client)
 	try := func(edit func(*policy.Editor)) *policy.State {
 		e := state.Edit(req.Time)
 		edit(e)
@@ -84,17 +84,10 @@ func isUnban(r *ipfv1.Remedy) bool { return r.GetAction() == remedyUnban }
 
 func scopeFlags(scope policy.Scope) (flags string) {
 	if scope.App != "" {
-		flags = " --app " + shellQuote(scope.App)
+		flags = " --app " + parse.ShellQuote(scope.App)
 	}
 	if scope.Route != "" {
-		flags += " --route " + shellQuote(scope.Route)
+		flags += " --route " + parse.ShellQuote(scope.Route)
 	}
 	return flags
-}
-
-func shellQuote(word string) string {
-	if !strings.ContainsFunc(word, func(r rune) bool { return r != '/' && parse.NotNameRune(r) }) {
-		return word
-	}
-	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

@@ -55,7 +55,7 @@ func (s *Service) GetStats(ctx context.Context, req *ipfv1.GetStatsRequest) (*ip
 	}
 	for _, c := range sum.GetClients() {
 		if addr, err := netip.ParseAddr(c.GetClient()); err == nil {
-			c.Country, c.Banned = state.Country(addr).String(), banned(state.State, netip.PrefixFrom(addr, addr.BitLen()), now)
+			c.Country, c.Banned = state.Country(addr).String(), banned(state.State, netaddr.HostPrefix(addr), now)
 			c.Asn, c.AsName = describeASN(state, state.ASN(addr))
 		}
 	}

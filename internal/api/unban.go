@@ -53,7 +53,7 @@ func unbanFilter(state *policy.State, p netip.Prefix, now time.Time) policy.Filt
 		return f
 	}
 	var ids []uint64
-	for _, overlaps := range []netip.Prefix{p, netip.PrefixFrom(inner, inner.BitLen())} {
+	for _, overlaps := range []netip.Prefix{p, netaddr.HostPrefix(inner)} {
 		bans, _ := state.Select(policy.Filter{Action: f.Action, Source: f.Source, Overlaps: overlaps}, 0, now) // only a scope can be wrong
 		for r := range bans {
 			ids = append(ids, r.ID)

@@ -113,11 +113,9 @@ func key(state *policy.State, step policy.Step, client netip.Addr) counter.Key {
 			space = (space ^ uint64(part[i])) * prime
 		}
 	}
-	space = (space ^ state.UnbanEpoch(hostPrefix(netaddr.Untunnel(client)))) * prime
+	space = (space ^ state.UnbanEpoch(netaddr.HostPrefix(netaddr.Untunnel(client)))) * prime
 	return counter.Key{Space: space, Client: step.Policy.RateClient(client)}
 }
-
-func hostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
 // banFor returns the ban, without a reason, that a client has earned in a step's
 // scope. There is none for a client that is trusted or banned already.
@@ -128,9 +126,9 @@ func (l *Limiter) banFor(state *policy.State, step policy.Step, client netip.Add
 		ban.Scope.App = step.Scope.App
 	}
 	if l.CoversProxy(ban.Prefix) {
-		ban.Prefix = hostPrefix(client) // spare the proxy that shares its network
+		ban.Prefix = netaddr.HostPrefix(client) // spare the proxy that shares its network
 	}
-	trusted := state.Trusted(hostPrefix(client), now) || state.Trusted(ban.Prefix, now)
+	trusted := state.Trusted(netaddr.HostPrefix(client), now) || state.Trusted(ban.Prefix, now)
 	if l.CoversProxy(ban.Prefix) || trusted || state.BanRule(ban.Scope, ban.Prefix, now) != nil {
 		return policy.Ban{}, false
 	}

@@ -3,7 +3,6 @@ package fsm
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -28,27 +27,11 @@ const (
 func LoadsTable(f *ipfv1.Feed) bool { return f.GetCountries() || f.GetAsns() }
 
 // Feed returns the feed with the given name, or nil.
-func (s *State) Feed(name string) *ipfv1.StoredFeed {
-	if i, ok := s.feedIndex(name); ok {
-		return s.Feeds[i]
-	}
-	return nil
-}
+func (s *State) Feed(name string) *ipfv1.StoredFeed { return findByKey(s.Feeds, name, feedName) }
 
-func (s *State) feedIndex(name string) (int, bool) {
-	return slices.BinarySearchFunc(s.Feeds, name, func(f *ipfv1.StoredFeed, name string) int {
-		return strings.Compare(f.GetFeed().GetName(), name)
-	})
-}
+func feedName(f *ipfv1.StoredFeed) string { return f.GetFeed().GetName() }
 
-func (s *State) putFeed(f *ipfv1.StoredFeed) {
-	i, exists := s.feedIndex(f.GetFeed().GetName())
-	if s.Feeds = slices.Clone(s.Feeds); exists {
-		s.Feeds[i] = f
-	} else {
-		s.Feeds = slices.Insert(s.Feeds, i, f)
-	}
-}
+func (s *State) putFeed(f *ipfv1.StoredFeed) { s.Feeds = putByKey(s.Feeds, f, feedName) }
 
 func (s *State) dropFeeds(match func(*ipfv1.Feed) bool) {
 	s.Feeds = without(s.Feeds, func(f *ipfv1.StoredFeed) bool { return match(f.GetFeed()) })

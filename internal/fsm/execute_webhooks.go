@@ -3,8 +3,6 @@ package fsm
 import (
 	"bytes"
 	"cmp"
-	"slices"
-	"strings"
 
 	"google.golang.org/protobuf/proto"
 
@@ -45,20 +43,6 @@ func (s *State) keepWebhooks(all []*ipfv1.StoredWebhook) {
 	if s.Webhooks = all; len(all) == 0 {
 		s.conditions = nil
 	}
-}
-
-func findByKey[T any](all []*T, key string, keyOf func(*T) string) *T {
-	if i := slices.IndexFunc(all, func(v *T) bool { return keyOf(v) == key }); i >= 0 {
-		return all[i]
-	}
-	return nil
-}
-
-// putByKey returns a sorted copy of all, with v in place of any that has its key.
-func putByKey[T any](all []*T, v *T, keyOf func(*T) string) []*T {
-	all = append(slices.DeleteFunc(slices.Clone(all), func(old *T) bool { return keyOf(old) == keyOf(v) }), v)
-	slices.SortFunc(all, func(a, b *T) int { return strings.Compare(keyOf(a), keyOf(b)) })
-	return all
 }
 
 // editWebhook returns a copy of a webhook to change and put back.

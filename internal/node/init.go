@@ -18,6 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/auth/managementca"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 const initUsage = `Write a new cluster's secrets and settings to a new folder, and say what to do next.
@@ -159,7 +160,7 @@ IPF_BOOTSTRAP_EXPECT=%d
 }
 
 func (c newCluster) printSteps(out io.Writer) {
-	path := func(name string) string { return shellQuote(filepath.Join(c.dir, name)) }
+	path := func(name string) string { return parse.ShellQuote(filepath.Join(c.dir, name)) }
 	step := func(text string, commands ...string) {
 		fmt.Fprintf(out, "\n%s\n  %s\n", text, strings.Join(commands, "\n  "))
 	}

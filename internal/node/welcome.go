@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
 // welcome prints commands to try, if this is a lone node on loopback, where
@@ -31,7 +32,7 @@ func (c *config) welcome(out io.Writer, state *policy.State, servers []*server) 
 		token = "the admin token"
 		ctl += " --token TOKEN"
 	} else if filepath.Clean(c.cluster.DataDir) != "ipf-data" {
-		ctl += " --token-file " + shellQuote(c.tokenPath())
+		ctl += " --token-file " + parse.ShellQuote(c.tokenPath())
 	}
 	fmt.Fprintf(out, `
 ipf is running with %d rules. In another terminal, from this folder, try:
@@ -52,14 +53,7 @@ func commandFor(program string) string {
 	}
 	beside := strings.TrimSuffix(os.Args[0], filepath.Base(os.Args[0])) + program
 	if _, err := exec.LookPath(beside); err == nil {
-		return shellQuote(beside)
+		return parse.ShellQuote(beside)
 	}
 	return program
-}
-
-func shellQuote(word string) string {
-	if !strings.ContainsAny(word, " \t\n'\"\\$`*?[]{}()<>|&;#~!") {
-		return word
-	}
-	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

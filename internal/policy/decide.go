@@ -102,7 +102,7 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 	case exempt:
 		step.Cause = ByExemptPath
 	default:
-		client := netip.PrefixFrom(req.Client, req.Client.BitLen())
+		client := netaddr.HostPrefix(req.Client)
 		q := s.newQuery(client, req.Time)
 		q.pending = req.Pending[scope.scope]
 		own := s.decidingRule(scope, &q)

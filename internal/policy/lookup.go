@@ -170,7 +170,7 @@ func (s *State) teredoBan(scope *scopeState, q *query, own match) *Rule {
 	if own.Rule != nil && (own.Action != Allow || own.rank == bitsRank(128) && scope.policy.Precedence == LongestPrefix) {
 		return nil
 	}
-	inner := s.newQuery(netip.PrefixFrom(end, end.BitLen()), q.now)
+	inner := s.newQuery(netaddr.HostPrefix(end), q.now)
 	if s.Trusted(inner.prefix, q.now) {
 		return nil
 	}

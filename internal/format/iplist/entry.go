@@ -91,7 +91,7 @@ func parseEntry(s string) (entry, error) {
 		}
 	}
 	addr, err := parseAddr(s)
-	return entry{prefix: netip.PrefixFrom(addr, addr.BitLen())}, err
+	return entry{prefix: netaddr.HostPrefix(addr)}, err
 }
 
 var defanged = strings.NewReplacer("[.]", ".", "(.)", ".", "{.}", ".", "[dot]", ".", "(dot)", ".", "[DOT]", ".", "[:]", ":", "[/]", "/")

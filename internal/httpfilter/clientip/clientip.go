@@ -146,7 +146,7 @@ func (c *Resolver) TrustLists(lists []string, state func() *policy.State) {
 
 // Trusts reports whether a canonical address is a trusted proxy's.
 func (c *Resolver) Trusts(addr netip.Addr) bool {
-	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) || c.listed(netip.PrefixFrom(addr, addr.BitLen()))
+	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) || c.listed(netaddr.HostPrefix(addr))
 }
 
 // TrustsSome reports whether any address of p is a trusted proxy's.

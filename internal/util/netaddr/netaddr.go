@@ -17,6 +17,9 @@ func Canonical(addr netip.Addr) netip.Addr {
 	return addr.Unmap().WithZone("")
 }
 
+// HostPrefix returns the prefix that holds only addr.
+func HostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
 // ParseAddr reads one address and returns its [Canonical] form.
 func ParseAddr(text string) (netip.Addr, error) {
 	s := strings.TrimSpace(text)

@@ -34,6 +34,14 @@ func NotNameRune(r rune) bool {
 	return !letter && !digit && r != '.' && r != '-' && r != '_'
 }
 
+// ShellQuote returns word as a POSIX shell must be given it. A name or a plain path stays as it is.
+func ShellQuote(word string) string {
+	if !strings.ContainsFunc(word, func(r rune) bool { return r != '/' && NotNameRune(r) }) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}
+
 // Word returns the choice that text spells, in any letter case.
 func Word[W ~string](what, text string, choices ...W) (W, error) {
 	word := W(strings.ToLower(strings.TrimSpace(text)))
