@@ -29,7 +29,7 @@ type Config struct {
 type Limiter struct {
 	// Whoever commits bans counts them: those that rate limits earned, and those that
 	// callers of the API reported.
-	Earned, Reported Tally
+	Earned, Reported Total
 
 	cfg     Config
 	pending pendingBans

@@ -34,9 +34,9 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 // A skippedInput is invalid input that a stream passed over. The rest was applied.
 type skippedInput struct{ error }
 
-// A failedDownload is a feed's download or a webhook's test that failed. The request for
+// A failedTransfer is a feed's download or a webhook's test that failed. The request for
 // it was a write, but no rule changed.
-type failedDownload struct{ error }
+type failedTransfer struct{ error }
 
 // exitCode is the one place that turns an error into an exit code. If a write
 // succeeded before the error, "nothing changed" is no longer true.
@@ -45,7 +45,7 @@ func exitCode(err error, wrote bool) int {
 	_, isUsage := errors.AsType[usageError](err)
 	_, isInput := errors.AsType[*errs.Error](err)
 	_, isSkipped := errors.AsType[skippedInput](err)
-	_, isDownload := errors.AsType[failedDownload](err)
+	_, isTransfer := errors.AsType[failedTransfer](err)
 	switch {
 	case err == nil:
 		return exitDone
@@ -53,7 +53,7 @@ func exitCode(err error, wrote bool) int {
 		return exitDenied
 	case isSkipped:
 		return exitInvalid
-	case isDownload:
+	case isTransfer:
 		return exitFailed
 	case wrote, isCall && call.MaybeApplied:
 		return exitUnknown

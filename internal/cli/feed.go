@@ -63,7 +63,7 @@ func failIfStale(f *ipfv1.Feed, consequence string) error {
 	if f.GetStatus().GetState() != feed.StateStale {
 		return nil
 	}
-	return failedDownload{fmt.Errorf("%s: %s", consequence, f.GetStatus().GetError())}
+	return failedTransfer{fmt.Errorf("%s: %s", consequence, f.GetStatus().GetError())}
 }
 
 // printDownload prints a response after a heading, if there is one, and then the list's warnings.

@@ -97,7 +97,7 @@ try fails the exit code is 3, and the event is tried again like any other.`,
 				return err
 			}
 			if status := resp.GetWebhook().GetStatus(); status.GetState() == webhook.StateFailing {
-				err = failedDownload{fmt.Errorf("cannot deliver to webhook %s: %s", name, status.GetError())}
+				err = failedTransfer{fmt.Errorf("cannot deliver to webhook %s: %s", name, status.GetError())}
 			}
 			return cmp.Or(p.print(resp, func() {
 				if err == nil {

@@ -5,22 +5,22 @@ import (
 	"slices"
 )
 
-// A tally is some requests, and how many of them got 403 or 429.
-type tally struct{ requests, refused uint64 }
+// A volume is some requests, and how many of them got 403 or 429.
+type volume struct{ requests, refused uint64 }
 
-// A ranking holds the tallies of the keys that had most requests.
-type ranking[K cmp.Ordered] map[K]tally
+// A ranking holds the volumes of the keys that had most requests.
+type ranking[K cmp.Ordered] map[K]volume
 
 func (r ranking[K]) add(other ranking[K]) {
 	for key, t := range other {
 		sum := r[key]
-		r[key] = tally{sum.requests + t.requests, sum.refused + t.refused}
+		r[key] = volume{sum.requests + t.requests, sum.refused + t.refused}
 	}
 }
 
 type row[K cmp.Ordered] struct {
 	key K
-	tally
+	volume
 }
 
 // top returns up to n rows, the one with most requests first.
@@ -45,7 +45,7 @@ func (r ranking[K]) trimmed() ranking[K] {
 	}
 	kept := make(ranking[K], MaxTop)
 	for _, row := range r.top(MaxTop) {
-		kept[row.key] = row.tally
+		kept[row.key] = row.volume
 	}
 	return kept
 }

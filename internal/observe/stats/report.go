@@ -99,13 +99,13 @@ func periodOf(report *ipfv1.GetStatsResponse, start int64) *period {
 	p.busyNetworks = rankingOf(report.GetBusiestNetworks())
 	p.busyASNs = rankingOf(report.GetBusiestAsns())
 	for _, c := range report.GetClients() {
-		p.clients[c.GetClient()] = tally{c.GetRefused(), c.GetRefused()}
+		p.clients[c.GetClient()] = volume{c.GetRefused(), c.GetRefused()}
 	}
 	for _, rule := range report.GetRules() {
-		p.rules[rule.GetId()] = tally{rule.GetRefused(), rule.GetRefused()}
+		p.rules[rule.GetId()] = volume{rule.GetRefused(), rule.GetRefused()}
 	}
 	for _, top := range report.GetAsns() {
-		p.asns[policy.ASN(top.GetAsn())] = tally{top.GetRefused(), top.GetRefused()}
+		p.asns[policy.ASN(top.GetAsn())] = volume{top.GetRefused(), top.GetRefused()}
 	}
 	return p
 }
@@ -140,7 +140,7 @@ func (q Query) senders(r ranking[string]) (list []*ipfv1.TopSender) {
 func rankingOf(senders []*ipfv1.TopSender) ranking[string] {
 	r := ranking[string]{}
 	for _, s := range senders {
-		r[s.GetTarget()] = tally{s.GetRequests(), s.GetRefused()}
+		r[s.GetTarget()] = volume{s.GetRequests(), s.GetRefused()}
 	}
 	return r
 }

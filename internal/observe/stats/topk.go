@@ -56,7 +56,7 @@ func rank[K comparable, N cmp.Ordered](t *topK[K], name func(K) N) ranking[N] {
 	slices.SortFunc(entries, func(a, b *topKEntry[K]) int { return cmp.Compare(b.requests, a.requests) })
 	top := ranking[N]{}
 	for _, e := range entries[:min(MaxTop, len(entries))] {
-		top[name(e.key)] = tally{uint64(e.requests), uint64(e.refused)}
+		top[name(e.key)] = volume{uint64(e.requests), uint64(e.refused)}
 	}
 	return top
 }

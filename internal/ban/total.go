@@ -6,12 +6,12 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 )
 
-// A Tally counts the new bans that a node has had committed. Of several nodes that report
-// one offender only the first counts it, so the nodes' tallies add up to the cluster's.
-type Tally struct{ bans atomic.Uint64 }
+// A Total counts the new bans that a node has had committed. Of several nodes that report
+// one offender only the first counts it, so the nodes' totals add up to the cluster's.
+type Total struct{ bans atomic.Uint64 }
 
 // Add takes the [policy.BanOutcome] of each ban in a committed command.
-func (t *Tally) Add(outcomes []string) {
+func (t *Total) Add(outcomes []string) {
 	for _, outcome := range outcomes {
 		if policy.BanOutcome(outcome) == policy.Banned {
 			t.bans.Add(1)
@@ -20,4 +20,4 @@ func (t *Tally) Add(outcomes []string) {
 }
 
 // Count returns the bans since the process started.
-func (t *Tally) Count() uint64 { return t.bans.Load() }
+func (t *Total) Count() uint64 { return t.bans.Load() }
