@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"net/http"
-	"slices"
 	"strings"
 	"testing"
 
@@ -28,11 +27,12 @@ var leastRoles = map[string]string{
 		GET/health`,
 	"reader": `ListAudit GetStats ExportRules Watch ListFeeds GetGeoIP ListRules Check GetPolicy GetApp ListApps GetClusterStatus
 		GetList ListLists GetASNs GetFeedCatalog GET/lists GET/lists/{name} GET/asn GET/feed-catalog
-		Why ListUndoable GET/why GET/undo
+		ReplayLog Why ListUndoable GET/why GET/undo
 		ListWebhooks GET/webhooks GET/watch
 		ServerReflection.ServerReflectionInfo
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip
 		GET/audit GET/stats GET/cluster GET/openapi.json POST/session GET/session DELETE/session`,
+	"reporter": `ReportLog`,
 	"writer": `ImportRules RefreshFeed Ban AddRules DeleteRules SetPolicy CreateApp UpdateApp DeleteApp CreateRoute UpdateRoute DeleteRoute
 		POST/import ApplySites DumpSites CreateList UpdateList DeleteList POST/lists PATCH/lists/{name} DELETE/lists/{name}
 		PreviewRules EditRule Unban Undo POST/ip-rules/preview PATCH/ip-rules/{id} POST/unban POST/undo
@@ -51,9 +51,10 @@ type entrance func(token string) codes.Code
 func TestEveryMethodAndRouteNeedsItsRole(t *testing.T) {
 	t.Parallel()
 	n := harness.StartNode(t)
-	ranks := []string{"bypass", "reader", "writer", "admin"}
+	// What each role may do, beside what needs no token.
+	grants := map[string]string{"bypass": "", "reporter": "reporter", "reader": "reader", "writer": "reporter reader writer", "admin": "reporter reader writer admin"}
 	tokens := map[string]string{}
-	for _, role := range ranks {
+	for role := range grants {
 		tokens[role] = newToken(t, n, "a-"+role, role)
 	}
 	entrances := grpcEntrances(t, n)
@@ -72,9 +73,9 @@ func TestEveryMethodAndRouteNeedsItsRole(t *testing.T) {
 					t.Errorf("%s needs the role %q; with the token %q: %s", name, need, token, code)
 				}
 			}
-			for rank, role := range ranks {
+			for role, granted := range grants {
 				code := enter(tokens[role])
-				if tooLow := rank < slices.Index(ranks, need); tooLow != (code == codes.PermissionDenied) || code == codes.Unauthenticated {
+				if tooLow := !strings.Contains(granted, need); tooLow != (code == codes.PermissionDenied) || code == codes.Unauthenticated {
 					t.Errorf("%s needs the role %q; as %s: %s", name, need, role, code)
 				}
 			}

@@ -21,6 +21,7 @@ import (
 var requiredRole = map[string]auth.Role{
 	ipfv1.ManagementService_ListRules_FullMethodName:        auth.Reader,
 	ipfv1.ManagementService_Check_FullMethodName:            auth.Reader,
+	ipfv1.ManagementService_ReplayLog_FullMethodName:        auth.Reader,
 	ipfv1.ManagementService_Why_FullMethodName:              auth.Reader,
 	ipfv1.ManagementService_ListUndoable_FullMethodName:     auth.Reader,
 	ipfv1.ManagementService_GetPolicy_FullMethodName:        auth.Reader,
@@ -41,6 +42,8 @@ var requiredRole = map[string]auth.Role{
 
 	grpc_reflection_v1.ServerReflection_ServerReflectionInfo_FullMethodName:      auth.Reader,
 	grpc_reflection_v1alpha.ServerReflection_ServerReflectionInfo_FullMethodName: auth.Reader,
+
+	ipfv1.ManagementService_ReportLog_FullMethodName: auth.Reporter,
 
 	ipfv1.ManagementService_AddRules_FullMethodName:     auth.Writer,
 	ipfv1.ManagementService_PreviewRules_FullMethodName: auth.Writer,

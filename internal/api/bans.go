@@ -72,7 +72,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 	if err != nil {
 		return nil, err
 	}
-	s.Limiter.Reported.Add(result.GetBanOutcomes())
+	s.Limiter.Reported(bans, result.GetBanOutcomes())
 	state, now := s.state(), time.Now()
 	for i, answer := range submitted {
 		switch outcome := policy.BanOutcome(result.GetBanOutcomes()[i]); outcome {

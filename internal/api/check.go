@@ -110,6 +110,8 @@ func explain(step policy.Step) string {
 			return fmt.Sprintf("the address's country, %s, is not in allow-countries", step.Country)
 		}
 		return fmt.Sprintf("the address's country, %s, is in block-countries", step.Country)
+	case policy.ByTrap:
+		return "the path is in trap-paths, so a request for it earns a ban"
 	case policy.ByModeOff:
 		return "the scope's mode is off"
 	case policy.ByExemptPath:

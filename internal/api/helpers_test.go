@@ -20,6 +20,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
 	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -51,7 +52,7 @@ func serve(t *testing.T, expect int) *fixture {
 	if err := node.Start(new(auth.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)
 	}
-	limiter := ban.New(ban.Config{HoldsProxy: netip.MustParsePrefix("127.0.0.0/8").Overlaps})
+	limiter := ban.New(ban.Config{State: func() *policy.State { return node.State().State }, HoldsProxy: netip.MustParsePrefix("127.0.0.0/8").Overlaps})
 	server := NewGRPCServer(&Service{Node: node, Limiter: limiter, Log: slog.New(slog.DiscardHandler)}, health.NewServer(), nil)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()

@@ -163,6 +163,9 @@ func (n *noteList) onSetting(state *policy.State, scope policy.Scope, name strin
 	if name == "exempt-paths" {
 		n.onExemptions(state, scope, p)
 	}
+	if name == "trap-paths" {
+		n.onTraps(scope, p)
+	}
 	for outer, o := range outerScopes(state, scope) {
 		opens := scope.Route != "" && scope.Route != "/*" && (name == "mode" && p.Mode == policy.Off || name == "default" && p.Default == policy.Allow && o.Default == policy.Deny)
 		refused := slices.DeleteFunc(slices.Clone(p.AllowCountries), o.AllowsCountry)
@@ -186,6 +189,17 @@ func neverReached(inner, outer *policy.Policy) bool {
 	windows := int((inner.RateLimit.Window + outer.RateLimit.Window - 1) / outer.RateLimit.Window)
 	return inner.RateLimit.Count >= windows*outer.RateLimit.Count &&
 		inner.RateIPv4Prefix >= outer.RateIPv4Prefix && inner.RateIPv6Prefix >= outer.RateIPv6Prefix
+}
+
+func (n *noteList) onTraps(scope policy.Scope, p *policy.Policy) {
+	for _, trap := range p.TrapPaths {
+		switch {
+		case scope.Route != "" && scope.Route != "/*" && !policy.Overlap(scope.Route, trap):
+			n.add("the trap %s lies outside route %s, so it has no effect; a path is written in full", trap, scope.Route)
+		case p.Exempts(trap):
+			n.add("the trap %s is also an exempt path, so it has no effect", trap)
+		}
+	}
 }
 
 func (n *noteList) onExemptions(state *policy.State, scope policy.Scope, p *policy.Policy) {

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -8,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
@@ -21,7 +23,7 @@ import (
 // Limits on the lists in an answer about one address.
 const (
 	maxScopesListed = 100
-	maxLatest       = 10 // bans or refusals
+	maxLatest       = 10 // bans, offences or refusals
 )
 
 // Why gives all that is known of one address.
@@ -30,18 +32,25 @@ func (s *Service) Why(ctx context.Context, req *ipfv1.WhyRequest) (*ipfv1.WhyRes
 	if err != nil {
 		return nil, err
 	}
-	query := &ipfv1.ListAuditRequest{EventType: audit.Security, Prefix: client.String(), Limit: maxLatest}
-	latest, err := s.ListAudit(ctx, query)
-	if err != nil {
+	var offences *ipfv1.ListAuditResponse
+	var reading errgroup.Group // in parallel, so that a silent node is waited for only once
+	reading.Go(func() (err error) {
+		offences, err = s.ListAudit(ctx, &ipfv1.ListAuditRequest{EventAction: audit.Offence.String(), Prefix: client.String(), Limit: maxLatest})
+		return err
+	})
+	latest, err := s.ListAudit(ctx, &ipfv1.ListAuditRequest{EventType: audit.Security, Prefix: client.String()})
+	if err := cmp.Or(err, reading.Wait()); err != nil {
 		return nil, err
 	}
+	refusals := slices.DeleteFunc(latest.GetItems(), isOffence)
 	pending := s.Limiter.Pending()
 	state, now := s.state(), time.Now() // ListAudit has brought it up to date
 	standing := s.standing(state, policy.Request{Client: client, Time: now, Pending: pending})
 	resp := &ipfv1.WhyResponse{
 		Address: client.String(), Country: state.Country(client).String(), Refused: standing.refused(),
 		Scopes: standing.describeDenials(), Limits: standing.listedLimits(), Remedies: standing.remedies(),
-		EarlierBans: earlierBans(state, client, now), Refusals: latest.GetItems(), Unanswered: latest.GetUnanswered(), Stale: latest.GetStale(),
+		EarlierBans: earlierBans(state, client, now), Refusals: refusals[:min(len(refusals), maxLatest)], Offences: offences.GetItems(),
+		Unanswered: latest.GetUnanswered(), Stale: latest.GetStale(),
 	}
 	resp.Asn, resp.AsName = describeASN(state, state.ASN(client))
 	for _, scope := range standing.passwords[:min(len(standing.passwords), maxScopesListed)] {
@@ -60,6 +69,8 @@ func (s *Service) Why(ctx context.Context, req *ipfv1.WhyRequest) (*ipfv1.WhyRes
 	return resp, err
 }
 
+func isOffence(r *ipfv1.AuditRecord) bool { return r.GetEventAction() == audit.Offence.String() }
+
 // refusalsAt returns a client's refusals in the second that starts at start.
 func (s *Service) refusalsAt(ctx context.Context, client netip.Addr, start time.Time) ([]*ipfv1.AuditRecord, error) {
 	const folded = 5 * time.Second // more than one record spans
@@ -68,7 +79,7 @@ func (s *Service) refusalsAt(ctx context.Context, client netip.Addr, start time.
 		EventType: audit.Security, Prefix: client.String(), Since: timestamppb.New(start), Until: timestamppb.New(end.Add(folded)), Limit: audit.MaxLimit,
 	})
 	records := slices.DeleteFunc(page.GetItems(), func(r *ipfv1.AuditRecord) bool {
-		return !r.GetFirstTime().AsTime().Before(end) || strings.HasPrefix(r.GetEventAction(), "would_")
+		return !r.GetFirstTime().AsTime().Before(end) || strings.HasPrefix(r.GetEventAction(), "would_") || isOffence(r)
 	})
 	return records[:min(len(records), maxLatest)], err
 }

@@ -18,14 +18,15 @@ type Role string
 
 // The roles.
 const (
-	Admin  Role = "admin"  // everything, and skips the global scope
-	Writer Role = "writer" // reads, and changes rules, applications and policies
-	Reader Role = "reader"
-	Bypass Role = "bypass" // only skips the global scope
+	Admin    Role = "admin"  // everything, and skips the global scope
+	Writer   Role = "writer" // reads, and changes rules, applications and policies
+	Reader   Role = "reader"
+	Bypass   Role = "bypass"   // only skips the global scope
+	Reporter Role = "reporter" // only reports what logs say
 )
 
 // Roles lists the roles.
-var Roles = []Role{Admin, Writer, Reader, Bypass}
+var Roles = []Role{Admin, Writer, Reader, Reporter, Bypass}
 
 // ParseRole reads a role.
 func ParseRole(text string) (Role, error) {
@@ -34,7 +35,7 @@ func ParseRole(text string) (Role, error) {
 
 // Includes reports whether r may do all that other may.
 func (r Role) Includes(other Role) bool {
-	return r == other || r == Admin || (r == Writer && other == Reader)
+	return r == other || r == Admin || (r == Writer && (other == Reader || other == Reporter))
 }
 
 // A Token is a named credential.

@@ -41,6 +41,7 @@ func withFixture(t *testing.T, settings map[policy.Scope]string, test func(*fixt
 			HoldsProxy: netip.MustParsePrefix("2001:db8:1::1/128").Overlaps,
 			Log:        slog.New(slog.DiscardHandler),
 		})}
+		w.cfg.State = w.current
 		w.edit(func(e *policy.Editor) error {
 			return errors.Join(e.CreateApp(policy.App{Name: "shop", Hosts: []string{"*"}}), e.CreateRoute(login, ""))
 		})
@@ -94,19 +95,22 @@ func (w *fixture) setQuorum(have bool) {
 	w.noQuorum = !have
 }
 
-func (w *fixture) commit(_ context.Context, bans []policy.Ban) error {
+func (w *fixture) commit(_ context.Context, bans []policy.Ban) (texts []string, _ error) {
 	w.mu.Lock()
 	w.commits++
 	down := w.noQuorum
 	w.mu.Unlock()
 	if down {
-		return errors.New("no quorum")
+		return nil, errors.New("no quorum")
 	}
 	w.edit(func(e *policy.Editor) error {
-		_, err := e.AddBans(bans, "")
+		outcomes, err := e.AddBans(bans, "")
+		for _, outcome := range outcomes {
+			texts = append(texts, string(outcome))
+		}
 		return err
 	})
-	return nil
+	return texts, nil
 }
 
 func (w *fixture) current() *policy.State {

@@ -36,13 +36,28 @@ type pendingBans struct {
 	queue []pendingBan // oldest first
 }
 
-type pendingBan struct {
+// An earnedBan is a ban, with the scope whose policy made it and why.
+type earnedBan struct {
 	policy.Ban
+	origin policy.Scope
+	cause  Cause
+}
+
+func plain(earned []earnedBan) []policy.Ban {
+	bans := make([]policy.Ban, len(earned))
+	for i, b := range earned {
+		bans[i] = b.Ban
+	}
+	return bans
+}
+
+type pendingBan struct {
+	earnedBan
 	rule *policy.Rule
 }
 
-// add enforces a ban and queues it.
-func (p *pendingBans) add(ban policy.Ban, state *policy.State, now time.Time) {
+// add enforces a ban from now on, and queues it.
+func (p *pendingBans) add(ban earnedBan, state *policy.State, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	tables := p.tables()
@@ -51,7 +66,7 @@ func (p *pendingBans) add(ban policy.Ban, state *policy.State, now time.Time) {
 	}
 	rule := &policy.Rule{Prefix: ban.Prefix, RuleMeta: &policy.RuleMeta{
 		Scope: ban.Scope, Action: policy.Deny, Source: policy.Auto, Reason: ban.Reason,
-		Created: now.UTC(), Expires: now.UTC().Add(state.BanLength(ban, now)),
+		Created: now.UTC(), Expires: now.UTC().Add(state.BanLength(ban.Ban, now)),
 	}}
 	edit := tables[ban.Scope].Edit()
 	edit.Set(ban.Prefix, rule)
@@ -64,12 +79,12 @@ func (p *pendingBans) add(ban policy.Ban, state *policy.State, now time.Time) {
 }
 
 // oldest returns up to n bans as they stand at now. They stay pending.
-func (p *pendingBans) oldest(n int, now time.Time) []policy.Ban {
+func (p *pendingBans) oldest(n int, now time.Time) []earnedBan {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	bans := make([]policy.Ban, min(n, len(p.queue)))
+	bans := make([]earnedBan, min(n, len(p.queue)))
 	for i := range bans {
-		bans[i] = p.queue[i].Ban
+		bans[i] = p.queue[i].earnedBan
 		bans[i].Elapsed = max(now.Sub(p.queue[i].rule.Created), 0)
 	}
 	return bans
@@ -114,10 +129,10 @@ func (p *pendingBans) publish(scope policy.Scope, rules trie.Table[*policy.Rule]
 	p.enforced.Store(&next)
 }
 
-// Run passes pending bans to commit until ctx ends. commit returns nil once this node's
-// state has the bans. After an error they stay pending and are retried, which is safe
-// because committing a ban that is in force changes nothing.
-func (l *Limiter) Run(ctx context.Context, commit func(context.Context, []policy.Ban) error) {
+// Run passes pending bans to commit until ctx ends. commit returns each one's
+// [policy.BanOutcome] once this node's state has them. After an error they stay pending and
+// are retried, which is safe because committing a ban that is in force changes nothing.
+func (l *Limiter) Run(ctx context.Context, commit func(context.Context, []policy.Ban) ([]string, error)) {
 	log := lograte.Limit(l.cfg.Log, 10*time.Second)
 	for {
 		bans := l.pending.oldest(batchSize, time.Now())
@@ -131,15 +146,20 @@ func (l *Limiter) Run(ctx context.Context, commit func(context.Context, []policy
 		}
 
 		attempt, cancel := context.WithTimeout(ctx, commitTimeout)
-		err := commit(attempt, bans)
+		outcomes, err := commit(attempt, plain(bans))
 		cancel()
 		done, pause := len(bans), batchPause
 		if err == nil {
-			log.Info("banned for exceeding a rate limit", "clients", len(bans), "first", bans[0].Prefix, "reason", bans[0].Reason)
+			log.Info(causeMessages[bans[0].cause], "clients", len(bans), "first", bans[0].Prefix, "reason", bans[0].Reason)
 		} else if done, pause = 0, retryPause; ctx.Err() == nil {
 			log.Warn("bans hold on this node only, until the cluster takes them", "held", l.PendingCount(), "error", err)
 		}
 		l.pending.remove(done, time.Now())
+		for i, outcome := range outcomes {
+			if policy.BanOutcome(outcome) == policy.Banned {
+				l.committed(bans[i])
+			}
+		}
 
 		select {
 		case <-time.After(pause):
@@ -147,6 +167,21 @@ func (l *Limiter) Run(ctx context.Context, commit func(context.Context, []policy
 			return
 		}
 	}
+}
+
+// Reported takes the outcomes of the bans that a caller of the API has had committed.
+func (l *Limiter) Reported(bans []policy.Ban, outcomes []string) {
+	for i, outcome := range outcomes {
+		if policy.BanOutcome(outcome) == policy.Banned {
+			l.committed(earnedBan{bans[i], bans[i].Scope, ByCaller})
+		}
+	}
+}
+
+// committed follows each new ban, on the one node that made it.
+func (l *Limiter) committed(b earnedBan) {
+	l.totals[b.cause].Add(1)
+	l.banNeighbours(l.cfg.State(), b, l.cfg.Now())
 }
 
 // PendingCount returns how many bans wait to be committed.

@@ -25,8 +25,9 @@ func (p *program) auditCommand() *cobra.Command {
 within a second are one record with a count.
 
 A refusal's action is ip_blocked, rate_limited, auth_failed, bad_request or
-unavailable, or in observe mode would_block, would_limit or would_ban. A change's
-is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
+unavailable, or in observe mode would_block, would_limit or would_ban. An
+offence is a failed login, a probe or a trap that counted towards a ban.
+A change's action is, for example, rules_added, rules_deleted, bans_added or policy_set.`,
 		Example: `  ipfctl audit
   ipfctl audit --address 203.0.113.0/24 --since 1h
   ipfctl audit --app shop --action would_block

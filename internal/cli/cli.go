@@ -87,6 +87,7 @@ nothing changed; 4 outcome unknown.`,
 	}
 	root.AddCommand(
 		p.banCommand(),
+		p.tailCommand(),
 		p.ruleCommand(),
 		p.listCommand(),
 		p.checkCommand(),

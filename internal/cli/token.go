@@ -28,24 +28,25 @@ func (p *program) tokenCreate() *cobra.Command {
 shown again.
 
 Roles:
-  reader  reads
-  writer  also changes rules, applications and policies
-  admin   does everything, and skips the global scope as bypass does
-  bypass  only skips the global scope, when a request has it in X-IPF-Token`,
+  reader    reads
+  writer    also changes rules, applications and policies, and reports
+  admin     does everything, and skips the global scope as bypass does
+  reporter  only reports what logs say, with ipfctl tail
+  bypass    only skips the global scope, when a request has it in X-IPF-Token`,
 		Example: `  ipfctl token create ci --role writer > ci.token
   TOKEN=$(ipfctl token create dashboard --role reader)`,
 		Args: exactArgs(tokenNameArg),
 	}
 	req := &ipfv1.CreateTokenRequest{}
-	singleFlag(cmd, &req.Role, "role", "the `ROLE`: reader, writer, admin or bypass")
-	completeFlag(cmd, "role", oneOf(auth.Reader, auth.Writer, auth.Admin, auth.Bypass))
+	singleFlag(cmd, &req.Role, "role", "the `ROLE`: reader, writer, admin, reporter or bypass")
+	completeFlag(cmd, "role", oneOf(auth.Reader, auth.Writer, auth.Admin, auth.Reporter, auth.Bypass))
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if req.Name, err = parse.Name("token name", args[0]); err != nil {
 			return err
 		}
 		if req.Role == "" {
-			return usagef("missing --role: want reader, writer, admin or bypass")
+			return usagef("missing --role: want reader, writer, admin, reporter or bypass")
 		}
 		if _, err := auth.ParseRole(req.Role); err != nil {
 			return err

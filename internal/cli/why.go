@@ -17,8 +17,8 @@ func (p *program) whyCommand() *cobra.Command {
 		Use:   "why IP|REFERENCE",
 		Short: "Say what stops an address in any scope, and how to let it in",
 		Long: `Show all that is known of one address: every scope that refuses it, the rate limits
-that it is over, its earlier bans, its latest refusals, and the commands that would
-let it in. With the reference from a block page, start with that refusal.
+that it is over, its earlier bans, its latest offences and refusals, and the commands
+that would let it in. With the reference from a block page, start with that refusal.
 
 The exit code is 1 if any scope refuses it now, with 403 or 429, and otherwise 0.`,
 		Example: `  ipfctl why 203.0.113.7
@@ -78,6 +78,7 @@ func (p *program) showWhy(resp *ipfv1.WhyResponse) {
 		}
 		t.flush()
 	}
+	p.showRefusals("Latest offences:", resp.GetOffences())
 	p.showRefusals("Latest refusals:", resp.GetRefusals())
 	p.showRemedies(resp.GetRemedies(), true)
 }

@@ -72,7 +72,7 @@ func (c *Client) Stream(ctx context.Context, write bool, attempt func(context.Co
 		}
 		cause, notApplied := causeOf(st)
 		maybeApplied = maybeApplied || (write && !notApplied)
-		addr := c.nextNode()
+		addr := c.NextNode()
 
 		select {
 		case <-time.After(pause):
@@ -106,9 +106,9 @@ func (c *Client) runAttempt(ctx context.Context, attempt func(context.Context, *
 	return w, err
 }
 
-// nextNode disconnects from the node whose stream broke, selects the next, and returns the
-// address of the former.
-func (c *Client) nextNode() (addr string) {
+// NextNode disconnects from the current node, selects the next, and returns the address of
+// the former.
+func (c *Client) NextNode() (addr string) {
 	n := c.nodes[c.next]
 	n.disconnect()
 	c.next = (c.next + 1) % len(c.nodes)

@@ -27,6 +27,8 @@ var introducedIn = func() map[string]int {
 		exemptSubtree: 2, ruleForSet: 2,
 		"setting preflight": 2, "setting preflight check": 2, "setting preflight pass": 2,
 		"setting deny-body page": 2, "setting contact": 2, "setting page-template": 2,
+		"setting failure-limit": 2, "setting failure-statuses": 2, "setting probe-limit": 2, "setting trap-paths": 2, "setting ban-neighbours": 2,
+		"role reporter": 2,
 	}
 	for message, fields := range fieldsOfFormat2 {
 		for field := range strings.FieldsSeq(fields) {

@@ -114,6 +114,8 @@ type Outcome struct {
 	Upstream string
 	// State is the state that allowed the request.
 	State *policy.State
+
+	counted *counted // set if a scope counts what the upstream answers
 }
 
 // Allowed reports whether the request may go on.
@@ -189,32 +191,37 @@ func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
 	if app != nil {
 		record.App = app.Name
 	}
-	destination, refusal := f.decide(state, query, record)
+	destination, counted, refusal := f.decide(state, req, query, record)
 	if refusal.Status == 0 {
-		refusal = f.authenticate(req, destination.Logins, record)
+		refusal = f.authenticate(req, destination.Logins, counted, record)
 	} else if page := state.BlockPage(&query, app, record.Scope); page.On {
 		refusal = f.withPage(refusal, page, state, query, req.Headers.Values("Accept"))
 	}
 	if refusal.Status != 0 {
 		return Outcome{Client: client, Refusal: refusal}
 	}
-	return Outcome{Client: client, Upstream: cmp.Or(destination.Upstream, f.config.Upstream), State: state}
+	return Outcome{Client: client, Upstream: cmp.Or(destination.Upstream, f.config.Upstream), State: state, counted: counted}
 }
 
 // decide applies the rules and the rate limits, unless filtering is turned off.
-func (f *Filter) decide(state *policy.State, req policy.Request, record *audit.Refusal) (policy.Destination, Refusal) {
+func (f *Filter) decide(state *policy.State, sent *Request, req policy.Request, record *audit.Refusal) (policy.Destination, *counted, Refusal) {
 	if f.config.Disabled {
-		return state.Destination(req), Refusal{}
+		return state.Destination(req), nil, Refusal{}
 	}
 	buf := stepBuffers.Get().(*[3]policy.Step)
 	defer stepBuffers.Put(buf)
 
 	verdict := state.Decide(req, buf[:])
+	var countsAnswers bool
 	for _, step := range verdict.Steps {
+		countsAnswers = countsAnswers || step.Policy.CountsAnswers()
+		if step.Cause == policy.ByTrap && f.config.Limiter != nil {
+			f.config.Limiter.Trap(state, step, new(newEvent(sent, &req)))
+		}
 		switch {
 		case step.Refuses():
 			setDenied(record, audit.Blocked, step)
-			return policy.Destination{}, denial(step)
+			return policy.Destination{}, nil, denial(step)
 		case step.Denies:
 			f.observe(req, step, *record)
 		}
@@ -226,14 +233,17 @@ func (f *Filter) decide(state *policy.State, req policy.Request, record *audit.R
 		}
 		if refused.Happened() {
 			setLimited(record, audit.Limited, refused)
-			return policy.Destination{}, TooManyRequests(refused.RetryAfter)
+			return policy.Destination{}, nil, TooManyRequests(refused.RetryAfter)
 		}
 	}
-	return verdict.Destination, Refusal{}
+	if countsAnswers && f.config.Limiter != nil {
+		return verdict.Destination, newCounted(state, verdict.Steps, newEvent(sent, &req)), Refusal{}
+	}
+	return verdict.Destination, nil, Refusal{}
 }
 
 // authenticate refuses a request that does not satisfy every login.
-func (f *Filter) authenticate(req *Request, logins []policy.Login, record *audit.Refusal) Refusal {
+func (f *Filter) authenticate(req *Request, logins []policy.Login, counted *counted, record *audit.Refusal) Refusal {
 	if len(logins) == 0 {
 		return Refusal{}
 	}
@@ -249,6 +259,7 @@ func (f *Filter) authenticate(req *Request, logins []policy.Login, record *audit
 		return passwordsBusy
 	default:
 		record.Reason = "wrong user name or password"
+		f.count(counted, 1, 0)
 		return unauthorized
 	}
 }

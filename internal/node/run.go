@@ -50,9 +50,15 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes := health.NewServer()
 	probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
 	service := &api.Service{Node: node, Stats: stats.New(), Log: lograte.Limit(c.log, time.Minute), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
-	c.limiter.IsForwarder = service.Stats.Forwarders.Has
-	service.Limiter = ban.New(c.limiter)
 	service.Audit = audit.New(c.audit)
+	c.filter.State = func() *policy.State {
+		if state := node.State(); state != nil {
+			return state.State
+		}
+		return nil
+	}
+	c.limiter.State, c.limiter.Audit, c.limiter.IsForwarder = c.filter.State, service.Audit, service.Stats.Forwarders.Has
+	service.Limiter = ban.New(c.limiter)
 	service.ServePeers()
 	defer background(service.Audit.Run)()
 	defer background(func(ctx context.Context) {
@@ -85,10 +91,9 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		defer background(func(ctx context.Context) { c.limiter.Counter.Share(ctx, pool) })()
 	}
 	defer background(func(ctx context.Context) {
-		service.Limiter.Run(ctx, func(ctx context.Context, bans []policy.Ban) error {
+		service.Limiter.Run(ctx, func(ctx context.Context, bans []policy.Ban) ([]string, error) {
 			result, err := node.Propose(ctx, wire.Bans(bans))
-			service.Limiter.Earned.Add(result.GetBanOutcomes())
-			return err
+			return result.GetBanOutcomes(), err
 		})
 	})()
 	workers.Go(func() { feed.Run(ctx, node, c.log) })

@@ -24,7 +24,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/httpfilter/extauthz"
 	"github.com/ipf-cluster/ipf/internal/httpfilter/proxy"
 	"github.com/ipf-cluster/ipf/internal/observe/metrics"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
@@ -51,12 +50,6 @@ func (s *server) run() error {
 // servers returns the servers that are not turned off.
 func (c *config) servers(service *api.Service, probes *health.Server, notReady func() string) []*server {
 	c.filter.Limiter, c.filter.Audit, c.filter.Stats = service.Limiter, service.Audit, service.Stats
-	c.filter.State = func() *policy.State {
-		if state := service.Node.State(); state != nil {
-			return state.State
-		}
-		return nil
-	}
 	c.filter.ClientIP.TrustLists(c.proxyLists, c.filter.State)
 	filter := httpfilter.New(c.filter)
 	options := c.proxyOptions

@@ -94,6 +94,28 @@ func (s *State) Step(scope Scope, req Request) Step {
 	return s.step(found, &req, false)
 }
 
+// StepsTo returns the steps of a request that something else has served for a scope, which
+// must exist: the global scope's, the application's and the route's, whatever each decides.
+// If the scope names no route, the path chooses one. If it does, other paths have no steps.
+func (s *State) StepsTo(scope Scope, req Request, buf []Step) []Step {
+	hasPath := req.Path != Path{}
+	if app := s.App(scope.App); app != nil && hasPath {
+		switch route := app.routeFor(req.Path.String()); {
+		case scope.Route != "" && (route == nil || route.Pattern != scope.Route):
+			return nil
+		case route != nil:
+			scope.Route = route.Pattern
+		}
+	}
+	for steps := buf[:0]; ; scope = scope.Parent() {
+		found, _ := s.scopes.Get(scope.key())
+		exempt := hasPath && !req.Path.hasDots && found.policy.Exempts(req.Path.String())
+		if steps = slices.Insert(steps, 0, s.step(found, &req, exempt)); scope == Global {
+			return steps
+		}
+	}
+}
+
 func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 	step := Step{Scope: scope.scope, Policy: &scope.policy}
 	switch {
@@ -119,6 +141,9 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 			if country := s.Country(req.Client); !scope.policy.AllowsCountry(country) {
 				step.Cause, step.Denies, step.Rule, step.Country = ByCountry, true, nil, country
 			}
+		}
+		if len(scope.policy.TrapPaths) > 0 && !step.Denies && step.Cause != ByTrust && scope.policy.Trap(req.Path) != "" {
+			step.Cause, step.Denies, step.Rule = ByTrap, true, nil
 		}
 	}
 	return step

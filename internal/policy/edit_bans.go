@@ -62,6 +62,14 @@ func (e *Editor) recordUnban(r *Rule) {
 	e.rememberOffender(history, e.now.Add(2*MaxRateWindow)) // until the counts under the old epoch expire
 }
 
+// ForgetBans removes every ban and its history.
+func (e *Editor) ForgetBans() error {
+	_, err := e.DeleteRules(Filter{Action: Deny, Source: Auto}, true)
+	e.offenders = trie.Table[*Offender]{}.Edit()
+	e.next.offendersByAge = NewState().offendersByAge
+	return err
+}
+
 // offender returns a copy of a prefix's history as of now.
 func (e *Editor) offender(p netip.Prefix) Offender {
 	old, ok := e.openOffenders().Get(p)

@@ -8,6 +8,10 @@ const (
 	MaxRoutes      = 256 // of one application
 	MaxHosts       = 256 // of one application
 	MaxExemptPaths = 64  // of one scope
+	MaxTrapPaths   = 64  // likewise
+
+	MaxOffences        = 1000 // in a limit on failures or probes
+	maxFailureStatuses = 16
 
 	MaxSetRules  = 10_000 // for lists and autonomous systems, of one scope, action and source
 	MaxLists     = 1000

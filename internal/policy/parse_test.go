@@ -69,7 +69,7 @@ func TestParsePattern(t *testing.T) {
 
 func TestParseWords(t *testing.T) {
 	testutil.CheckParser(t, ParseAction, cases{" Deny": "deny"}, cases{"block": "want deny, allow or trust"})
-	testutil.CheckParser(t, auth.ParseRole, cases{"ADMIN": "admin"}, cases{"root": "want admin, writer, reader or bypass"})
+	testutil.CheckParser(t, auth.ParseRole, cases{"ADMIN": "admin"}, cases{"root": "want admin, writer, reader, reporter or bypass"})
 	testutil.CheckParser(t, ParseSource, cases{"auto": "auto", "Feed:Drop": "feed:drop"}, cases{"feed": "want manual, auto, file or feed:NAME"})
 	testutil.CheckParser(t, func(text string) (string, error) { return parse.Name("name", text) },
 		cases{"My_App-1.0": "my_app-1.0"},

@@ -25,6 +25,11 @@ type Policy struct {
 	BanAfter       int // denied requests within the rate's window; 0 for no ban
 	BanFor, BanMax time.Duration
 	BanScope       BanScope
+
+	FailureLimit, ProbeLimit Rate
+	FailureStatuses          []Status // sorted
+	TrapPaths                []string // patterns, or the word common
+	BanNeighbours            int      // 0 for none
 }
 
 // DefaultPolicy returns the policy that a scope starts with.
@@ -32,6 +37,7 @@ func DefaultPolicy(scope Scope) Policy {
 	p := Policy{
 		Default: Allow, Precedence: LongestPrefix, DenyBody: BodyReason, Mode: Enforce, Preflight: PreflightCheck,
 		RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: day, BanScope: BanInOwnScope,
+		FailureStatuses: []Status{401},
 	}
 	if scope == Global {
 		p.Precedence = DenyWins
@@ -79,7 +85,7 @@ const (
 	PreflightPass  Preflight = "pass"  // it skips rate limits and passwords
 )
 
-// BanScope is the scope that a rate limit's bans are added to.
+// BanScope is the scope that a policy's bans are added to.
 type BanScope string
 
 // The ban scopes.

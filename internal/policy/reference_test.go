@@ -53,7 +53,7 @@ func newModel() *model {
 		modelLists: modelLists{lists: map[string][]string{}},
 		policies: map[Scope]Policy{{}: {
 			Default: "allow", Precedence: "deny-wins", DenyBody: "reason", Mode: "enforce", Preflight: "check",
-			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
+			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own", FailureStatuses: []Status{401},
 			ExemptPaths: []string{"/health", "/api/v1/health"},
 		}},
 	}
@@ -159,7 +159,7 @@ func (m *model) open(scope Scope, create bool) error {
 	case create:
 		m.policies[scope] = Policy{
 			Default: "allow", Precedence: "longest-prefix", DenyBody: "reason", Mode: "enforce", Preflight: "check",
-			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own",
+			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own", FailureStatuses: []Status{401},
 		}
 	case !m.has(scope):
 		return errs.NotFound

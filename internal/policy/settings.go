@@ -78,6 +78,16 @@ var Settings = []Setting{
 		func(p *Policy) *int { return &p.RateIPv6Prefix }, 16, 128),
 	numberSetting("ban-after", "Refusals before a ban", "requests refused within the rate limit's window that earn a ban, or none",
 		func(p *Policy) *int { return &p.BanAfter }, 0, MaxRateCount),
+	newSetting("failure-limit", "Failed logins before a ban", "failed logins across the cluster that earn a ban, such as 5/10m, or none",
+		func(p *Policy) *Rate { return &p.FailureLimit }, parseOffenceRate, Rate.String),
+	newSetting("failure-statuses", "Statuses of a failed login", "the answers that count as a failed login, to a POST or a request with credentials, or none",
+		func(p *Policy) *[]Status { return &p.FailureStatuses }, parseFailureStatuses, formatList),
+	newSetting("probe-limit", "Missing paths before a ban", "different paths answered with 404 that earn a ban, such as 10/m, or none",
+		func(p *Policy) *Rate { return &p.ProbeLimit }, parseOffenceRate, Rate.String),
+	newSetting("trap-paths", "Trap paths", "paths that earn a ban at once, such as /.env or /.git/*, or common for a built-in set, separated by commas, or none",
+		func(p *Policy) *[]string { return &p.TrapPaths }, parseTrapPaths, formatList),
+	numberSetting("ban-neighbours", "Bans before a network is banned", "banned addresses of one /24 (IPv6: /64s of a /48) that earn the whole range a ban, or none",
+		func(p *Policy) *int { return &p.BanNeighbours }, 0, 256).as(Words, checkNeighbours),
 	newSetting("ban-for", "First ban", "length of a first ban",
 		func(p *Policy) *time.Duration { return &p.BanFor }, parse.Duration, parse.FormatDuration),
 	newSetting("ban-max", "Longest ban", "length at which repeated bans stop doubling",
@@ -231,7 +241,7 @@ func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
-func formatList[T string | Country](items []T) string {
+func formatList[T string | Country | Status](items []T) string {
 	if len(items) == 0 {
 		return none
 	}

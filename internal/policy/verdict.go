@@ -40,7 +40,7 @@ func (s Step) Refuses() bool { return s.Denies && s.Policy.Mode == Enforce }
 
 // Skipped reports whether the scope did not apply to the request at all.
 func (s Step) Skipped() bool {
-	return s.Cause != ByRule && s.Cause != ByDefault && s.Cause != ByCountry
+	return s.Cause != ByRule && s.Cause != ByDefault && s.Cause != ByCountry && s.Cause != ByTrap
 }
 
 // Reason is what a denied client is told if the deny body is [BodyReason].
@@ -48,6 +48,8 @@ func (s Step) Reason() string {
 	switch {
 	case s.Cause == ByCountry:
 		return "requests from this country are not allowed"
+	case s.Cause == ByTrap:
+		return "requests for this path are not allowed"
 	case s.Rule == nil:
 		return "IP address is not on the allowlist"
 	case s.Rule.Reason == "":
@@ -64,6 +66,7 @@ const (
 	ByRule       Cause = "rule"
 	ByDefault    Cause = "default"
 	ByCountry    Cause = "country"
+	ByTrap       Cause = "trap"
 	ByModeOff    Cause = "off"
 	ByExemptPath Cause = "exempt-path"
 	ByToken      Cause = "token"

@@ -95,7 +95,7 @@ func listTokens(c *call, p *page, _ *none) (*ipfv1.ListTokensResponse, error) {
 
 type newToken struct {
 	Name   string `json:"name" required:"true"`
-	Role   string `json:"role" required:"true" enum:"admin writer reader bypass"`
+	Role   string `json:"role" required:"true" enum:"admin writer reader reporter bypass"`
 	Secret string `json:"secret" doc:"If absent, the node makes one."`
 }
 

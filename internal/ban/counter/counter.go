@@ -5,6 +5,8 @@
 // the hot clients: those that have used a fair part of their limit. A report lists all
 // of the sender's own requests in the window, by age, and replaces its previous report.
 // So reports may be lost, repeated or reordered, and clocks need not agree.
+//
+// Offences are rarer than requests and must be exact, so they are shared one by one.
 package counter
 
 import (

@@ -21,11 +21,12 @@ var hotBytes = allocated(unsafe.Sizeof(hotClient{})+8) + 2*pointerBytes
 // A hotClient is the extra state of a client that has been refused or that several nodes
 // count. The shard's lock guards all but link.
 type hotClient struct {
-	shard   *shard
-	entry   *entry // nil once demoted
-	refused history
-	peers   []peerCount
-	bytes   int64 // charged to the shard
+	shard    *shard
+	entry    *entry // nil once demoted
+	refused  history
+	peers    []peerCount
+	offences *offences // only under a key for [Counter.Offend]
+	bytes    int64     // charged to the shard
 
 	unsent   bool   // the entry has changed since it was last reported
 	queue    queue  // where it waits to be reported
@@ -131,9 +132,14 @@ func (h *hotClient) storeReport(from header, r *report, now time.Duration) (isNe
 	for i := range h.peers {
 		bytes += int64(cap(h.peers[i].admitted)+cap(h.peers[i].refused)) * int64(unsafe.Sizeof(run{}))
 	}
+	h.charge(bytes)
+	return isNew
+}
+
+// charge sets the memory that h takes.
+func (h *hotClient) charge(bytes int64) {
 	h.shard.hotBytes += bytes - h.bytes
 	h.bytes = bytes
-	return isNew
 }
 
 func appendShifted(dst, runs []run, by time.Duration) []run {

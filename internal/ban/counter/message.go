@@ -11,11 +11,15 @@ import (
 // A message is a header and any number of reports:
 //
 //	header   version (1 byte), sender (8), sequence (8); big-endian
-//	report   client (25 bytes), limit, window, admitted runs, refused runs
+//	report   client (25 bytes), limit, window, admitted runs, refused runs;
+//	         or client, 0, limit, window, marks
 //	runs     how many, then for each from the newest: gap, span, requests
+//	marks    how many, then for each: id (8), age, spent (0 or 1)
 //
 // Numbers of no stated size are uvarints, and times are in microseconds. A gap
 // reaches from a run's end to the start of the next, or to the time of sending.
+// A node that predates marks drops a message with any, but the settings that make
+// them are refused while the cluster has such a node.
 const (
 	version    = 1
 	headerSize = 1 + 8 + 8
@@ -23,6 +27,7 @@ const (
 
 	maxMicros   = uint64(2 * policy.MaxRateWindow / time.Microsecond)
 	maxRequests = 1 << 40 // in one run; sums stay far from overflow
+	maxMarks    = 64      // in one report, which then fits a message
 )
 
 type header struct{ sender, sequence uint64 }
@@ -32,6 +37,7 @@ type report struct {
 	client            id
 	rate              policy.Rate
 	admitted, refused history
+	marks             []mark // in their place, for offences
 }
 
 func appendHeader(b []byte, h header) []byte {
@@ -41,10 +47,26 @@ func appendHeader(b []byte, h header) []byte {
 }
 
 func appendReport(b []byte, client *id, rate policy.Rate, admitted, refused []run, now time.Duration) []byte {
-	b = append(b, client[:]...)
-	b = binary.AppendUvarint(b, uint64(min(rate.Count, policy.MaxRateCount)))
-	b = appendMicros(b, rate.Window.Microseconds())
+	b = appendRate(append(b, client[:]...), rate)
 	return appendRuns(appendRuns(b, admitted, now), refused, now)
+}
+
+// appendMarks reports the newest marks.
+func appendMarks(b []byte, client *id, rate policy.Rate, marks []mark, now time.Duration) []byte {
+	marks = marks[max(len(marks)-maxMarks, 0):]
+	b = appendRate(append(append(b, client[:]...), 0), rate)
+	b = binary.AppendUvarint(b, uint64(len(marks)))
+	for _, m := range marks {
+		b = append(appendMicros(binary.BigEndian.AppendUint64(b, m.id), (now-m.at).Microseconds()), 0)
+		if m.spent {
+			b[len(b)-1] = 1
+		}
+	}
+	return b
+}
+
+func appendRate(b []byte, rate policy.Rate) []byte {
+	return appendMicros(binary.AppendUvarint(b, uint64(min(rate.Count, policy.MaxRateCount))), rate.Window.Microseconds())
 }
 
 func appendRuns(b []byte, runs []run, now time.Duration) []byte {
@@ -86,10 +108,23 @@ type decoder struct {
 
 func (d *decoder) report(r *report) {
 	d.rest = d.rest[copy(r.client[:], d.rest):] // if that is short, the next read fails
-	r.rate.Count = int(d.number(1, policy.MaxRateCount))
+	r.marks = r.marks[:0]
+	if r.rate.Count = int(d.number(0, policy.MaxRateCount)); r.rate.Count == 0 {
+		d.marks(r)
+		return
+	}
 	r.rate.Window = d.duration(1)
 	d.runs(&r.admitted)
 	d.runs(&r.refused)
+}
+
+func (d *decoder) marks(r *report) {
+	r.rate = policy.Rate{Count: int(d.number(1, policy.MaxOffences)), Window: d.duration(1)}
+	for range d.number(1, maxMarks) {
+		var id [8]byte
+		d.rest = d.rest[copy(id[:], d.rest):]
+		r.marks = append(r.marks, mark{id: binary.BigEndian.Uint64(id[:]), at: -d.duration(0), spent: d.number(0, 1) == 1})
+	}
 }
 
 func (d *decoder) runs(h *history) {

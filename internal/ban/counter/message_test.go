@@ -67,6 +67,8 @@ func FuzzReceive(f *testing.F) {
 	rate := per(100, time.Second)
 	f.Add(message(header{1, 1}, key(1), rate, 5))
 	f.Add(message(header{1, 1}, key(1), per(1, time.Hour), maxRequests))
+	client := key(1).id()
+	f.Add(appendMarks(appendHeader(nil, header{1, 1}), &client, rate, []mark{{id: 1}, {id: 2, spent: true}}, 0))
 	f.Fuzz(func(t *testing.T, msg []byte) {
 		c := newFakeClockCounter(MinMaxBytes)
 		c.takeN(key(1), rate, 99)

@@ -113,14 +113,20 @@ func (c *Counter) appendHot(msg []byte, h *hotClient) (_ []byte, full bool) {
 		return msg, true
 	}
 	now := c.now()
-	admitted, refused := runsAfter(e.admitted.runs(), now-e.rate.Window), runsAfter(h.refused.runs(), now-e.rate.Window)
-	longer := appendReport(msg, &e.client, e.rate, admitted, refused, now)
+	cutoff := now - e.rate.Window
+	admitted, refused := runsAfter(e.admitted.runs(), cutoff), runsAfter(h.refused.runs(), cutoff)
+	var longer []byte
+	if marks := h.offences.after(now - MaxAge); len(marks) > 0 {
+		longer = appendMarks(msg, &e.client, e.rate, marks, now)
+	} else {
+		longer = appendReport(msg, &e.client, e.rate, admitted, refused, now)
+	}
 	if len(longer) > MaxMessage {
 		return msg, true
 	}
 
 	next := min(max(h.queue+1, queueRepeat1), queueRefresh)
-	if len(admitted)+len(refused) == 0 && next > queueRepeat2 { // a refund can leave an empty report worth repeating
+	if len(admitted)+len(refused)+len(h.offences.after(cutoff)) == 0 && next > queueRepeat2 { // a refund can leave an empty report worth repeating
 		next = unqueued
 	}
 	h.unsent, h.sequence = false, c.sequence
@@ -139,8 +145,11 @@ func (c *Counter) Receive(msg []byte) {
 	if from.sender != c.self {
 		var r report
 		for len(body.rest) > 0 {
-			body.report(&r)
-			c.store(from, &r)
+			if body.report(&r); len(r.marks) > 0 {
+				c.storeOffences(&r)
+			} else {
+				c.store(from, &r)
+			}
 		}
 	}
 	c.received.Add(1)

@@ -150,11 +150,12 @@ func (s *shard) lastSeen(e *entry) time.Duration {
 	return last
 }
 
-// admitted returns the requests, on all nodes, in the window that ends then.
+// admitted returns the requests or offences, on all nodes, in the window that ends then.
 func (s *shard) admitted(e *entry, then time.Duration) int64 {
 	cutoff := then - e.rate.Window
 	n := countAfter(e.admitted.runs(), cutoff)
 	if h := s.hotOf(e); h != nil {
+		n += int64(len(h.offences.after(cutoff)))
 		for i := range h.peers {
 			n += countAfter(h.peers[i].admitted, cutoff)
 		}

@@ -96,6 +96,7 @@ func (x *exchange) receive(res *http.Response) error {
 	if x.entry != nil {
 		x.noteResponse(res)
 	}
+	x.proxy.filter.Answered(&x.outcome, res.StatusCode)
 	if res.StatusCode == http.StatusSwitchingProtocols {
 		if !isWebSocket(res.Request.Header) || !isWebSocket(res.Header) {
 			return errors.New("the upstream switched to a protocol that was not asked for")

@@ -32,12 +32,13 @@ const (
 	WouldBlock
 	WouldLimit
 	WouldBan
+	Offence // no refusal: it counted towards a ban
 
 	actions // how many there are
 )
 
 var actionNames = [actions]string{
-	"ip_blocked", "rate_limited", "auth_failed", "bad_request", "unavailable", "would_block", "would_limit", "would_ban",
+	"ip_blocked", "rate_limited", "auth_failed", "bad_request", "unavailable", "would_block", "would_limit", "would_ban", "offence",
 }
 
 func (a Action) String() string { return actionNames[a] }

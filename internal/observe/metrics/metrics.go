@@ -91,8 +91,8 @@ func (c collector) limiter(out scrape) {
 	for result, n := range map[string]uint64{"sent": s.Sent, "received": s.Received, "dropped": s.Dropped} {
 		out.counter("ipf_limiter_messages_total", "Messages that share request counts between nodes.", n, "result", result)
 	}
-	for cause, n := range map[string]uint64{"rate-limit": c.Limiter.Earned.Count(), "api": c.Limiter.Reported.Count()} {
-		out.counter("ipf_bans_total", "New bans that this node made. Their sum over the nodes counts each ban once.", n, "cause", cause)
+	for cause, n := range c.Limiter.Totals() {
+		out.counter("ipf_bans_total", "New bans that this node made. Their sum over the nodes counts each ban once.", n, "cause", cause.String())
 	}
 	out.gauge("ipf_limiter_held_bans", "Bans that this node enforces and the cluster does not have yet.", float64(c.Limiter.PendingCount()))
 }
@@ -101,7 +101,8 @@ func (c collector) limiter(out scrape) {
 type scrape chan<- prometheus.Metric
 
 func (out scrape) audit(u audit.Usage) {
-	for action, n := range u.Refusals {
+	out.counter("ipf_offences_total", "Failed logins, probes and traps that counted towards a ban.", u.Refusals[audit.Offence])
+	for action, n := range u.Refusals[:audit.Offence] {
 		out.counter("ipf_refusals_total", "Requests refused, or that observe mode would have refused.", n, "action", audit.Action(action).String())
 	}
 	for cause, n := range map[string]uint64{"flood": u.Flooded, "disk": u.Failed} {

@@ -7,12 +7,13 @@
 package ipfv1
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 )
 
 const (
@@ -30,7 +31,7 @@ type AuditRecord struct {
 	// For a change, its Event's action. Otherwise "ip_blocked" (403),
 	// "rate_limited" (429), "auth_failed" (401), "bad_request" (400),
 	// "unavailable" (500, 503), or from a scope in observe mode "would_block",
-	// "would_limit" or "would_ban".
+	// "would_limit" or "would_ban". An "offence" counted towards a ban.
 	EventAction string `protobuf:"bytes,2,opt,name=event_action,json=eventAction,proto3" json:"event_action,omitempty"`
 	// Of the change, or of the last of the requests.
 	Time  *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=time,proto3" json:"time,omitempty"`
@@ -52,7 +53,7 @@ type AuditRecord struct {
 	Path string `protobuf:"bytes,14,opt,name=path,proto3" json:"path,omitempty"`
 	// The application that the request was for, whichever scope refused it.
 	App string `protobuf:"bytes,15,opt,name=app,proto3" json:"app,omitempty"`
-	// As in Step, or "rate-limit", "credentials" or "request".
+	// As in Step, or "rate-limit", "credentials", "request", "failure", "probe" or "neighbours".
 	Cause      string `protobuf:"bytes,16,opt,name=cause,proto3" json:"cause,omitempty"`
 	RuleId     uint64 `protobuf:"varint,17,opt,name=rule_id,json=ruleId,proto3" json:"rule_id,omitempty"`
 	RulePrefix string `protobuf:"bytes,18,opt,name=rule_prefix,json=rulePrefix,proto3" json:"rule_prefix,omitempty"`

@@ -7,11 +7,12 @@
 package ipfv1
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -256,7 +257,7 @@ type Step struct {
 	Scope *Scope                 `protobuf:"bytes,1,opt,name=scope,proto3" json:"scope,omitempty"`
 	// "pass", "refuse", "would-refuse" (in observe mode) or "skip".
 	Outcome string `protobuf:"bytes,2,opt,name=outcome,proto3" json:"outcome,omitempty"`
-	// "rule", "default" or "country"; for a skip, "off", "exempt-path", "token" or "trust".
+	// "rule", "default", "country" or "trap"; for a skip, "off", "exempt-path", "token" or "trust".
 	Cause string `protobuf:"bytes,3,opt,name=cause,proto3" json:"cause,omitempty"`
 	// Set if the cause is "rule" or "trust".
 	Rule        *Rule  `protobuf:"bytes,4,opt,name=rule,proto3" json:"rule,omitempty"`

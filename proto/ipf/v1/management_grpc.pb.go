@@ -8,6 +8,7 @@ package ipfv1
 
 import (
 	context "context"
+
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -25,6 +26,8 @@ const (
 	ManagementService_ListRules_FullMethodName        = "/ipf.v1.ManagementService/ListRules"
 	ManagementService_DeleteRules_FullMethodName      = "/ipf.v1.ManagementService/DeleteRules"
 	ManagementService_Ban_FullMethodName              = "/ipf.v1.ManagementService/Ban"
+	ManagementService_ReportLog_FullMethodName        = "/ipf.v1.ManagementService/ReportLog"
+	ManagementService_ReplayLog_FullMethodName        = "/ipf.v1.ManagementService/ReplayLog"
 	ManagementService_Check_FullMethodName            = "/ipf.v1.ManagementService/Check"
 	ManagementService_Why_FullMethodName              = "/ipf.v1.ManagementService/Why"
 	ManagementService_Unban_FullMethodName            = "/ipf.v1.ManagementService/Unban"
@@ -109,6 +112,11 @@ type ManagementServiceClient interface {
 	// it is durable. A bad one is answered as invalid and the stream goes on. If
 	// the stream breaks, send the unanswered ones again: that is always safe.
 	Ban(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[BanRequest, BanResponse], error)
+	// ReportLog counts the offences in some lines of a log. It needs the reporter
+	// role, which a writer has too, and no quorum.
+	ReportLog(ctx context.Context, in *ReportLogRequest, opts ...grpc.CallOption) (*ReportLogResponse, error)
+	// ReplayLog says whom a whole log would have had banned, and changes nothing.
+	ReplayLog(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ReplayLogRequest, ReplayLogResponse], error)
 	// Check judges a request as the proxy would, without counting it.
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
 	// Why gives all that is known of one address, in every scope. It needs no quorum.
@@ -257,6 +265,29 @@ func (c *managementServiceClient) Ban(ctx context.Context, opts ...grpc.CallOpti
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_BanClient = grpc.BidiStreamingClient[BanRequest, BanResponse]
 
+func (c *managementServiceClient) ReportLog(ctx context.Context, in *ReportLogRequest, opts ...grpc.CallOption) (*ReportLogResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReportLogResponse)
+	err := c.cc.Invoke(ctx, ManagementService_ReportLog_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) ReplayLog(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ReplayLogRequest, ReplayLogResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[1], ManagementService_ReplayLog_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ReplayLogRequest, ReplayLogResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_ReplayLogClient = grpc.ClientStreamingClient[ReplayLogRequest, ReplayLogResponse]
+
 func (c *managementServiceClient) Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(CheckResponse)
@@ -309,7 +340,7 @@ func (c *managementServiceClient) ListUndoable(ctx context.Context, in *ListUndo
 
 func (c *managementServiceClient) ImportRules(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ImportRulesRequest, ImportRulesResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[1], ManagementService_ImportRules_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[2], ManagementService_ImportRules_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -322,7 +353,7 @@ type ManagementService_ImportRulesClient = grpc.ClientStreamingClient[ImportRule
 
 func (c *managementServiceClient) ExportRules(ctx context.Context, in *ExportRulesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ExportRulesResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[2], ManagementService_ExportRules_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[3], ManagementService_ExportRules_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -341,7 +372,7 @@ type ManagementService_ExportRulesClient = grpc.ServerStreamingClient[ExportRule
 
 func (c *managementServiceClient) Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[3], ManagementService_Watch_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[4], ManagementService_Watch_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -510,7 +541,7 @@ func (c *managementServiceClient) DeleteWebhook(ctx context.Context, in *DeleteW
 
 func (c *managementServiceClient) LoadGeoIP(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadGeoIPRequest, LoadGeoIPResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[4], ManagementService_LoadGeoIP_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_LoadGeoIP_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -533,7 +564,7 @@ func (c *managementServiceClient) GetGeoIP(ctx context.Context, in *GetGeoIPRequ
 
 func (c *managementServiceClient) LoadASNs(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadASNsRequest, LoadASNsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_LoadASNs_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_LoadASNs_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -766,7 +797,7 @@ func (c *managementServiceClient) TransferLeader(ctx context.Context, in *Transf
 
 func (c *managementServiceClient) Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_Backup_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[7], ManagementService_Backup_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -785,7 +816,7 @@ type ManagementService_BackupClient = grpc.ServerStreamingClient[BackupResponse]
 
 func (c *managementServiceClient) Restore(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RestoreRequest, RestoreResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[7], ManagementService_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[8], ManagementService_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -828,6 +859,11 @@ type ManagementServiceServer interface {
 	// it is durable. A bad one is answered as invalid and the stream goes on. If
 	// the stream breaks, send the unanswered ones again: that is always safe.
 	Ban(grpc.BidiStreamingServer[BanRequest, BanResponse]) error
+	// ReportLog counts the offences in some lines of a log. It needs the reporter
+	// role, which a writer has too, and no quorum.
+	ReportLog(context.Context, *ReportLogRequest) (*ReportLogResponse, error)
+	// ReplayLog says whom a whole log would have had banned, and changes nothing.
+	ReplayLog(grpc.ClientStreamingServer[ReplayLogRequest, ReplayLogResponse]) error
 	// Check judges a request as the proxy would, without counting it.
 	Check(context.Context, *CheckRequest) (*CheckResponse, error)
 	// Why gives all that is known of one address, in every scope. It needs no quorum.
@@ -930,6 +966,12 @@ func (UnimplementedManagementServiceServer) DeleteRules(context.Context, *Delete
 }
 func (UnimplementedManagementServiceServer) Ban(grpc.BidiStreamingServer[BanRequest, BanResponse]) error {
 	return status.Error(codes.Unimplemented, "method Ban not implemented")
+}
+func (UnimplementedManagementServiceServer) ReportLog(context.Context, *ReportLogRequest) (*ReportLogResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReportLog not implemented")
+}
+func (UnimplementedManagementServiceServer) ReplayLog(grpc.ClientStreamingServer[ReplayLogRequest, ReplayLogResponse]) error {
+	return status.Error(codes.Unimplemented, "method ReplayLog not implemented")
 }
 func (UnimplementedManagementServiceServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
@@ -1198,6 +1240,31 @@ func _ManagementService_Ban_Handler(srv interface{}, stream grpc.ServerStream) e
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_BanServer = grpc.BidiStreamingServer[BanRequest, BanResponse]
+
+func _ManagementService_ReportLog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReportLogRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).ReportLog(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_ReportLog_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).ReportLog(ctx, req.(*ReportLogRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_ReplayLog_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(ManagementServiceServer).ReplayLog(&grpc.GenericServerStream[ReplayLogRequest, ReplayLogResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_ReplayLogServer = grpc.ClientStreamingServer[ReplayLogRequest, ReplayLogResponse]
 
 func _ManagementService_Check_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(CheckRequest)
@@ -2062,6 +2129,10 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _ManagementService_DeleteRules_Handler,
 		},
 		{
+			MethodName: "ReportLog",
+			Handler:    _ManagementService_ReportLog_Handler,
+		},
+		{
 			MethodName: "Check",
 			Handler:    _ManagementService_Check_Handler,
 		},
@@ -2239,6 +2310,11 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "Ban",
 			Handler:       _ManagementService_Ban_Handler,
 			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "ReplayLog",
+			Handler:       _ManagementService_ReplayLog_Handler,
 			ClientStreams: true,
 		},
 		{

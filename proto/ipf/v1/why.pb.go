@@ -7,12 +7,13 @@
 package ipfv1
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 )
 
 const (
@@ -93,9 +94,11 @@ type WhyResponse struct {
 	ReferenceTime *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=reference_time,json=referenceTime,proto3" json:"reference_time,omitempty"`
 	Referenced    []*AuditRecord         `protobuf:"bytes,13,rep,name=referenced,proto3" json:"referenced,omitempty"`
 	// The nodes whose refusals are missing because they did not answer.
-	Unanswered    []string `protobuf:"bytes,14,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
-	Notes         []string `protobuf:"bytes,15,rep,name=notes,proto3" json:"notes,omitempty"`
-	Stale         bool     `protobuf:"varint,16,opt,name=stale,proto3" json:"stale,omitempty"`
+	Unanswered []string `protobuf:"bytes,14,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
+	Notes      []string `protobuf:"bytes,15,rep,name=notes,proto3" json:"notes,omitempty"`
+	Stale      bool     `protobuf:"varint,16,opt,name=stale,proto3" json:"stale,omitempty"`
+	// Its latest 10 failed logins, probes and traps, newest first.
+	Offences      []*AuditRecord `protobuf:"bytes,17,rep,name=offences,proto3" json:"offences,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -240,6 +243,13 @@ func (x *WhyResponse) GetStale() bool {
 		return x.Stale
 	}
 	return false
+}
+
+func (x *WhyResponse) GetOffences() []*AuditRecord {
+	if x != nil {
+		return x.Offences
+	}
+	return nil
 }
 
 // Limit is where a client stands with one scope's rate limit.
@@ -579,7 +589,7 @@ const file_ipf_v1_why_proto_rawDesc = "" +
 	"\x10ipf/v1/why.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x12ipf/v1/audit.proto\x1a\x12ipf/v1/check.proto\x1a\x11ipf/v1/rule.proto\"&\n" +
 	"\n" +
 	"WhyRequest\x12\x18\n" +
-	"\aaddress\x18\x01 \x01(\tR\aaddress\"\xd2\x04\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\"\x83\x05\n" +
 	"\vWhyResponse\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x18\n" +
 	"\acountry\x18\x02 \x01(\tR\acountry\x12\x10\n" +
@@ -601,7 +611,8 @@ const file_ipf_v1_why_proto_rawDesc = "" +
 	"unanswered\x18\x0e \x03(\tR\n" +
 	"unanswered\x12\x14\n" +
 	"\x05notes\x18\x0f \x03(\tR\x05notes\x12\x14\n" +
-	"\x05stale\x18\x10 \x01(\bR\x05stale\"\xee\x01\n" +
+	"\x05stale\x18\x10 \x01(\bR\x05stale\x12/\n" +
+	"\boffences\x18\x11 \x03(\v2\x13.ipf.v1.AuditRecordR\boffences\"\xee\x01\n" +
 	"\x05Limit\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x12\n" +
 	"\x04rate\x18\x02 \x01(\tR\x04rate\x12\x16\n" +
@@ -664,16 +675,17 @@ var file_ipf_v1_why_proto_depIdxs = []int32{
 	9,  // 5: ipf.v1.WhyResponse.refusals:type_name -> ipf.v1.AuditRecord
 	10, // 6: ipf.v1.WhyResponse.reference_time:type_name -> google.protobuf.Timestamp
 	9,  // 7: ipf.v1.WhyResponse.referenced:type_name -> ipf.v1.AuditRecord
-	7,  // 8: ipf.v1.Limit.scope:type_name -> ipf.v1.Scope
-	7,  // 9: ipf.v1.Remedy.scope:type_name -> ipf.v1.Scope
-	8,  // 10: ipf.v1.UnbanResponse.lifted:type_name -> ipf.v1.Rule
-	6,  // 11: ipf.v1.UnbanResponse.scopes:type_name -> ipf.v1.Step
-	3,  // 12: ipf.v1.UnbanResponse.remedies:type_name -> ipf.v1.Remedy
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	9,  // 8: ipf.v1.WhyResponse.offences:type_name -> ipf.v1.AuditRecord
+	7,  // 9: ipf.v1.Limit.scope:type_name -> ipf.v1.Scope
+	7,  // 10: ipf.v1.Remedy.scope:type_name -> ipf.v1.Scope
+	8,  // 11: ipf.v1.UnbanResponse.lifted:type_name -> ipf.v1.Rule
+	6,  // 12: ipf.v1.UnbanResponse.scopes:type_name -> ipf.v1.Step
+	3,  // 13: ipf.v1.UnbanResponse.remedies:type_name -> ipf.v1.Remedy
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_why_proto_init() }

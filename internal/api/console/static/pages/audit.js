@@ -14,6 +14,7 @@ const refusals = {
   would_block: ["neutral", "Would deny"],
   would_limit: ["neutral", "Would limit"],
   would_ban: ["neutral", "Would ban"],
+  offence: ["warn", "Offence"],
 };
 const events = [["", "Everything"], ["change", "Changes"], ["security", "All refusals"], ...Object.entries(refusals).map(([name, [, text]]) => [name, text])];
 const periods = [["", "Any time"], ["15", "Last 15 minutes"], ["60", "Last hour"], ["1440", "Last 24 hours"], ["10080", "Last 7 days"]];

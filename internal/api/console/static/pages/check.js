@@ -66,6 +66,7 @@ function answer(page, why, verdict) {
     section("To let it in", why.remedies?.filter((remedy) => !remedy.opens_allowlist), (items) => remedies(page, why, items)),
     section("Only if it belongs on these allowlists", why.remedies?.filter((remedy) => remedy.opens_allowlist), (items) => remedies(page, why, items)),
     section("Earlier bans", why.earlier_bans, earlierBans),
+    section("Latest offences", why.offences, refusals),
     section("Latest refusals", why.refusals, refusals),
   ];
 }
@@ -141,7 +142,7 @@ const earlierBans = (items) => table([
 
 const refusals = (items) => table([
   ["Time", (record) => timestamp(record.time), "lead"],
-  ["Answer", (record) => refusalNames[record.event_action] ?? record.event_action.replace("_", " ")],
+  ["Event", (record) => refusalNames[record.event_action] ?? record.event_action.replace("_", " ")],
   ["Count", (record) => count(record.count)],
   ["Scope", (record) => scopeLink(record.scope)],
   ["Request", (record) => record.host + record.path || dash(), "text"],

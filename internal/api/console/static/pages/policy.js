@@ -7,7 +7,7 @@ import { parseScope, scopeKey, scopeSelect } from "../scopes.js";
 import { card, caveats, confirm, field, form, heading, input, select, textarea, toast, values } from "../ui.js";
 
 // A setting goes in the first group whose pattern its name has.
-const groups = [["Rate limit and bans", /^(rate|ban)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Who gets in", /./]];
+const groups = [["Limits and bans", /^(rate|ban|failure|probe|trap)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Who gets in", /./]];
 const groupOf = (setting) => groups.find(([, pattern]) => pattern.test(setting.name))[0];
 
 const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
@@ -21,6 +21,7 @@ const risks = {
   "block-countries": (value) => isSet(value) && `Every client from ${value} will be refused.`,
   "exempt-paths": (value) => isSet(value) && `This scope will let anyone reach ${value}.`,
   "rate-limit": (value) => isSet(value) && `A client that sends more than ${value} will be limited.`,
+  "trap-paths": (value) => isSet(value) && `One request for ${value} will earn a ban.`,
 };
 
 export default function policy(page) {

@@ -9,6 +9,7 @@ const roles = {
   reader: ["neutral", "reads"],
   writer: ["info", "also changes rules, applications and policies"],
   admin: ["warn", "does everything"],
+  reporter: ["neutral", "only reports what logs say, with ipfctl tail"],
   bypass: ["neutral", "only skips the global scope, in X-IPF-Token"],
 };
 
