@@ -1,10 +1,14 @@
 // Package logs turns one line of a log into an event: a failed login or a web request.
-// Attackers write parts of these lines, and what they write never decides who is blamed.
+// Attackers write parts of these lines, so a line that could name two clients blames neither.
 package logs
 
 import (
 	"net/netip"
+	"slices"
+	"strings"
 	"time"
+
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
 // An Event is what one line says that a client did. Its strings may share the line's memory.
@@ -39,13 +43,79 @@ const (
 var Formats = []string{"sshd", "combined", "caddy", "traefik"}
 
 // A Parser reads the lines of one file, in order. It is not safe for concurrent use.
-type Parser struct{ format string }
+type Parser struct {
+	format  string
+	sshd    sshd
+	pattern *pattern
+}
 
 // NewParser returns a parser for one of [Formats] or for a pattern. With neither, it detects the format.
-func NewParser(format, _ string) (*Parser, error) { return &Parser{format: format}, nil }
+func NewParser(format, pattern string) (*Parser, error) {
+	if pattern != "" {
+		if format != "" {
+			return nil, errs.Invalid.Errorf("give a format or a pattern, not both")
+		}
+		compiled, err := compilePattern(pattern)
+		if err != nil {
+			return nil, err
+		}
+		return &Parser{format: "pattern", pattern: compiled}, nil
+	}
+	name := strings.ToLower(format)
+	if name == "nginx" || name == "apache" || name == "common" {
+		name = "combined"
+	}
+	if name != "" && !slices.Contains(Formats, name) {
+		return nil, errs.BadValue("log format", format, "want one of "+strings.Join(Formats, ", "))
+	}
+	return &Parser{format: name}, nil
+}
 
 // Format returns one of [Formats], "pattern", or "" until the format is detected.
 func (p *Parser) Format() string { return p.format }
 
+// Bare reports whether the file has sshd's messages without a syslog header. If sshd wrote
+// them itself (-E or -e), a client can forge whole lines, as sshd then leaves line breaks unescaped.
+func (p *Parser) Bare() bool { return p.sshd.bare }
+
 // Parse reads one line. Now supplies the year and the zone that a line lacks.
-func (p *Parser) Parse(_ string, _ time.Time) (Event, Result) { return Event{}, Unknown }
+func (p *Parser) Parse(line string, now time.Time) (Event, Result) {
+	line = strings.TrimRight(line, "\r\n")
+	if strings.TrimSpace(line) == "" {
+		return Event{}, Ignored
+	}
+	if p.format != "" {
+		return p.parseAs(p.format, line, now)
+	}
+	if isJournalFiller(line) {
+		return Event{}, Ignored
+	}
+	for _, format := range Formats {
+		// Traefik starts a line with X-Forwarded-For, which a client can make look like sshd's.
+		if format == "sshd" && endsLikeTraefik(line) {
+			continue
+		}
+		if event, result := p.parseAs(format, line, now); result != Unknown {
+			p.format = format
+			return event, result
+		}
+	}
+	return Event{}, Unknown
+}
+
+func (p *Parser) parseAs(format, line string, now time.Time) (Event, Result) {
+	switch format {
+	case "sshd":
+		return p.sshd.parse(line, now)
+	case "combined":
+		return parseCombined(line, now, endsLikeTraefik(line))
+	case "caddy":
+		return parseCaddy(line, now)
+	case "traefik":
+		if fields := splitJSON(line); fields != nil {
+			return parseTraefik(fields, now)
+		}
+		return parseCombined(line, now, true)
+	}
+	return p.pattern.parse(line, now)
+}
