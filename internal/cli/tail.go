@@ -88,7 +88,7 @@ would have been banned. That needs a reader token, and takes settings to try out
 				return err
 			}
 			if !slices.ContainsFunc(all, func(l *logReader) bool { return filepath.Clean(l.path) == filepath.Clean(path) }) {
-				all = append(all, &logReader{path: path, parser: parser})
+				all = append(all, &logReader{path: path, parser: parser, named: format != ""})
 			}
 		}
 		if *dryRun {

@@ -27,6 +27,7 @@ const (
 type logReader struct {
 	path   string
 	parser *logs.Parser
+	named  bool // its format was given
 
 	understood, unknown, ambiguous int
 	idle                           time.Time // when it last had no line to read
@@ -39,7 +40,7 @@ func (l *logReader) parse(line follow.Line, now time.Time) *ipfv1.LogEvent {
 	switch {
 	case line.Seen:
 		return nil
-	case line.TooLong, result == logs.Unknown:
+	case line.TooLong, result == logs.Unknown, l.refusesBare():
 		l.unknown++
 		return nil
 	case result == logs.Ambiguous:
@@ -71,9 +72,18 @@ func (l *logReader) name() string {
 	return l.path
 }
 
+// refusesBare reports whether the log may be one in which clients can forge whole lines.
+func (l *logReader) refusesBare() bool { return l.parser.Bare() && !l.named }
+
+func (l *logReader) bareRisk() string {
+	return l.name() + " has sshd's messages with no syslog header. In what sshd writes with -E or -e, a client can forge lines and have others banned"
+}
+
 // check fails if the log has lines, and none was understood.
 func (l *logReader) check() error {
 	switch {
+	case l.refusesBare():
+		return errs.Invalid.Errorf("%s. If it comes from syslog or the journal all the same, give --format sshd", l.bareRisk())
 	case l.understood+l.ambiguous > 0 || l.unknown == 0:
 		return nil
 	case l.parser.Format() == "":
@@ -84,10 +94,13 @@ func (l *logReader) check() error {
 
 // warnings says what is wrong with a log that is being followed, always in the same words.
 func (l *logReader) warnings() (texts []string) {
-	if err := l.check(); err != nil && l.path != "-" {
+	if err := l.check(); err != nil {
 		texts = append(texts, err.Error())
 	} else if l.understood > 0 && l.unknown > l.understood {
 		texts = append(texts, fmt.Sprintf("most lines of %s are not in the format %s, and are passed over", l.name(), l.parser.Format()))
+	}
+	if l.parser.Bare() && l.named {
+		texts = append(texts, l.bareRisk())
 	}
 	if l.ambiguous > 0 {
 		texts = append(texts, "lines of "+l.name()+" that could name more than one client are passed over"+l.ambiguityHint())

@@ -64,6 +64,9 @@ func (p *program) replayLogs(ctx context.Context, first *ipfv1.ReplayLogRequest,
 	if err != nil {
 		return err
 	}
+	if resp.GetEvents() == 0 {
+		resp.Notes = append(resp.Notes, "found no web request or failed SSH login; another program's log needs a --pattern")
+	}
 	for _, l := range all {
 		if l.unknown > 0 {
 			resp.Notes = append(resp.Notes, fmt.Sprintf("%s: passed over %s not in the format %s", l.name(), count(l.unknown, "line"), l.parser.Format()))
