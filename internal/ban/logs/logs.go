@@ -84,6 +84,9 @@ func (p *Parser) Parse(line string, now time.Time) (Event, Result) {
 	if strings.TrimSpace(line) == "" {
 		return Event{}, Ignored
 	}
+	if p.pattern == nil && strings.Contains(line, "\r") { // several lines, as these formats escape it
+		return Event{}, Unknown
+	}
 	if p.format != "" {
 		return p.parseAs(p.format, line, now)
 	}

@@ -267,3 +267,15 @@ func BenchmarkParse(b *testing.B) {
 		})
 	}
 }
+
+func TestLogsThatWereSavedAgain(t *testing.T) {
+	const web = `192.0.2.1 - - [29/Jan/2025:00:00:13 +0000] "GET /a HTTP/1.1" 404 5`
+	for line, want := range map[string]Result{
+		"Jan 26 00:00:05 h sshd[1]: Failed password for root from 192.0.2.1 port 1 ssh2 \t": Found,
+		web + " ": Found, web + "\r" + web: Unknown,
+	} {
+		if _, got := new(Parser).Parse(line, time.Now()); got != want {
+			t.Errorf("%q: result %d, want %d", line, got, want)
+		}
+	}
+}

@@ -51,7 +51,7 @@ var endings = []struct {
 func parseMessage(text string, limit int) message {
 	length := len(text)
 	text = strings.TrimPrefix(strings.TrimPrefix(text, "error: "), "fatal: ")
-	text = strings.TrimSuffix(text, " [preauth]")
+	text = strings.TrimSuffix(strings.TrimRight(text, " \t"), " [preauth]")
 	first, rest, _ := strings.Cut(text, " ")
 	if strings.HasSuffix(first, ":") && strings.Contains(first, "_") && strings.HasPrefix(rest, "Connection from ") {
 		text = rest // first is the name of a function
