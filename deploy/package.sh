@@ -58,9 +58,12 @@ debian_version() {
 deb() {
   local root="$stage/deb_$2" file
   put_programs "linux_$2" "$root/usr/bin"
-  put 644 deploy/systemd/ipf-node.service "$root/lib/systemd/system/ipf-node.service"
+  for file in deploy/systemd/*.service; do
+    put 644 "$file" "$root/lib/systemd/system/${file##*/}"
+  done
   put 644 deploy/systemd/ipf.sysusers "$root/usr/lib/sysusers.d/ipf.conf"
   put 600 deploy/systemd/ipf-node.env "$root/etc/ipf/ipf-node.env"
+  put 644 deploy/systemd/tail-example.env "$root/etc/ipf/tail-example.env"
   put 644 "$stage/completions/ipfctl.bash" "$root/usr/share/bash-completion/completions/ipfctl"
   put 644 "$stage/completions/ipfctl.zsh" "$root/usr/share/zsh/vendor-completions/_ipfctl"
   put 644 "$stage/completions/ipfctl.fish" "$root/usr/share/fish/vendor_completions.d/ipfctl.fish"

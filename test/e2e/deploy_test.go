@@ -90,14 +90,9 @@ func testDeb(t *testing.T, deb string) {
 	wantText(t, mustRun(t, "cat", in("etc/passwd")), "ipf:x:", ":/var/lib/ipf:")
 	wantText(t, mustRun(t, "stat", "-c", "mode %a", settings), "mode 600")
 	wantText(t, mustRun(t, "cat", in("usr/share/bash-completion/completions/ipfctl")), "__start_ipfctl")
-	t.Run("unit", func(t *testing.T) {
-		analyze := needTool(t, "systemd-analyze")
-		unit := writeTemp(t, "ipf-node.service", shippedFile(t, "systemd/ipf-node.service", "ExecStart=", "ExecStart="+in("usr/bin")+"/"))
-		if out := mustRun(t, analyze, "verify", unit); strings.Contains(out, "ipf-node") {
-			t.Errorf("systemd-analyze verify: %s", out)
-		}
-		mustRun(t, analyze, "security", "--offline=true", "--threshold=20", in("lib/systemd/system/ipf-node.service"))
-	})
+	wantText(t, mustRun(t, "cat", in("etc/ipf/tail-example.env")), "#LOGS=")
+	t.Run("units", func(t *testing.T) { testUnits(t, root) })
+	t.Run("scripts", func(t *testing.T) { testMaintainerScripts(t, in("var/lib/dpkg/info")) })
 	wantFiltering(t, in("usr/bin"), in("var/lib/ipf"))
 	wantLinksToWork(t, in("usr/share/doc/ipf"))
 	testPackagedHost(t, root)
@@ -108,9 +103,12 @@ func testDeb(t *testing.T, deb string) {
 	dpkg("--install", deb)
 	dpkg("--remove", "ipf")
 	wantText(t, mustRun(t, "cat", settings), "IPF_NAME=edited")
+	enabled := in("etc/systemd/system/multi-user.target.wants/ipf-tail@web.service")
+	mustRun(t, "mkdir", "-p", filepath.Dir(enabled))
+	mustRun(t, "ln", "-s", "/lib/systemd/system/ipf-tail@.service", enabled)
 	dpkg("--purge", "ipf")
-	for path, want := range map[string]bool{in("usr/bin/ipf-node"): false, settings: false, in("var/lib/ipf/raft.db"): true} {
-		if _, err := os.Stat(path); (err == nil) != want {
+	for path, want := range map[string]bool{in("usr/bin/ipf-node"): false, settings: false, enabled: false, in("var/lib/ipf/raft.db"): true} {
+		if _, err := os.Lstat(path); (err == nil) != want {
 			t.Errorf("after a purge, %s exists: %t, want %t", path, err == nil, want)
 		}
 	}
