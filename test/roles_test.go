@@ -27,7 +27,7 @@ var leastRoles = map[string]string{
 		GET/health`,
 	"reader": `ListAudit GetStats ExportRules Watch ListFeeds GetGeoIP ListRules Check GetPolicy GetApp ListApps GetClusterStatus
 		GetList ListLists GetASNs GetFeedCatalog GET/lists GET/lists/{name} GET/asn GET/feed-catalog
-		ReplayLog Why ListUndoable GET/why GET/undo
+		ReplayLog FollowDropped Why ListUndoable GET/why GET/undo
 		ListWebhooks GET/webhooks GET/watch
 		ServerReflection.ServerReflectionInfo
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip

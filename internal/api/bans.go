@@ -102,7 +102,7 @@ func parseBan(state *policy.State, req *ipfv1.BanRequest) (ban policy.Ban, err e
 	if ban.Prefix, _, err = netaddr.ParsePrefix(req.GetPrefix()); err != nil {
 		return ban, err
 	}
-	if ban.Prefix.Bits() < wideBits(ban.Prefix) { // no person reviews a ban
+	if ban.Prefix.Bits() < netaddr.WideBits(ban.Prefix) { // no person reviews a ban
 		return ban, errs.BadValue("prefix", req.GetPrefix(), "a ban may be no wider than /8, or /16 for IPv6")
 	}
 	ban.UnbanEpoch = state.UnbanEpoch(ban.Prefix)

@@ -56,5 +56,9 @@ func noRetry(err error) error {
 func (s *Service) GetClusterStatus(ctx context.Context, _ *ipfv1.GetClusterStatusRequest) (*ipfv1.GetClusterStatusResponse, error) {
 	ctx, cancel := withMargin(ctx, syncTimeout)
 	defer cancel()
-	return s.Node.Status(ctx), nil
+	agents := make(chan []*ipfv1.Agent, 1)
+	go func() { agents <- s.allAgents(ctx) }()
+	status := s.Node.Status(ctx)
+	status.Agents = <-agents
+	return status, nil
 }

@@ -9,15 +9,8 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/patch"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
-
-// wideBits is the length of a very wide prefix of p's family.
-func wideBits(p netip.Prefix) int {
-	if p.Addr().Is4() {
-		return 8
-	}
-	return 16
-}
 
 // localNetworks are wide, and still ordinary in a rule.
 var localNetworks = []string{"10.0.0.0/8", "127.0.0.0/8", "fc00::/7", "fd00::/8", "fe80::/10"}
@@ -33,7 +26,7 @@ func (s *Service) warnings(action policy.Action, prefixes []netip.Prefix) []stri
 		switch {
 		case p.Bits() == 0:
 			n.add("%s %s is very wide: it covers every %s address", action, p, family)
-		case p.Bits() <= wideBits(p) && !slices.Contains(localNetworks, p.String()):
+		case p.Bits() <= netaddr.WideBits(p) && !slices.Contains(localNetworks, p.String()):
 			n.add("%s %s is very wide: it covers 1 in %d of all %s addresses", action, p, 1<<p.Bits(), family)
 		case action == policy.Deny && s.Limiter.CoversProxy(p):
 			n.add("%s holds a trusted proxy: this refuses the proxy's own requests, such as health checks, but not the clients that it forwards for", p)

@@ -48,6 +48,9 @@ func (s *Service) ReportLog(ctx context.Context, req *ipfv1.ReportLogRequest) (*
 	if err != nil {
 		return nil, err
 	}
+	if req.GetAgent() != nil {
+		s.noteAgent(ctx, "log reader", scope, req.GetAgent())
+	}
 	skew := now.Sub(req.GetSentAt().AsTime())
 	if req.GetSentAt() == nil || skew.Abs() <= maxSkew {
 		skew = 0

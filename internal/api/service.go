@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -48,11 +49,13 @@ type Service struct {
 	Audit          *audit.Store
 	Stats          *stats.Recorder
 	Log            *slog.Logger    // should be rate limited, since any caller can make it log
+	TrustedProxies []netip.Prefix  // without the lists
 	FilterDisabled bool            // this node lets all traffic through
 	Stopping       <-chan struct{} // closed when streams should end
 
 	uploads  atomic.Int32
 	throttle auth.Throttle
+	agents   agents
 }
 
 // read returns the state to answer a read from, and whether it may be stale.

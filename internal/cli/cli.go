@@ -27,15 +27,16 @@ type program struct {
 	stdout *bufio.Writer // keeps its first error until it is flushed
 	stderr io.Writer
 
-	terminal bool           // stdout is a terminal
-	started  bool           // cobra accepted the command line
-	client   *client.Client // nil until the first call
+	terminal bool            // stdout is a terminal
+	started  bool            // cobra accepted the command line
+	client   *client.Client  // nil until the first call
+	told     map[string]bool // the notes that have been printed
 }
 
 // Main runs ipfctl with the arguments that follow its name, and returns the
 // exit code.
 func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	p := &program{stdout: bufio.NewWriter(stdout), stderr: stderr, terminal: isTerminal(stdout)}
+	p := &program{stdout: bufio.NewWriter(stdout), stderr: stderr, terminal: isTerminal(stdout), told: map[string]bool{}}
 	root := p.root()
 	if len(args) == 0 {
 		fmt.Fprint(stderr, root.UsageString())
@@ -88,6 +89,7 @@ nothing changed; 4 outcome unknown.`,
 	root.AddCommand(
 		p.banCommand(),
 		p.tailCommand(),
+		p.firewallCommand(),
 		p.ruleCommand(),
 		p.listCommand(),
 		p.checkCommand(),

@@ -25,7 +25,7 @@ func (p *program) clusterStatus() *cobra.Command {
 	return &cobra.Command{
 		Use:     "status",
 		Short:   "Show the leader and every member",
-		Long:    "Show the leader and every member, as the answering node sees them. It needs no\nquorum, and succeeds also when there is no leader.",
+		Long:    "Show the leader and every member, as the answering node sees them, and the firewalls\nand log readers. It needs no quorum, and succeeds also when there is no leader.",
 		Example: "  ipfctl cluster status\n  ipfctl cluster status --addr node2 -o json",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return run(cmd, p, api.GetClusterStatus, &ipfv1.GetClusterStatusRequest{}, p.showCluster)
@@ -71,6 +71,7 @@ func (p *program) showCluster(resp *ipfv1.GetClusterStatusResponse) {
 		t.row(m.GetName(), m.GetId(), m.GetAddress(), m.GetRole(), m.GetVersion(), format, applied, lag, contact, memberState(m))
 	}
 	t.flush()
+	p.showAgents(resp.GetAgents())
 }
 
 func memberState(m *ipfv1.Member) string {

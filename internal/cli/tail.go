@@ -97,7 +97,7 @@ would have been banned. That needs a reader token, and takes settings to try out
 		if len(settings) > 0 {
 			return usagef(`settings can only be tried out here, with --dry-run; "ipfctl policy set" puts them in force`)
 		}
-		t := &tail{program: p, scope: scope, told: map[string]bool{}}
+		t := &tail{program: p, scope: scope, agent: newAgent(strings.Join(args, " "))}
 		if _, err := p.connect(); err != nil {
 			return err
 		}
@@ -125,7 +125,8 @@ type tail struct {
 	*program
 	scope *ipfv1.Scope
 
-	told            map[string]bool // the notes that have been printed
+	agent           *ipfv1.Agent
+	files           []*follow.File // none for standard input
 	reported        time.Time
 	lines, offences int
 }
@@ -138,6 +139,7 @@ func (t *tail) followFiles(ctx context.Context, all []*logReader, stateDir strin
 		}
 		defer func() { err = cmp.Or(err, files[i].Close()) }()
 	}
+	t.files = files
 	t.printStderr(fmt.Sprintf("Following %s for scope %s.", count(len(all), "log"), formatScope(t.scope)))
 	for ctx.Err() == nil {
 		pause := pollEvery
@@ -214,11 +216,14 @@ func (t *tail) report(ctx context.Context, l *logReader, lines []follow.Line) er
 			req.Events = append(req.Events, e)
 		}
 	}
-	t.tell(l.warnings()...)
+	t.tell("warning: ", l.warnings()...)
 	for outage := false; len(req.Events) > 0 || time.Since(t.reported) >= reportEvery; outage = true {
-		req.SentAt = timestamppb.Now()
+		req.SentAt, req.Agent, t.agent.Lag = timestamppb.Now(), t.agent, 0
+		for _, file := range t.files {
+			t.agent.Lag += uint64(file.Behind())
+		}
 		resp, err := t.client.ReportLog(ctx, req)
-		if call, ok := errors.AsType[*client.Error](err); ok && call.Code == codes.Unavailable {
+		if isOutage(err) {
 			if !outage {
 				t.printStderr("warning: the logs must wait until a node answers: " + t.redact(err.Error()))
 			}
@@ -236,7 +241,7 @@ func (t *tail) report(ctx context.Context, l *logReader, lines []follow.Line) er
 		if resp.GetStale() {
 			t.client.NextNode()
 		}
-		t.tell(resp.GetNotes()...)
+		t.tell("warning: ", resp.GetNotes()...)
 		t.reported, t.offences = time.Now(), t.offences+int(resp.GetOffences())
 		break
 	}
@@ -246,16 +251,6 @@ func (t *tail) report(ctx context.Context, l *logReader, lines []follow.Line) er
 		}
 	}
 	return nil
-}
-
-// tell prints each note once. There are only a few that differ.
-func (t *tail) tell(notes ...string) {
-	for _, note := range notes {
-		if !t.told[note] {
-			t.told[note] = true
-			t.printStderr("warning: " + note)
-		}
-	}
 }
 
 // end takes an interruption for the normal way to stop.
@@ -268,11 +263,4 @@ func (t *tail) end(err error) error {
 	}
 	t.printLine("Read %s, with %s.", count(t.lines, "line"), count(t.offences, "offence"))
 	return nil
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -160,6 +161,23 @@ func (n *Node) members() (all []member) {
 		all = append(all, s.Member)
 	}
 	return all
+}
+
+// MemberAddrs returns the members' IP addresses by id. One that goes by a host name has the
+// address that it gossips from or, while it is down, the one in earlier.
+func (n *Node) MemberAddrs(earlier map[string]netip.Addr) map[string]netip.Addr {
+	addrs := map[string]netip.Addr{}
+	for _, m := range n.members() {
+		at, _ := netip.ParseAddrPort(m.Addr)
+		if !at.IsValid() && n.pool != nil {
+			announced, _ := n.pool.Member(m.ID)
+			at = announced.Addr
+		}
+		if addr := cmp.Or(at.Addr(), earlier[m.ID]); addr.IsValid() {
+			addrs[m.ID] = addr.Unmap().WithZone("")
+		}
+	}
+	return addrs
 }
 
 // Label returns a member's name and address, and whether there is a member with that id.

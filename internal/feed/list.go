@@ -14,16 +14,11 @@ import (
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
-const (
-	maxListBytes = 256 << 20 // packed or unpacked
-
-	// The shortest prefixes that a deny feed takes, unless it keeps wide ones.
-	minIPv4Bits = 8
-	minIPv6Bits = 16
-)
+const maxListBytes = 256 << 20 // packed or unpacked
 
 // A list is what a feed accepts from its downloads.
 type list struct {
@@ -121,7 +116,7 @@ func (l *list) finish(f *ipfv1.Feed, hasASNTable bool) error {
 // unsafeToDeny reports whether p is very wide or private, and the feed has not opted
 // in to that. Denying it could cause an outage.
 func unsafeToDeny(p netip.Prefix, f *ipfv1.Feed) bool {
-	wide := p.Bits() < minIPv4Bits || (p.Addr().Is6() && p.Bits() < minIPv6Bits)
+	wide := p.Bits() < netaddr.WideBits(p)
 	return (wide && !f.GetKeepWide()) || (iplist.Private(p) && !f.GetKeepPrivate())
 }
 

@@ -50,7 +50,7 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	probes := health.NewServer()
 	probes.SetServingStatus("", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
 	service := &api.Service{Node: node, Stats: stats.New(), Log: lograte.Limit(c.log, time.Minute), FilterDisabled: c.filter.Disabled, Stopping: ctx.Done()}
-	service.Audit = audit.New(c.audit)
+	service.Audit, service.TrustedProxies = audit.New(c.audit), c.filter.ClientIP.Trusted()
 	c.filter.State = func() *policy.State {
 		if state := node.State(); state != nil {
 			return state.State

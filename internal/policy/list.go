@@ -227,22 +227,27 @@ func (s *State) ListOverlaps(list string, p netip.Prefix) bool {
 	return false
 }
 
-// Expand turns rules for lists and autonomous systems into one for each prefix that they
-// cover now, in no order. Each has the id and the [Rule.Rank] that decide in that prefix.
-func (s *State) Expand(rules []*Rule) (expanded []*Rule) {
+// Expand returns a rule for each prefix that overlaps p and that the rules cover now, be they
+// for prefixes, lists or autonomous systems. Each has the id and the [Rule.Rank] that decide in
+// that prefix. They are in no order.
+func (s *State) Expand(rules []*Rule, p netip.Prefix) (expanded []*Rule) {
 	byASN := map[ASN][]*Rule{}
 	for _, r := range rules {
 		l := s.lists[r.Set.List]
-		if l == nil {
+		if r.Prefix.Overlaps(p) {
+			expanded = append(expanded, r)
+		} else if r.Set.ASN != 0 {
 			byASN[r.Set.ASN] = append(byASN[r.Set.ASN], r)
+		}
+		if l == nil {
 			continue
 		}
-		for p := range l.resolved.All() {
-			expanded = append(expanded, &Rule{r.ID, p, r.RuleMeta})
+		for member := range l.resolved.Overlapping(p) {
+			expanded = append(expanded, &Rule{r.ID, member, r.RuleMeta})
 		}
 		for _, part := range l.Parts {
-			for p := range part.Prefixes.All() {
-				expanded = append(expanded, &Rule{r.ID, p, r.RuleMeta})
+			for member := range part.Prefixes.Overlapping(p) {
+				expanded = append(expanded, &Rule{r.ID, member, r.RuleMeta})
 			}
 			for _, set := range part.Sets {
 				if set.ASN != 0 {
@@ -254,9 +259,9 @@ func (s *State) Expand(rules []*Rule) (expanded []*Rule) {
 	if len(byASN) == 0 {
 		return expanded
 	}
-	for p, n := range s.asns.Prefixes.All() {
+	for announced, n := range s.asns.Prefixes.Overlapping(p) {
 		for _, r := range byASN[n] {
-			expanded = append(expanded, &Rule{r.ID, p, r.RuleMeta})
+			expanded = append(expanded, &Rule{r.ID, announced, r.RuleMeta})
 		}
 	}
 	return expanded

@@ -205,7 +205,7 @@ func (v version) checkLists(t *rapid.T) {
 
 	set, client := pick(t, "set", someRuleSets...), netip.MustParseAddr(pick(t, "client", someClients...)).WithZone("").Unmap()
 	rank, length := -2, v.model.length("", set.String(), client)
-	for _, r := range v.state.Expand([]*Rule{{RuleMeta: &RuleMeta{Set: set}}}) {
+	for _, r := range v.state.Expand([]*Rule{{RuleMeta: &RuleMeta{Set: set}}}, netip.PrefixFrom(client, pick(t, "length", 0, 20, 32)).Masked()) {
 		if r.Prefix.Contains(client) {
 			rank = max(rank, r.Rank())
 		}

@@ -50,6 +50,27 @@ func (t Table[V]) Within(p netip.Prefix) iter.Seq2[netip.Prefix, V] {
 	}
 }
 
+// Overlapping yields the prefixes in t that contain p or lie inside it, in the order of [Table.All].
+func (t Table[V]) Overlapping(p netip.Prefix) iter.Seq2[netip.Prefix, V] {
+	return func(yield func(netip.Prefix, V) bool) {
+		q, ok := prefixOf(p)
+		if !ok || t.c == nil {
+			return
+		}
+		var wider []leaf[V]
+		t.c.covering(q, func(p prefix, v V) bool {
+			wider = append(wider, leaf[V]{p, v})
+			return true
+		})
+		for _, l := range slices.Backward(wider) {
+			if l.prefix != q && !yield(l.prefix.export(), l.value) {
+				return
+			}
+		}
+		t.Within(p)(yield)
+	}
+}
+
 // All yields every prefix in t: IPv4 before IPv6, then by address, then
 // shorter first.
 func (t Table[V]) All() iter.Seq2[netip.Prefix, V] {

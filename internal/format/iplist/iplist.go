@@ -106,7 +106,8 @@ func Read(in io.Reader, o Options) (*List, error) {
 	return r.finish()
 }
 
-var privateRanges = []netip.Prefix{
+// PrivateRanges are those that [Private] knows. They must not be changed.
+var PrivateRanges = []netip.Prefix{
 	netip.MustParsePrefix("0.0.0.0/8"),
 	netip.MustParsePrefix("10.0.0.0/8"),
 	netip.MustParsePrefix("100.64.0.0/10"),
@@ -122,5 +123,5 @@ var privateRanges = []netip.Prefix{
 // Private reports whether p overlaps a private, loopback, link-local,
 // carrier-grade NAT or unspecified range.
 func Private(p netip.Prefix) bool {
-	return slices.ContainsFunc(privateRanges, p.Overlaps)
+	return slices.ContainsFunc(PrivateRanges, p.Overlaps)
 }

@@ -144,6 +144,9 @@ func (c *Resolver) TrustLists(lists []string, state func() *policy.State) {
 	c.lists, c.state = lists, state
 }
 
+// Trusted returns the trusted proxies, without those in lists.
+func (c *Resolver) Trusted() []netip.Prefix { return c.trusted }
+
 // Trusts reports whether a canonical address is a trusted proxy's.
 func (c *Resolver) Trusts(addr netip.Addr) bool {
 	return slices.ContainsFunc(c.trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) || c.listed(netaddr.HostPrefix(addr))

@@ -78,3 +78,11 @@ func parseAddr(s string) (_ netip.Addr, problem string) {
 	}
 	return netip.Addr{}, fmt.Sprintf("%.160s", problem)
 }
+
+// WideBits is the length of a very wide prefix of p's family.
+func WideBits(p netip.Prefix) int {
+	if p.Addr().Is4() {
+		return 8
+	}
+	return 16
+}

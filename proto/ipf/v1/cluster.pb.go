@@ -174,6 +174,171 @@ func (x *Member) GetFormat() uint32 {
 	return 0
 }
 
+// Agent is a firewall or a log reader that calls a node.
+type Agent struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It gives these itself. The id is random, and new at each start.
+	Id      string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Host    string `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Version string `protobuf:"bytes,3,opt,name=version,proto3" json:"version,omitempty"`
+	// Its ports, or its files.
+	Detail  string `protobuf:"bytes,4,opt,name=detail,proto3" json:"detail,omitempty"`
+	Problem string `protobuf:"bytes,5,opt,name=problem,proto3" json:"problem,omitempty"`
+	// For a log reader, the bytes that it has yet to read. For a firewall, how many log
+	// entries it was behind its node.
+	Lag uint64 `protobuf:"varint,6,opt,name=lag,proto3" json:"lag,omitempty"`
+	// For a firewall: the index that it enforces, the ranges in its table, and the packets
+	// that the table has dropped, or only counted if observe is set.
+	Index   uint64 `protobuf:"varint,7,opt,name=index,proto3" json:"index,omitempty"`
+	Ranges  uint64 `protobuf:"varint,8,opt,name=ranges,proto3" json:"ranges,omitempty"`
+	Packets uint64 `protobuf:"varint,9,opt,name=packets,proto3" json:"packets,omitempty"`
+	Observe bool   `protobuf:"varint,10,opt,name=observe,proto3" json:"observe,omitempty"`
+	// The node sets these. The kind is "firewall" or "log reader".
+	Kind  string `protobuf:"bytes,11,opt,name=kind,proto3" json:"kind,omitempty"`
+	Scope *Scope `protobuf:"bytes,12,opt,name=scope,proto3" json:"scope,omitempty"`
+	// The names of its token and of the node.
+	Token         string                 `protobuf:"bytes,13,opt,name=token,proto3" json:"token,omitempty"`
+	Node          string                 `protobuf:"bytes,14,opt,name=node,proto3" json:"node,omitempty"`
+	LastSeen      *timestamppb.Timestamp `protobuf:"bytes,15,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Agent) Reset() {
+	*x = Agent{}
+	mi := &file_ipf_v1_cluster_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Agent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Agent) ProtoMessage() {}
+
+func (x *Agent) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_cluster_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Agent.ProtoReflect.Descriptor instead.
+func (*Agent) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Agent) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Agent) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *Agent) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *Agent) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
+func (x *Agent) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *Agent) GetLag() uint64 {
+	if x != nil {
+		return x.Lag
+	}
+	return 0
+}
+
+func (x *Agent) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Agent) GetRanges() uint64 {
+	if x != nil {
+		return x.Ranges
+	}
+	return 0
+}
+
+func (x *Agent) GetPackets() uint64 {
+	if x != nil {
+		return x.Packets
+	}
+	return 0
+}
+
+func (x *Agent) GetObserve() bool {
+	if x != nil {
+		return x.Observe
+	}
+	return false
+}
+
+func (x *Agent) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Agent) GetScope() *Scope {
+	if x != nil {
+		return x.Scope
+	}
+	return nil
+}
+
+func (x *Agent) GetToken() string {
+	if x != nil {
+		return x.Token
+	}
+	return ""
+}
+
+func (x *Agent) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Agent) GetLastSeen() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastSeen
+	}
+	return nil
+}
+
 type GetClusterStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -182,7 +347,7 @@ type GetClusterStatusRequest struct {
 
 func (x *GetClusterStatusRequest) Reset() {
 	*x = GetClusterStatusRequest{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[1]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -194,7 +359,7 @@ func (x *GetClusterStatusRequest) String() string {
 func (*GetClusterStatusRequest) ProtoMessage() {}
 
 func (x *GetClusterStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[1]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -207,7 +372,7 @@ func (x *GetClusterStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetClusterStatusRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{1}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{2}
 }
 
 type GetClusterStatusResponse struct {
@@ -224,14 +389,16 @@ type GetClusterStatusResponse struct {
 	// The format that every member must read: the highest that a change has needed.
 	Format uint32 `protobuf:"varint,7,opt,name=format,proto3" json:"format,omitempty"`
 	// What keeps the answering node from taking part. Its view may be outdated.
-	Problem       string `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
+	Problem string `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
+	// Those that any node has heard from within 15 seconds, up to 2,000 for each node.
+	Agents        []*Agent `protobuf:"bytes,9,rep,name=agents,proto3" json:"agents,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetClusterStatusResponse) Reset() {
 	*x = GetClusterStatusResponse{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[2]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -243,7 +410,7 @@ func (x *GetClusterStatusResponse) String() string {
 func (*GetClusterStatusResponse) ProtoMessage() {}
 
 func (x *GetClusterStatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[2]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -256,7 +423,7 @@ func (x *GetClusterStatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterStatusResponse.ProtoReflect.Descriptor instead.
 func (*GetClusterStatusResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{2}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *GetClusterStatusResponse) GetClusterId() string {
@@ -315,6 +482,13 @@ func (x *GetClusterStatusResponse) GetProblem() string {
 	return ""
 }
 
+func (x *GetClusterStatusResponse) GetAgents() []*Agent {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
 type VerifyClusterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -323,7 +497,7 @@ type VerifyClusterRequest struct {
 
 func (x *VerifyClusterRequest) Reset() {
 	*x = VerifyClusterRequest{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[3]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -335,7 +509,7 @@ func (x *VerifyClusterRequest) String() string {
 func (*VerifyClusterRequest) ProtoMessage() {}
 
 func (x *VerifyClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[3]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -348,7 +522,7 @@ func (x *VerifyClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyClusterRequest.ProtoReflect.Descriptor instead.
 func (*VerifyClusterRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{3}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{4}
 }
 
 type VerifyClusterResponse struct {
@@ -366,7 +540,7 @@ type VerifyClusterResponse struct {
 
 func (x *VerifyClusterResponse) Reset() {
 	*x = VerifyClusterResponse{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[4]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -378,7 +552,7 @@ func (x *VerifyClusterResponse) String() string {
 func (*VerifyClusterResponse) ProtoMessage() {}
 
 func (x *VerifyClusterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[4]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -391,7 +565,7 @@ func (x *VerifyClusterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyClusterResponse.ProtoReflect.Descriptor instead.
 func (*VerifyClusterResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{4}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *VerifyClusterResponse) GetIndex() uint64 {
@@ -436,7 +610,7 @@ type MemberHash struct {
 
 func (x *MemberHash) Reset() {
 	*x = MemberHash{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[5]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -448,7 +622,7 @@ func (x *MemberHash) String() string {
 func (*MemberHash) ProtoMessage() {}
 
 func (x *MemberHash) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[5]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -461,7 +635,7 @@ func (x *MemberHash) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberHash.ProtoReflect.Descriptor instead.
 func (*MemberHash) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{5}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *MemberHash) GetId() string {
@@ -511,7 +685,7 @@ type RemoveMemberRequest struct {
 
 func (x *RemoveMemberRequest) Reset() {
 	*x = RemoveMemberRequest{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[6]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -523,7 +697,7 @@ func (x *RemoveMemberRequest) String() string {
 func (*RemoveMemberRequest) ProtoMessage() {}
 
 func (x *RemoveMemberRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[6]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -536,7 +710,7 @@ func (x *RemoveMemberRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveMemberRequest.ProtoReflect.Descriptor instead.
 func (*RemoveMemberRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{6}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RemoveMemberRequest) GetRequestId() string {
@@ -562,7 +736,7 @@ type RemoveMemberResponse struct {
 
 func (x *RemoveMemberResponse) Reset() {
 	*x = RemoveMemberResponse{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[7]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -574,7 +748,7 @@ func (x *RemoveMemberResponse) String() string {
 func (*RemoveMemberResponse) ProtoMessage() {}
 
 func (x *RemoveMemberResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[7]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -587,7 +761,7 @@ func (x *RemoveMemberResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveMemberResponse.ProtoReflect.Descriptor instead.
 func (*RemoveMemberResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{7}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *RemoveMemberResponse) GetId() string {
@@ -609,7 +783,7 @@ type TransferLeaderRequest struct {
 
 func (x *TransferLeaderRequest) Reset() {
 	*x = TransferLeaderRequest{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[8]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -621,7 +795,7 @@ func (x *TransferLeaderRequest) String() string {
 func (*TransferLeaderRequest) ProtoMessage() {}
 
 func (x *TransferLeaderRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[8]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -634,7 +808,7 @@ func (x *TransferLeaderRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferLeaderRequest.ProtoReflect.Descriptor instead.
 func (*TransferLeaderRequest) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{8}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *TransferLeaderRequest) GetRequestId() string {
@@ -660,7 +834,7 @@ type TransferLeaderResponse struct {
 
 func (x *TransferLeaderResponse) Reset() {
 	*x = TransferLeaderResponse{}
-	mi := &file_ipf_v1_cluster_proto_msgTypes[9]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -672,7 +846,7 @@ func (x *TransferLeaderResponse) String() string {
 func (*TransferLeaderResponse) ProtoMessage() {}
 
 func (x *TransferLeaderResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_cluster_proto_msgTypes[9]
+	mi := &file_ipf_v1_cluster_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -685,7 +859,7 @@ func (x *TransferLeaderResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferLeaderResponse.ProtoReflect.Descriptor instead.
 func (*TransferLeaderResponse) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{9}
+	return file_ipf_v1_cluster_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *TransferLeaderResponse) GetLeaderId() string {
@@ -699,7 +873,7 @@ var File_ipf_v1_cluster_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x14ipf/v1/cluster.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe6\x02\n" +
+	"\x14ipf/v1/cluster.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\xe6\x02\n" +
 	"\x06Member\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -714,8 +888,25 @@ const file_ipf_v1_cluster_proto_rawDesc = "" +
 	" \x01(\x04R\x03lag\x12=\n" +
 	"\flast_contact\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\vlastContact\x12\x18\n" +
 	"\aproblem\x18\f \x01(\tR\aproblem\x12\x16\n" +
-	"\x06format\x18\r \x01(\rR\x06format\"\x19\n" +
-	"\x17GetClusterStatusRequest\"\xfe\x01\n" +
+	"\x06format\x18\r \x01(\rR\x06format\"\x87\x03\n" +
+	"\x05Agent\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\x12\x18\n" +
+	"\aversion\x18\x03 \x01(\tR\aversion\x12\x16\n" +
+	"\x06detail\x18\x04 \x01(\tR\x06detail\x12\x18\n" +
+	"\aproblem\x18\x05 \x01(\tR\aproblem\x12\x10\n" +
+	"\x03lag\x18\x06 \x01(\x04R\x03lag\x12\x14\n" +
+	"\x05index\x18\a \x01(\x04R\x05index\x12\x16\n" +
+	"\x06ranges\x18\b \x01(\x04R\x06ranges\x12\x18\n" +
+	"\apackets\x18\t \x01(\x04R\apackets\x12\x18\n" +
+	"\aobserve\x18\n" +
+	" \x01(\bR\aobserve\x12\x12\n" +
+	"\x04kind\x18\v \x01(\tR\x04kind\x12#\n" +
+	"\x05scope\x18\f \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x14\n" +
+	"\x05token\x18\r \x01(\tR\x05token\x12\x12\n" +
+	"\x04node\x18\x0e \x01(\tR\x04node\x127\n" +
+	"\tlast_seen\x18\x0f \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\"\x19\n" +
+	"\x17GetClusterStatusRequest\"\xa5\x02\n" +
 	"\x18GetClusterStatusResponse\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\x17\n" +
@@ -726,7 +917,8 @@ const file_ipf_v1_cluster_proto_rawDesc = "" +
 	"\n" +
 	"rule_count\x18\x06 \x01(\rR\truleCount\x12\x16\n" +
 	"\x06format\x18\a \x01(\rR\x06format\x12\x18\n" +
-	"\aproblem\x18\b \x01(\tR\aproblem\"\x16\n" +
+	"\aproblem\x18\b \x01(\tR\aproblem\x12%\n" +
+	"\x06agents\x18\t \x03(\v2\r.ipf.v1.AgentR\x06agents\"\x16\n" +
 	"\x14VerifyClusterRequest\"\x97\x01\n" +
 	"\x15VerifyClusterResponse\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x1e\n" +
@@ -767,29 +959,34 @@ func file_ipf_v1_cluster_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_cluster_proto_rawDescData
 }
 
-var file_ipf_v1_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_ipf_v1_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_ipf_v1_cluster_proto_goTypes = []any{
 	(*Member)(nil),                   // 0: ipf.v1.Member
-	(*GetClusterStatusRequest)(nil),  // 1: ipf.v1.GetClusterStatusRequest
-	(*GetClusterStatusResponse)(nil), // 2: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterRequest)(nil),     // 3: ipf.v1.VerifyClusterRequest
-	(*VerifyClusterResponse)(nil),    // 4: ipf.v1.VerifyClusterResponse
-	(*MemberHash)(nil),               // 5: ipf.v1.MemberHash
-	(*RemoveMemberRequest)(nil),      // 6: ipf.v1.RemoveMemberRequest
-	(*RemoveMemberResponse)(nil),     // 7: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderRequest)(nil),    // 8: ipf.v1.TransferLeaderRequest
-	(*TransferLeaderResponse)(nil),   // 9: ipf.v1.TransferLeaderResponse
-	(*timestamppb.Timestamp)(nil),    // 10: google.protobuf.Timestamp
+	(*Agent)(nil),                    // 1: ipf.v1.Agent
+	(*GetClusterStatusRequest)(nil),  // 2: ipf.v1.GetClusterStatusRequest
+	(*GetClusterStatusResponse)(nil), // 3: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterRequest)(nil),     // 4: ipf.v1.VerifyClusterRequest
+	(*VerifyClusterResponse)(nil),    // 5: ipf.v1.VerifyClusterResponse
+	(*MemberHash)(nil),               // 6: ipf.v1.MemberHash
+	(*RemoveMemberRequest)(nil),      // 7: ipf.v1.RemoveMemberRequest
+	(*RemoveMemberResponse)(nil),     // 8: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderRequest)(nil),    // 9: ipf.v1.TransferLeaderRequest
+	(*TransferLeaderResponse)(nil),   // 10: ipf.v1.TransferLeaderResponse
+	(*timestamppb.Timestamp)(nil),    // 11: google.protobuf.Timestamp
+	(*Scope)(nil),                    // 12: ipf.v1.Scope
 }
 var file_ipf_v1_cluster_proto_depIdxs = []int32{
-	10, // 0: ipf.v1.Member.last_contact:type_name -> google.protobuf.Timestamp
-	0,  // 1: ipf.v1.GetClusterStatusResponse.members:type_name -> ipf.v1.Member
-	5,  // 2: ipf.v1.VerifyClusterResponse.members:type_name -> ipf.v1.MemberHash
-	3,  // [3:3] is the sub-list for method output_type
-	3,  // [3:3] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	11, // 0: ipf.v1.Member.last_contact:type_name -> google.protobuf.Timestamp
+	12, // 1: ipf.v1.Agent.scope:type_name -> ipf.v1.Scope
+	11, // 2: ipf.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
+	0,  // 3: ipf.v1.GetClusterStatusResponse.members:type_name -> ipf.v1.Member
+	1,  // 4: ipf.v1.GetClusterStatusResponse.agents:type_name -> ipf.v1.Agent
+	6,  // 5: ipf.v1.VerifyClusterResponse.members:type_name -> ipf.v1.MemberHash
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_cluster_proto_init() }
@@ -797,13 +994,14 @@ func file_ipf_v1_cluster_proto_init() {
 	if File_ipf_v1_cluster_proto != nil {
 		return
 	}
+	file_ipf_v1_rule_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_cluster_proto_rawDesc), len(file_ipf_v1_cluster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -7,11 +7,10 @@
 package ipfv1
 
 import (
-	reflect "reflect"
-	unsafe "unsafe"
-
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	reflect "reflect"
+	unsafe "unsafe"
 )
 
 const (
@@ -25,7 +24,7 @@ var File_ipf_v1_management_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_management_proto_rawDesc = "" +
 	"\n" +
-	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x13ipf/v1/report.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x14ipf/v1/webhook.proto\x1a\x10ipf/v1/why.proto2\xcb\x1e\n" +
+	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x15ipf/v1/firewall.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x13ipf/v1/report.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x14ipf/v1/webhook.proto\x1a\x10ipf/v1/why.proto2\x9d\x1f\n" +
 	"\x11ManagementService\x12=\n" +
 	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12I\n" +
 	"\fPreviewRules\x12\x1b.ipf.v1.PreviewRulesRequest\x1a\x1c.ipf.v1.PreviewRulesResponse\x12=\n" +
@@ -41,7 +40,8 @@ const file_ipf_v1_management_proto_rawDesc = "" +
 	"\x04Undo\x12\x13.ipf.v1.UndoRequest\x1a\x14.ipf.v1.UndoResponse\x12I\n" +
 	"\fListUndoable\x12\x1b.ipf.v1.ListUndoableRequest\x1a\x1c.ipf.v1.ListUndoableResponse\x12H\n" +
 	"\vImportRules\x12\x1a.ipf.v1.ImportRulesRequest\x1a\x1b.ipf.v1.ImportRulesResponse(\x01\x12H\n" +
-	"\vExportRules\x12\x1a.ipf.v1.ExportRulesRequest\x1a\x1b.ipf.v1.ExportRulesResponse0\x01\x126\n" +
+	"\vExportRules\x12\x1a.ipf.v1.ExportRulesRequest\x1a\x1b.ipf.v1.ExportRulesResponse0\x01\x12P\n" +
+	"\rFollowDropped\x12\x1c.ipf.v1.FollowDroppedRequest\x1a\x1d.ipf.v1.FollowDroppedResponse(\x010\x01\x126\n" +
 	"\x05Watch\x12\x14.ipf.v1.WatchRequest\x1a\x15.ipf.v1.WatchResponse0\x01\x12C\n" +
 	"\n" +
 	"CreateList\x12\x19.ipf.v1.CreateListRequest\x1a\x1a.ipf.v1.CreateListResponse\x12C\n" +
@@ -110,107 +110,109 @@ var file_ipf_v1_management_proto_goTypes = []any{
 	(*ListUndoableRequest)(nil),      // 12: ipf.v1.ListUndoableRequest
 	(*ImportRulesRequest)(nil),       // 13: ipf.v1.ImportRulesRequest
 	(*ExportRulesRequest)(nil),       // 14: ipf.v1.ExportRulesRequest
-	(*WatchRequest)(nil),             // 15: ipf.v1.WatchRequest
-	(*CreateListRequest)(nil),        // 16: ipf.v1.CreateListRequest
-	(*UpdateListRequest)(nil),        // 17: ipf.v1.UpdateListRequest
-	(*GetListRequest)(nil),           // 18: ipf.v1.GetListRequest
-	(*ListListsRequest)(nil),         // 19: ipf.v1.ListListsRequest
-	(*DeleteListRequest)(nil),        // 20: ipf.v1.DeleteListRequest
-	(*AddFeedRequest)(nil),           // 21: ipf.v1.AddFeedRequest
-	(*UpdateFeedRequest)(nil),        // 22: ipf.v1.UpdateFeedRequest
-	(*GetFeedCatalogRequest)(nil),    // 23: ipf.v1.GetFeedCatalogRequest
-	(*ListFeedsRequest)(nil),         // 24: ipf.v1.ListFeedsRequest
-	(*RefreshFeedRequest)(nil),       // 25: ipf.v1.RefreshFeedRequest
-	(*DeleteFeedRequest)(nil),        // 26: ipf.v1.DeleteFeedRequest
-	(*AddWebhookRequest)(nil),        // 27: ipf.v1.AddWebhookRequest
-	(*ListWebhooksRequest)(nil),      // 28: ipf.v1.ListWebhooksRequest
-	(*TestWebhookRequest)(nil),       // 29: ipf.v1.TestWebhookRequest
-	(*DeleteWebhookRequest)(nil),     // 30: ipf.v1.DeleteWebhookRequest
-	(*LoadGeoIPRequest)(nil),         // 31: ipf.v1.LoadGeoIPRequest
-	(*GetGeoIPRequest)(nil),          // 32: ipf.v1.GetGeoIPRequest
-	(*LoadASNsRequest)(nil),          // 33: ipf.v1.LoadASNsRequest
-	(*GetASNsRequest)(nil),           // 34: ipf.v1.GetASNsRequest
-	(*GetPolicyRequest)(nil),         // 35: ipf.v1.GetPolicyRequest
-	(*SetPolicyRequest)(nil),         // 36: ipf.v1.SetPolicyRequest
-	(*CreateAppRequest)(nil),         // 37: ipf.v1.CreateAppRequest
-	(*GetAppRequest)(nil),            // 38: ipf.v1.GetAppRequest
-	(*ListAppsRequest)(nil),          // 39: ipf.v1.ListAppsRequest
-	(*UpdateAppRequest)(nil),         // 40: ipf.v1.UpdateAppRequest
-	(*DeleteAppRequest)(nil),         // 41: ipf.v1.DeleteAppRequest
-	(*CreateRouteRequest)(nil),       // 42: ipf.v1.CreateRouteRequest
-	(*UpdateRouteRequest)(nil),       // 43: ipf.v1.UpdateRouteRequest
-	(*DeleteRouteRequest)(nil),       // 44: ipf.v1.DeleteRouteRequest
-	(*ApplySitesRequest)(nil),        // 45: ipf.v1.ApplySitesRequest
-	(*DumpSitesRequest)(nil),         // 46: ipf.v1.DumpSitesRequest
-	(*CreateTokenRequest)(nil),       // 47: ipf.v1.CreateTokenRequest
-	(*ListTokensRequest)(nil),        // 48: ipf.v1.ListTokensRequest
-	(*RevokeTokenRequest)(nil),       // 49: ipf.v1.RevokeTokenRequest
-	(*ListAuditRequest)(nil),         // 50: ipf.v1.ListAuditRequest
-	(*GetStatsRequest)(nil),          // 51: ipf.v1.GetStatsRequest
-	(*GetClusterStatusRequest)(nil),  // 52: ipf.v1.GetClusterStatusRequest
-	(*VerifyClusterRequest)(nil),     // 53: ipf.v1.VerifyClusterRequest
-	(*RemoveMemberRequest)(nil),      // 54: ipf.v1.RemoveMemberRequest
-	(*TransferLeaderRequest)(nil),    // 55: ipf.v1.TransferLeaderRequest
-	(*BackupRequest)(nil),            // 56: ipf.v1.BackupRequest
-	(*RestoreRequest)(nil),           // 57: ipf.v1.RestoreRequest
-	(*AddRulesResponse)(nil),         // 58: ipf.v1.AddRulesResponse
-	(*PreviewRulesResponse)(nil),     // 59: ipf.v1.PreviewRulesResponse
-	(*EditRuleResponse)(nil),         // 60: ipf.v1.EditRuleResponse
-	(*ListRulesResponse)(nil),        // 61: ipf.v1.ListRulesResponse
-	(*DeleteRulesResponse)(nil),      // 62: ipf.v1.DeleteRulesResponse
-	(*BanResponse)(nil),              // 63: ipf.v1.BanResponse
-	(*ReportLogResponse)(nil),        // 64: ipf.v1.ReportLogResponse
-	(*ReplayLogResponse)(nil),        // 65: ipf.v1.ReplayLogResponse
-	(*CheckResponse)(nil),            // 66: ipf.v1.CheckResponse
-	(*WhyResponse)(nil),              // 67: ipf.v1.WhyResponse
-	(*UnbanResponse)(nil),            // 68: ipf.v1.UnbanResponse
-	(*UndoResponse)(nil),             // 69: ipf.v1.UndoResponse
-	(*ListUndoableResponse)(nil),     // 70: ipf.v1.ListUndoableResponse
-	(*ImportRulesResponse)(nil),      // 71: ipf.v1.ImportRulesResponse
-	(*ExportRulesResponse)(nil),      // 72: ipf.v1.ExportRulesResponse
-	(*WatchResponse)(nil),            // 73: ipf.v1.WatchResponse
-	(*CreateListResponse)(nil),       // 74: ipf.v1.CreateListResponse
-	(*UpdateListResponse)(nil),       // 75: ipf.v1.UpdateListResponse
-	(*GetListResponse)(nil),          // 76: ipf.v1.GetListResponse
-	(*ListListsResponse)(nil),        // 77: ipf.v1.ListListsResponse
-	(*DeleteListResponse)(nil),       // 78: ipf.v1.DeleteListResponse
-	(*AddFeedResponse)(nil),          // 79: ipf.v1.AddFeedResponse
-	(*UpdateFeedResponse)(nil),       // 80: ipf.v1.UpdateFeedResponse
-	(*GetFeedCatalogResponse)(nil),   // 81: ipf.v1.GetFeedCatalogResponse
-	(*ListFeedsResponse)(nil),        // 82: ipf.v1.ListFeedsResponse
-	(*RefreshFeedResponse)(nil),      // 83: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedResponse)(nil),       // 84: ipf.v1.DeleteFeedResponse
-	(*AddWebhookResponse)(nil),       // 85: ipf.v1.AddWebhookResponse
-	(*ListWebhooksResponse)(nil),     // 86: ipf.v1.ListWebhooksResponse
-	(*TestWebhookResponse)(nil),      // 87: ipf.v1.TestWebhookResponse
-	(*DeleteWebhookResponse)(nil),    // 88: ipf.v1.DeleteWebhookResponse
-	(*LoadGeoIPResponse)(nil),        // 89: ipf.v1.LoadGeoIPResponse
-	(*GetGeoIPResponse)(nil),         // 90: ipf.v1.GetGeoIPResponse
-	(*LoadASNsResponse)(nil),         // 91: ipf.v1.LoadASNsResponse
-	(*GetASNsResponse)(nil),          // 92: ipf.v1.GetASNsResponse
-	(*GetPolicyResponse)(nil),        // 93: ipf.v1.GetPolicyResponse
-	(*SetPolicyResponse)(nil),        // 94: ipf.v1.SetPolicyResponse
-	(*CreateAppResponse)(nil),        // 95: ipf.v1.CreateAppResponse
-	(*GetAppResponse)(nil),           // 96: ipf.v1.GetAppResponse
-	(*ListAppsResponse)(nil),         // 97: ipf.v1.ListAppsResponse
-	(*UpdateAppResponse)(nil),        // 98: ipf.v1.UpdateAppResponse
-	(*DeleteAppResponse)(nil),        // 99: ipf.v1.DeleteAppResponse
-	(*CreateRouteResponse)(nil),      // 100: ipf.v1.CreateRouteResponse
-	(*UpdateRouteResponse)(nil),      // 101: ipf.v1.UpdateRouteResponse
-	(*DeleteRouteResponse)(nil),      // 102: ipf.v1.DeleteRouteResponse
-	(*ApplySitesResponse)(nil),       // 103: ipf.v1.ApplySitesResponse
-	(*DumpSitesResponse)(nil),        // 104: ipf.v1.DumpSitesResponse
-	(*CreateTokenResponse)(nil),      // 105: ipf.v1.CreateTokenResponse
-	(*ListTokensResponse)(nil),       // 106: ipf.v1.ListTokensResponse
-	(*RevokeTokenResponse)(nil),      // 107: ipf.v1.RevokeTokenResponse
-	(*ListAuditResponse)(nil),        // 108: ipf.v1.ListAuditResponse
-	(*GetStatsResponse)(nil),         // 109: ipf.v1.GetStatsResponse
-	(*GetClusterStatusResponse)(nil), // 110: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterResponse)(nil),    // 111: ipf.v1.VerifyClusterResponse
-	(*RemoveMemberResponse)(nil),     // 112: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderResponse)(nil),   // 113: ipf.v1.TransferLeaderResponse
-	(*BackupResponse)(nil),           // 114: ipf.v1.BackupResponse
-	(*RestoreResponse)(nil),          // 115: ipf.v1.RestoreResponse
+	(*FollowDroppedRequest)(nil),     // 15: ipf.v1.FollowDroppedRequest
+	(*WatchRequest)(nil),             // 16: ipf.v1.WatchRequest
+	(*CreateListRequest)(nil),        // 17: ipf.v1.CreateListRequest
+	(*UpdateListRequest)(nil),        // 18: ipf.v1.UpdateListRequest
+	(*GetListRequest)(nil),           // 19: ipf.v1.GetListRequest
+	(*ListListsRequest)(nil),         // 20: ipf.v1.ListListsRequest
+	(*DeleteListRequest)(nil),        // 21: ipf.v1.DeleteListRequest
+	(*AddFeedRequest)(nil),           // 22: ipf.v1.AddFeedRequest
+	(*UpdateFeedRequest)(nil),        // 23: ipf.v1.UpdateFeedRequest
+	(*GetFeedCatalogRequest)(nil),    // 24: ipf.v1.GetFeedCatalogRequest
+	(*ListFeedsRequest)(nil),         // 25: ipf.v1.ListFeedsRequest
+	(*RefreshFeedRequest)(nil),       // 26: ipf.v1.RefreshFeedRequest
+	(*DeleteFeedRequest)(nil),        // 27: ipf.v1.DeleteFeedRequest
+	(*AddWebhookRequest)(nil),        // 28: ipf.v1.AddWebhookRequest
+	(*ListWebhooksRequest)(nil),      // 29: ipf.v1.ListWebhooksRequest
+	(*TestWebhookRequest)(nil),       // 30: ipf.v1.TestWebhookRequest
+	(*DeleteWebhookRequest)(nil),     // 31: ipf.v1.DeleteWebhookRequest
+	(*LoadGeoIPRequest)(nil),         // 32: ipf.v1.LoadGeoIPRequest
+	(*GetGeoIPRequest)(nil),          // 33: ipf.v1.GetGeoIPRequest
+	(*LoadASNsRequest)(nil),          // 34: ipf.v1.LoadASNsRequest
+	(*GetASNsRequest)(nil),           // 35: ipf.v1.GetASNsRequest
+	(*GetPolicyRequest)(nil),         // 36: ipf.v1.GetPolicyRequest
+	(*SetPolicyRequest)(nil),         // 37: ipf.v1.SetPolicyRequest
+	(*CreateAppRequest)(nil),         // 38: ipf.v1.CreateAppRequest
+	(*GetAppRequest)(nil),            // 39: ipf.v1.GetAppRequest
+	(*ListAppsRequest)(nil),          // 40: ipf.v1.ListAppsRequest
+	(*UpdateAppRequest)(nil),         // 41: ipf.v1.UpdateAppRequest
+	(*DeleteAppRequest)(nil),         // 42: ipf.v1.DeleteAppRequest
+	(*CreateRouteRequest)(nil),       // 43: ipf.v1.CreateRouteRequest
+	(*UpdateRouteRequest)(nil),       // 44: ipf.v1.UpdateRouteRequest
+	(*DeleteRouteRequest)(nil),       // 45: ipf.v1.DeleteRouteRequest
+	(*ApplySitesRequest)(nil),        // 46: ipf.v1.ApplySitesRequest
+	(*DumpSitesRequest)(nil),         // 47: ipf.v1.DumpSitesRequest
+	(*CreateTokenRequest)(nil),       // 48: ipf.v1.CreateTokenRequest
+	(*ListTokensRequest)(nil),        // 49: ipf.v1.ListTokensRequest
+	(*RevokeTokenRequest)(nil),       // 50: ipf.v1.RevokeTokenRequest
+	(*ListAuditRequest)(nil),         // 51: ipf.v1.ListAuditRequest
+	(*GetStatsRequest)(nil),          // 52: ipf.v1.GetStatsRequest
+	(*GetClusterStatusRequest)(nil),  // 53: ipf.v1.GetClusterStatusRequest
+	(*VerifyClusterRequest)(nil),     // 54: ipf.v1.VerifyClusterRequest
+	(*RemoveMemberRequest)(nil),      // 55: ipf.v1.RemoveMemberRequest
+	(*TransferLeaderRequest)(nil),    // 56: ipf.v1.TransferLeaderRequest
+	(*BackupRequest)(nil),            // 57: ipf.v1.BackupRequest
+	(*RestoreRequest)(nil),           // 58: ipf.v1.RestoreRequest
+	(*AddRulesResponse)(nil),         // 59: ipf.v1.AddRulesResponse
+	(*PreviewRulesResponse)(nil),     // 60: ipf.v1.PreviewRulesResponse
+	(*EditRuleResponse)(nil),         // 61: ipf.v1.EditRuleResponse
+	(*ListRulesResponse)(nil),        // 62: ipf.v1.ListRulesResponse
+	(*DeleteRulesResponse)(nil),      // 63: ipf.v1.DeleteRulesResponse
+	(*BanResponse)(nil),              // 64: ipf.v1.BanResponse
+	(*ReportLogResponse)(nil),        // 65: ipf.v1.ReportLogResponse
+	(*ReplayLogResponse)(nil),        // 66: ipf.v1.ReplayLogResponse
+	(*CheckResponse)(nil),            // 67: ipf.v1.CheckResponse
+	(*WhyResponse)(nil),              // 68: ipf.v1.WhyResponse
+	(*UnbanResponse)(nil),            // 69: ipf.v1.UnbanResponse
+	(*UndoResponse)(nil),             // 70: ipf.v1.UndoResponse
+	(*ListUndoableResponse)(nil),     // 71: ipf.v1.ListUndoableResponse
+	(*ImportRulesResponse)(nil),      // 72: ipf.v1.ImportRulesResponse
+	(*ExportRulesResponse)(nil),      // 73: ipf.v1.ExportRulesResponse
+	(*FollowDroppedResponse)(nil),    // 74: ipf.v1.FollowDroppedResponse
+	(*WatchResponse)(nil),            // 75: ipf.v1.WatchResponse
+	(*CreateListResponse)(nil),       // 76: ipf.v1.CreateListResponse
+	(*UpdateListResponse)(nil),       // 77: ipf.v1.UpdateListResponse
+	(*GetListResponse)(nil),          // 78: ipf.v1.GetListResponse
+	(*ListListsResponse)(nil),        // 79: ipf.v1.ListListsResponse
+	(*DeleteListResponse)(nil),       // 80: ipf.v1.DeleteListResponse
+	(*AddFeedResponse)(nil),          // 81: ipf.v1.AddFeedResponse
+	(*UpdateFeedResponse)(nil),       // 82: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogResponse)(nil),   // 83: ipf.v1.GetFeedCatalogResponse
+	(*ListFeedsResponse)(nil),        // 84: ipf.v1.ListFeedsResponse
+	(*RefreshFeedResponse)(nil),      // 85: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedResponse)(nil),       // 86: ipf.v1.DeleteFeedResponse
+	(*AddWebhookResponse)(nil),       // 87: ipf.v1.AddWebhookResponse
+	(*ListWebhooksResponse)(nil),     // 88: ipf.v1.ListWebhooksResponse
+	(*TestWebhookResponse)(nil),      // 89: ipf.v1.TestWebhookResponse
+	(*DeleteWebhookResponse)(nil),    // 90: ipf.v1.DeleteWebhookResponse
+	(*LoadGeoIPResponse)(nil),        // 91: ipf.v1.LoadGeoIPResponse
+	(*GetGeoIPResponse)(nil),         // 92: ipf.v1.GetGeoIPResponse
+	(*LoadASNsResponse)(nil),         // 93: ipf.v1.LoadASNsResponse
+	(*GetASNsResponse)(nil),          // 94: ipf.v1.GetASNsResponse
+	(*GetPolicyResponse)(nil),        // 95: ipf.v1.GetPolicyResponse
+	(*SetPolicyResponse)(nil),        // 96: ipf.v1.SetPolicyResponse
+	(*CreateAppResponse)(nil),        // 97: ipf.v1.CreateAppResponse
+	(*GetAppResponse)(nil),           // 98: ipf.v1.GetAppResponse
+	(*ListAppsResponse)(nil),         // 99: ipf.v1.ListAppsResponse
+	(*UpdateAppResponse)(nil),        // 100: ipf.v1.UpdateAppResponse
+	(*DeleteAppResponse)(nil),        // 101: ipf.v1.DeleteAppResponse
+	(*CreateRouteResponse)(nil),      // 102: ipf.v1.CreateRouteResponse
+	(*UpdateRouteResponse)(nil),      // 103: ipf.v1.UpdateRouteResponse
+	(*DeleteRouteResponse)(nil),      // 104: ipf.v1.DeleteRouteResponse
+	(*ApplySitesResponse)(nil),       // 105: ipf.v1.ApplySitesResponse
+	(*DumpSitesResponse)(nil),        // 106: ipf.v1.DumpSitesResponse
+	(*CreateTokenResponse)(nil),      // 107: ipf.v1.CreateTokenResponse
+	(*ListTokensResponse)(nil),       // 108: ipf.v1.ListTokensResponse
+	(*RevokeTokenResponse)(nil),      // 109: ipf.v1.RevokeTokenResponse
+	(*ListAuditResponse)(nil),        // 110: ipf.v1.ListAuditResponse
+	(*GetStatsResponse)(nil),         // 111: ipf.v1.GetStatsResponse
+	(*GetClusterStatusResponse)(nil), // 112: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterResponse)(nil),    // 113: ipf.v1.VerifyClusterResponse
+	(*RemoveMemberResponse)(nil),     // 114: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderResponse)(nil),   // 115: ipf.v1.TransferLeaderResponse
+	(*BackupResponse)(nil),           // 116: ipf.v1.BackupResponse
+	(*RestoreResponse)(nil),          // 117: ipf.v1.RestoreResponse
 }
 var file_ipf_v1_management_proto_depIdxs = []int32{
 	0,   // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
@@ -228,109 +230,111 @@ var file_ipf_v1_management_proto_depIdxs = []int32{
 	12,  // 12: ipf.v1.ManagementService.ListUndoable:input_type -> ipf.v1.ListUndoableRequest
 	13,  // 13: ipf.v1.ManagementService.ImportRules:input_type -> ipf.v1.ImportRulesRequest
 	14,  // 14: ipf.v1.ManagementService.ExportRules:input_type -> ipf.v1.ExportRulesRequest
-	15,  // 15: ipf.v1.ManagementService.Watch:input_type -> ipf.v1.WatchRequest
-	16,  // 16: ipf.v1.ManagementService.CreateList:input_type -> ipf.v1.CreateListRequest
-	17,  // 17: ipf.v1.ManagementService.UpdateList:input_type -> ipf.v1.UpdateListRequest
-	18,  // 18: ipf.v1.ManagementService.GetList:input_type -> ipf.v1.GetListRequest
-	19,  // 19: ipf.v1.ManagementService.ListLists:input_type -> ipf.v1.ListListsRequest
-	20,  // 20: ipf.v1.ManagementService.DeleteList:input_type -> ipf.v1.DeleteListRequest
-	21,  // 21: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
-	22,  // 22: ipf.v1.ManagementService.UpdateFeed:input_type -> ipf.v1.UpdateFeedRequest
-	23,  // 23: ipf.v1.ManagementService.GetFeedCatalog:input_type -> ipf.v1.GetFeedCatalogRequest
-	24,  // 24: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
-	25,  // 25: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
-	26,  // 26: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
-	27,  // 27: ipf.v1.ManagementService.AddWebhook:input_type -> ipf.v1.AddWebhookRequest
-	28,  // 28: ipf.v1.ManagementService.ListWebhooks:input_type -> ipf.v1.ListWebhooksRequest
-	29,  // 29: ipf.v1.ManagementService.TestWebhook:input_type -> ipf.v1.TestWebhookRequest
-	30,  // 30: ipf.v1.ManagementService.DeleteWebhook:input_type -> ipf.v1.DeleteWebhookRequest
-	31,  // 31: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
-	32,  // 32: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
-	33,  // 33: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
-	34,  // 34: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
-	35,  // 35: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
-	36,  // 36: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
-	37,  // 37: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
-	38,  // 38: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
-	39,  // 39: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
-	40,  // 40: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
-	41,  // 41: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
-	42,  // 42: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
-	43,  // 43: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
-	44,  // 44: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
-	45,  // 45: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
-	46,  // 46: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
-	47,  // 47: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
-	48,  // 48: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
-	49,  // 49: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
-	50,  // 50: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
-	51,  // 51: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
-	52,  // 52: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
-	53,  // 53: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
-	54,  // 54: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
-	55,  // 55: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
-	56,  // 56: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
-	57,  // 57: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
-	58,  // 58: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
-	59,  // 59: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
-	60,  // 60: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
-	61,  // 61: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
-	62,  // 62: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
-	63,  // 63: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
-	64,  // 64: ipf.v1.ManagementService.ReportLog:output_type -> ipf.v1.ReportLogResponse
-	65,  // 65: ipf.v1.ManagementService.ReplayLog:output_type -> ipf.v1.ReplayLogResponse
-	66,  // 66: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
-	67,  // 67: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
-	68,  // 68: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
-	69,  // 69: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
-	70,  // 70: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
-	71,  // 71: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
-	72,  // 72: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
-	73,  // 73: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
-	74,  // 74: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
-	75,  // 75: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
-	76,  // 76: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
-	77,  // 77: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
-	78,  // 78: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
-	79,  // 79: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
-	80,  // 80: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
-	81,  // 81: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
-	82,  // 82: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
-	83,  // 83: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
-	84,  // 84: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
-	85,  // 85: ipf.v1.ManagementService.AddWebhook:output_type -> ipf.v1.AddWebhookResponse
-	86,  // 86: ipf.v1.ManagementService.ListWebhooks:output_type -> ipf.v1.ListWebhooksResponse
-	87,  // 87: ipf.v1.ManagementService.TestWebhook:output_type -> ipf.v1.TestWebhookResponse
-	88,  // 88: ipf.v1.ManagementService.DeleteWebhook:output_type -> ipf.v1.DeleteWebhookResponse
-	89,  // 89: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
-	90,  // 90: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
-	91,  // 91: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
-	92,  // 92: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
-	93,  // 93: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
-	94,  // 94: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
-	95,  // 95: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
-	96,  // 96: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
-	97,  // 97: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
-	98,  // 98: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
-	99,  // 99: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
-	100, // 100: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
-	101, // 101: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
-	102, // 102: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
-	103, // 103: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
-	104, // 104: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
-	105, // 105: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
-	106, // 106: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
-	107, // 107: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
-	108, // 108: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
-	109, // 109: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
-	110, // 110: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
-	111, // 111: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
-	112, // 112: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
-	113, // 113: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
-	114, // 114: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
-	115, // 115: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
-	58,  // [58:116] is the sub-list for method output_type
-	0,   // [0:58] is the sub-list for method input_type
+	15,  // 15: ipf.v1.ManagementService.FollowDropped:input_type -> ipf.v1.FollowDroppedRequest
+	16,  // 16: ipf.v1.ManagementService.Watch:input_type -> ipf.v1.WatchRequest
+	17,  // 17: ipf.v1.ManagementService.CreateList:input_type -> ipf.v1.CreateListRequest
+	18,  // 18: ipf.v1.ManagementService.UpdateList:input_type -> ipf.v1.UpdateListRequest
+	19,  // 19: ipf.v1.ManagementService.GetList:input_type -> ipf.v1.GetListRequest
+	20,  // 20: ipf.v1.ManagementService.ListLists:input_type -> ipf.v1.ListListsRequest
+	21,  // 21: ipf.v1.ManagementService.DeleteList:input_type -> ipf.v1.DeleteListRequest
+	22,  // 22: ipf.v1.ManagementService.AddFeed:input_type -> ipf.v1.AddFeedRequest
+	23,  // 23: ipf.v1.ManagementService.UpdateFeed:input_type -> ipf.v1.UpdateFeedRequest
+	24,  // 24: ipf.v1.ManagementService.GetFeedCatalog:input_type -> ipf.v1.GetFeedCatalogRequest
+	25,  // 25: ipf.v1.ManagementService.ListFeeds:input_type -> ipf.v1.ListFeedsRequest
+	26,  // 26: ipf.v1.ManagementService.RefreshFeed:input_type -> ipf.v1.RefreshFeedRequest
+	27,  // 27: ipf.v1.ManagementService.DeleteFeed:input_type -> ipf.v1.DeleteFeedRequest
+	28,  // 28: ipf.v1.ManagementService.AddWebhook:input_type -> ipf.v1.AddWebhookRequest
+	29,  // 29: ipf.v1.ManagementService.ListWebhooks:input_type -> ipf.v1.ListWebhooksRequest
+	30,  // 30: ipf.v1.ManagementService.TestWebhook:input_type -> ipf.v1.TestWebhookRequest
+	31,  // 31: ipf.v1.ManagementService.DeleteWebhook:input_type -> ipf.v1.DeleteWebhookRequest
+	32,  // 32: ipf.v1.ManagementService.LoadGeoIP:input_type -> ipf.v1.LoadGeoIPRequest
+	33,  // 33: ipf.v1.ManagementService.GetGeoIP:input_type -> ipf.v1.GetGeoIPRequest
+	34,  // 34: ipf.v1.ManagementService.LoadASNs:input_type -> ipf.v1.LoadASNsRequest
+	35,  // 35: ipf.v1.ManagementService.GetASNs:input_type -> ipf.v1.GetASNsRequest
+	36,  // 36: ipf.v1.ManagementService.GetPolicy:input_type -> ipf.v1.GetPolicyRequest
+	37,  // 37: ipf.v1.ManagementService.SetPolicy:input_type -> ipf.v1.SetPolicyRequest
+	38,  // 38: ipf.v1.ManagementService.CreateApp:input_type -> ipf.v1.CreateAppRequest
+	39,  // 39: ipf.v1.ManagementService.GetApp:input_type -> ipf.v1.GetAppRequest
+	40,  // 40: ipf.v1.ManagementService.ListApps:input_type -> ipf.v1.ListAppsRequest
+	41,  // 41: ipf.v1.ManagementService.UpdateApp:input_type -> ipf.v1.UpdateAppRequest
+	42,  // 42: ipf.v1.ManagementService.DeleteApp:input_type -> ipf.v1.DeleteAppRequest
+	43,  // 43: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
+	44,  // 44: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
+	45,  // 45: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
+	46,  // 46: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
+	47,  // 47: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
+	48,  // 48: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
+	49,  // 49: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
+	50,  // 50: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
+	51,  // 51: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
+	52,  // 52: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
+	53,  // 53: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
+	54,  // 54: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
+	55,  // 55: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
+	56,  // 56: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
+	57,  // 57: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
+	58,  // 58: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
+	59,  // 59: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
+	60,  // 60: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
+	61,  // 61: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
+	62,  // 62: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
+	63,  // 63: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
+	64,  // 64: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
+	65,  // 65: ipf.v1.ManagementService.ReportLog:output_type -> ipf.v1.ReportLogResponse
+	66,  // 66: ipf.v1.ManagementService.ReplayLog:output_type -> ipf.v1.ReplayLogResponse
+	67,  // 67: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
+	68,  // 68: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
+	69,  // 69: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
+	70,  // 70: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
+	71,  // 71: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
+	72,  // 72: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
+	73,  // 73: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
+	74,  // 74: ipf.v1.ManagementService.FollowDropped:output_type -> ipf.v1.FollowDroppedResponse
+	75,  // 75: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
+	76,  // 76: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
+	77,  // 77: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
+	78,  // 78: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
+	79,  // 79: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
+	80,  // 80: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
+	81,  // 81: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
+	82,  // 82: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
+	83,  // 83: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
+	84,  // 84: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
+	85,  // 85: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
+	86,  // 86: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
+	87,  // 87: ipf.v1.ManagementService.AddWebhook:output_type -> ipf.v1.AddWebhookResponse
+	88,  // 88: ipf.v1.ManagementService.ListWebhooks:output_type -> ipf.v1.ListWebhooksResponse
+	89,  // 89: ipf.v1.ManagementService.TestWebhook:output_type -> ipf.v1.TestWebhookResponse
+	90,  // 90: ipf.v1.ManagementService.DeleteWebhook:output_type -> ipf.v1.DeleteWebhookResponse
+	91,  // 91: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
+	92,  // 92: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
+	93,  // 93: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
+	94,  // 94: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
+	95,  // 95: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
+	96,  // 96: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
+	97,  // 97: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
+	98,  // 98: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
+	99,  // 99: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
+	100, // 100: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
+	101, // 101: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
+	102, // 102: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
+	103, // 103: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
+	104, // 104: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
+	105, // 105: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
+	106, // 106: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
+	107, // 107: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
+	108, // 108: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
+	109, // 109: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
+	110, // 110: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
+	111, // 111: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
+	112, // 112: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
+	113, // 113: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
+	114, // 114: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
+	115, // 115: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
+	116, // 116: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
+	117, // 117: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
+	59,  // [59:118] is the sub-list for method output_type
+	0,   // [0:59] is the sub-list for method input_type
 	0,   // [0:0] is the sub-list for extension type_name
 	0,   // [0:0] is the sub-list for extension extendee
 	0,   // [0:0] is the sub-list for field type_name
@@ -349,6 +353,7 @@ func file_ipf_v1_management_proto_init() {
 	file_ipf_v1_cluster_proto_init()
 	file_ipf_v1_event_proto_init()
 	file_ipf_v1_feed_proto_init()
+	file_ipf_v1_firewall_proto_init()
 	file_ipf_v1_geoip_proto_init()
 	file_ipf_v1_list_proto_init()
 	file_ipf_v1_named_list_proto_init()

@@ -8,7 +8,6 @@ package ipfv1
 
 import (
 	context "context"
-
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -35,6 +34,7 @@ const (
 	ManagementService_ListUndoable_FullMethodName     = "/ipf.v1.ManagementService/ListUndoable"
 	ManagementService_ImportRules_FullMethodName      = "/ipf.v1.ManagementService/ImportRules"
 	ManagementService_ExportRules_FullMethodName      = "/ipf.v1.ManagementService/ExportRules"
+	ManagementService_FollowDropped_FullMethodName    = "/ipf.v1.ManagementService/FollowDropped"
 	ManagementService_Watch_FullMethodName            = "/ipf.v1.ManagementService/Watch"
 	ManagementService_CreateList_FullMethodName       = "/ipf.v1.ManagementService/CreateList"
 	ManagementService_UpdateList_FullMethodName       = "/ipf.v1.ManagementService/UpdateList"
@@ -129,6 +129,9 @@ type ManagementServiceClient interface {
 	// ImportRules adds up to 20,000,000 rules when the stream ends: all or none.
 	ImportRules(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ImportRulesRequest, ImportRulesResponse], error)
 	ExportRules(ctx context.Context, in *ExportRulesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ExportRulesResponse], error)
+	// FollowDropped sends what a firewall is to drop for a scope, and then each change. It ends
+	// with UNAVAILABLE soon after the node has lost its leader.
+	FollowDropped(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[FollowDroppedRequest, FollowDroppedResponse], error)
 	// Watch delivers changes in the order of the log.
 	Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error)
 	// CreateList and UpdateList wait a moment for new host names to resolve. A
@@ -370,9 +373,22 @@ func (c *managementServiceClient) ExportRules(ctx context.Context, in *ExportRul
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_ExportRulesClient = grpc.ServerStreamingClient[ExportRulesResponse]
 
+func (c *managementServiceClient) FollowDropped(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[FollowDroppedRequest, FollowDroppedResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[4], ManagementService_FollowDropped_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[FollowDroppedRequest, FollowDroppedResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_FollowDroppedClient = grpc.BidiStreamingClient[FollowDroppedRequest, FollowDroppedResponse]
+
 func (c *managementServiceClient) Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[4], ManagementService_Watch_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_Watch_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -541,7 +557,7 @@ func (c *managementServiceClient) DeleteWebhook(ctx context.Context, in *DeleteW
 
 func (c *managementServiceClient) LoadGeoIP(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadGeoIPRequest, LoadGeoIPResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[5], ManagementService_LoadGeoIP_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_LoadGeoIP_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -564,7 +580,7 @@ func (c *managementServiceClient) GetGeoIP(ctx context.Context, in *GetGeoIPRequ
 
 func (c *managementServiceClient) LoadASNs(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[LoadASNsRequest, LoadASNsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[6], ManagementService_LoadASNs_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[7], ManagementService_LoadASNs_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -797,7 +813,7 @@ func (c *managementServiceClient) TransferLeader(ctx context.Context, in *Transf
 
 func (c *managementServiceClient) Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[7], ManagementService_Backup_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[8], ManagementService_Backup_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -816,7 +832,7 @@ type ManagementService_BackupClient = grpc.ServerStreamingClient[BackupResponse]
 
 func (c *managementServiceClient) Restore(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RestoreRequest, RestoreResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[8], ManagementService_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &ManagementService_ServiceDesc.Streams[9], ManagementService_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -876,6 +892,9 @@ type ManagementServiceServer interface {
 	// ImportRules adds up to 20,000,000 rules when the stream ends: all or none.
 	ImportRules(grpc.ClientStreamingServer[ImportRulesRequest, ImportRulesResponse]) error
 	ExportRules(*ExportRulesRequest, grpc.ServerStreamingServer[ExportRulesResponse]) error
+	// FollowDropped sends what a firewall is to drop for a scope, and then each change. It ends
+	// with UNAVAILABLE soon after the node has lost its leader.
+	FollowDropped(grpc.BidiStreamingServer[FollowDroppedRequest, FollowDroppedResponse]) error
 	// Watch delivers changes in the order of the log.
 	Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error
 	// CreateList and UpdateList wait a moment for new host names to resolve. A
@@ -993,6 +1012,9 @@ func (UnimplementedManagementServiceServer) ImportRules(grpc.ClientStreamingServ
 }
 func (UnimplementedManagementServiceServer) ExportRules(*ExportRulesRequest, grpc.ServerStreamingServer[ExportRulesResponse]) error {
 	return status.Error(codes.Unimplemented, "method ExportRules not implemented")
+}
+func (UnimplementedManagementServiceServer) FollowDropped(grpc.BidiStreamingServer[FollowDroppedRequest, FollowDroppedResponse]) error {
+	return status.Error(codes.Unimplemented, "method FollowDropped not implemented")
 }
 func (UnimplementedManagementServiceServer) Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error {
 	return status.Error(codes.Unimplemented, "method Watch not implemented")
@@ -1373,6 +1395,13 @@ func _ManagementService_ExportRules_Handler(srv interface{}, stream grpc.ServerS
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type ManagementService_ExportRulesServer = grpc.ServerStreamingServer[ExportRulesResponse]
+
+func _ManagementService_FollowDropped_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(ManagementServiceServer).FollowDropped(&grpc.GenericServerStream[FollowDroppedRequest, FollowDroppedResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ManagementService_FollowDroppedServer = grpc.BidiStreamingServer[FollowDroppedRequest, FollowDroppedResponse]
 
 func _ManagementService_Watch_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(WatchRequest)
@@ -2326,6 +2355,12 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "ExportRules",
 			Handler:       _ManagementService_ExportRules_Handler,
 			ServerStreams: true,
+		},
+		{
+			StreamName:    "FollowDropped",
+			Handler:       _ManagementService_FollowDropped_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
 		},
 		{
 			StreamName:    "Watch",

@@ -207,11 +207,91 @@ func (x *GetTrafficResponse) GetStats() *GetStatsResponse {
 	return nil
 }
 
+type ListAgentsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAgentsRequest) Reset() {
+	*x = ListAgentsRequest{}
+	mi := &file_ipf_v1_node_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAgentsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAgentsRequest) ProtoMessage() {}
+
+func (x *ListAgentsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_node_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAgentsRequest.ProtoReflect.Descriptor instead.
+func (*ListAgentsRequest) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_node_proto_rawDescGZIP(), []int{4}
+}
+
+type ListAgentsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Agents        []*Agent               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAgentsResponse) Reset() {
+	*x = ListAgentsResponse{}
+	mi := &file_ipf_v1_node_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAgentsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAgentsResponse) ProtoMessage() {}
+
+func (x *ListAgentsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_node_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAgentsResponse.ProtoReflect.Descriptor instead.
+func (*ListAgentsResponse) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_node_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ListAgentsResponse) GetAgents() []*Agent {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
 var File_ipf_v1_node_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_node_proto_rawDesc = "" +
 	"\n" +
-	"\x11ipf/v1/node.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x12ipf/v1/audit.proto\x1a\x12ipf/v1/stats.proto\"E\n" +
+	"\x11ipf/v1/node.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x12ipf/v1/audit.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/stats.proto\"E\n" +
 	"\x13ListRefusalsRequest\x12.\n" +
 	"\x05query\x18\x01 \x01(\v2\x18.ipf.v1.ListAuditRequestR\x05query\"E\n" +
 	"\x14ListRefusalsResponse\x12-\n" +
@@ -220,11 +300,16 @@ const file_ipf_v1_node_proto_rawDesc = "" +
 	"\x05query\x18\x01 \x01(\v2\x17.ipf.v1.GetStatsRequestR\x05query\x12,\n" +
 	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\"D\n" +
 	"\x12GetTrafficResponse\x12.\n" +
-	"\x05stats\x18\x01 \x01(\v2\x18.ipf.v1.GetStatsResponseR\x05stats2\x9d\x01\n" +
+	"\x05stats\x18\x01 \x01(\v2\x18.ipf.v1.GetStatsResponseR\x05stats\"\x13\n" +
+	"\x11ListAgentsRequest\";\n" +
+	"\x12ListAgentsResponse\x12%\n" +
+	"\x06agents\x18\x01 \x03(\v2\r.ipf.v1.AgentR\x06agents2\xe2\x01\n" +
 	"\vNodeService\x12I\n" +
 	"\fListRefusals\x12\x1b.ipf.v1.ListRefusalsRequest\x1a\x1c.ipf.v1.ListRefusalsResponse\x12C\n" +
 	"\n" +
-	"GetTraffic\x12\x19.ipf.v1.GetTrafficRequest\x1a\x1a.ipf.v1.GetTrafficResponseB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
+	"GetTraffic\x12\x19.ipf.v1.GetTrafficRequest\x1a\x1a.ipf.v1.GetTrafficResponse\x12C\n" +
+	"\n" +
+	"ListAgents\x12\x19.ipf.v1.ListAgentsRequest\x1a\x1a.ipf.v1.ListAgentsResponseB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
 	file_ipf_v1_node_proto_rawDescOnce sync.Once
@@ -238,33 +323,39 @@ func file_ipf_v1_node_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_node_proto_rawDescData
 }
 
-var file_ipf_v1_node_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_ipf_v1_node_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_ipf_v1_node_proto_goTypes = []any{
 	(*ListRefusalsRequest)(nil),   // 0: ipf.v1.ListRefusalsRequest
 	(*ListRefusalsResponse)(nil),  // 1: ipf.v1.ListRefusalsResponse
 	(*GetTrafficRequest)(nil),     // 2: ipf.v1.GetTrafficRequest
 	(*GetTrafficResponse)(nil),    // 3: ipf.v1.GetTrafficResponse
-	(*ListAuditRequest)(nil),      // 4: ipf.v1.ListAuditRequest
-	(*ListAuditResponse)(nil),     // 5: ipf.v1.ListAuditResponse
-	(*GetStatsRequest)(nil),       // 6: ipf.v1.GetStatsRequest
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(*GetStatsResponse)(nil),      // 8: ipf.v1.GetStatsResponse
+	(*ListAgentsRequest)(nil),     // 4: ipf.v1.ListAgentsRequest
+	(*ListAgentsResponse)(nil),    // 5: ipf.v1.ListAgentsResponse
+	(*ListAuditRequest)(nil),      // 6: ipf.v1.ListAuditRequest
+	(*ListAuditResponse)(nil),     // 7: ipf.v1.ListAuditResponse
+	(*GetStatsRequest)(nil),       // 8: ipf.v1.GetStatsRequest
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*GetStatsResponse)(nil),      // 10: ipf.v1.GetStatsResponse
+	(*Agent)(nil),                 // 11: ipf.v1.Agent
 }
 var file_ipf_v1_node_proto_depIdxs = []int32{
-	4, // 0: ipf.v1.ListRefusalsRequest.query:type_name -> ipf.v1.ListAuditRequest
-	5, // 1: ipf.v1.ListRefusalsResponse.page:type_name -> ipf.v1.ListAuditResponse
-	6, // 2: ipf.v1.GetTrafficRequest.query:type_name -> ipf.v1.GetStatsRequest
-	7, // 3: ipf.v1.GetTrafficRequest.end:type_name -> google.protobuf.Timestamp
-	8, // 4: ipf.v1.GetTrafficResponse.stats:type_name -> ipf.v1.GetStatsResponse
-	0, // 5: ipf.v1.NodeService.ListRefusals:input_type -> ipf.v1.ListRefusalsRequest
-	2, // 6: ipf.v1.NodeService.GetTraffic:input_type -> ipf.v1.GetTrafficRequest
-	1, // 7: ipf.v1.NodeService.ListRefusals:output_type -> ipf.v1.ListRefusalsResponse
-	3, // 8: ipf.v1.NodeService.GetTraffic:output_type -> ipf.v1.GetTrafficResponse
-	7, // [7:9] is the sub-list for method output_type
-	5, // [5:7] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	6,  // 0: ipf.v1.ListRefusalsRequest.query:type_name -> ipf.v1.ListAuditRequest
+	7,  // 1: ipf.v1.ListRefusalsResponse.page:type_name -> ipf.v1.ListAuditResponse
+	8,  // 2: ipf.v1.GetTrafficRequest.query:type_name -> ipf.v1.GetStatsRequest
+	9,  // 3: ipf.v1.GetTrafficRequest.end:type_name -> google.protobuf.Timestamp
+	10, // 4: ipf.v1.GetTrafficResponse.stats:type_name -> ipf.v1.GetStatsResponse
+	11, // 5: ipf.v1.ListAgentsResponse.agents:type_name -> ipf.v1.Agent
+	0,  // 6: ipf.v1.NodeService.ListRefusals:input_type -> ipf.v1.ListRefusalsRequest
+	2,  // 7: ipf.v1.NodeService.GetTraffic:input_type -> ipf.v1.GetTrafficRequest
+	4,  // 8: ipf.v1.NodeService.ListAgents:input_type -> ipf.v1.ListAgentsRequest
+	1,  // 9: ipf.v1.NodeService.ListRefusals:output_type -> ipf.v1.ListRefusalsResponse
+	3,  // 10: ipf.v1.NodeService.GetTraffic:output_type -> ipf.v1.GetTrafficResponse
+	5,  // 11: ipf.v1.NodeService.ListAgents:output_type -> ipf.v1.ListAgentsResponse
+	9,  // [9:12] is the sub-list for method output_type
+	6,  // [6:9] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_node_proto_init() }
@@ -273,6 +364,7 @@ func file_ipf_v1_node_proto_init() {
 		return
 	}
 	file_ipf_v1_audit_proto_init()
+	file_ipf_v1_cluster_proto_init()
 	file_ipf_v1_stats_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -280,7 +372,7 @@ func file_ipf_v1_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_node_proto_rawDesc), len(file_ipf_v1_node_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

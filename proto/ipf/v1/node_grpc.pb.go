@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	NodeService_ListRefusals_FullMethodName = "/ipf.v1.NodeService/ListRefusals"
 	NodeService_GetTraffic_FullMethodName   = "/ipf.v1.NodeService/GetTraffic"
+	NodeService_ListAgents_FullMethodName   = "/ipf.v1.NodeService/ListAgents"
 )
 
 // NodeServiceClient is the client API for NodeService service.
@@ -32,6 +33,7 @@ const (
 type NodeServiceClient interface {
 	ListRefusals(ctx context.Context, in *ListRefusalsRequest, opts ...grpc.CallOption) (*ListRefusalsResponse, error)
 	GetTraffic(ctx context.Context, in *GetTrafficRequest, opts ...grpc.CallOption) (*GetTrafficResponse, error)
+	ListAgents(ctx context.Context, in *ListAgentsRequest, opts ...grpc.CallOption) (*ListAgentsResponse, error)
 }
 
 type nodeServiceClient struct {
@@ -62,6 +64,16 @@ func (c *nodeServiceClient) GetTraffic(ctx context.Context, in *GetTrafficReques
 	return out, nil
 }
 
+func (c *nodeServiceClient) ListAgents(ctx context.Context, in *ListAgentsRequest, opts ...grpc.CallOption) (*ListAgentsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListAgentsResponse)
+	err := c.cc.Invoke(ctx, NodeService_ListAgents_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // NodeServiceServer is the server API for NodeService service.
 // All implementations must embed UnimplementedNodeServiceServer
 // for forward compatibility.
@@ -71,6 +83,7 @@ func (c *nodeServiceClient) GetTraffic(ctx context.Context, in *GetTrafficReques
 type NodeServiceServer interface {
 	ListRefusals(context.Context, *ListRefusalsRequest) (*ListRefusalsResponse, error)
 	GetTraffic(context.Context, *GetTrafficRequest) (*GetTrafficResponse, error)
+	ListAgents(context.Context, *ListAgentsRequest) (*ListAgentsResponse, error)
 	mustEmbedUnimplementedNodeServiceServer()
 }
 
@@ -86,6 +99,9 @@ func (UnimplementedNodeServiceServer) ListRefusals(context.Context, *ListRefusal
 }
 func (UnimplementedNodeServiceServer) GetTraffic(context.Context, *GetTrafficRequest) (*GetTrafficResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTraffic not implemented")
+}
+func (UnimplementedNodeServiceServer) ListAgents(context.Context, *ListAgentsRequest) (*ListAgentsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListAgents not implemented")
 }
 func (UnimplementedNodeServiceServer) mustEmbedUnimplementedNodeServiceServer() {}
 func (UnimplementedNodeServiceServer) testEmbeddedByValue()                     {}
@@ -144,6 +160,24 @@ func _NodeService_GetTraffic_Handler(srv interface{}, ctx context.Context, dec f
 	return interceptor(ctx, in, info, handler)
 }
 
+func _NodeService_ListAgents_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListAgentsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeServiceServer).ListAgents(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: NodeService_ListAgents_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeServiceServer).ListAgents(ctx, req.(*ListAgentsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // NodeService_ServiceDesc is the grpc.ServiceDesc for NodeService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -158,6 +192,10 @@ var NodeService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetTraffic",
 			Handler:    _NodeService_GetTraffic_Handler,
+		},
+		{
+			MethodName: "ListAgents",
+			Handler:    _NodeService_ListAgents_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -7,13 +7,12 @@
 package ipfv1
 
 import (
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
-
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
 )
 
 const (
@@ -140,7 +139,9 @@ type ReportLogRequest struct {
 	// At most 1,000.
 	Events []*LogEvent `protobuf:"bytes,2,rep,name=events,proto3" json:"events,omitempty"`
 	// The caller's clock. If it is off by over a minute, the events' times are corrected.
-	SentAt        *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=sent_at,json=sentAt,proto3" json:"sent_at,omitempty"`
+	SentAt *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=sent_at,json=sentAt,proto3" json:"sent_at,omitempty"`
+	// If set, the cluster's status lists the caller for a while.
+	Agent         *Agent `protobuf:"bytes,4,opt,name=agent,proto3" json:"agent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -192,6 +193,13 @@ func (x *ReportLogRequest) GetEvents() []*LogEvent {
 func (x *ReportLogRequest) GetSentAt() *timestamppb.Timestamp {
 	if x != nil {
 		return x.SentAt
+	}
+	return nil
+}
+
+func (x *ReportLogRequest) GetAgent() *Agent {
+	if x != nil {
+		return x.Agent
 	}
 	return nil
 }
@@ -487,7 +495,7 @@ var File_ipf_v1_report_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_report_proto_rawDesc = "" +
 	"\n" +
-	"\x13ipf/v1/report.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11ipf/v1/rule.proto\"\xdc\x01\n" +
+	"\x13ipf/v1/report.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14ipf/v1/cluster.proto\x1a\x11ipf/v1/rule.proto\"\xdc\x01\n" +
 	"\bLogEvent\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x18\n" +
@@ -496,11 +504,12 @@ const file_ipf_v1_report_proto_rawDesc = "" +
 	"\x04path\x18\x05 \x01(\fR\x04path\x12\x16\n" +
 	"\x06status\x18\x06 \x01(\rR\x06status\x12\x14\n" +
 	"\x05login\x18\a \x01(\bR\x05login\x12\x18\n" +
-	"\ainduced\x18\b \x01(\bR\ainduced\"\x96\x01\n" +
+	"\ainduced\x18\b \x01(\bR\ainduced\"\xbb\x01\n" +
 	"\x10ReportLogRequest\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12(\n" +
 	"\x06events\x18\x02 \x03(\v2\x10.ipf.v1.LogEventR\x06events\x123\n" +
-	"\asent_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06sentAt\"[\n" +
+	"\asent_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06sentAt\x12#\n" +
+	"\x05agent\x18\x04 \x01(\v2\r.ipf.v1.AgentR\x05agent\"[\n" +
 	"\x11ReportLogResponse\x12\x1a\n" +
 	"\boffences\x18\x01 \x01(\rR\boffences\x12\x14\n" +
 	"\x05notes\x18\x02 \x03(\tR\x05notes\x12\x14\n" +
@@ -549,23 +558,25 @@ var file_ipf_v1_report_proto_goTypes = []any{
 	nil,                           // 6: ipf.v1.ReplayLogRequest.SettingsEntry
 	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
 	(*Scope)(nil),                 // 8: ipf.v1.Scope
+	(*Agent)(nil),                 // 9: ipf.v1.Agent
 }
 var file_ipf_v1_report_proto_depIdxs = []int32{
 	7,  // 0: ipf.v1.LogEvent.time:type_name -> google.protobuf.Timestamp
 	8,  // 1: ipf.v1.ReportLogRequest.scope:type_name -> ipf.v1.Scope
 	0,  // 2: ipf.v1.ReportLogRequest.events:type_name -> ipf.v1.LogEvent
 	7,  // 3: ipf.v1.ReportLogRequest.sent_at:type_name -> google.protobuf.Timestamp
-	8,  // 4: ipf.v1.ReplayLogRequest.scope:type_name -> ipf.v1.Scope
-	6,  // 5: ipf.v1.ReplayLogRequest.settings:type_name -> ipf.v1.ReplayLogRequest.SettingsEntry
-	0,  // 6: ipf.v1.ReplayLogRequest.events:type_name -> ipf.v1.LogEvent
-	5,  // 7: ipf.v1.ReplayLogResponse.bans:type_name -> ipf.v1.ReplayedBan
-	8,  // 8: ipf.v1.ReplayedBan.scope:type_name -> ipf.v1.Scope
-	7,  // 9: ipf.v1.ReplayedBan.time:type_name -> google.protobuf.Timestamp
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	9,  // 4: ipf.v1.ReportLogRequest.agent:type_name -> ipf.v1.Agent
+	8,  // 5: ipf.v1.ReplayLogRequest.scope:type_name -> ipf.v1.Scope
+	6,  // 6: ipf.v1.ReplayLogRequest.settings:type_name -> ipf.v1.ReplayLogRequest.SettingsEntry
+	0,  // 7: ipf.v1.ReplayLogRequest.events:type_name -> ipf.v1.LogEvent
+	5,  // 8: ipf.v1.ReplayLogResponse.bans:type_name -> ipf.v1.ReplayedBan
+	8,  // 9: ipf.v1.ReplayedBan.scope:type_name -> ipf.v1.Scope
+	7,  // 10: ipf.v1.ReplayedBan.time:type_name -> google.protobuf.Timestamp
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_report_proto_init() }
@@ -573,6 +584,7 @@ func file_ipf_v1_report_proto_init() {
 	if File_ipf_v1_report_proto != nil {
 		return
 	}
+	file_ipf_v1_cluster_proto_init()
 	file_ipf_v1_rule_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -2,8 +2,8 @@
 
 import { download, get, may } from "../api.js";
 import { h, update } from "../dom.js";
-import { badge, bytes, capital, count, dash, plural, relative } from "../format.js";
-import { button, dialog, heading, table, toast } from "../ui.js";
+import { badge, bytes, capital, count, dash, plural, relative, scopeLink } from "../format.js";
+import { button, card, dialog, heading, table, toast } from "../ui.js";
 
 export const isWell = (member) => member.reachable && member.ready && !member.problem;
 
@@ -28,10 +28,22 @@ export function memberState(member) {
   return member.reachable ? badge("warn", member.ready ? "Trouble" : "Not ready") : badge("bad", "No answer");
 }
 
+const isFirewall = (agent) => agent.kind === "firewall";
+
+const agentColumns = [
+  ["Host", (a) => h("strong.clip", a.host), "lead"],
+  ["Runs", (a) => [capital(a.kind), h("small.muted", isFirewall(a) && `${plural(a.ranges, "range")}, `, a.detail), a.problem && h("small", badge("bad", "Trouble"), " ", capital(a.problem))], "text"],
+  ["Scope", (a) => scopeLink(a.scope)],
+  ["Node", (a) => a.node],
+  ["Token", (a) => a.token],
+  ["Behind", (a) => (isFirewall(a) ? count(a.lag) : bytes(Number(a.lag))), "number"],
+  ["Dropped packets", (a) => (isFirewall(a) ? [count(a.packets), a.observe && h("small.muted", "only counted")] : dash()), "number"],
+];
+
 export default function cluster(page) {
   const body = h("div.stack");
   const tile = (label, value) => h("div.card.tile", h("span.muted", label), h("strong.clip", value));
-  const status = page.watch((signal) => get("/cluster", {}, signal), ({ members = [], leader_id, node_id, term, format, rule_count }) => update(body,
+  const status = page.watch((signal) => get("/cluster", {}, signal), ({ members = [], agents = [], leader_id, node_id, term, format, rule_count }) => update(body,
     h("div.tiles",
       tile("Leader", members.find((m) => m.id === leader_id)?.name ?? "None"),
       tile("Healthy nodes", `${members.filter(isWell).length} of ${members.length}`),
@@ -47,7 +59,8 @@ export default function cluster(page) {
       ["Heard leader", (m) => relative(m.last_contact)],
       ["Version", (m) => (m.version ? h("span.clip", { title: m.version }, m.version) : dash())],
       ["Reads format", (m) => (m.reachable ? count(m.format) : dash()), "number"],
-    ], members), h("p.foot.muted", `The cluster uses format ${format}, which every member must read.`))), 3000);
+    ], members), h("p.foot.muted", `The cluster uses format ${format}, which every member must read.`)),
+    agents.length > 0 && card("Firewalls and log readers", table(agentColumns, agents))), 3000);
   return [heading("Cluster", "Every node filters on its own. Changes need a leader and most voters.", may("admin") && button("Download a backup", backup)), status, body];
 }
 
