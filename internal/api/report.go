@@ -14,8 +14,10 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/ban"
+	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/trie"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -57,15 +59,20 @@ func (s *Service) ReportLog(ctx context.Context, req *ipfv1.ReportLogRequest) (*
 	}
 
 	resp := &ipfv1.ReportLogResponse{Stale: !s.Node.Health().HasLeader}
-	var seen logSummary
+	oldest := now
 	for i := range events {
 		e := &events[i]
 		if e.Time.IsZero() {
 			e.Time = now
-		} else {
-			e.Time = e.Time.Add(skew)
+		} else if e.Time = e.Time.Add(skew); e.Time.Before(oldest) {
+			oldest = e.Time
 		}
-		if e.Time.Sub(now) <= maxSkew { // or a backlog from another time zone would be a burst
+	}
+	var seen logSummary
+	ended := bansEndedSince(state, scope, oldest)
+	for i := range events {
+		// A backlog that seems to lie in the future, as from another time zone, would be a burst.
+		if e := &events[i]; e.Time.Sub(now) <= maxSkew && !servedSince(ended, e) {
 			seen.add(e, s.Limiter.CountLogged(state.State, scope, e))
 		}
 	}
@@ -74,6 +81,38 @@ func (s *Service) ReportLog(ctx context.Context, req *ipfv1.ReportLogRequest) (*
 		resp.Notes = append(resp.Notes, "offences are being counted against a CDN, "+seen.cdn+". "+cdnAdvice(seen.cdn))
 	}
 	return resp, nil
+}
+
+// bansEndedSince returns when the bans that expired or were lifted after a time did so.
+func bansEndedSince(state *fsm.State, scope policy.Scope, since time.Time) trie.Table[time.Time] {
+	ended := trie.Table[time.Time]{}.Edit()
+	for e := range state.History.Backward(state.Index) {
+		at := e.Summary.GetTime().AsTime()
+		if at.Before(since) {
+			break
+		}
+		for _, r := range e.Removed {
+			if _, later := ended.Get(r.Prefix); !later && r.Source == policy.Auto && (r.Scope == policy.Global || r.Scope.App == scope.App) {
+				ended.Set(r.Prefix, at)
+			}
+		}
+	}
+	return ended.Table()
+}
+
+// servedSince reports whether a ban of an event's client has ended since. The event is then
+// what earned that ban, or a refusal under it, and a reader that is behind must not undo an unban.
+func servedSince(ended trie.Table[time.Time], e *ban.Event) bool {
+	latest := e.Time
+	if latest.Nanosecond() == 0 { // the log has whole seconds
+		latest = latest.Add(time.Second)
+	}
+	for _, at := range ended.Covering(netaddr.HostPrefix(e.Client)) {
+		if at.After(latest) {
+			return true
+		}
+	}
+	return false
 }
 
 // ReplayLog says whom a whole log would have had banned, and changes nothing.

@@ -198,15 +198,16 @@ func (l *Limiter) banNeighbours(state *policy.State, b earnedBan, now time.Time)
 		if network.Bits() >= b.Prefix.Bits() || l.CoversProxy(network) || state.BanRule(b.Scope, network, now) != nil {
 			return
 		}
-		banned := map[netip.Prefix]bool{}
+		banned, epoch := map[netip.Prefix]bool{}, state.UnbanEpoch(network)
 		for prefix, r := range state.Table(b.Scope, policy.Deny, policy.Auto).Prefixes.Within(network) {
-			if !r.Expired(now) && !state.Trusted(prefix, now) {
+			// The bans that earned a ban of the network do not count again once that is lifted.
+			if r.ID > epoch && !r.Expired(now) && !state.Trusted(prefix, now) {
 				banned[netaddr.ClientOf(prefix.Addr())] = true
 			}
 			if len(banned) == p.BanNeighbours {
 				ban := policy.Ban{
-					Scope: b.Scope, Prefix: network, Length: p.BanFor, Max: p.BanMax, UnbanEpoch: state.UnbanEpoch(network),
-					Reason: fmt.Sprintf("%d addresses of %s were banned at once", len(banned), network),
+					Scope: b.Scope, Prefix: network, Length: p.BanFor, Max: p.BanMax, UnbanEpoch: epoch,
+					Reason: fmt.Sprintf("%d or more addresses of %s were banned at once", len(banned), network),
 				}
 				l.impose(state, policy.Step{Scope: scope, Policy: p}, earnedBan{ban, scope, ByNeighbours}, now)
 				return

@@ -151,8 +151,18 @@ func TestNeighbours(t *testing.T) {
 			w.t.Errorf("banned: %q", got)
 		}
 		got := ranges("192.0.2.4 192.0.2.5 2001:db8:0:1::1 2001:db8:0:2::1")
-		if want := "[3 addresses of 192.0.2.0/24 were banned at once 3 addresses of 2001:db8::/48 were banned at once]"; fmt.Sprint(got) != want {
+		if want := "[3 or more addresses of 192.0.2.0/24 were banned at once 3 or more addresses of 2001:db8::/48 were banned at once]"; fmt.Sprint(got) != want {
 			w.t.Errorf("banned: %q, want %s", got, want)
+		}
+		w.edit(func(e *policy.Editor) error {
+			_, err := e.DeleteRules(policy.Filter{Overlaps: netip.MustParsePrefix("192.0.2.99/32")}, false)
+			return err
+		})
+		if got := ranges("192.0.2.6 192.0.2.7"); len(got) != 1 {
+			w.t.Errorf("after an unban, two more bans gave %q", got)
+		}
+		if got := ranges("192.0.2.8"); len(got) != 2 {
+			w.t.Errorf("after an unban, three more bans gave %q", got)
 		}
 	})
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/ban/logs"
 	"github.com/ipf-cluster/ipf/internal/ban/logs/follow"
 	"github.com/ipf-cluster/ipf/internal/client"
+	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
@@ -62,12 +63,13 @@ would have been banned. That needs a reader token, and takes settings to try out
 			return maxArgs(maxLogs)(nil, args)
 		},
 	}
-	var format, pattern, stateDir string
+	var format, pattern, stateDir, sinceText string
 	scopeFlags := p.scopeFlags(cmd)
 	singleFlag(cmd, &format, "format", "the log's `FORMAT`, if it is not to be detected: "+strings.Join(logs.Formats, ", "))
 	singleFlag(cmd, &pattern, "pattern", "a `REGEX` for one failed login, with the address in the group (?P<ip>...)")
 	singleFlag(cmd, &stateDir, "state-dir", "the `FOLDER` for how far each file has been read (IPF_STATE_DIR; default ~/.local/state/ipf)")
 	dryRun := cmd.Flags().Bool("dry-run", false, "print who the whole log would have had banned, and change nothing")
+	singleFlag(cmd, &sinceText, "since", "with --dry-run: only from this `TIME` on, a date or how long ago, such as 7d")
 	completeFlag(cmd, "format", oneOf(logs.Formats...))
 	settings := map[string]string{}
 	for _, s := range policy.Settings {
@@ -78,7 +80,8 @@ would have been banned. That needs a reader token, and takes settings to try out
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		scope, err := scopeFlags.parse()
-		if err := cmp.Or(err, policy.CheckSettings(settings)); err != nil {
+		since, sinceErr := parseTimeOrAgo("--since", sinceText, time.Now())
+		if err := cmp.Or(err, sinceErr, policy.CheckSettings(settings)); err != nil {
 			return err
 		}
 		var all []*logReader
@@ -92,10 +95,13 @@ would have been banned. That needs a reader token, and takes settings to try out
 			}
 		}
 		if *dryRun {
-			return p.replayLogs(cmd.Context(), &ipfv1.ReplayLogRequest{Scope: scope, Settings: settings}, all, cmd.InOrStdin())
+			return p.replayLogs(cmd.Context(), &ipfv1.ReplayLogRequest{Scope: scope, Settings: settings}, wire.Time(since), all, cmd.InOrStdin())
 		}
 		if len(settings) > 0 {
 			return usagef(`settings can only be tried out here, with --dry-run; "ipfctl policy set" puts them in force`)
+		}
+		if since != nil {
+			return usagef("--since needs --dry-run")
 		}
 		t := &tail{program: p, scope: scope, agent: newAgent(strings.Join(args, " "))}
 		if _, err := p.connect(); err != nil {

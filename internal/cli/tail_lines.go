@@ -19,6 +19,8 @@ import (
 
 const (
 	maxReportedPath = 2048
+	unmatchedLines  = 100
+	timeForms       = "2030-01-31 09:30:00, Jan 31 09:30:00, 31/Jan/2030:09:30:00 +0000 or Unix time"
 	// A log's clock or time zone is wrong if so many new lines in a row are so far off.
 	offLines, offBy = 3, 10 * time.Minute
 )
@@ -30,6 +32,7 @@ type logReader struct {
 	named  bool // its format was given
 
 	understood, unknown, ambiguous int
+	found, timeless                int
 	idle                           time.Time // when it last had no line to read
 	offInRow                       int
 }
@@ -50,7 +53,10 @@ func (l *logReader) parse(line follow.Line, now time.Time) *ipfv1.LogEvent {
 		l.understood += min(len(line.Text), 1)
 		return nil
 	}
-	l.understood++
+	l.understood, l.found = l.understood+1, l.found+1
+	if e.Time.IsZero() {
+		l.timeless++
+	}
 	if l.offInRow++; now.Sub(l.idle) > time.Minute || e.Time.IsZero() || now.Sub(e.Time).Abs() < offBy {
 		l.offInRow = 0
 	}
@@ -84,6 +90,8 @@ func (l *logReader) check() error {
 	switch {
 	case l.refusesBare():
 		return errs.Invalid.Errorf("%s. If it comes from syslog or the journal all the same, give --format sshd", l.bareRisk())
+	case l.hasPattern() && l.found == 0 && l.unknown > 0:
+		return errs.Invalid.Errorf("in the lines of %s that match the pattern, the group ip holds no address, or the group time no time such as %s", l.name(), timeForms)
 	case l.understood+l.ambiguous > 0 || l.unknown == 0:
 		return nil
 	case l.parser.Format() == "":
@@ -105,6 +113,12 @@ func (l *logReader) warnings() (texts []string) {
 	if l.ambiguous > 0 {
 		texts = append(texts, "lines of "+l.name()+" that could name more than one client are passed over"+l.ambiguityHint())
 	}
+	if l.hasPattern() && l.found+l.unknown+l.ambiguous == 0 && l.understood >= unmatchedLines {
+		texts = append(texts, "no line of "+l.name()+" has matched the pattern yet; try it with --dry-run")
+	}
+	if l.timeless > 0 {
+		texts = append(texts, "lines of "+l.name()+" have no time that ipfctl can read, so they count when they are read, and a backlog looks like a burst"+l.timeHint())
+	}
 	if l.offInRow >= offLines {
 		texts = append(texts, "the times in "+l.name()+" are far from this host's clock, so its lines may earn no bans. "+
 			"If it is in another time zone, set TZ; to judge an old log, use --dry-run.")
@@ -112,9 +126,18 @@ func (l *logReader) warnings() (texts []string) {
 	return texts
 }
 
+func (l *logReader) hasPattern() bool { return l.parser.Format() == "pattern" }
+
+func (l *logReader) timeHint() string {
+	if l.hasPattern() {
+		return "; a group (?P<time>...) can hold one such as " + timeForms
+	}
+	return ""
+}
+
 func (l *logReader) ambiguityHint() string {
-	if l.parser.Format() == "pattern" {
-		return "; tie the pattern to the end of the line, with $"
+	if l.hasPattern() {
+		return "; put fixed text just before the group ip, and tie the pattern to the end of the line with $"
 	}
 	return ""
 }

@@ -16,7 +16,7 @@ import (
 )
 
 // replayLogs is tail --dry-run. first has the scope and the settings.
-func (p *program) replayLogs(ctx context.Context, first *ipfv1.ReplayLogRequest, all []*logReader, stdin io.Reader) error {
+func (p *program) replayLogs(ctx context.Context, first *ipfv1.ReplayLogRequest, since time.Time, all []*logReader, stdin io.Reader) error {
 	var merged logMerge
 	for _, l := range all {
 		input := stdin
@@ -28,7 +28,7 @@ func (p *program) replayLogs(ctx context.Context, first *ipfv1.ReplayLogRequest,
 			defer f.Close()
 			input = f
 		}
-		next, stop := iter.Pull2(l.events(input))
+		next, stop := iter.Pull2(l.events(input, since))
 		defer stop()
 		if err := merged.advance(logCursor{next: next}); err != nil {
 			return err
@@ -64,7 +64,11 @@ func (p *program) replayLogs(ctx context.Context, first *ipfv1.ReplayLogRequest,
 	if err != nil {
 		return err
 	}
-	if resp.GetEvents() == 0 {
+	switch {
+	case slices.ContainsFunc(all, func(l *logReader) bool { return l.found+l.ambiguous > 0 }):
+	case all[0].hasPattern():
+		resp.Notes = append(resp.Notes, "no line matches the pattern")
+	default:
 		resp.Notes = append(resp.Notes, "found no web request or failed SSH login; another program's log needs a --pattern")
 	}
 	for _, l := range all {
@@ -90,8 +94,8 @@ func (p *program) showReplay(resp *ipfv1.ReplayLogResponse) {
 		count(len(resp.GetBans()), "prefix"), count(int(resp.GetOffences()), "offence"), count(int(resp.GetEvents()), "event"))
 }
 
-// events yields all events of a log. Each has a time.
-func (l *logReader) events(input io.Reader) iter.Seq2[*ipfv1.LogEvent, error] {
+// events yields the events of a log from a time on. Each has a time.
+func (l *logReader) events(input io.Reader, since time.Time) iter.Seq2[*ipfv1.LogEvent, error] {
 	return func(yield func(*ipfv1.LogEvent, error) bool) {
 		number, now := 0, time.Now()
 		for line, err := range logLines(input) {
@@ -102,9 +106,9 @@ func (l *logReader) events(input io.Reader) iter.Seq2[*ipfv1.LogEvent, error] {
 			}
 			e := l.parse(line, now)
 			if e != nil && e.GetTime() == nil {
-				err = errs.Invalid.Errorf("line %d of %s has no time that ipfctl can read, and a dry run goes by the log's own times", number, l.name())
+				err = errs.Invalid.Errorf("line %d of %s has no time that ipfctl can read, and a dry run goes by the log's own times%s", number, l.name(), l.timeHint())
 			}
-			if e != nil && !yield(e, err) {
+			if e != nil && (err != nil || !e.GetTime().AsTime().Before(since)) && !yield(e, err) {
 				return
 			}
 		}

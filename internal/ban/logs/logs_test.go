@@ -268,6 +268,13 @@ func BenchmarkParse(b *testing.B) {
 	}
 }
 
+func TestATimeGroupMustHoldATime(t *testing.T) {
+	p := testutil.Must(NewParser("", `^(?P<time>\S+ \S+) failed from (?P<ip>\S+)$`))
+	if _, got := p.Parse("01.02.2026 13:24:50 failed from 192.0.2.1", time.Now()); got != Unknown {
+		t.Errorf("result %d, want Unknown", got)
+	}
+}
+
 func TestLogsThatWereSavedAgain(t *testing.T) {
 	const web = `192.0.2.1 - - [29/Jan/2025:00:00:13 +0000] "GET /a HTTP/1.1" 404 5`
 	for line, want := range map[string]Result{

@@ -1,6 +1,7 @@
 package logs
 
 import (
+	"cmp"
 	"net/netip"
 	"regexp"
 	"regexp/syntax"
@@ -95,11 +96,12 @@ func (p *pattern) parse(line string, now time.Time) (Event, Result) {
 	if partial || p.matchesAnother(line, start, end, client) {
 		return Event{}, Ambiguous
 	}
-	stamp := line
-	if start, end := span(p.re, match, "time"); end > 0 {
-		stamp = line[start:end]
+	start, end = span(p.re, match, "time")
+	at := parseTime(strings.TrimPrefix(line[start:cmp.Or(end, len(line))], "["), now)
+	if at.IsZero() && end > 0 {
+		return Event{}, Unknown
 	}
-	return Event{Time: parseTime(strings.TrimPrefix(stamp, "["), now), Clients: []netip.Addr{client}, Failures: 1}, Found
+	return Event{Time: at, Clients: []netip.Addr{client}, Failures: 1}, Found
 }
 
 // matchesAnother reports whether the pattern finds another client once line[start:end] is masked.

@@ -48,7 +48,7 @@ func (f *File) rescan() {
 	for _, s := range slices.Backward(slices.Clone(f.sources)) {
 		if !f.locate(d, s) {
 			if !s.Blank && (s == last || s.unread() > 0) {
-				f.note("%s was truncated, compressed or deleted, and no copy was found: lines may have been lost", f.path)
+				f.note("%s was truncated, compressed or deleted, and no copy was found: lines may have been lost. With logrotate, use delaycompress", f.path)
 			}
 			f.remove(s)
 		}
