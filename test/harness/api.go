@@ -27,7 +27,7 @@ func (n *Node) Dial(token string) *grpc.ClientConn {
 func (n *Node) dial(token string) *grpc.ClientConn {
 	n.t.Helper()
 	conn, err := grpc.NewClient("passthrough:///"+n.Addr(GRPC),
-		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(), grpc.WithPerRPCCredentials(bearer(token)),
+		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithContextDialer(n.connect), grpc.WithPerRPCCredentials(bearer(token)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: pollInterval, MaxDelay: pollInterval, Multiplier: 1},
 			MinConnectTimeout: Patience,

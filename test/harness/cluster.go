@@ -34,12 +34,17 @@ func StartCluster(t testing.TB, voters int, flags ...string) *Cluster {
 	for range voters {
 		c.Add("--bootstrap-expect", strconv.Itoa(voters))
 	}
+	c.start()
+	return c
+}
+
+func (c *Cluster) start() {
+	c.t.Helper()
 	for _, n := range c.Nodes {
 		n.Flags = append(n.Flags, "--join", Addrs(Gossip, c.Nodes...))
 		n.Start()
 	}
 	c.WaitSettled()
-	return c
 }
 
 // Add prepares one more node, with the cluster's secret, token and flags. It

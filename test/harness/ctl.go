@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -18,6 +19,8 @@ type Ctl struct {
 	Env     Env
 	Stdin   string
 	Program string // if empty, this version's ipfctl
+	// Launcher is a command that execs it, such as [Host.Launcher].
+	Launcher []string
 }
 
 // A Result is what a run of ipfctl came to.
@@ -32,10 +35,10 @@ type Result struct {
 // Run runs ipfctl to its end. Once a node has started, any goroutine may call it.
 func (c Ctl) Run(t testing.TB, args ...string) Result {
 	t.Helper()
-	path := cmp.Or(c.Program, Binary(t, "ipfctl"))
+	line := slices.Concat(c.Launcher, []string{cmp.Or(c.Program, Binary(t, "ipfctl"))}, args)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*Patience)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, path, args...)
+	cmd := exec.CommandContext(ctx, line[0], line[1:]...)
 	var stdout, stderr strings.Builder
 	cmd.Dir, cmd.Env = c.Dir, c.Env.list()
 	if c.Dir == "" {
@@ -53,13 +56,13 @@ func (c Ctl) Run(t testing.TB, args ...string) Result {
 // Flags override all three. Any goroutine may call it.
 func (n *Node) Ctl(args ...string) Result {
 	n.t.Helper()
-	return Ctl{Dir: n.Dir, Env: ctlEnv(n.Addr(GRPC), n.Token)}.Run(n.t, args...)
+	return Ctl{Dir: n.Dir, Env: ctlEnv(n.Addr(GRPC), n.Token), Launcher: n.hostLauncher()}.Run(n.t, args...)
 }
 
 // Ctl is [Node.Ctl] with the addresses of all nodes, running or not.
 func (c *Cluster) Ctl(args ...string) Result {
 	c.t.Helper()
-	return Ctl{Env: ctlEnv(Addrs(GRPC, c.Nodes...), c.Token)}.Run(c.t, args...)
+	return Ctl{Env: ctlEnv(Addrs(GRPC, c.Nodes...), c.Token), Launcher: c.Nodes[0].hostLauncher()}.Run(c.t, args...)
 }
 
 func ctlEnv(addrs, token string) Env {

@@ -2,11 +2,11 @@ package harness
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"sync/atomic"
@@ -50,6 +50,8 @@ type Node struct {
 	Program string // the path of ipf-node; if empty, this version's
 	// Launcher is a command that execs the node, such as "ip netns exec NAME".
 	Launcher []string
+	// Host, if set, is where the node runs, and from where the harness calls it.
+	Host *Host
 
 	t     testing.TB
 	addrs map[Listener]string
@@ -119,11 +121,26 @@ func (n *Node) Start(flags ...string) {
 	for _, l := range listeners {
 		ports = append(ports, string(l), n.Addr(l))
 	}
-	args := slices.Concat(n.Launcher, []string{cmp.Or(n.Program, Binary(n.t, "ipf-node"))}, ports, n.Flags, flags)
-	cmd := exec.Command(args[0], args[1:]...)
+	args := slices.Concat(n.hostLauncher(), n.Launcher, []string{cmp.Or(n.Program, Binary(n.t, "ipf-node"))}, ports, n.Flags, flags)
+	cmd := command(args)
 	cmd.Dir, cmd.Env = n.Dir, n.Env.list()
 	n.runs++
 	n.Process = StartProcess(n.t, fmt.Sprintf("%s (run %d)", n.Name, n.runs), cmd)
+}
+
+func (n *Node) hostLauncher() []string {
+	if n.Host == nil {
+		return nil
+	}
+	return n.Host.Launcher()
+}
+
+// connect opens a TCP connection from where the node runs.
+func (n *Node) connect(ctx context.Context, addr string) (net.Conn, error) {
+	if n.Host == nil {
+		return new(net.Dialer).DialContext(ctx, "tcp", addr)
+	}
+	return n.Host.Dial(ctx, "tcp", "", addr)
 }
 
 func (n *Node) up() bool { return n.Process != nil && n.Running() }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"sync"
@@ -42,6 +43,10 @@ var web = &http.Client{
 // Get requests a URL with headers given as name, value, name, value; Host may be
 // one of them. Any goroutine may call it.
 func Get(ctx context.Context, url string, headers ...string) Answer {
+	return get(ctx, web, url, headers)
+}
+
+func get(ctx context.Context, client *http.Client, url string, headers []string) Answer {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return Answer{Err: err}
@@ -50,7 +55,7 @@ func Get(ctx context.Context, url string, headers ...string) Answer {
 		req.Header.Add(pair[0], pair[1])
 	}
 	req.Host = req.Header.Get("Host")
-	resp, err := web.Do(req)
+	resp, err := client.Do(req)
 	if err != nil {
 		return Answer{Err: err}
 	}
@@ -61,7 +66,12 @@ func Get(ctx context.Context, url string, headers ...string) Answer {
 
 // Get is [Get] for a path on one of the node's listeners.
 func (n *Node) Get(l Listener, path string, headers ...string) Answer {
-	return Get(n.t.Context(), n.URL(l, path), headers...)
+	client := *web
+	client.Transport = &http.Transport{
+		DisableKeepAlives: true,
+		DialContext:       func(ctx context.Context, _, addr string) (net.Conn, error) { return n.connect(ctx, addr) },
+	}
+	return get(n.t.Context(), &client, n.URL(l, path), headers)
 }
 
 // Probe requests / from the proxy for a client with that address, as a trusted
