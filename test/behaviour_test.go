@@ -265,7 +265,7 @@ func testNeighbours(s site) {
 		s.waitBanned(client)
 	}
 	s.waitBanned(badClient)
-	wantOutput(s.t, s.why(badClient), "3 addresses of 203.0.113.0/24 were banned at once")
+	wantOutput(s.t, s.why(badClient), "3 or more addresses of 203.0.113.0/24 were banned at once")
 
 	s.proxy(0, goodClient, "/", allowed)
 	ban("198.51.100.3\n")

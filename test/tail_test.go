@@ -53,7 +53,7 @@ func TestTail(t *testing.T) {
 	t.Parallel()
 	c := harness.StartCluster(t, 3)
 	var sites strings.Builder
-	for _, name := range []string{"backlog", "ssh", "web", "outage"} {
+	for _, name := range []string{"backlog", "unban", "ssh", "web", "outage"} {
 		fmt.Fprintf(&sites, "%s.example {\nfailure_limit %d/10m\nban_for 1d\n}\n", name, tailLimit)
 	}
 	c.Ctl("apply", "-f", saveFile(t, sites.String())).OK()
@@ -63,6 +63,7 @@ func TestTail(t *testing.T) {
 		t.Run(name, func(t *testing.T) { test(newTailedLog(site{t, c, name + ".example"}, token)) })
 	}
 	run("backlog", testBacklog)
+	run("unban", testUnbanOutlastsABacklog)
 	run("ssh", testHostileUserNames)
 	run("web", testHostileRequests)
 	run("outage", testOutages) // last, since it kills a node
@@ -77,6 +78,20 @@ func testBacklog(l *tailedLog) {
 	}
 	l.start()
 	l.wantBans(l.catchUp(lateClient), badClient+tailReason)
+}
+
+func testUnbanOutlastsABacklog(l *tailedLog) {
+	l.catchUp(badClient)
+	l.reader.Stop()
+	l.fail(badClient, 2*tailLimit)
+	l.c.Ctl("unban", badClient).OK()
+	l.c.WaitSettled()
+	l.start()
+	late := l.catchUp(lateClient)
+	l.wantBans(late)
+
+	// What the client does after the unban counts again.
+	l.wantBans(late, l.catchUp(badClient))
 }
 
 func testHostileUserNames(l *tailedLog) {
