@@ -3,9 +3,12 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
 	"strings"
 	"testing"
 
@@ -73,6 +76,37 @@ func TestConsoleShowsAFailingCluster(t *testing.T) {
 	survivor.Kill()
 	b.press("Refresh")
 	b.see("main [role=alert]", "does not answer", "Showing the last answer")
+}
+
+func TestConsoleShowsFirewallsAndLogReaders(t *testing.T) {
+	needTool(t, "chromium")
+	h := newGuardedHost(t, 1)
+	h.ctl("deny %s 198.18.0.0/24", intruder)
+	h.start("--ports", "22,9000")
+	h.wantDropped(intruder, intruder, farClient)
+	log := harness.NewLog(t)
+	h.StartCtl(h.c.Token, h.c.Nodes, "tail", log, "--state-dir", t.TempDir())
+
+	// The browser is not on the node's network.
+	node := h.c.Nodes[0]
+	tunnel := httptest.NewServer(&httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "http", node.Addr(harness.Admin) },
+		Transport: &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			return node.Host.Dial(ctx, network, "", addr)
+		}},
+	})
+	t.Cleanup(tunnel.Close)
+	b := startBrowser(t, tunnel.URL+"/")
+	b.signIn(h.c.Token)
+	b.open("cluster")
+	b.see(".card", "Firewalls and log readers")
+	b.see("tr", "Log reader", log, "2 ranges, ports 22,9000")
+	b.until(`[...document.querySelectorAll("tr")].find((row) => row.innerText.includes("Firewall")).lastChild.innerText === "3"`)
+	b.do(chromedp.EmulateViewport(360, 740))
+	b.until(`document.documentElement.scrollWidth <= innerWidth`)
+
+	h.firewall.Stop()
+	b.until(`!document.querySelector("main").innerText.includes("2 ranges")`)
 }
 
 func consoleSignIn(b *browser, node *harness.Node) {

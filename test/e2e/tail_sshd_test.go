@@ -53,12 +53,25 @@ type sshHost struct {
 	t         *testing.T
 	dir, addr string
 	journald  *harness.Process
+	// If these are set, sshd and its clients run there, and not on the test's loopback.
+	server, clients *harness.Host
 }
 
 func startSSHHost(t *testing.T) *sshHost {
+	return (&sshHost{t: t, addr: harness.ReserveAddr(t)}).start()
+}
+
+// startSSHHostOn starts one on a new host of a network, for clients in its World.
+func startSSHHostOn(t *testing.T, network *harness.Network) *sshHost {
+	server := network.AddHost()
+	return (&sshHost{t: t, addr: server.Addr + ":22", server: server, clients: network.World}).start()
+}
+
+func (h *sshHost) start() *sshHost {
+	t := h.t
 	needTool(t, "journalctl")
 	sshd := needTool(t, "sshd")
-	h := &sshHost{t: t, dir: t.TempDir(), addr: harness.ReserveAddr(t)}
+	h.dir = t.TempDir()
 	for _, name := range []string{"host", "right", "wrong1", "wrong2", "wrong3"} {
 		mustRun(t, needTool(t, "ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", filepath.Join(h.dir, name))
 	}
@@ -74,7 +87,7 @@ func startSSHHost(t *testing.T) *sshHost {
 	})
 	harness.StartProcess(t, "sshd", h.command(sshd, "-D", "-f", writeTemp(t, "sshd_config", fmt.Sprintf(sshdConfig, h.addr, h.dir))))
 	harness.Eventually(t, "sshd to listen", func() error {
-		c, err := net.Dial("tcp", h.addr)
+		c, err := h.dial()
 		if err != nil {
 			return err
 		}
@@ -83,12 +96,22 @@ func startSSHHost(t *testing.T) *sshHost {
 	return h
 }
 
-// command runs a program among the host's files, and on the test's network.
+func (h *sshHost) dial() (net.Conn, error) {
+	if h.clients != nil {
+		return h.clients.Dial(h.t.Context(), "tcp", "", h.addr)
+	}
+	return net.Dial("tcp", h.addr)
+}
+
+// command runs a program among the host's files, and on sshd's network.
 func (h *sshHost) command(args ...string) *exec.Cmd {
+	if h.server != nil {
+		args = append([]string{"--net=" + h.server.Path()}, args...)
+	}
 	return exec.Command(needTool(h.t, "nsenter"), append([]string{"--mount", "--target", strconv.Itoa(h.journald.Pid())}, args...)...)
 }
 
-// ssh makes one connection from a loopback address. It offers the keys in turn, or else a password once.
+// ssh makes one connection from a client's address. It offers the keys in turn, or else a password once.
 func (h *sshHost) ssh(from, user, password string, keys ...string) (loggedIn bool) {
 	h.t.Helper()
 	host, port, _ := net.SplitHostPort(h.addr)
@@ -98,7 +121,11 @@ func (h *sshHost) ssh(from, user, password string, keys ...string) (loggedIn boo
 	}
 	args = append(args, "-o", "PreferredAuthentications=password", "-o", "NumberOfPasswordPrompts=1", host, "true")
 	env := []string{"SSH_ASKPASS=" + filepath.Join(h.dir, "askpass"), "SSH_ASKPASS_REQUIRE=force", "PASSWORD=" + password}
-	out, err := runWith(env, exec.Command(needTool(h.t, "ssh"), args...))
+	cmd := exec.Command(needTool(h.t, "ssh"), args...)
+	if h.clients != nil {
+		cmd = h.clients.Command(cmd.Args...)
+	}
+	out, err := runWith(env, cmd)
 	if err != nil && !strings.Contains(out, "Permission denied") {
 		h.t.Fatal(err)
 	}

@@ -73,7 +73,7 @@ func (s *Sink) Received(family string) (texts []string) {
 	for buf := make([]byte, 64); ; {
 		n, _, err := s.conn.ReadFrom(buf)
 		if err != nil {
-			s.network.t.Fatalf("waited for a packet from the bystander %s: %v", from, err)
+			s.network.t.Fatalf("waited for a packet from the bystander %s, after %d others that may have filled the port: %v", from, len(texts), err)
 		}
 		if string(buf[:n]) == last {
 			return texts
