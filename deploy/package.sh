@@ -63,6 +63,7 @@ deb() {
   done
   put 644 deploy/systemd/ipf.sysusers "$root/usr/lib/sysusers.d/ipf.conf"
   put 600 deploy/systemd/ipf-node.env "$root/etc/ipf/ipf-node.env"
+  put 644 deploy/systemd/firewall.env "$root/etc/ipf/firewall.env"
   put 644 deploy/systemd/tail-example.env "$root/etc/ipf/tail-example.env"
   put 644 "$stage/completions/ipfctl.bash" "$root/usr/share/bash-completion/completions/ipfctl"
   put 644 "$stage/completions/ipfctl.zsh" "$root/usr/share/zsh/vendor-completions/_ipfctl"

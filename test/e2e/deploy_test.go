@@ -91,6 +91,7 @@ func testDeb(t *testing.T, deb string) {
 	wantText(t, mustRun(t, "stat", "-c", "mode %a", settings), "mode 600")
 	wantText(t, mustRun(t, "cat", in("usr/share/bash-completion/completions/ipfctl")), "__start_ipfctl")
 	wantText(t, mustRun(t, "cat", in("etc/ipf/tail-example.env")), "#LOGS=")
+	wantText(t, mustRun(t, "cat", in("etc/ipf/firewall.env")), "#OPTIONS=")
 	t.Run("units", func(t *testing.T) { testUnits(t, root) })
 	t.Run("scripts", func(t *testing.T) { testMaintainerScripts(t, in("var/lib/dpkg/info")) })
 	wantFiltering(t, in("usr/bin"), in("var/lib/ipf"))
@@ -103,11 +104,15 @@ func testDeb(t *testing.T, deb string) {
 	dpkg("--install", deb)
 	dpkg("--remove", "ipf")
 	wantText(t, mustRun(t, "cat", settings), "IPF_NAME=edited")
-	enabled := in("etc/systemd/system/multi-user.target.wants/ipf-tail@web.service")
-	mustRun(t, "mkdir", "-p", filepath.Dir(enabled))
-	mustRun(t, "ln", "-s", "/lib/systemd/system/ipf-tail@.service", enabled)
+	wants := in("etc/systemd/system/multi-user.target.wants")
+	reader, firewall := wants+"/ipf-tail@web.service", wants+"/ipf-firewall.service"
+	mustRun(t, "mkdir", "-p", wants)
+	mustRun(t, "ln", "-s", "/lib/systemd/system/ipf-tail@.service", reader)
+	mustRun(t, "ln", "-s", "/lib/systemd/system/ipf-firewall.service", firewall)
 	dpkg("--purge", "ipf")
-	for path, want := range map[string]bool{in("usr/bin/ipf-node"): false, settings: false, enabled: false, in("var/lib/ipf/raft.db"): true} {
+	for path, want := range map[string]bool{
+		in("usr/bin/ipf-node"): false, settings: false, in("etc/ipf/firewall.env"): false, reader: false, firewall: false, in("var/lib/ipf/raft.db"): true,
+	} {
 		if _, err := os.Lstat(path); (err == nil) != want {
 			t.Errorf("after a purge, %s exists: %t, want %t", path, err == nil, want)
 		}
