@@ -46,9 +46,9 @@ test: ## Run the tests that need only Go
 e2e: ## Run the tests that need other programs
 	go test -tags e2e -count=1 -timeout 20m ./test/e2e/...
 
-BENCH  ?= TrieLookup|Refusals|Proxy|Writes|Spread|Load|CheckDuringImport|ClusterLimit|Tail
+BENCH  ?= TrieLookup|Refusals|Proxy|Writes|Spread|Load|CheckDuringImport|ClusterLimit|Tail|Firewall
 ROUNDS ?= 5
-bench: ## Compare with bart, nginx, HAProxy, Caddy, etcd and fail2ban; BENCH=TenMillion for scale
+bench: ## Compare with bart, nginx, HAProxy, Caddy, etcd, fail2ban and nft, as root; BENCH=TenMillion for scale
 	$(if $(IPF_TEST_DATA),IPF_TEST_DATA='$(abspath $(IPF_TEST_DATA))') \
 		go -C bench test -run '^$$' -bench '$(BENCH)' -benchtime $(ROUNDS)x -timeout 2h
 

@@ -13,6 +13,9 @@ func TestMain(m *testing.M) {
 	if addr := os.Getenv(bareAddr); addr != "" {
 		panic(serveBare(addr, os.Getenv(bareBackend)))
 	}
+	if addr := os.Getenv(floodAddr); addr != "" {
+		flood(addr)
+	}
 	// The harness builds the module that it runs in.
 	if err := os.Chdir(".."); err != nil {
 		panic(err)
