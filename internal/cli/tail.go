@@ -2,10 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"context"
-	"errors"
-	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,23 +9,16 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/ban/logs"
-	"github.com/ipf-cluster/ipf/internal/ban/logs/follow"
-	"github.com/ipf-cluster/ipf/internal/client"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 const (
-	maxLogs     = 256
-	eventBatch  = 1000
-	pollEvery   = 25 * time.Millisecond
-	reportEvery = 5 * time.Second // at least, so that a quiet log still finds out about its token and scope
+	maxLogs    = 256
+	eventBatch = 1000
 )
 
 // tunable are the settings that a dry run takes as flags.
@@ -124,149 +113,4 @@ func defaultStateDir() string {
 		return filepath.Join(home, ".local", "state", "ipf")
 	}
 	return "ipf-state"
-}
-
-// A tail reports the lines of logs as they come.
-type tail struct {
-	*program
-	scope *ipfv1.Scope
-
-	agent           *ipfv1.Agent
-	files           []*follow.File // none for standard input
-	reported        time.Time
-	lines, offences int
-}
-
-func (t *tail) followFiles(ctx context.Context, all []*logReader, stateDir string) (err error) {
-	files := make([]*follow.File, len(all))
-	for i, l := range all {
-		if files[i], err = follow.Open(l.path, stateDir, formatScope(t.scope)); err != nil {
-			return errs.Invalid.Errorf("%v", err)
-		}
-		defer func() { err = cmp.Or(err, files[i].Close()) }()
-	}
-	t.files = files
-	t.printStderr(fmt.Sprintf("Following %s for scope %s.", count(len(all), "log"), formatScope(t.scope)))
-	for ctx.Err() == nil {
-		pause := pollEvery
-		for i, file := range files {
-			lines, err := file.Read(eventBatch)
-			if t.printNotes(file.Notes(), false); err != nil {
-				return err
-			}
-			switch len(lines) {
-			case 0:
-				all[i].idle = time.Now()
-			case eventBatch:
-				pause = 0
-			}
-			if err := t.report(ctx, all[i], lines); err != nil {
-				return err
-			}
-			if err := file.Commit(); err != nil {
-				return err
-			}
-		}
-		sleep(ctx, pause)
-	}
-	return nil
-}
-
-func (t *tail) readStream(ctx context.Context, l *logReader, input io.Reader) error {
-	// Fail now, and not only once the cluster has been reached and lost.
-	if _, err := t.client.ReportLog(ctx, &ipfv1.ReportLogRequest{Scope: t.scope}); err != nil {
-		return err
-	}
-	// A read cannot be interrupted, so after a failure this goroutine may stay blocked.
-	queue := make(chan follow.Line, eventBatch)
-	var readErr error // set before queue closes
-	go func() {
-		defer close(queue)
-		for line, err := range logLines(input) {
-			if readErr = err; err != nil {
-				return
-			}
-			select {
-			case queue <- line:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	for l.idle = time.Now(); ; {
-		var lines []follow.Line
-		select {
-		case line, open := <-queue:
-			if !open {
-				return cmp.Or(readErr, l.check())
-			}
-			for lines = append(lines, line); len(queue) > 0 && len(lines) < eventBatch; {
-				lines = append(lines, <-queue)
-			}
-		case l.idle = <-time.After(reportEvery):
-		case <-ctx.Done():
-			return nil
-		}
-		if err := t.report(ctx, l, lines); err != nil {
-			return err
-		}
-	}
-}
-
-// report returns once a node has counted the lines, however long that takes.
-func (t *tail) report(ctx context.Context, l *logReader, lines []follow.Line) error {
-	req, now := &ipfv1.ReportLogRequest{Scope: t.scope}, time.Now()
-	for _, line := range lines {
-		if e := l.parse(line, now); e != nil {
-			e.Time = cmp.Or(e.Time, timestamppb.New(now))
-			req.Events = append(req.Events, e)
-		}
-	}
-	t.tell("warning: ", l.warnings()...)
-	for outage := false; len(req.Events) > 0 || time.Since(t.reported) >= reportEvery; outage = true {
-		req.SentAt, req.Agent, t.agent.Lag = timestamppb.Now(), t.agent, 0
-		for _, file := range t.files {
-			t.agent.Lag += uint64(file.Behind())
-		}
-		resp, err := t.client.ReportLog(ctx, req)
-		if isOutage(err) {
-			if !outage {
-				t.printStderr("warning: the logs must wait until a node answers: " + t.redact(err.Error()))
-			}
-			sleep(ctx, time.Second)
-			continue
-		} else if err != nil {
-			return err
-		}
-		if outage {
-			t.printStderr("A node answers again.")
-		}
-		if resp.GetOffences() > 0 {
-			t.client.RecordWrite()
-		}
-		if resp.GetStale() {
-			t.client.NextNode()
-		}
-		t.tell("warning: ", resp.GetNotes()...)
-		t.reported, t.offences = time.Now(), t.offences+int(resp.GetOffences())
-		break
-	}
-	for _, line := range lines {
-		if !line.Seen {
-			t.lines++
-		}
-	}
-	return nil
-}
-
-// end takes an interruption for the normal way to stop.
-func (t *tail) end(err error) error {
-	if call, ok := errors.AsType[*client.Error](err); err != nil && (!ok || call.Code != codes.Canceled) {
-		return err
-	}
-	if t.json {
-		return t.printJSONLine(fmt.Sprintf(`{"lines":%d,"offences":%d}`, t.lines, t.offences))
-	}
-	t.printLine("Read %s, with %s.", count(t.lines, "line"), count(t.offences, "offence"))
-	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
+	"slices"
 	"syscall"
 )
 
@@ -30,6 +31,7 @@ func fingerprintOf(data []byte, end int64) fingerprint {
 type logFile struct {
 	*os.File
 	info os.FileInfo
+	buf  []byte
 	err  error // the first failure to read, which must not be taken for a truncation
 }
 
@@ -64,8 +66,15 @@ func (l *logFile) is(other *logFile) bool {
 }
 
 // bytesAt returns the bytes between two offsets, or fewer if the file is shorter.
-func (l *logFile) bytesAt(from, to int64) []byte {
-	data := make([]byte, to-from)
+func (l *logFile) bytesAt(from, to int64) []byte { return l.fill(make([]byte, to-from), from) }
+
+// chunkAt is bytesAt, but the next call overwrites its result.
+func (l *logFile) chunkAt(from, to int64) []byte {
+	l.buf = slices.Grow(l.buf[:0], int(to-from))
+	return l.fill(l.buf[:to-from], from)
+}
+
+func (l *logFile) fill(data []byte, from int64) []byte {
 	n, err := l.ReadAt(data, from)
 	if l.err == nil && !errors.Is(err, io.EOF) {
 		l.err = err

@@ -14,10 +14,11 @@ import (
 )
 
 const (
-	linger    = 5 * time.Minute // how long a rotated file is still read after it last grew
-	saveEvery = time.Second
-	maxFiles  = 64
-	maxNotes  = 32
+	linger      = 5 * time.Minute // how long a rotated file is still read after it last grew
+	saveEvery   = time.Second
+	maxFiles    = 64
+	maxNotes    = 32
+	typicalLine = 64 // bytes
 )
 
 // File follows one path. It is for one goroutine at a time.
@@ -106,7 +107,7 @@ func (f *File) Read(limit int) ([]Line, error) {
 	var lines []Line
 	for _, s := range f.sources {
 		if s.unread() > 0 {
-			lines = s.read(lines, limit)
+			lines = s.read(slices.Grow(lines, min(limit, int(s.unread()/typicalLine))), limit)
 		}
 		if s.unread() > 0 {
 			break

@@ -62,7 +62,7 @@ func (s *source) read(lines []Line, limit int) []Line {
 	c := &s.cursor
 	for end := min(s.Size, c.Offset+readBudget); c.Offset < end && len(lines) < limit; {
 		from := max(0, c.Offset-fingerprintSize)
-		data := s.file.bytesAt(from, min(end, c.Offset+chunkSize))
+		data := s.file.chunkAt(from, min(end, c.Offset+chunkSize))
 		// Checked after reading: otherwise the file could be refilled in between.
 		if int64(len(data)) <= c.Offset-from || !s.in(s.file, false) {
 			break
