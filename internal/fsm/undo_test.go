@@ -127,6 +127,8 @@ func TestChangesAreUndoneNewestFirstWithoutConflict(t *testing.T) {
 				index := apply(t, m, cmd).GetIndex()
 				if _, ok := m.State().History.Patch(index); ok {
 					indexes, contents = append(indexes, index), append(contents, before)
+				} else if before != content(m.State(), epoch) {
+					indexes, contents = nil, nil // a member changed hands with no patch, so earlier changes may conflict
 				}
 			}
 		}
