@@ -64,7 +64,7 @@ func deniesAll(state *policy.State, scope policy.Scope, p *policy.Policy) (v4, v
 		if r := state.DecidingRule(scope, netip.PrefixFrom(zero, 0), time.Now()); r != nil {
 			return r.Action == policy.Deny
 		}
-		return p.Default == policy.Deny
+		return p.Default == policy.Deny && !state.TakesEither(scope, p)
 	}
 	return denies(netip.IPv4Unspecified()), denies(netip.IPv6Unspecified())
 }
@@ -82,6 +82,7 @@ func policyPhrases(state *policy.State, scope policy.Scope, p *policy.Policy) (p
 	add(p.Mode == policy.Observe, "only records what it would refuse")
 	v4, v6 := deniesAll(state, scope, p)
 	add(v4 && v6, "allowed addresses only")
+	add(p.Mode == policy.Enforce && state.TakesEither(scope, p), "allowed addresses need no password")
 	add(v4 && !v6, "closed to IPv4, but open to IPv6")
 	add(v6 && !v4, "closed to IPv6, but open to IPv4")
 	add(len(p.AllowCountries) > 0, "only from %s", firstFew(p.AllowCountries))

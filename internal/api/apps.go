@@ -1,7 +1,9 @@
 package api
 
 import (
+	"cmp"
 	"context"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -19,14 +21,28 @@ func (s *Service) CreateApp(ctx context.Context, req *ipfv1.CreateAppRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_CreateApp{CreateApp: wire.App(&app)}}); err != nil {
+	create := wire.App(&app)
+	if create.UpstreamSettings, err = policy.ParseUpstreamSettings(req.GetApp().GetUpstreamSettings()); err != nil {
+		return nil, err
+	}
+	notes, err := s.writeScope(ctx, req, policy.Scope{App: app.Name}, &ipfv1.Command{Change: &ipfv1.Command_CreateApp{CreateApp: create}})
+	if err != nil {
 		return nil, err
 	}
 	state := s.state()
 	if created := state.App(app.Name); created != nil {
-		return &ipfv1.CreateAppResponse{App: describeApp(state, created)}, nil
+		return &ipfv1.CreateAppResponse{App: describeApp(state, created), Notes: notes}, nil
 	}
-	return &ipfv1.CreateAppResponse{App: wire.App(&app)}, nil // deleted since the write
+	return &ipfv1.CreateAppResponse{App: create}, nil // deleted since the write
+}
+
+// writeScope makes a change that may set a scope's upstream, and returns the notes on it.
+func (s *Service) writeScope(ctx context.Context, req writeRequest, scope policy.Scope, cmd *ipfv1.Command) ([]string, error) {
+	var notes noteList
+	notes.onFormat(s.state(), cmd)
+	_, err := s.write(ctx, req, cmd)
+	notes.onUpstream(s.state().State, scope)
+	return notes.list(), err
 }
 
 // GetApp returns an application with its routes.
@@ -71,20 +87,28 @@ func (s *Service) ListApps(ctx context.Context, req *ipfv1.ListAppsRequest) (*ip
 func (s *Service) UpdateApp(ctx context.Context, req *ipfv1.UpdateAppRequest) (*ipfv1.UpdateAppResponse, error) {
 	fields := req.GetUpdateMask().GetPaths()
 	if len(fields) == 0 {
-		return nil, errs.Invalid.Errorf("nothing to update; name hosts, path_prefix or upstream")
+		return nil, errs.Invalid.Errorf("nothing to update; name hosts, path_prefix, upstream or upstream_settings")
 	}
+	// A command changes the upstream's settings that it has, so it does not name that field.
+	own := slices.DeleteFunc(slices.Clone(fields), func(name string) bool { return name == "upstream_settings" })
 	// Validate the named fields, with valid placeholders for the others.
-	app, err := wire.MergeApp(policy.App{Name: req.GetApp().GetName(), Hosts: []string{"*"}}, req.GetApp(), fields)
+	app, err := wire.MergeApp(policy.App{Name: req.GetApp().GetName(), Hosts: []string{"*"}}, req.GetApp(), own)
 	if err != nil {
 		return nil, err
 	}
-	update := &ipfv1.Command_UpdateApp{App: wire.App(&app), Fields: fields}
-	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_UpdateApp_{UpdateApp: update}}); err != nil {
+	update := &ipfv1.Command_UpdateApp{App: wire.App(&app), Fields: own}
+	if slices.Contains(fields, "upstream_settings") {
+		if update.App.UpstreamSettings, err = policy.ParseUpstreamSettings(req.GetApp().GetUpstreamSettings()); err != nil {
+			return nil, err
+		}
+	}
+	notes, err := s.writeScope(ctx, req, policy.Scope{App: app.Name}, &ipfv1.Command{Change: &ipfv1.Command_UpdateApp_{UpdateApp: update}})
+	if err != nil {
 		return nil, err
 	}
 	state := s.state()
 	if updated := state.App(app.Name); updated != nil {
-		return &ipfv1.UpdateAppResponse{App: describeApp(state, updated)}, nil
+		return &ipfv1.UpdateAppResponse{App: describeApp(state, updated), Notes: notes}, nil
 	}
 	return &ipfv1.UpdateAppResponse{App: req.GetApp()}, nil // deleted since the write
 }
@@ -105,23 +129,29 @@ func (s *Service) CreateRoute(ctx context.Context, req *ipfv1.CreateRouteRequest
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_CreateRoute{CreateRoute: route}}); err != nil {
+	notes, err := s.writeScope(ctx, req, routeScope(route), &ipfv1.Command{Change: &ipfv1.Command_CreateRoute{CreateRoute: route}})
+	if err != nil {
 		return nil, err
 	}
 	route = s.currentRoute(route)
-	return &ipfv1.CreateRouteResponse{Route: route, Notes: route.GetNotes()}, nil
+	return &ipfv1.CreateRouteResponse{Route: route, Notes: append(notes, route.GetNotes()...)}, nil
 }
 
-// UpdateRoute replaces a route's upstream.
+// UpdateRoute replaces a route's upstream, and changes the settings that are given for it.
 func (s *Service) UpdateRoute(ctx context.Context, req *ipfv1.UpdateRouteRequest) (*ipfv1.UpdateRouteResponse, error) {
 	route, err := parseRoute(req.GetRoute())
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.write(ctx, req, &ipfv1.Command{Change: &ipfv1.Command_UpdateRoute{UpdateRoute: route}}); err != nil {
+	notes, err := s.writeScope(ctx, req, routeScope(route), &ipfv1.Command{Change: &ipfv1.Command_UpdateRoute{UpdateRoute: route}})
+	if err != nil {
 		return nil, err
 	}
-	return &ipfv1.UpdateRouteResponse{Route: s.currentRoute(route)}, nil
+	return &ipfv1.UpdateRouteResponse{Route: s.currentRoute(route), Notes: notes}, nil
+}
+
+func routeScope(r *ipfv1.Route) policy.Scope {
+	return policy.Scope{App: r.GetApp(), Route: r.GetPattern()}
 }
 
 // currentRoute describes a route that was just written, or returns it as written if it has
@@ -154,12 +184,18 @@ func parseRoute(r *ipfv1.Route) (*ipfv1.Route, error) {
 		return nil, err
 	}
 	upstream, err := netaddr.ParseUpstream(r.GetUpstream())
-	return &ipfv1.Route{App: scope.App, Pattern: scope.Route, Upstream: upstream}, err
+	settings, settingsErr := policy.ParseUpstreamSettings(r.GetUpstreamSettings())
+	return &ipfv1.Route{App: scope.App, Pattern: scope.Route, Upstream: upstream, UpstreamSettings: settings}, cmp.Or(err, settingsErr)
+}
+
+func upstreamSettings(state *fsm.State, scope policy.Scope) map[string]string {
+	p, _ := state.Policy(scope) // the scope comes from this state
+	return p.UpstreamValues()
 }
 
 func describeApp(state *fsm.State, app *policy.App) *ipfv1.App {
 	out := wire.App(app)
-	out.Users = app.Users.Names()
+	out.Users, out.UpstreamSettings = app.Users.Names(), upstreamSettings(state, policy.Scope{App: app.Name})
 	out.Access, out.PolicySummary = describeAccess(state.State, policy.Scope{App: app.Name}, app.Users)
 	out.RuleCount = uint32(state.ScopeRuleCount(policy.Scope{App: app.Name}))
 	for i := range app.Routes {
@@ -176,7 +212,7 @@ func describeRoute(state *fsm.State, app *policy.App, route *policy.Route) *ipfv
 	if len(users) == 0 {
 		users = app.Users
 	}
-	out.RuleCount = uint32(state.ScopeRuleCount(scope))
+	out.RuleCount, out.UpstreamSettings = uint32(state.ScopeRuleCount(scope)), upstreamSettings(state, scope)
 	out.Access, out.PolicySummary = describeAccess(state.State, scope, users)
 	return out
 }

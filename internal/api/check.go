@@ -95,6 +95,12 @@ func describeStep(state *fsm.State, step policy.Step, client netip.Addr) *ipfv1.
 	default:
 		out.Outcome = "pass"
 	}
+	switch {
+	case step.Proof == policy.ByAddress:
+		out.Explanation += "; under satisfy any it needs no password here"
+	case step.OnlyByPassword():
+		out.Explanation += ", but under satisfy any it may log in instead"
+	}
 	return out
 }
 

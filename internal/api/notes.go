@@ -122,7 +122,7 @@ func (n *noteList) onAddition(state *policy.State, t *policy.RuleMeta) {
 	case err != nil: // the scope has since been deleted
 	case p.Mode != policy.Enforce:
 		n.add("scope %s is in mode %s, so it refuses nothing", t.Scope, p.Mode)
-	case t.Action == policy.Allow && p.Default == policy.Allow && !state.HasRules(t.Scope, policy.Deny):
+	case t.Action == policy.Allow && p.Default == policy.Allow && !state.HasRules(t.Scope, policy.Deny) && !state.TakesEither(t.Scope, p):
 		n.add("scope %s allows every address anyway; to allow only those listed, set its default to deny", t.Scope)
 	}
 }
@@ -148,7 +148,8 @@ func (n *noteList) onDeletion(before, after *policy.State, f policy.Filter, now 
 
 // onPolicy warns of a scope that lets nobody in, or less than was meant, or cannot ban.
 func (n *noteList) onPolicy(state *policy.State, scope policy.Scope, p *policy.Policy) {
-	if p.Mode == policy.Enforce && p.Default == policy.Deny && !state.HasRules(scope, policy.Allow) && !state.HasRules(scope, policy.Trust) {
+	if p.Mode == policy.Enforce && p.Default == policy.Deny && !state.TakesEither(scope, p) &&
+		!state.HasRules(scope, policy.Allow) && !state.HasRules(scope, policy.Trust) {
 		n.add("scope %s now refuses every address, until it has an allow or trust rule", scope)
 	}
 	if len(p.AllowCountries) > 0 && !slices.Contains(p.AllowCountries, policy.NoCountry) {

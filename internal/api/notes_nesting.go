@@ -45,23 +45,29 @@ func lostGuards(state *policy.State, app string, wider, route *policy.Route) (lo
 	if len(wider.Users) > 0 && len(route.Users) == 0 {
 		lost = append(lost, guard{"password", "repeat basic_auth in its handle"})
 	}
+	if state.TakesEither(scope, p) && !state.TakesEither(widerScope, w) && (w.Default == policy.Deny || len(wider.Users) > 0) {
+		lost = append(lost, guard{"satisfy all", "take satisfy any out of it"})
+	}
 	return lost
 }
 
 // admitsDenied reports whether a scope, whose policy is p, lets in a prefix that wider denies.
 func admitsDenied(state *policy.State, wider, scope policy.Scope, p *policy.Policy) bool {
-	now := time.Now()
+	now, byDefault := time.Now(), p.Default
+	if state.TakesEither(scope, p) {
+		byDefault = policy.Allow // with the password
+	}
 	for _, table := range state.Tables(wider, policy.Deny) {
 		// A deny of a list or an autonomous system is kept only by the same rule, or by an allowlist.
 		for _, r := range table.Sets[:min(len(table.Sets), sampledDenies)] {
 			repeats, _ := state.Select(policy.Filter{Scope: &scope, Action: policy.Deny, Sets: []policy.Set{r.Set}}, 0, now) // the scope exists
-			if !r.Expired(now) && (p.Mode != policy.Enforce || p.Default != policy.Deny && len(slices.Collect(repeats)) == 0) {
+			if !r.Expired(now) && (p.Mode != policy.Enforce || byDefault != policy.Deny && len(slices.Collect(repeats)) == 0) {
 				return true
 			}
 		}
 		seen := 0
 		for prefix, r := range table.Prefixes.All() {
-			action := p.Default
+			action := byDefault
 			if own := state.DecidingRule(scope, prefix, now); own != nil {
 				action = own.Action
 			}
@@ -152,6 +158,7 @@ func (n *noteList) onDeclaration(state *policy.State, scope policy.Scope, d site
 			n.onSetting(state, scope, name)
 		}
 	}
+	n.onUpstream(state, scope)
 }
 
 // onSetting says if a setting that has just been given cannot take effect.
@@ -162,6 +169,9 @@ func (n *noteList) onSetting(state *policy.State, scope policy.Scope, name strin
 	}
 	if name == "exempt-paths" {
 		n.onExemptions(state, scope, p)
+	}
+	if name == "satisfy" && p.Satisfy == policy.SatisfyAny && !state.TakesEither(scope, p) {
+		n.add("satisfy any has no effect in scope %s, which asks for no password; set it beside basic_auth", scope)
 	}
 	if name == "trap-paths" {
 		n.onTraps(scope, p)

@@ -64,6 +64,9 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	for _, name := range slices.Sorted(maps.Keys(change.GetSettings())) {
 		notes.onSetting(state.State, scope, name)
 	}
+	if slices.ContainsFunc(policy.UpstreamSettings, func(s policy.Setting) bool { return change.GetSettings()[s.Name] != "" }) {
+		notes.onUpstream(state.State, scope)
+	}
 	notes.onPageSettings(state.State, scope, change.GetSettings())
 	if scope.Route != "" {
 		notes.onRoutes(state.State, scope)

@@ -62,11 +62,11 @@ func (st *standing) remedies() (remedies []*ipfv1.Remedy) {
 }
 
 // hasAllowlist reports whether a step's scope admits only listed addresses of the client's
-// family, or only listed countries that are not the client's.
+// family, or only listed countries that are not the client's, or spares those listed its password.
 func hasAllowlist(state *policy.State, step policy.Step, client netip.Addr) bool {
 	v4, v6 := deniesAll(state, step.Scope, step.Policy)
 	foreign := len(step.Policy.AllowCountries) > 0 && !step.Policy.AllowsCountry(state.Country(client))
-	return foreign || v4 && client.Is4() || v6 && client.Is6()
+	return foreign || state.TakesEither(step.Scope, step.Policy) || v4 && client.Is4() || v6 && client.Is6()
 }
 
 // exceptionTTL keeps an exception that was pasted in a hurry from lasting for good.

@@ -29,7 +29,12 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 	if err != nil {
 		return nil, errs.Invalid.Errorf("%v", err)
 	}
-	file, warnings, err := sitefile.Parse(fmt.Sprintf("%.255s", cmp.Or(req.GetFileName(), "site file")), text)
+	file, warnings, err := sitefile.ParseWith(fmt.Sprintf("%.255s", cmp.Or(req.GetFileName(), "site file")), text, func(path string) (string, error) {
+		if text, sent := req.GetFiles()[path]; sent {
+			return text, nil
+		}
+		return "", errors.New("it did not come with the request, and a node opens no file for a caller; use ipfctl apply, or tls_trust_pool inline")
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -35,7 +35,7 @@ func (s *Service) standing(state *fsm.State, req policy.Request) *standing {
 				RetryAfterSeconds: uint32(math.Ceil(usage.RetryAfter.Seconds())), Observed: step.Policy.Mode == policy.Observe,
 			})
 		}
-		if len(state.Users(scope)) > 0 {
+		if step.Proof == policy.ByPassword || step.Proof != policy.ByAddress && len(state.Users(scope)) > 0 {
 			st.passwords = append(st.passwords, scope)
 		}
 	}
@@ -100,7 +100,9 @@ func (st *standing) caveats(verdict policy.Verdict) (lines []string) {
 	const asks = "scope %s asks for a password, and answers 401 without it"
 	switch {
 	case len(verdict.Logins) > 0:
-		lines = append(lines, fmt.Sprintf(asks, verdict.Logins[0].Scope))
+		for _, login := range verdict.Logins {
+			lines = append(lines, fmt.Sprintf(asks, login.Scope))
+		}
 	case len(st.passwords) > 0 && len(verdict.Steps) == 1: // no application was named
 		lines = append(lines, fmt.Sprintf(asks, st.passwords[0]))
 	}

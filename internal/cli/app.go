@@ -24,6 +24,7 @@ func (p *program) appCreate() *cobra.Command {
 		Aliases: []string{"add"},
 		Short:   "Create an application",
 		Example: `  ipfctl app create shop --host shop.example.com --upstream http://127.0.0.1:8080
+  ipfctl app create nas --host nas.example.com --upstream https://10.0.0.5:5001 --upstream-ca nas.pem
   ipfctl app create docs --host example.com,'*.example.com' --path-prefix /docs`,
 		Args: exactArgs(appNameArg),
 	}
@@ -32,7 +33,7 @@ func (p *program) appCreate() *cobra.Command {
 		if len(app.Hosts) == 0 {
 			return usagef("missing --host, such as shop.example.com, or '*' for any")
 		}
-		if err := checkApp(app, args[0]); err != nil {
+		if err := p.checkApp(cmd, app, args[0]); err != nil {
 			return err
 		}
 		return run(cmd, p, api.CreateApp, &ipfv1.CreateAppRequest{App: app}, func(resp *ipfv1.CreateAppResponse) {
@@ -63,11 +64,14 @@ hosts. An empty --path-prefix or --upstream clears it.`,
 				mask.Paths = append(mask.Paths, field)
 			}
 		}
+		if len(app.UpstreamSettings) > 0 {
+			mask.Paths = append(mask.Paths, "upstream_settings")
+		}
 		if len(mask.Paths) == 0 {
-			return usagef("nothing to change: give --host, --path-prefix or --upstream")
+			return usagef("nothing to change: give --host, --path-prefix or --upstream, or one of the upstream's settings")
 		}
 		mask.Normalize()
-		if err := checkApp(app, args[0]); err != nil {
+		if err := p.checkApp(cmd, app, args[0]); err != nil {
 			return err
 		}
 		return run(cmd, p, api.UpdateApp, &ipfv1.UpdateAppRequest{App: app, UpdateMask: mask}, func(resp *ipfv1.UpdateAppResponse) {
@@ -80,7 +84,7 @@ hosts. An empty --path-prefix or --upstream clears it.`,
 
 // appFields adds a flag for each field of the application that it returns.
 func appFields(cmd *cobra.Command) *ipfv1.App {
-	app := &ipfv1.App{}
+	app := &ipfv1.App{UpstreamSettings: settingFlags(cmd, policy.UpstreamSettings)}
 	f := cmd.Flags()
 	f.StringArrayVar(&app.Hosts, "host", nil, "a `HOST` that it serves: a name, *.example.com or *; repeat it or use commas")
 	f.StringVar(&app.PathPrefix, "path-prefix", "", "cover only this `PATH` and those below it")
@@ -89,7 +93,7 @@ func appFields(cmd *cobra.Command) *ipfv1.App {
 }
 
 // checkApp names app, splits its hosts and checks the fields that are set.
-func checkApp(app *ipfv1.App, name string) (err error) {
+func (p *program) checkApp(cmd *cobra.Command, app *ipfv1.App, name string) (err error) {
 	app.Name = name
 	if app.Hosts, err = splitItems("host", app.Hosts); err != nil {
 		return err
@@ -98,8 +102,10 @@ func checkApp(app *ipfv1.App, name string) (err error) {
 	if len(draft.Hosts) == 0 {
 		draft.Hosts = []string{"*"} // stands for those that an update keeps
 	}
-	_, err = draft.Canonical()
-	return err
+	if _, err = draft.Canonical(); err != nil {
+		return err
+	}
+	return p.checkUpstreamSettings(cmd, app.UpstreamSettings)
 }
 
 func (p *program) appList() *cobra.Command {
@@ -114,7 +120,7 @@ func (p *program) appList() *cobra.Command {
 				columns: []string{"NAME", "HOSTS", "PATH PREFIX", "UPSTREAM", "ROUTES", "RULES"},
 				row: func(app *ipfv1.App) []string {
 					return []string{
-						app.GetName(), strings.Join(app.GetHosts(), ","), app.GetPathPrefix(), app.GetUpstream(),
+						app.GetName(), strings.Join(app.GetHosts(), ","), app.GetPathPrefix(), formatUpstream(app),
 						formatNumber(len(app.GetRoutes())), formatNumber(app.GetRuleCount()),
 					}
 				},
@@ -155,7 +161,7 @@ func (p *program) showApp(app *ipfv1.App) {
 	t.row("Name:", app.GetName())
 	t.row("Hosts:", strings.Join(app.GetHosts(), ","))
 	t.row("Path prefix:", app.GetPathPrefix())
-	t.row("Upstream:", app.GetUpstream())
+	t.row("Upstream:", formatUpstream(app))
 	t.row("Users:", strings.Join(app.GetUsers(), ","))
 	t.row("Rules:", formatNumber(app.GetRuleCount()))
 	t.flush()

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -27,7 +28,11 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
           deny 203.0.113.0/24
       }
       reverse_proxy localhost:3000
-  }`,
+  }
+
+The directives are ip_filter, allow, deny, trust, handle, reverse_proxy, basic_auth,
+name, path_prefix, email, and each setting of "ipfctl policy set" with _ for -. Those
+of a Caddyfile that guard nothing, such as encode and log, are ignored with a warning.`,
 		Example: `  ipfctl apply -f sites.ipf --dry-run
   ipfctl apply -f sites.ipf --prune
   cat sites/*.ipf | ipfctl apply -f -`,
@@ -47,7 +52,7 @@ A file takes away only what a file put there: manual rules, bans and feeds stay.
 		if req.FileName, req.Text, err = readSiteFile(path, cmd.InOrStdin()); err != nil {
 			return errs.Invalid.Errorf("%v", err)
 		}
-		warnings, err := p.checkSiteFile(req.FileName, req.Text)
+		warnings, err := p.checkSiteFile(req, filepath.Dir(path))
 		if err != nil {
 			return err
 		}
@@ -85,13 +90,23 @@ func readSiteFile(path string, stdin io.Reader) (name, text string, err error) {
 	return name, text, nil
 }
 
-// checkSiteFile prints a file's errors or warnings, one a line.
-func (p *program) checkSiteFile(name, text string) (warnings []string, err error) {
-	if _, warnings, err = sitefile.Parse(name, text); err != nil {
+// checkSiteFile prints a file's errors or warnings, one a line. It adds to req the
+// certificate files that the file names, whose relative paths start at folder.
+func (p *program) checkSiteFile(req *ipfv1.ApplySitesRequest, folder string) (warnings []string, err error) {
+	req.Files = map[string]string{}
+	read := func(path string) (text string, err error) {
+		full := path
+		if !filepath.IsAbs(path) {
+			full = filepath.Join(folder, path)
+		}
+		req.Files[path], err = readDocument(full, nil)
+		return req.Files[path], err
+	}
+	if _, warnings, err = sitefile.ParseWith(req.FileName, req.Text, read); err != nil {
 		for line := range strings.SplitSeq(err.Error(), "\n") {
 			p.printStderr(p.redact(line))
 		}
-		return nil, errs.Invalid.Errorf("%s is not a valid site file, so nothing was changed", name)
+		return nil, errs.Invalid.Errorf("%s is not a valid site file, so nothing was changed", req.FileName)
 	}
 	for _, warning := range warnings {
 		p.printStderr("warning: " + warning)

@@ -33,16 +33,10 @@ func (p *program) policySet() *cobra.Command {
 		Args: exactArgs(),
 	}
 	scope := p.scopeFlags(cmd)
-	settings := map[string]string{}
+	settings := settingFlags(cmd, policy.Settings)
 	var names []string
 	for _, s := range policy.Settings {
-		cmd.Flags().Var(&settingFlag{s, settings}, s.Name, s.Usage)
 		names = append(names, "--"+s.Name)
-		if s.Form == policy.Document {
-			completeFlag(cmd, s.Name, anyFile)
-		} else {
-			completeFlag(cmd, s.Name, oneOf(s.Choices...))
-		}
 	}
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -53,19 +47,38 @@ func (p *program) policySet() *cobra.Command {
 		if len(req.Settings) == 0 {
 			return usagef("nothing to change: give one or more of %s", strings.Join(names, ", "))
 		}
-		for _, s := range policy.Settings {
-			if path, given := settings[s.Name]; given && s.Form == policy.Document && !strings.EqualFold(path, "none") {
-				if settings[s.Name], err = readDocument(path, cmd.InOrStdin()); err != nil {
-					return errs.Invalid.Errorf("--%s: %v", s.Name, err)
-				}
-			}
-		}
-		if err := policy.CheckSettings(settings); err != nil {
+		if err := readSettings(cmd, settings); err != nil {
 			return err
 		}
 		return run(cmd, p, api.SetPolicy, req, func(resp *ipfv1.SetPolicyResponse) { p.showPolicy(resp.GetPolicy()) })
 	}
 	return cmd
+}
+
+// settingFlags adds a flag for each setting. The map that it returns gets those that are given.
+func settingFlags(cmd *cobra.Command, settings []policy.Setting) map[string]string {
+	given := map[string]string{}
+	for _, s := range settings {
+		cmd.Flags().Var(&settingFlag{s, given}, s.Name, s.Usage)
+		if s.Form == policy.Document {
+			completeFlag(cmd, s.Name, anyFile)
+		} else {
+			completeFlag(cmd, s.Name, oneOf(s.Choices...))
+		}
+	}
+	return given
+}
+
+// readSettings replaces the paths among the given settings with the files' text, and checks all.
+func readSettings(cmd *cobra.Command, given map[string]string) (err error) {
+	for _, s := range policy.Settings {
+		if path, ok := given[s.Name]; ok && s.Form == policy.Document && !strings.EqualFold(path, "none") {
+			if given[s.Name], err = readDocument(path, cmd.InOrStdin()); err != nil {
+				return errs.Invalid.Errorf("--%s: %v", s.Name, err)
+			}
+		}
+	}
+	return policy.CheckSettings(given)
 }
 
 // readDocument returns the text of a file that holds a setting's value.

@@ -15,8 +15,8 @@ import (
 func (p *program) routeCommand() *cobra.Command {
 	cmd := group("route", "Manage routes, the scopes for some paths of an application", "ipfctl route list",
 		p.routeCreate(), p.routeList(), p.routeUpdate(), p.routeDelete())
-	cmd.Long = `Manage routes. The pattern /login covers that path, and /admin/* covers /admin and
-all below it; quote the star from the shell.
+	cmd.Long = `Manage routes. The pattern /login covers that path, /admin/* covers /admin and all
+below it, and /admin* every path that starts so; quote the star from the shell.
 
 Name a route as PATTERN --app NAME, as NAME PATTERN, or with --app and --route.`
 	return cmd
@@ -25,7 +25,7 @@ Name a route as PATTERN --app NAME, as NAME PATTERN, or with --app and --route.`
 var routeColumns = []string{"APP", "ROUTE", "UPSTREAM", "RULES", "USERS"}
 
 func routeRow(r *ipfv1.Route) []string {
-	return []string{r.GetApp(), r.GetPattern(), r.GetUpstream(), formatNumber(r.GetRuleCount()), strings.Join(r.GetUsers(), ",")}
+	return []string{r.GetApp(), r.GetPattern(), formatUpstream(r), formatNumber(r.GetRuleCount()), strings.Join(r.GetUsers(), ",")}
 }
 
 func (p *program) routeCreate() *cobra.Command {
@@ -38,11 +38,16 @@ func (p *program) routeCreate() *cobra.Command {
 	}
 	name := p.routeName(cmd)
 	upstream := cmd.Flags().String("upstream", "", "the `URL` of the backend; without one, the application's")
+	settings := settingFlags(cmd, policy.UpstreamSettings)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		route, err := parseRoute(name, args, *upstream)
 		if err != nil {
 			return err
 		}
+		if err := p.checkUpstreamSettings(cmd, settings); err != nil {
+			return err
+		}
+		route.UpstreamSettings = settings
 		return run(cmd, p, api.CreateRoute, &ipfv1.CreateRouteRequest{Route: route}, func(resp *ipfv1.CreateRouteResponse) {
 			p.showRoute("Created", resp.GetRoute())
 		})
@@ -59,14 +64,22 @@ func (p *program) routeUpdate() *cobra.Command {
 	}
 	name := p.routeName(cmd)
 	upstream := cmd.Flags().String("upstream", "", "the `URL` of the backend, or '' for the application's")
+	settings := settingFlags(cmd, policy.UpstreamSettings)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		route, err := parseRoute(name, args, *upstream)
 		if err != nil {
 			return err
 		}
-		if !cmd.Flags().Changed("upstream") {
+		switch given := cmd.Flags().Changed("upstream"); {
+		case !given && len(settings) > 0:
+			return usagef(`give --upstream too, or change the settings alone with "ipfctl policy set"`)
+		case !given:
 			return usagef("nothing to change: give --upstream")
 		}
+		if err := p.checkUpstreamSettings(cmd, settings); err != nil {
+			return err
+		}
+		route.UpstreamSettings = settings
 		return run(cmd, p, api.UpdateRoute, &ipfv1.UpdateRouteRequest{Route: route}, func(resp *ipfv1.UpdateRouteResponse) {
 			p.showRoute("Updated", resp.GetRoute())
 		})
@@ -76,7 +89,7 @@ func (p *program) routeUpdate() *cobra.Command {
 
 func (p *program) showRoute(verb string, r *ipfv1.Route) {
 	p.printLine("%s route %s of application %s, served by %s.", verb, r.GetPattern(), r.GetApp(),
-		cmp.Or(r.GetUpstream(), "the application's upstream"))
+		cmp.Or(formatUpstream(r), "the application's upstream"))
 }
 
 func (p *program) routeDelete() *cobra.Command {

@@ -18,12 +18,27 @@ func (x *transaction) setPolicy(p *ipfv1.Policy) error {
 	if err != nil {
 		return err
 	}
-	var settings []string
-	for _, name := range slices.Sorted(maps.Keys(p.GetSettings())) {
-		settings = append(settings, name+" "+policy.Abridge(name, p.GetSettings()[name]))
-	}
-	x.setEvent("policy_set", wire.Scope(scope), strings.Join(settings, ", "))
+	x.setEvent("policy_set", wire.Scope(scope), strings.Join(describeSettings(p.GetSettings()), ", "))
 	return x.SetPolicy(scope, p.GetSettings())
+}
+
+func describeSettings(settings map[string]string) (texts []string) {
+	for _, name := range slices.Sorted(maps.Keys(settings)) {
+		texts = append(texts, name+" "+policy.Abridge(name, settings[name]))
+	}
+	return texts
+}
+
+// describeUpstream names an upstream and the settings that come with it.
+func describeUpstream(upstream string, settings map[string]string) string {
+	return strings.Join(slices.Insert(describeSettings(settings), 0, "upstream "+cmp.Or(upstream, "none")), ", ")
+}
+
+func (x *transaction) setUpstreamSettings(scope policy.Scope, settings map[string]string) error {
+	if len(settings) == 0 {
+		return nil
+	}
+	return x.SetPolicy(scope, settings)
 }
 
 func (x *transaction) createApp(a *ipfv1.App) error {
@@ -31,8 +46,8 @@ func (x *transaction) createApp(a *ipfv1.App) error {
 	if err != nil {
 		return err
 	}
-	x.setAppEvent("app_created", app)
-	return x.CreateApp(app)
+	x.setAppEvent("app_created", app, a.GetUpstreamSettings())
+	return cmp.Or(x.CreateApp(app), x.setUpstreamSettings(policy.Scope{App: app.Name}, a.GetUpstreamSettings()))
 }
 
 func (x *transaction) updateApp(c *ipfv1.Command_UpdateApp) error {
@@ -43,13 +58,14 @@ func (x *transaction) updateApp(c *ipfv1.Command_UpdateApp) error {
 	if app, err = wire.MergeApp(app, c.GetApp(), c.GetFields()); err != nil {
 		return err
 	}
-	x.setAppEvent("app_updated", app)
-	return x.UpdateApp(app)
+	settings := c.GetApp().GetUpstreamSettings()
+	x.setAppEvent("app_updated", app, settings)
+	return cmp.Or(x.UpdateApp(app), x.setUpstreamSettings(policy.Scope{App: app.Name}, settings))
 }
 
-func (x *transaction) setAppEvent(action string, app policy.App) {
-	x.setEvent(action, &ipfv1.Scope{App: app.Name}, fmt.Sprintf("upstream %s, path prefix %s, hosts %s",
-		cmp.Or(app.Upstream, "none"), cmp.Or(app.PathPrefix, "none"), strings.Join(app.Hosts, " ")))
+func (x *transaction) setAppEvent(action string, app policy.App, settings map[string]string) {
+	x.setEvent(action, &ipfv1.Scope{App: app.Name}, fmt.Sprintf("%s, path prefix %s, hosts %s",
+		describeUpstream(app.Upstream, settings), cmp.Or(app.PathPrefix, "none"), strings.Join(app.Hosts, " ")))
 }
 
 func (x *transaction) putRoute(action string, put func(policy.Scope, string) error, r *ipfv1.Route) error {
@@ -57,8 +73,8 @@ func (x *transaction) putRoute(action string, put func(policy.Scope, string) err
 	if err != nil {
 		return err
 	}
-	x.setEvent(action, wire.Scope(scope), "upstream "+cmp.Or(r.GetUpstream(), "none"))
-	return put(scope, r.GetUpstream())
+	x.setEvent(action, wire.Scope(scope), describeUpstream(r.GetUpstream(), r.GetUpstreamSettings()))
+	return cmp.Or(put(scope, r.GetUpstream()), x.setUpstreamSettings(scope, r.GetUpstreamSettings()))
 }
 
 func (x *transaction) deleteScope(c *ipfv1.Command_DeleteScope) error {

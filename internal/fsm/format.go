@@ -12,6 +12,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -24,11 +25,15 @@ const Format = 2
 // WORD" where KIND is setting, action, source or role, or "setting NAME VALUE".
 var introducedIn = func() map[string]int {
 	formats := map[string]int{
-		exemptSubtree: 2, ruleForSet: 2,
+		exemptSubtree: 2, ruleForSet: 2, stemRoute: 2, h2cUpstream: 2,
 		"setting preflight": 2, "setting preflight check": 2, "setting preflight pass": 2,
 		"setting deny-body page": 2, "setting contact": 2, "setting page-template": 2,
 		"setting failure-limit": 2, "setting failure-statuses": 2, "setting probe-limit": 2, "setting trap-paths": 2, "setting ban-neighbours": 2,
 		"role reporter": 2,
+
+		"setting satisfy": 2, "setting satisfy all": 2, "setting satisfy any": 2,
+		"setting upstream-verify": 2, "setting upstream-verify on": 2, "setting upstream-verify off": 2,
+		"setting upstream-ca": 2, "setting upstream-server-name": 2, "setting upstream-upgrades": 2,
 	}
 	for message, fields := range fieldsOfFormat2 {
 		for field := range strings.FieldsSeq(fields) {
@@ -41,7 +46,7 @@ var introducedIn = func() map[string]int {
 // fieldsOfFormat2 has the new protobuf fields of each message.
 var fieldsOfFormat2 = map[string]string{
 	"ASNs":                     "info prefixes numbers names",
-	"App":                      "access policy_summary",
+	"App":                      "access policy_summary upstream_settings",
 	"Command":                  "by_admin edit_list delete_list resolve_hosts load_asns update_feed set_proxy_lists undo edit_rule add_webhook delete_webhook test_webhook set_delivery notice",
 	"Command.AddRules":         "sets",
 	"Command.ApplySites":       "lists",
@@ -63,7 +68,7 @@ var fieldsOfFormat2 = map[string]string{
 	"Host":                     "name addresses error failing_since state",
 	"ProxyLists":               "node lists",
 	"Result":                   "removed undone conflicts",
-	"Route":                    "notes access policy_summary",
+	"Route":                    "notes access policy_summary upstream_settings",
 	"Rule":                     "as_name",
 	"SnapshotRecord":           "asns list proxy_lists patch webhook conditions",
 	"SnapshotRecord.ListPart":  "name from_file source members hosts",
@@ -76,6 +81,8 @@ var fieldsOfFormat2 = map[string]string{
 const (
 	exemptSubtree = "a wildcard in exempt-paths"
 	ruleForSet    = "a rule for a list or an autonomous system"
+	stemRoute     = "a route such as /admin*"
+	h2cUpstream   = "an h2c upstream"
 )
 
 // A Need is the lowest format that can hold a command.
@@ -169,6 +176,10 @@ func (in *formatScan) value(f protoreflect.FieldDescriptor, v protoreflect.Value
 		in.word("setting", v.String())
 	case (name == "prefix" || name == "prefixes") && f.Kind() == protoreflect.StringKind && policy.NamesSet(v.String()):
 		in.require(ruleForSet)
+	case (f.FullName() == "ipf.v1.Route.pattern" || f.FullName() == "ipf.v1.Scope.route") && policy.IsStem(v.String()):
+		in.require(stemRoute)
+	case name == "upstream" && netaddr.IsH2C(v.String()):
+		in.require(h2cUpstream)
 	case f.FullName() == "ipf.v1.Command.restore":
 		if rest, ok := bytes.CutPrefix(v.Bytes(), []byte(snapshotMagic)); ok && len(rest) > 0 && int(rest[0]) > in.Format {
 			in.Need = Need{int(rest[0]), "the backup"}
@@ -180,7 +191,7 @@ func (in *formatScan) pair(f protoreflect.FieldDescriptor, key string, v protore
 	switch f.Name() {
 	case "rules", "set_rules":
 		in.word("action", key)
-	case "settings":
+	case "settings", "upstream_settings":
 		in.word("setting", key)
 		in.require("setting " + key + " " + v.String())
 		if key == "exempt-paths" && strings.Contains(v.String(), "*") {

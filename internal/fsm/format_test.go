@@ -98,9 +98,16 @@ func TestNeeds(t *testing.T) {
 	restore := func(format byte) *ipfv1.Command {
 		return &ipfv1.Command{Change: &ipfv1.Command_Restore{Restore: append([]byte(snapshotMagic), format)}}
 	}
+	route := func(pattern, upstream string) *ipfv1.Command {
+		return &ipfv1.Command{Change: &ipfv1.Command_CreateRoute{CreateRoute: &ipfv1.Route{Pattern: pattern, Upstream: upstream}}}
+	}
 	for want, commands := range map[int][]*ipfv1.Command{
-		1: {denyCommand("", epoch, 0, 1), setting("exempt-paths", "/a,/%2A"), setting("mode", "off"), restore(1)},
+		1: {denyCommand("", epoch, 0, 1), setting("exempt-paths", "/a,/%2A"), setting("mode", "off"), restore(1), route("/a/*", "https://a")},
 		2: {
+			route("/a*", ""), route("/a/*", "h2c://a"), setting("satisfy", "any"), setting("upstream-verify", "off"),
+			{Change: &ipfv1.Command_SetPolicy{SetPolicy: &ipfv1.Policy{Scope: &ipfv1.Scope{App: "a", Route: "/a*"}}}},
+			{Change: &ipfv1.Command_CreateApp{CreateApp: &ipfv1.App{Upstream: "h2c://a"}}},
+			{Change: &ipfv1.Command_CreateApp{CreateApp: &ipfv1.App{UpstreamSettings: map[string]string{"upstream-verify": "on"}}}},
 			setting("exempt-paths", "/a,/b/*"), setting("retention", "1d"), setting("mode", "observe"), restore(2),
 			site(&ipfv1.Command_Declaration{Settings: map[string]string{"exempt-paths": "/b/*"}}),
 			site(&ipfv1.Command_Declaration{Rules: map[string][]byte{"trust": nil}}),

@@ -21,7 +21,7 @@ import (
 var (
 	epoch    = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 	prefixes = []string{"10.0.0.0/8", "10.1.0.0/16", "10.1.2.3/32", "0.0.0.0/0", "2001:db8::/32", "2001:db8::1/128", "::/0"}
-	patterns = []string{"/admin/*", "/Login", "/a%2fb", "/%ff", "/%2541", "/é/*", "no-slash"}
+	patterns = []string{"/admin/*", "/Login", "/a%2fb", "/%ff", "/%2541", "/é/*", "/Adm*", "no-slash"}
 )
 
 func pick[T any](t *rapid.T, values ...T) T { return rapid.SampledFrom(values).Draw(t, "value") }
@@ -38,16 +38,23 @@ func drawScope(t *rapid.T) *ipfv1.Scope {
 func drawApp(t *rapid.T) *ipfv1.App {
 	return &ipfv1.App{
 		Name: pick(t, "shop", "blog", "Bad Name"), Hosts: []string{pick(t, "shop.example", "*.example", "BLOG.example.", "a b")},
-		PathPrefix: pick(t, "", "", "/admin", "/%2541", "/%ff"), Upstream: drawUpstream(t),
+		PathPrefix: pick(t, "", "", "/admin", "/%2541", "/%ff"), Upstream: drawUpstream(t), UpstreamSettings: drawUpstreamSettings(t),
 	}
 }
 
 func drawUpstream(t *rapid.T) string {
-	return pick(t, "", "http://127.0.0.1:9000", "HTTP://Backend.example/", "ftp://x")
+	return pick(t, "", "http://127.0.0.1:9000", "HTTP://Backend.example/", "h2c://127.0.0.1:9000", "ftp://x")
+}
+
+const someCA = "-----BEGIN CERTIFICATE-----\nAAEC\n-----END CERTIFICATE-----"
+
+func drawUpstreamSettings(t *rapid.T) map[string]string {
+	return pick(t, nil, nil, map[string]string{"upstream-verify": "off", "upstream-upgrades": "derp"},
+		map[string]string{"upstream-ca": someCA, "upstream-server-name": "nas.example"}, map[string]string{"upstream-upgrades": "h2c"})
 }
 
 func drawRoute(t *rapid.T) *ipfv1.Route {
-	return &ipfv1.Route{App: pick(t, "shop", "blog"), Pattern: pick(t, patterns...), Upstream: drawUpstream(t)}
+	return &ipfv1.Route{App: pick(t, "shop", "blog"), Pattern: pick(t, patterns...), Upstream: drawUpstream(t), UpstreamSettings: drawUpstreamSettings(t)}
 }
 
 func drawHash(t *rapid.T) []byte {
@@ -125,6 +132,7 @@ func drawSettings(t *rapid.T) map[string]string {
 		{"retention", "1500ms"}, {"exempt-paths", "none"}, {"exempt-paths", "/login,/a%2cb,/%2541"}, {"exempt-paths", "/%ff"}, {"exempt-paths", "/static/*"},
 		{"block-countries", "DE"}, {"deny-body", "empty"}, {"mode", "observe"}, {"mode", "loud"}, {"colour", "red"},
 		{"deny-body", "page"}, {"contact", "Ann, or Bo"}, {"page-template", "<p>\n{{.Address}}"}, {"page-template", "{{if"},
+		{"satisfy", "any"}, {"upstream-ca", someCA},
 	}...) {
 		settings[s[0]] = s[1]
 	}

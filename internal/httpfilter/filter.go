@@ -49,6 +49,8 @@ type Config struct {
 	// Upstream, as from [netaddr.ParseUpstream], takes the requests whose route
 	// and application have none.
 	Upstream string
+	// Transport says how to speak to Upstream.
+	Transport policy.Transport
 	// Disabled routes requests and asks for credentials, but filters none.
 	Disabled bool
 	// Log gets a bounded number of lines, whatever the traffic.
@@ -112,6 +114,8 @@ type Outcome struct {
 	Refusal Refusal
 	// Upstream is where an allowed request goes, or "" if nothing says.
 	Upstream string
+	// Transport says how to speak to it, and is never nil in an allowed request.
+	Transport *policy.Transport
 	// State is the state that allowed the request.
 	State *policy.State
 
@@ -171,7 +175,7 @@ func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
 		return Outcome{Client: client, Refusal: malformed(record, "the path is malformed", err)}
 	}
 	if state == nil {
-		return Outcome{Client: client, Upstream: f.config.Upstream}
+		return Outcome{Client: client, Upstream: f.config.Upstream, Transport: &f.config.Transport}
 	}
 
 	query := policy.Request{Client: client, Host: req.Host, Path: path, Time: record.Time, Pending: pending, Preflight: req.Preflight}
@@ -200,7 +204,10 @@ func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
 	if refusal.Status != 0 {
 		return Outcome{Client: client, Refusal: refusal}
 	}
-	return Outcome{Client: client, Upstream: cmp.Or(destination.Upstream, f.config.Upstream), State: state, counted: counted}
+	if destination.Upstream == "" {
+		destination.Upstream, destination.Transport = f.config.Upstream, &f.config.Transport
+	}
+	return Outcome{Client: client, Upstream: destination.Upstream, Transport: destination.Transport, State: state, counted: counted}
 }
 
 // decide applies the rules and the rate limits, unless filtering is turned off.

@@ -108,8 +108,8 @@ func (f *flags) resolveFilter(c *config) (err error) {
 	case f.drainTimeout < 0:
 		return errs.BadValue("--drain-timeout", f.drainTimeout.String(), "must not be negative")
 	}
-	if c.filter.Upstream, err = netaddr.ParseUpstream(f.upstream); err != nil {
-		return fmt.Errorf("--upstream: %w", err)
+	if err := f.resolveUpstream(c); err != nil {
+		return err
 	}
 	var trusted []netip.Prefix
 	for _, text := range splitList(f.trustedProxies) {

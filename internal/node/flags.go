@@ -30,6 +30,7 @@ type flags struct {
 
 	maxConnections, maxClientConnections int
 
+	upstreamSettings              map[string]*string // by the names in policy.UpstreamSettings
 	upstream, clientIP            string
 	trustedProxies                []string
 	limiterMemory                 int
@@ -83,6 +84,12 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringSliceVar(&f.proxyKeys, "proxy-key", nil, "PEM key `FILE` for each --proxy-cert, in the same order")
 	s.BoolVar(&f.proxyProtocol, "proxy-protocol", false, "take PROXY protocol v1 and v2 from trusted proxies on --proxy-addr")
 	s.StringVar(&f.upstream, "upstream", "", "`URL` for requests whose application has no upstream")
+	f.upstreamSettings = map[string]*string{
+		"upstream-ca":          s.String("upstream-ca", "", "PEM `FILE` of the certificates to trust for an https --upstream (default: the system's)"),
+		"upstream-verify":      s.String("upstream-verify", "on", "`MODE` for the certificate of an https --upstream: on checks it, and off accepts any"),
+		"upstream-server-name": s.String("upstream-server-name", "", "`NAME` in the certificate of an https --upstream (default: the host in its URL)"),
+		"upstream-upgrades":    s.String("upstream-upgrades", "", "`PROTOCOLS` besides WebSocket that a client may switch to with --upstream"),
+	}
 	s.DurationVar(&f.upstreamTimeout, "upstream-timeout", time.Minute, "how long an upstream may take to start its answer")
 	s.DurationVar(&f.drainTimeout, "drain-timeout", 15*time.Second, "how long requests may go on after SIGTERM")
 	s.StringSliceVar(&f.trustedProxies, "trusted-proxies", []string{"127.0.0.0/8", "::1"}, "`PREFIXES` and @LISTS whose forwarding headers are believed, or none")

@@ -54,13 +54,13 @@ func (a *App) routeIndex(pattern string) (int, bool) {
 }
 
 // routeFor returns the route for a canonical path, or nil: an exact pattern, or
-// else the longest subtree.
+// else the longest with a wildcard.
 func (a *App) routeFor(path string) (best *Route) {
 	for i := range a.Routes {
 		switch r := &a.Routes[i]; {
 		case r.Pattern == trimSlash(path): // most backends serve /login/ as /login
 			return r
-		case subtreeContains(r.Pattern, path) && (best == nil || len(r.Pattern) > len(best.Pattern)):
+		case wildcardCovers(r.Pattern, path) && (best == nil || len(r.Pattern) > len(best.Pattern)):
 			best = r
 		}
 	}
@@ -70,7 +70,7 @@ func (a *App) routeFor(path string) (best *Route) {
 // WiderRoutes returns the other routes that contain r, the narrowest first.
 func (a *App) WiderRoutes(r *Route) (wider []*Route) {
 	for i := range a.Routes {
-		if other := &a.Routes[i]; other.Pattern != r.Pattern && subtreeContains(other.Pattern, r.Pattern) {
+		if other := &a.Routes[i]; other.Pattern != r.Pattern && wildcardCovers(other.Pattern, r.Pattern) {
 			wider = append(wider, other)
 		}
 	}
@@ -102,7 +102,7 @@ func (a App) Canonical() (App, error) {
 // CheckRoute refuses a canonical pattern that lies outside a's path prefix. No
 // request could match it, so its rules would protect nothing.
 func (a App) CheckRoute(pattern string) error {
-	if !subtreeContains(pattern, a.PathPrefix) && !isUnder(patternBase(pattern), a.PathPrefix) {
+	if !wildcardCovers(pattern, a.PathPrefix) && !isUnder(patternBase(pattern), a.PathPrefix) {
 		return errs.Invalid.Errorf("route %s lies outside %s, the path prefix of application %q; a pattern names the whole path",
 			pattern, a.PathPrefix, a.Name)
 	}

@@ -89,8 +89,6 @@ func parseContact(text string) (string, error) {
 	return text, nil
 }
 
-func formatContact(contact string) string { return cmp.Or(contact, none) }
-
 // parsePageTemplate takes a template as text only; [checkPageTemplate] compiles it.
 func parsePageTemplate(text string) (*blockpage.Template, error) {
 	text = strings.TrimSpace(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\uFEFF", "").Replace(text))

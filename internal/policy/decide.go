@@ -43,17 +43,20 @@ func (s *State) Decide(req Request, buf []Step) Verdict {
 		if app == nil {
 			continue
 		}
-		steps = s.appendStep(steps, app.Name, &req, path)
-		if route != nil && !steps[len(steps)-1].Refuses() {
-			steps = s.appendStep(steps, route.key, &req, path)
+		var appStep, routeStep Step
+		steps, appStep = s.appendStep(steps, app.Name, &req, path)
+		if route != nil && !appStep.Refuses() {
+			steps, routeStep = s.appendStep(steps, route.key, &req, path)
 		}
 		if steps[len(steps)-1].Refuses() {
 			return Verdict{Steps: steps}
 		}
-		destination.add(i, app, route)
+		destination.add(i, app, route, appStep, routeStep)
 	}
-	if req.Preflight {
-		destination = s.Destination(req)
+	if req.Preflight && !slices.ContainsFunc(steps, Step.OnlyByPassword) {
+		if unfiltered := s.Destination(req); unfiltered.PassesPreflight {
+			destination = unfiltered
+		}
 	}
 	return Verdict{Steps: steps, Destination: destination}
 }
@@ -73,18 +76,19 @@ func (s *State) globalStep(req *Request) Step {
 	return s.step(s.global, req, exempt)
 }
 
-// appendStep adds a scope's step for one variant of the path. Each scope keeps one
-// step: an exempt step is replaced if a later variant is not exempt.
-func (s *State) appendStep(steps []Step, key string, req *Request, path string) []Step {
+// appendStep adds a scope's step for one variant of the path, and also returns it. Each
+// scope keeps one step: an exempt step is replaced if a later variant is not exempt.
+func (s *State) appendStep(steps []Step, key string, req *Request, path string) ([]Step, Step) {
 	scope, _ := s.scopes.Get(key)
 	exempt := !req.Path.hasDots && scope.policy.Exempts(path)
 	if i := slices.IndexFunc(steps, func(st Step) bool { return st.Scope == scope.scope }); i >= 0 {
 		if exempt || steps[i].Cause != ByExemptPath {
-			return steps
+			return steps, steps[i]
 		}
 		steps = slices.Delete(steps, i, i+1)
 	}
-	return append(steps, s.step(scope, req, exempt))
+	step := s.step(scope, req, exempt)
+	return append(steps, step), step
 }
 
 // Step returns what one scope, which must exist, makes of a request for a path that is not
@@ -123,15 +127,19 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		step.Cause = ByModeOff
 	case exempt:
 		step.Cause = ByExemptPath
+		if scope.policy.Satisfy == SatisfyAny { // an exempt path must not ask more of a client than others do
+			step.Proof = s.step(scope, req, false).Proof
+		}
 	default:
 		client := netaddr.HostPrefix(req.Client)
 		q := s.newQuery(client, req.Time)
 		q.pending = req.Pending[scope.scope]
 		own := s.decidingRule(scope, &q)
 		step.Rule = cmp.Or(s.teredoBan(scope, &q, own), own.Rule)
+		either := s.TakesEither(scope.scope, &scope.policy)
 		switch {
 		case step.Rule == nil:
-			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny
+			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny && !either
 		case step.Rule.Action == Trust:
 			step.Cause = ByTrust
 		default:
@@ -144,6 +152,9 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		}
 		if len(scope.policy.TrapPaths) > 0 && !step.Denies && step.Cause != ByTrust && scope.policy.Trap(req.Path) != "" {
 			step.Cause, step.Denies, step.Rule = ByTrap, true, nil
+		}
+		if either {
+			step.Proof = proofFor(step)
 		}
 	}
 	return step

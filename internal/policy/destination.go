@@ -1,19 +1,22 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A Destination is the upstream and logins for one request. Modes, exempt paths and
-// trust rules do not affect it.
+// rules affect it only through satisfy any.
 type Destination struct {
 	// Upstream is "" if neither the route nor the application has one.
 	Upstream string
+	// Transport is that of the scope that names the upstream, or nil.
+	Transport *Transport
 	// Logins are the credentials to ask for: the route's users, else the application's. A
-	// request must satisfy each; there are several only if the variants of its path lead
-	// to different scopes.
+	// request must satisfy each; there are several if the variants of its path lead to
+	// different scopes, or if an application admits the client only by its own password.
 	Logins []Login
 	// PassesPreflight is set for a preflight if every variant of its path goes through a
 	// scope set to "preflight pass". It then skips logins and rate limits.
@@ -33,8 +36,15 @@ func (s *State) Destination(req Request) (d Destination) {
 	d.PassesPreflight = req.Preflight
 	for i, path := range req.Path.variants {
 		app, route := s.resolve(req.App, host, path)
-		d.add(i, app, route)
-		d.PassesPreflight = d.PassesPreflight && s.passesPreflight(app, route)
+		var appStep, routeStep Step
+		if app != nil {
+			appStep = s.skippedStep(app.Name)
+			if route != nil {
+				routeStep = s.skippedStep(route.key)
+			}
+			d.add(i, app, route, appStep, routeStep)
+		}
+		d.PassesPreflight = d.PassesPreflight && (s.global.policy.Preflight == PreflightPass || passesPreflight(appStep) || passesPreflight(routeStep))
 	}
 	if d.PassesPreflight {
 		d.Logins = nil
@@ -42,13 +52,13 @@ func (s *State) Destination(req Request) (d Destination) {
 	return d
 }
 
-func (s *State) passesPreflight(app *App, route *Route) bool {
-	passes := func(key string) bool {
-		scope, _ := s.scopes.Get(key)
-		return scope.policy.Preflight == PreflightPass
-	}
-	return s.global.policy.Preflight == PreflightPass || app != nil && passes(app.Name) || route != nil && passes(route.key)
+// skippedStep returns the step of a scope that does not look at the client.
+func (s *State) skippedStep(key string) Step {
+	scope, _ := s.scopes.Get(key)
+	return Step{Scope: scope.scope, Policy: &scope.policy, Cause: ByModeOff}
 }
+
+func passesPreflight(s Step) bool { return s.Policy != nil && s.Policy.Preflight == PreflightPass }
 
 // AppFor returns the application for a request's host and canonical path, or nil. It
 // does not matter whether the request is allowed.
@@ -72,20 +82,29 @@ func (s *State) resolve(app *App, host, path string) (*App, *Route) {
 }
 
 // add records where one variant of the path leads. The first chooses the upstream.
-func (d *Destination) add(variant int, app *App, route *Route) {
-	if app == nil {
-		return
+// Without a route, routeStep is zero.
+func (d *Destination) add(variant int, app *App, route *Route, appStep, routeStep Step) {
+	switch {
+	case variant > 0:
+	case route != nil && route.Upstream != "":
+		d.Upstream, d.Transport = route.Upstream, &routeStep.Policy.Transport
+	case app.Upstream != "":
+		d.Upstream, d.Transport = app.Upstream, &appStep.Policy.Transport
 	}
-	upstream, login := app.Upstream, Login{Scope{App: app.Name}, app.Users}
-	if route != nil && route.Upstream != "" {
-		upstream = route.Upstream
+
+	login, proof := Login{appStep.Scope, app.Users}, cmp.Or(routeStep.Proof, appStep.Proof)
+	if appStep.OnlyByPassword() { // nothing that a route says lifts its application's allowlist
+		d.require(login)
 	}
 	if route != nil && len(route.Users) > 0 {
-		login = Login{Scope{App: app.Name, Route: route.Pattern}, route.Users}
+		login, proof = Login{routeStep.Scope, route.Users}, routeStep.Proof
 	}
-	if variant == 0 {
-		d.Upstream = upstream
+	if proof != ByAddress {
+		d.require(login)
 	}
+}
+
+func (d *Destination) require(login Login) {
 	if len(login.Users) > 0 && !slices.ContainsFunc(d.Logins, func(l Login) bool { return l.Scope == login.Scope }) {
 		d.Logins = append(d.Logins, login)
 	}

@@ -87,7 +87,7 @@ func TestEditor_Refuses(t *testing.T) {
 		{set("", "mode", "on"), errs.Invalid, `mode: invalid value "on": want enforce, observe or off`},
 		{set("", "default", "trust"), errs.Invalid, `"trust": want allow or deny`},
 		{set("", "retention", "30"), errs.Invalid, `retention: invalid duration "30"`},
-		{set("", "exempt-paths", "/a,/b*"), errs.Invalid, `"/b*": "*" may stand only at the end`},
+		{set("", "exempt-paths", "/a,/b*c"), errs.Invalid, `"/b*c": "*" may stand only at the end`},
 		{set("", "exempt-paths", "/*"), errs.Invalid, "set the mode to off"},
 		{set("", "exempt-paths", strings.Repeat("/a,", MaxExemptPaths+1)), errs.Invalid, "the limit is 64"},
 		{app("SHOP", "", "x"), errs.Exists, `"shop" already exists`},

@@ -48,12 +48,12 @@ func FuzzParsePath(f *testing.F) {
 }
 
 func FuzzParsePattern(f *testing.F) {
-	seed(f, "/*", "/Admin/../x/*", "/a%2a,b/", "/é%3B%20", "/a, /b none")
+	seed(f, "/*", "/.*", "/Ad%6Din*", "/Admin/../x/*", "/a%2a,b/", "/é%3B%20", "/a, /b none")
 	f.Fuzz(func(t *testing.T, text string) {
 		testutil.CheckReadsBack(t, parseExemption, text)
 		testutil.CheckReadsBack(t, parsePathPrefix, text)
 		if pattern, ok := testutil.CheckReadsBack(t, ParsePattern, text); ok {
-			own := must(ParsePath(strings.TrimSuffix(pattern, "*")))
+			own := must(ParsePath(strings.Replace(pattern, "*", "x", 1)))
 			if (&App{Routes: []Route{{Pattern: pattern}}}).routeFor(own.String()) == nil {
 				t.Errorf("%q does not match %q", pattern, own)
 			}

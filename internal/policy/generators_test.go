@@ -17,7 +17,7 @@ var (
 		"2001:db8::1", "2001:db8::1%eth0", "2001:db8:1::1", "::a01:101"}
 	someApps      = []string{"shop", "api", "shop2"}
 	someAppHosts  = []string{"a.example.com", "*.example.com", "*", "example.com", "*.a.example.com"}
-	somePatterns  = []string{"/admin/*", "/*", "/admin", "/admin/users/*", "/login", "/"}
+	somePatterns  = []string{"/admin/*", "/*", "/admin", "/admin/users/*", "/login", "/", "/adm*", "/admin*", "/admin/u*"}
 	someUpstreams = []string{"", "http://one", "http://two"}
 	someActions   = []Action{Deny, Allow, Deny, Allow, Trust}
 	someSources   = []Source{Manual, Auto, "feed:x"}

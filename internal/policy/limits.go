@@ -13,6 +13,9 @@ const (
 	MaxOffences        = 1000 // in a limit on failures or probes
 	maxFailureStatuses = 16
 
+	MaxCABytes  = 64 << 10 // of one upstream's certificates, as PEM
+	maxUpgrades = 16       // protocols of one upstream
+
 	MaxSetRules  = 10_000 // for lists and autonomous systems, of one scope, action and source
 	MaxLists     = 1000
 	MaxMembers   = 20_000_000 // of all lists

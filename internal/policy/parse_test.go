@@ -59,12 +59,13 @@ func TestParsePath_FoldsEveryLetterOnce(t *testing.T) {
 
 func TestParsePattern(t *testing.T) {
 	testutil.CheckParser(t, ParsePattern,
-		cases{"/": "/", "/*": "/*", "/Admin//*": "/admin/*", "/login/": "/login", " /login\r\n": "/login", "/a/../b/*": "/b/*", "/a b": "/a%20b"},
+		cases{"/": "/", "/*": "/*", "/Admin//*": "/admin/*", "/login/": "/login", " /login\r\n": "/login", "/a/../b/*": "/b/*", "/a b": "/a%20b",
+			"/Admin*": "/admin*", "/.*": "/.*", "/a/..*": "/a/..*", "/a/../X*": "/x*", "/é*": "/%C3%A9*"},
 		cases{
-			"": "start with a slash", "admin/*": "start with a slash", "/admin*": "only at the end", "/*/a": "only at the end",
+			"": "start with a slash", "admin/*": "start with a slash", "/admin**": "only at the end", "*": "start with a slash", "/a%2*": "hexadecimal", "/a%2F*": "either", "/*/a": "only at the end",
 			"/a?b": "query", "/a%2Fb/*": "either /a/b/ or /a%2Fb/", "/a;b": "either", "/" + strings.Repeat("a", MaxPatternLen): "longer than 512",
 		})
-	testutil.CheckParser(t, parseExemption, cases{"/Health/": "/health/", "/Static//*": "/static/*"}, cases{"/a*": "only at the end", "/*": "every path", "health": "start with a slash"})
+	testutil.CheckParser(t, parseExemption, cases{"/Health/": "/health/", "/Static//*": "/static/*", "/A*": "/a*"}, cases{"/a*b": "only at the end", "/*": "every path", "health": "start with a slash"})
 }
 
 func TestParseWords(t *testing.T) {
@@ -98,4 +99,37 @@ func TestParseRateReadsAndRefuses(t *testing.T) {
 		_, err := ParseRate(text)
 		testutil.WantError(t, err, errs.Invalid, text)
 	}
+}
+
+func TestStems(t *testing.T) {
+	a := App{Name: "a", PathPrefix: "/admin"}
+	for _, pattern := range []string{"/*", "/.*", "/adm*", "/admin*", "/admin/*", "/admin/u*", "/administrator"} {
+		a.Routes = append(a.Routes, Route{Pattern: pattern})
+	}
+	for path, want := range map[string]string{
+		"/ad": "/*", "/.env": "/.*", "/adm": "/adm*", "/admin.php": "/admin*", "/admin": "/admin/*", "/admin/users": "/admin/u*",
+		"/administrator/": "/administrator", "/administrator/x": "/admin*",
+	} {
+		same(t, "route of "+path, a.routeFor(path).Pattern, want)
+	}
+	same(t, "wider than /admin*", len(a.WiderRoutes(&Route{Pattern: "/admin*"})), 2)
+	same(t, "wider than /admin/*", len(a.WiderRoutes(&Route{Pattern: "/admin/*"})), 3)
+	for pattern, want := range map[string]bool{"/adm*": true, "/admin*": true, "/admin/x*": true, "/admins*": false, "/b*": false} {
+		same(t, pattern+" overlaps /admin/*", Overlap(pattern, "/admin/*"), want)
+		same(t, pattern+" fits the prefix /admin", a.CheckRoute(pattern) == nil, want)
+	}
+	same(t, "/admin/* exempts /admin*", (&Policy{ExemptPaths: []string{"/admin/*"}}).Exempts("/admin*"), false)
+	testutil.CheckParser(t, parsePathPrefix, cases{"/api/*": "/api"}, cases{"/api*": "whole segments"})
+}
+
+func TestUpgrades(t *testing.T) {
+	parse := func(text string) (string, error) {
+		protocols, err := parseUpgrades(text)
+		return formatList(protocols), err
+	}
+	bad := cases{"a;b": "want a name", "*": "want a name"}
+	for protocol := range strings.FieldsSeq("h2c H2C h2 h2c-14 h3 HTTP HTTP/2.0 http2 TLS TLS/1.2 TLSv1.3 ssl") {
+		bad[protocol] = "unjudged"
+	}
+	testutil.CheckParser(t, parse, cases{"DERP, SPDY/3.1 derp": "derp,spdy/3.1", "tailscale-control-protocol": "tailscale-control-protocol"}, bad)
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 )
 
-// parseExemption returns the canonical form of an exact path or a subtree.
+// parseExemption returns the canonical form of an exact path or a pattern with a wildcard.
 func parseExemption(text string) (string, error) {
 	if !strings.Contains(text, "*") {
 		return parseConfiguredPath("path", text, strings.TrimSpace(text))
@@ -20,28 +20,38 @@ func parseExemption(text string) (string, error) {
 	return pattern, err
 }
 
-// ParsePattern checks a route's pattern and returns its canonical form: a path
-// such as "/login", or a subtree such as "/admin/*".
+// ParsePattern checks a route's pattern and returns its canonical form: a path such as
+// "/login", a subtree such as "/admin/*", or a stem such as "/admin*", which covers every
+// path that starts with /admin.
 func ParsePattern(text string) (string, error) {
 	return parsePattern("route pattern", text)
 }
 
 func parsePattern(what, text string) (string, error) {
-	base, subtree := strings.CutSuffix(strings.TrimSpace(text), "/*")
+	base, wild := strings.CutSuffix(strings.TrimSpace(text), "*")
 	if strings.Contains(base, "*") {
-		return "", errs.BadValue(what, text, `"*" may stand only at the end, after a slash, as in /admin/*`)
+		return "", errs.BadValue(what, text, `"*" may stand only at the end, as in /admin/* or /admin*`)
 	}
-	if subtree {
-		base += "/"
+	stem := IsStem(text)
+	if stem {
+		base += "x" // the last segment goes on, so the dot of "/.*" is no dot segment
 	}
 	path, err := parseConfiguredPath(what, text, base)
 	switch {
 	case err != nil:
 		return "", err
-	case subtree:
+	case stem:
+		return strings.TrimSuffix(path, "x") + "*", nil
+	case wild:
 		return strings.TrimSuffix(path, "/") + "/*", nil
 	}
 	return trimSlash(path), nil
+}
+
+// IsStem reports whether a pattern has its wildcard within a segment, as "/admin*" has.
+func IsStem(pattern string) bool {
+	base, wild := strings.CutSuffix(strings.TrimSpace(pattern), "*")
+	return wild && !strings.HasSuffix(base, "/")
 }
 
 // parseConfiguredPath returns the canonical form of raw, which must have no other variant. Errors
@@ -72,24 +82,31 @@ func parsePathPrefix(text string) (string, error) {
 	if text == "" {
 		return "", nil
 	}
+	if IsStem(text) {
+		return "", errs.BadValue("path prefix", text, `it covers whole segments, so leave out the "*"`)
+	}
 	pattern, err := parsePattern("path prefix", text)
 	return patternBase(pattern), err
 }
 
 // Exempts reports whether p's exempt paths cover all of a canonical path or pattern.
 func (p *Policy) Exempts(path string) bool {
-	return slices.ContainsFunc(p.ExemptPaths, func(exempt string) bool { return path == exempt || subtreeContains(exempt, path) })
+	return slices.ContainsFunc(p.ExemptPaths, func(exempt string) bool { return path == exempt || wildcardCovers(exempt, path) })
 }
 
-// subtreeContains reports whether pattern ends in /* and covers a canonical path or pattern.
-func subtreeContains(pattern, path string) bool {
-	base, subtree := strings.CutSuffix(pattern, "/*")
-	return subtree && isUnder(path, base)
+// wildcardCovers reports whether pattern ends in * and covers all of a canonical path or
+// pattern. Of two that cover one path, the shorter covers all of the longer.
+func wildcardCovers(pattern, path string) bool {
+	if base, subtree := strings.CutSuffix(pattern, "/*"); subtree {
+		return isUnder(path, base)
+	}
+	stem, wild := strings.CutSuffix(pattern, "*")
+	return wild && strings.HasPrefix(path, stem)
 }
 
 // Overlap reports whether some path matches both of two canonical patterns.
 func Overlap(a, b string) bool {
-	return trimSlash(a) == trimSlash(b) || subtreeContains(a, b) || subtreeContains(b, a)
+	return trimSlash(a) == trimSlash(b) || wildcardCovers(a, b) || wildcardCovers(b, a)
 }
 
 // patternBase returns the path that a pattern starts at, with no final slash.

@@ -12,12 +12,13 @@ type Policy struct {
 	Precedence                     Precedence
 	Retention                      time.Duration // of a manual deny added without an expiry; 0 for none
 	BlockCountries, AllowCountries []Country     // sorted; at most one list has any
-	ExemptPaths                    []string      // canonical: exact, or subtrees that end in /*
+	ExemptPaths                    []string      // canonical: exact, or patterns that end in *
 	DenyBody                       DenyBody
 	Contact                        string              // for the block page
 	PageTemplate                   *blockpage.Template // nil for none
 	Mode                           Mode
 	Preflight                      Preflight
+	Satisfy                        Satisfy
 
 	RateLimit      Rate
 	RateIPv4Prefix int // how many leading bits make one client
@@ -30,6 +31,8 @@ type Policy struct {
 	FailureStatuses          []Status // sorted
 	TrapPaths                []string // patterns, or the word common
 	BanNeighbours            int      // 0 for none
+
+	Transport Transport // for the scope's own upstream
 }
 
 // DefaultPolicy returns the policy that a scope starts with.
@@ -37,7 +40,7 @@ func DefaultPolicy(scope Scope) Policy {
 	p := Policy{
 		Default: Allow, Precedence: LongestPrefix, DenyBody: BodyReason, Mode: Enforce, Preflight: PreflightCheck,
 		RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: day, BanScope: BanInOwnScope,
-		FailureStatuses: []Status{401},
+		FailureStatuses: []Status{401}, Satisfy: SatisfyAll, Transport: Transport{Verify: VerifyOn},
 	}
 	if scope == Global {
 		p.Precedence = DenyWins

@@ -145,6 +145,9 @@ func (m *model) routeFor(app, path string) (best Scope, ok bool) {
 
 // modelMatch compares a pattern with a path segment by segment.
 func modelMatch(pattern, path string) bool {
+	if stem, wild := strings.CutSuffix(pattern, "*"); wild && !strings.HasSuffix(stem, "/") {
+		return len(path) >= len(stem) && path[:len(stem)] == stem
+	}
 	segments := func(s string) []string { return strings.Split(strings.TrimSuffix(s, "/"), "/") }
 	want, got := segments(pattern), segments(path)
 	if n := len(want) - 1; n >= 0 && want[n] == "*" {

@@ -54,6 +54,7 @@ func newModel() *model {
 		policies: map[Scope]Policy{{}: {
 			Default: "allow", Precedence: "deny-wins", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own", FailureStatuses: []Status{401},
+			Satisfy: "all", Transport: Transport{Verify: "on"},
 			ExemptPaths: []string{"/health", "/api/v1/health"},
 		}},
 	}
@@ -160,6 +161,7 @@ func (m *model) open(scope Scope, create bool) error {
 		m.policies[scope] = Policy{
 			Default: "allow", Precedence: "longest-prefix", DenyBody: "reason", Mode: "enforce", Preflight: "check",
 			RateIPv4Prefix: 32, RateIPv6Prefix: 64, BanFor: 10 * time.Minute, BanMax: 24 * time.Hour, BanScope: "own", FailureStatuses: []Status{401},
+			Satisfy: "all", Transport: Transport{Verify: "on"},
 		}
 	case !m.has(scope):
 		return errs.NotFound

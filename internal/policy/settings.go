@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"maps"
@@ -63,13 +64,15 @@ var Settings = []Setting{
 		func(p *Policy) *DenyBody { return &p.DenyBody },
 		choice(BodyReason, "The rule's reason"), choice(BodyGeneric, "Only that it is denied"), choice(BodyEmpty, "Nothing"), choice(BodyPage, "A block page")),
 	newSetting("contact", "Contact on the block page", "whom the block page tells visitors to ask: an e-mail address, a URL or a line of text, or none",
-		func(p *Policy) *string { return &p.Contact }, parseContact, formatContact).as(Line, nil),
+		func(p *Policy) *string { return &p.Contact }, parseContact, formatText).as(Line, nil),
 	newSetting("page-template", "Your own block page", "an HTML template in place of the built-in block page, or none",
 		func(p *Policy) **blockpage.Template { return &p.PageTemplate }, parsePageTemplate, formatPageTemplate).as(Document, checkPageTemplate),
 	enumSetting("mode", "Enforcement", "whether to refuse, only record what would be refused, or skip the scope",
 		func(p *Policy) *Mode { return &p.Mode }, choice(Enforce, "Enforce"), choice(Observe, "Only record"), choice(Off, "Off")),
 	enumSetting("preflight", "CORS preflights", "whether a CORS preflight from an allowed client meets rate limits and passwords, or passes them",
 		func(p *Policy) *Preflight { return &p.Preflight }, choice(PreflightCheck, "Treat as any request"), choice(PreflightPass, "Skip limits and passwords")),
+	enumSetting("satisfy", "Addresses and passwords", "whether a client needs both an allowed address and the password, or either an allow rule or the password",
+		func(p *Policy) *Satisfy { return &p.Satisfy }, choice(SatisfyAll, "Both are needed"), choice(SatisfyAny, "Either is enough")),
 	newSetting("rate-limit", "Rate limit", "requests that one client may make across the cluster, such as 500/s or 1000/10m, or none",
 		func(p *Policy) *Rate { return &p.RateLimit }, ParseRate, Rate.String),
 	numberSetting("rate-ipv4-prefix", "Size of an IPv4 client", "how many leading bits of an IPv4 address make one client",
@@ -94,6 +97,14 @@ var Settings = []Setting{
 		func(p *Policy) *time.Duration { return &p.BanMax }, parse.Duration, parse.FormatDuration),
 	enumSetting("ban-scope", "Where a ban applies", "where a ban lands: in this scope (a route's in its application) or the global one",
 		func(p *Policy) *BanScope { return &p.BanScope }, choice(BanInOwnScope, "In this scope"), choice(BanGlobally, "Everywhere")),
+	newSetting("upstream-ca", "The upstream's CA", "PEM certificates to trust for an https upstream in place of the system's, or none",
+		func(p *Policy) *string { return &p.Transport.CA }, parseCA, formatText).as(Document, checkCA),
+	enumSetting("upstream-verify", "The upstream's certificate", "whether the certificate of an https upstream is checked",
+		func(p *Policy) *Verify { return &p.Transport.Verify }, choice(VerifyOn, "Check it"), choice(VerifyOff, "Accept any (unsafe)")),
+	newSetting("upstream-server-name", "Name in the upstream's certificate", "the name to ask an https upstream for, if it is not the host in its URL, or none",
+		func(p *Policy) *string { return &p.Transport.ServerName }, parseServerName, formatText),
+	newSetting("upstream-upgrades", "Upgrades besides WebSocket", "protocols besides WebSocket that a client may switch to with the upstream, separated by commas, or none",
+		func(p *Policy) *[]string { return &p.Transport.Upgrades }, parseUpgrades, formatList),
 }
 
 // Parse checks a new value and returns its canonical form.
@@ -156,6 +167,9 @@ func (p *Policy) With(values map[string]string) (Policy, error) {
 	}
 	if len(next.BlockCountries) > 0 && len(next.AllowCountries) > 0 {
 		return Policy{}, errs.Invalid.Errorf("a scope has either block-countries or allow-countries; set the other to none")
+	}
+	if next.Transport.CA != "" && next.Transport.Verify == VerifyOff {
+		return Policy{}, errs.Invalid.Errorf("an upstream is either checked against upstream-ca or has upstream-verify off; undo one of the two")
 	}
 	return next, nil
 }
@@ -233,6 +247,8 @@ func formatOptionalDuration(d time.Duration) string {
 	}
 	return parse.FormatDuration(d)
 }
+
+func formatText(text string) string { return cmp.Or(text, none) }
 
 func splitList(text string) []string {
 	if isNone(text) {

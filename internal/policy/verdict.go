@@ -18,7 +18,7 @@ func (v Verdict) Allowed() bool { return !v.Steps[len(v.Steps)-1].Refuses() }
 // or did more than apply its default, or else the innermost.
 func (v Verdict) Deciding() Step {
 	for _, s := range slices.Backward(v.Steps) {
-		if s.Denies || s.Cause != ByDefault {
+		if s.Denies || s.Cause != ByDefault || s.OnlyByPassword() {
 			return s
 		}
 	}
@@ -33,6 +33,7 @@ type Step struct {
 	Rule    *Rule   // for ByRule and ByTrust
 	Country Country // for ByCountry
 	Denies  bool    // also in observe mode, where the request goes on
+	Proof   Proof   // under satisfy any
 }
 
 // Refuses reports whether the request ends at this step.

@@ -98,7 +98,7 @@ func updateApp(c *call, app *nameParam, in *ipfv1.App) (*ipfv1.UpdateAppResponse
 	if err := cmp.Or(c.refuseOutputOnly(), setFromURL("name", &in.Name, app.Name)); err != nil {
 		return nil, err
 	}
-	given := slices.DeleteFunc([]string{"hosts", "path_prefix", "upstream"}, func(name string) bool { return !c.members.has(name) })
+	given := slices.DeleteFunc([]string{"hosts", "path_prefix", "upstream", "upstream_settings"}, func(name string) bool { return !c.members.has(name) })
 	return c.service.UpdateApp(c.ctx, &ipfv1.UpdateAppRequest{RequestId: c.requestID, App: in, UpdateMask: &fieldmaskpb.FieldMask{Paths: given}})
 }
 

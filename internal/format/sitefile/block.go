@@ -2,16 +2,17 @@ package sitefile
 
 import (
 	"encoding/base64"
+	"slices"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
-	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A block collects the directives of the global block, a site or a handle.
 type block struct {
 	*report
 	Declaration
+	certs                      *certFiles
 	name, pathPrefix, upstream string
 	users                      policy.Users
 	handles                    []*statement
@@ -24,7 +25,7 @@ type block struct {
 
 // scope reads the block of s, except for its handles, and adds the implied settings.
 func (p *parser) scope(s *statement, here blockKinds) *block {
-	b := &block{report: &p.report, lines: map[string]int{}}
+	b := &block{report: &p.report, certs: &p.certs, lines: map[string]int{}}
 	b.Rules, b.Settings = map[policy.Action]policy.Entries{}, map[string]string{}
 	b.readAll(s.block, here)
 
@@ -39,7 +40,8 @@ func (p *parser) scope(s *statement, here blockKinds) *block {
 	}
 	_, err := new(policy.DefaultPolicy(policy.Global)).With(b.Settings)
 	b.check(s.start, err) // settings that are each valid may conflict
-	if b.Rules[policy.Allow].Len() > 0 && b.Rules[policy.Deny].Len() == 0 && b.Settings["default"] != string(policy.Deny) {
+	if b.Rules[policy.Allow].Len() > 0 && b.Rules[policy.Deny].Len() == 0 && b.Settings["default"] != string(policy.Deny) &&
+		b.Settings["satisfy"] != string(policy.SatisfyAny) {
 		b.warnf(b.firstAllow, `these allow rules keep nobody out, since the default is allow; for an allowlist add "default deny"`)
 	}
 	return b
@@ -90,17 +92,25 @@ func (b *block) readSetting(setting policy.Setting, s *statement) {
 		}
 		words = append(words, t.text)
 	}
-	at := s.args()[0]
-	value, err := setting.Parse(strings.Join(words, " "))
+	b.set(setting.Name, s.name(), s.args()[0], strings.Join(words, " "))
+}
+
+// set gives the named setting a value. directive is what the file calls it.
+func (b *block) set(name, directive string, at token, text string) {
+	value, err := settingNamed(name).Parse(text)
 	if err != nil {
-		b.errorf(at, "%s: %v", s.name(), err)
+		b.errorf(at, "%s: %v", directive, err)
 		return
 	}
-	if old, given := b.Settings[setting.Name]; !given {
-		b.Settings[setting.Name], b.lines[s.name()] = value, at.line
+	if old, given := b.Settings[name]; !given {
+		b.Settings[name], b.lines[name] = value, at.line
 	} else if old != value {
-		b.errorf(at, "%s is %.120q here, but %.120q on line %d", s.name(), value, old, b.lines[s.name()])
+		b.errorf(at, "%s is %.120q here, but %.120q on line %d", directive, policy.Abridge(name, value), policy.Abridge(name, old), b.lines[name])
 	}
+}
+
+func settingNamed(name string) policy.Setting {
+	return policy.Settings[slices.IndexFunc(policy.Settings, func(s policy.Setting) bool { return s.Name == name })]
 }
 
 // single returns the one value of a directive that a block may have once.
@@ -152,17 +162,6 @@ func (b *block) readPathPrefix(s *statement) {
 	}
 }
 
-func (b *block) readUpstream(s *statement) {
-	if b.refuseMatcher(s) {
-		return
-	}
-	if t, ok := b.single(s); ok {
-		var err error
-		b.upstream, err = netaddr.ParseUpstream(t.text)
-		b.check(t, err)
-	}
-}
-
 func (b *block) readUsers(s *statement) {
 	if args := s.args(); len(args) > 0 && !b.refuseMatcher(s) && (len(args) > 1 || args[0].text != "bcrypt") {
 		b.errorf(args[0], `want "%s {": the algorithm is always bcrypt, and there is no realm to set`, s.name())
@@ -183,6 +182,7 @@ func (b *block) readUser(s *statement) {
 		b.errorf(s.start, "want a user's name with no colon, a space and a bcrypt hash")
 		return
 	}
+	b.refusePlaceholders(s.words)
 	name, at := s.name(), s.words[1]
 	hash := at.text
 	if decoded, err := base64.StdEncoding.DecodeString(hash); err == nil && strings.HasPrefix(string(decoded), "$2") {

@@ -71,13 +71,21 @@ func (b *block) readAll(statements []statement, here blockKinds) {
 	for i := range statements {
 		s := &statements[i]
 		d, known := directives[s.name()]
+		if known || s.start.placeholder != "" {
+			b.refusePlaceholders(s.words)
+		}
 		switch {
+		case s.start.placeholder != "": // reported just now
 		case len(s.words) == 0:
 			b.errorf(s.brace, `this "{" has no directive before it`)
 		case !known:
-			b.unknown(s.start, here)
+			if !b.readCaddy(s, statements, here) {
+				b.unknown(s.start)
+			}
 		case d.allowedIn&here == 0:
 			b.errorf(s.start, "%q cannot stand in %s; it belongs directly in %s", s.name(), blockNames[here], blockNames[d.allowedIn])
+		case s.name() == "reverse_proxy" && s.hasBlock: // the one directive whose block is optional
+			d.read(b, s)
 		case d.hasBlock && !s.hasBlock:
 			b.errorf(s.start, `%q needs a block: "%s { ... }"`, s.name(), s.name())
 		case !d.hasBlock && s.hasBlock:
@@ -94,7 +102,7 @@ func (b *block) readAll(statements []statement, here blockKinds) {
 
 func isEmpty(t token) bool { return !t.broken && strings.TrimSpace(t.text) == "" }
 
-func (b *block) unknown(t token, here blockKinds) {
+func (b *block) unknown(t token) {
 	if b.errors.total >= maxDiagnostics {
 		b.errorf(t, "unknown directive") // only counted, so not worth a search
 		return
@@ -108,14 +116,11 @@ func (b *block) unknown(t token, here blockKinds) {
 		advice = `a list stands outside every other block, as "list @NAME { MEMBERS }"`
 	case notPrefix == nil:
 		advice = "start the line with deny, allow or trust, or end the one before with a comma"
-	case strings.HasPrefix(t.text, "@"):
-		advice = `matchers are not supported; use "handle PATTERN { ... }"`
 	case strings.Contains(t.text, "$2"): // a line of an htpasswd file
 		b.errorf(t, "unknown directive: users belong in basic_auth")
 		return
 	default:
-		fitting := slices.DeleteFunc(slices.Clone(directiveNames), func(name string) bool { return directives[name].allowedIn&here == 0 })
-		advice = "want one of " + strings.Join(fitting, ", ")
+		advice = `it might guard something, so it is not passed over; "ipfctl apply --help" lists the directives`
 	}
 	b.errorf(t, "unknown directive %.120q: %s", t.text, advice)
 }

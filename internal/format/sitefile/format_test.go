@@ -74,14 +74,14 @@ func randomEdit(t *rapid.T, s *policy.State, e *policy.Editor) error {
 		return "/" + pick("", "api/") + odd.Draw(t, "path") + pick("", "", "%20", "%2C", "%23", "%0a", "%25", "%ff")
 	}
 	scope := rapid.SampledFrom(slices.Collect(s.Scopes())).Draw(t, "scope")
-	upstream := pick("", "localhost:1", "https://[::1]:8443")
+	upstream := pick("", "localhost:1", "https://[::1]:8443", "h2c://:2")
 
 	switch pick("app", "route", "setting", "setting", "rules", "users", "file") {
 	case "app":
 		host := func() string { return pick("a.example", "*.example", "*", "::1", "10.0.0.1", "handle", "import") }
 		return e.CreateApp(policy.App{Name: pick("shop", host()), Hosts: []string{host(), host()}, PathPrefix: pick("", "/api", path()), Upstream: upstream})
 	case "route":
-		route, err := policy.ParseScope(scope.App, path()+pick("", "/*"))
+		route, err := policy.ParseScope(scope.App, path()+pick("", "/*", "*"))
 		if err != nil {
 			return err
 		}
@@ -98,6 +98,9 @@ func randomEdit(t *rapid.T, s *policy.State, e *policy.Editor) error {
 			values = []string{"none", "<<A", odd.Draw(t, "line")}
 		case policy.Document:
 			values = []string{"none", "<p>a, b", "<p>\n\n\t END\nEND2\n{{.Address}} " + strings.ReplaceAll(odd.Draw(t, "text"), "{", "")}
+			if setting.Name == "upstream-ca" {
+				values = []string{"none", someCA}
+			}
 		}
 		return e.SetPolicy(scope, map[string]string{setting.Name: pick(values...)})
 	case "rules":

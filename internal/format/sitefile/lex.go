@@ -1,6 +1,7 @@
 package sitefile
 
 import (
+	"cmp"
 	"regexp"
 	"strings"
 	"unicode"
@@ -19,6 +20,8 @@ type token struct {
 	text   string // of a word, without its quotes
 	quoted bool
 	broken bool // its error is already reported
+	// placeholder is the first {name} or {$NAME} in an unquoted word, which Caddy would replace.
+	placeholder string
 }
 
 type kind uint8
@@ -42,13 +45,14 @@ func endsWord(r rune) bool { return r == ',' || r == '{' || r == '}' || unicode.
 // A lexer splits text into tokens. Its errors never quote text, which may be a password.
 type lexer struct {
 	*report
-	rest string
-	at   position
+	rest   string
+	at     position
+	inList bool // between "list" and a brace, where {name} is a block with one member
 }
 
 // next returns the next token, or [end] once there are no more.
 func (l *lexer) next() token {
-	l.takeUntil(func(r rune) bool { return r == '\n' || !textfile.IsBlank(r) })
+	l.skipBlanks()
 	if strings.HasPrefix(l.rest, "#") {
 		l.takeUntil(func(r rune) bool { return r == '\n' })
 	}
@@ -61,24 +65,61 @@ func (l *lexer) next() token {
 		l.quotedWord(&t)
 	case r == '<' && heredocStart.MatchString(l.rest):
 		l.heredoc(&t)
-	case strings.HasPrefix(l.rest, "{$"):
-		l.takeUntil(unicode.IsSpace)
-		l.markBroken(&t, "{$...} variables are not expanded; write the value")
-	case endsWord(r):
+	case endsWord(r) && l.placeholder() == "":
 		t.kind = punctuation[r]
+		l.inList = l.inList && t.kind != opening
 		l.take(1)
 		if r == '\n' {
 			l.at = position{line: t.line + 1, column: 1}
 		}
 	default:
-		// Cutting a path at a # would leave another valid path.
-		text := l.takeUntil(func(c rune) bool { return endsWord(c) || (c == '#' && r != '/') })
-		t.text = strings.TrimRightFunc(text, textfile.IsBlank)
+		l.plainWord(&t)
 		if strings.ContainsRune(otherQuotes, r) {
 			l.markBroken(&t, "a word starts with "+string(r)+`; quote with plain double quotes (")`)
 		}
 	}
 	return t
+}
+
+var continuation = regexp.MustCompile(`^\\[ \t\r]*\n`)
+
+// skipBlanks stops at the end of a line, unless a backslash there joins the next one to it.
+func (l *lexer) skipBlanks() {
+	for {
+		l.takeUntil(func(r rune) bool { return r == '\n' || !textfile.IsBlank(r) })
+		if !strings.HasPrefix(l.rest, `\`) || !continuation.MatchString(l.rest) {
+			return
+		}
+		l.take(strings.IndexByte(l.rest, '\n') + 1)
+		l.at = position{line: l.at.line + 1, column: 1}
+	}
+}
+
+var placeholderStart = regexp.MustCompile(`^\{(\$[^{}\n]{1,200}|[A-Za-z?%][\w.:/*\[\]-]{0,200})\}`)
+
+// placeholder returns the placeholder that comes next, or "". Outside a list, no valid
+// block looks like one, since every directive has a value.
+func (l *lexer) placeholder() string {
+	if !strings.HasPrefix(l.rest, "{") || l.inList && !strings.HasPrefix(l.rest, "{$") {
+		return ""
+	}
+	return placeholderStart.FindString(l.rest)
+}
+
+// plainWord reads a word that has no quotes, with the placeholders in it.
+func (l *lexer) plainWord(t *token) {
+	start := l.rest
+	for {
+		// Cutting a path at a # would leave another valid path.
+		l.takeUntil(func(c rune) bool { return endsWord(c) || (c == '#' && start[0] != '/') })
+		found := l.take(len(l.placeholder()))
+		if found == "" {
+			break
+		}
+		t.placeholder = cmp.Or(t.placeholder, found)
+	}
+	t.text = strings.TrimRightFunc(start[:len(start)-len(l.rest)], textfile.IsBlank)
+	l.inList = l.inList || t.text == "list"
 }
 
 // quotedWord reads a word in which \" and \\ stand for their second character.
@@ -152,7 +193,7 @@ func quote(text string) string {
 	special := func(r rune) bool {
 		return endsWord(r) || textfile.IsBlank(r) || strings.ContainsRune(`#"`+otherQuotes, r)
 	}
-	if text != "" && !strings.ContainsFunc(text, special) && !strings.HasPrefix(text, "<<") {
+	if text != "" && !strings.ContainsFunc(text, special) && !strings.HasPrefix(text, "<<") && text != `\` {
 		return text
 	}
 	return `"` + escaper.Replace(text) + `"`

@@ -25,6 +25,7 @@ func (p *parser) list(s *statement) {
 			p.errorf(line.brace, `unexpected "{": a list holds only prefixes, host names and autonomous systems`)
 		}
 	}
+	p.refusePlaceholders(words)
 	var members policy.Entries
 	for _, t := range words {
 		p.readEntry(t, &members, policy.Set.CheckForList)

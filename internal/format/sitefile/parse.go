@@ -5,12 +5,15 @@
 // stage reports its errors and carries on. Ambiguous input is an error, and no message repeats what
 // may be a password.
 //
+// Of Caddy's other directives, it passes over those that guard nothing and refuses the rest (caddy.go).
+//
 // [Apply] reconciles a state with a File. The state machine calls it, so it must be deterministic.
 // [Dump] and [Format] turn a state back into text.
 package sitefile
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,12 +29,18 @@ const MaxSize = 3 << 20
 // Parse reads decoded text; name is the file's name in messages. All values in f are
 // canonical. The error is an [errs.Invalid] with one problem on each line.
 func Parse(name, text string) (f *File, warnings []string, err error) {
+	return ParseWith(name, text, func(string) (string, error) { return "", errors.New("no file can be read here") })
+}
+
+// ParseWith is [Parse] for text that may name certificate files. read returns the text of one.
+func ParseWith(name, text string, read func(path string) (string, error)) (f *File, warnings []string, err error) {
 	name = strings.Trim(strconv.QuoteToGraphic(cmp.Or(name, "site file")), `"`)
 	name = strings.ReplaceAll(name, `\\`, `\`)
 	if len(text) > MaxSize {
 		return nil, nil, errs.Invalid.Errorf("%s: larger than %d MiB, the limit for a site file", name, MaxSize>>20)
 	}
 	p := parser{file: File{Lists: map[string]policy.Entries{}}, names: map[string]int{}, served: map[string]int{}}
+	p.certs = certFiles{read: read, room: MaxSize - len(text)}
 	statements := readTree(&p.report, text)
 	if len(statements) == 0 && p.errors.total == 0 {
 		// With --prune, a file that lost its content would remove every site.
@@ -50,6 +59,7 @@ func Parse(name, text string) (f *File, warnings []string, err error) {
 type parser struct {
 	report
 	file         File
+	certs        certFiles
 	names        map[string]int // the line of each site
 	served       map[string]int // the line of each host with its path prefix
 	outsideBlock bool           // the last statement lay outside any block
@@ -58,6 +68,9 @@ type parser struct {
 func (p *parser) topLevel(s *statement) {
 	outsideBlock := p.outsideBlock
 	p.outsideBlock = !isList(s) && (!s.hasBlock || isDirective(s.start))
+	if s.hasBlock && !isList(s) {
+		p.refusePlaceholders(s.words)
+	}
 	switch {
 	case isList(s):
 		p.list(s)
@@ -65,7 +78,7 @@ func (p *parser) topLevel(s *statement) {
 	case isDirective(s.start):
 		p.errorf(s.start, "%q must be inside a site's block or the global block", s.name())
 	case s.name() == "import" && !s.start.quoted, strings.HasPrefix(s.name(), "("):
-		p.errorf(s.start, "%.120q: snippets and imports are not supported", s.name())
+		p.errorf(s.start, "%.120q: snippets and imports are not supported; write their lines where they are used", s.name())
 	case !s.hasBlock && s.name() == "list":
 		p.errorf(s.start, `to declare a list, write "list @NAME { MEMBERS }"`)
 	case !s.hasBlock:
@@ -86,9 +99,9 @@ func (p *parser) site(s *statement) {
 		p.errorf(s.words[1], `to declare a list, write "list @NAME { MEMBERS }"`)
 		return
 	}
-	errors := p.errors.total
+	before := p.errors.total
 	hosts := p.hosts(s.words)
-	hostsValid := p.errors.total == errors
+	hostsValid := p.errors.total == before
 	b := p.scope(s, inSite)
 	site := Site{
 		App:               policy.App{Name: b.name, PathPrefix: b.pathPrefix, Upstream: b.upstream, Users: b.users},
@@ -113,7 +126,7 @@ func (p *parser) site(s *statement) {
 
 // checkUnique refuses a site whose name, or host and path prefix, an earlier one has.
 func (p *parser) checkUnique(at token, app *policy.App, hosts []token) {
-	errors := p.errors.total
+	before := p.errors.total
 	for _, host := range hosts {
 		key := host.text + app.PathPrefix
 		if line, taken := p.served[key]; taken {
@@ -124,7 +137,7 @@ func (p *parser) checkUnique(at token, app *policy.App, hosts []token) {
 	}
 	if line, taken := p.names[app.Name]; !taken {
 		p.names[app.Name] = at.line
-	} else if p.errors.total == errors {
+	} else if p.errors.total == before {
 		p.errorf(at, `the site on line %d is also called %q; give one of them another with "name NAME"`, line, app.Name)
 	}
 }

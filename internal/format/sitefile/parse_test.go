@@ -176,9 +176,9 @@ var faulty = map[string][]string{
 	"{$HOST} { deny {$BAD} }":            {"1:1: {$...} variables", "1:16: {$...} variables"},
 	"a { ip_fliter { x } }":              {`1:5: unknown directive "ip_fliter": did you mean "ip_filter"?`},
 	"a { rate-limit 1/s }":               {`1:5: unknown directive "rate-limit": did you mean "rate_limit"?`},
-	"a { tls internal }":                 {`1:5: unknown directive "tls": want one of allow, `},
+	"a { crowdsec }":                     {`1:5: unknown directive "crowdsec": it might guard something`},
 	"a { deny ::1\n::2 }":                {`2:1: unknown directive "::2": start the line with deny`},
-	"a { @m path /x }":                   {`1:5: unknown directive "@m": matchers`},
+	"a { @m path /x }":                   {`1:5: matchers such as "@m" are not supported; write "handle PATTERN { ... }" for each of /x`},
 	"a { email x }":                      {`1:5: "email" cannot stand in a site's block`},
 	"{ reverse_proxy x }":                {`1:3: "reverse_proxy" cannot stand in the global block`},
 	"a { { } }":                          {`1:5: this "{" has no directive`},
@@ -196,12 +196,12 @@ var faulty = map[string][]string{
 	"a { reverse_proxy /x/* b }":                       {`1:19: matchers such as "/x/*"`},
 	"a { reverse_proxy b c }":                          {`1:21: unexpected "c": reverse_proxy takes one value`},
 	"a { reverse_proxy b\nreverse_proxy c }":           {`2:1: a second "reverse_proxy"`},
-	"a { reverse_proxy b { lb_policy first } }":        {`1:21: unexpected "{"`},
+	"a { mode off { x } }":                             {`1:14: unexpected "{"`},
 	"a { reverse_proxy b u:hunter2@c }":                {`1:21: unexpected "...@c"`},
 	"a { reverse_proxy u:hunter2@c }":                  {`1:19: invalid upstream`},
 	"a { handle /x { handle /y { } } }":                {`1:17: "handle" cannot stand in a handle`},
 	"a { handle /x {}\nhandle /X/ {} }":                {`2:8: there is already a handle for "/x" on line 1`},
-	"a { handle /admin* { mode on } }":                 {`1:12: invalid route pattern "/admin*"`, `1:27: mode: invalid value "on"`},
+	"a { handle /ad*min { mode on } }":                 {`1:12: invalid route pattern "/ad*min"`, `1:27: mode: invalid value "on"`},
 	"a { handle /x /y {} handle @m {} }":               {`1:15: unexpected "/y"`, `1:28: named matchers`},
 	"a { handle /x {}\npath_prefix /api }":             {`1:12: route /x lies outside /api`},
 	"a { basic_auth { } }":                             {`1:5: "basic_auth" has no users`},
@@ -256,6 +256,9 @@ func FuzzParse(f *testing.F) {
 	f.Add(example)
 	f.Add(`{ trust ::1 } "mode", :80 { name n` + "\n" + `exempt_paths /a%20b /c` + "\n" + `handle "/a b,c/*" { basicauth { "x y" ` + someHash + " } } }")
 	for text := range faulty {
+		f.Add(text)
+	}
+	for text := range refusedFromCaddy {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

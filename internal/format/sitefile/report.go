@@ -25,6 +25,21 @@ func (r *report) check(at token, err error) bool {
 	return err == nil
 }
 
+// refusePlaceholders reports the words that have a placeholder, and marks them as broken.
+func (r *report) refusePlaceholders(words []token) {
+	for i, t := range words {
+		switch {
+		case t.placeholder == "":
+			continue
+		case strings.HasPrefix(t.placeholder, "{$"):
+			r.errorf(t, "{$...} variables are not expanded; write the value")
+		default:
+			r.errorf(t, "placeholders such as {host} and {env.NAME} are not replaced; write the value")
+		}
+		words[i].broken = true
+	}
+}
+
 type diagnostics struct {
 	first []diagnostic
 	total int

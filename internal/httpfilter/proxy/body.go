@@ -29,6 +29,7 @@ type requestBody struct {
 
 	watchdog *time.Timer // runs during Read
 	state    atomic.Int32
+	mayPause atomic.Bool // it is a gRPC stream that the upstream has begun to answer
 }
 
 func (b *requestBody) status() bodyStatus { return bodyStatus(b.state.Load()) }
@@ -54,7 +55,7 @@ func (b *requestBody) Read(p []byte) (int, error) {
 }
 
 func (b *requestBody) timeOut() {
-	if b.end(bodyTimedOut) {
+	if !b.mayPause.Load() && b.end(bodyTimedOut) {
 		b.interrupt()
 	}
 }

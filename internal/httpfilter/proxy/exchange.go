@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -43,6 +44,7 @@ type exchange struct {
 	target  string
 	outcome httpfilter.Outcome
 
+	relay     httputil.ReverseProxy
 	entry     *accesslog.Entry // nil if there is no access log
 	forwarded time.Time
 }
@@ -53,30 +55,30 @@ func (x *exchange) forward() {
 	}
 	// An upstream may answer while it still reads. HTTP/2 always allows that.
 	_ = http.NewResponseController(x.w).EnableFullDuplex()
-	relay := httputil.ReverseProxy{
-		Rewrite:        x.rewrite,
-		ModifyResponse: x.receive,
-		ErrorHandler:   x.fail,
-		Transport:      x.proxy.transport,
-		ErrorLog:       x.proxy.server.ErrorLog,
-		BufferPool:     copyBuffers,
-		FlushInterval:  flushInterval,
-	}
 	r := *x.r // a handler must leave its request alone
 	if x.body != nil {
 		r.Body = x.body
 	}
-	if r.Header.Get("Upgrade") != "" && (!isWebSocket(r.Header) || x.body != nil) {
+	if r.Header.Get("Upgrade") != "" && (!x.mayUpgrade(r.Header) || x.body != nil) {
 		// After an upgrade to h2c or TLS, further requests would pass unjudged.
 		// A body would compete with the tunnel for the connection's bytes.
 		r.Header = r.Header.Clone()
 		r.Header.Del("Upgrade")
 	}
-	w := x.w
-	if isWebSocket(r.Header) {
-		w = tunnelWriter{w, x.proxy.timeouts.stall}
+	w, key := x.w, keyFor(x.outcome.Upstream, x.outcome.Transport)
+	if x.mayUpgrade(r.Header) {
+		w, key.h2c = tunnelWriter{w, x.proxy.timeouts.stall}, false // HTTP/2 has no Upgrade
 	}
-	relay.ServeHTTP(w, &r)
+	x.relay = httputil.ReverseProxy{
+		Rewrite:        x.rewrite,
+		ModifyResponse: x.receive,
+		ErrorHandler:   x.fail,
+		Transport:      x.proxy.upstreams.transport(key),
+		ErrorLog:       x.proxy.server.ErrorLog,
+		BufferPool:     copyBuffers,
+		FlushInterval:  flushInterval,
+	}
+	x.relay.ServeHTTP(w, &r)
 }
 
 // rewrite runs after hop-by-hop headers are gone, so a client cannot remove
@@ -89,7 +91,15 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	x.proxy.filter.ClientIP().SetForwarding(out.Header, x.r.Header, x.peer, x.outcome.Client, x.origin.scheme(), x.host)
 }
 
-func isWebSocket(h http.Header) bool { return strings.EqualFold(h.Get("Upgrade"), "websocket") }
+// mayUpgrade reports whether h names one protocol, which the upstream may switch to.
+func (x *exchange) mayUpgrade(h http.Header) bool {
+	protocol := strings.ToLower(h.Get("Upgrade"))
+	return protocol == "websocket" || slices.Contains(x.outcome.Transport.Upgrades, protocol)
+}
+
+func isGRPC(res *http.Response) bool {
+	return res.ProtoMajor == 2 && strings.HasPrefix(res.Header.Get("Content-Type"), "application/grpc")
+}
 
 // receive sees the upstream's response before the client does.
 func (x *exchange) receive(res *http.Response) error {
@@ -98,10 +108,18 @@ func (x *exchange) receive(res *http.Response) error {
 	}
 	x.proxy.filter.Answered(&x.outcome, res.StatusCode)
 	if res.StatusCode == http.StatusSwitchingProtocols {
-		if !isWebSocket(res.Request.Header) || !isWebSocket(res.Header) {
+		if asked := res.Request.Header; !x.mayUpgrade(asked) || !strings.EqualFold(res.Header.Get("Upgrade"), asked.Get("Upgrade")) {
 			return errors.New("the upstream switched to a protocol that was not asked for")
 		}
 		return nil
+	}
+	if isGRPC(res) {
+		// A status with no message comes in the headers, which must then end the stream. A
+		// timed flush would part them from that end. Messages are flushed at once anyway.
+		x.relay.FlushInterval = 0
+		if x.stream && x.body != nil {
+			x.body.mayPause.Store(true)
+		}
 	}
 	if _, ok := res.Header["Content-Type"]; !ok {
 		x.w.Header()["Content-Type"] = nil // or net/http would guess one

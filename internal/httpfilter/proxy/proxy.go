@@ -1,6 +1,6 @@
 // Package proxy is the reverse proxy, which passes the requests that the filter allows
 // to an upstream. A connection goes through conn.go and handshake.go, and each of its
-// requests through proxy.go, exchange.go and transport.go.
+// requests through proxy.go, exchange.go, upstreams.go and transport.go.
 package proxy
 
 import (
@@ -62,7 +62,7 @@ type Proxy struct {
 	options   Options
 	timeouts  timeouts
 	server    *http.Server
-	transport *transport
+	upstreams *upstreams
 	failures  *lograte.Throttle
 	badConns  *lograte.Throttle // separate, so that scanners do not crowd out failures
 
@@ -77,7 +77,7 @@ func New(f *httpfilter.Filter, options Options) *Proxy {
 		filter:    f,
 		options:   options,
 		timeouts:  timeouts{stall: stallTimeout, linger: lingerTimeout},
-		transport: newTransport(options.UpstreamTimeout, cmp.Or(options.MaxUpstreamConns, math.MaxInt32)),
+		upstreams: newUpstreams(options.UpstreamTimeout, cmp.Or(options.MaxUpstreamConns, math.MaxInt32)),
 		failures:  f.NewLog(),
 		badConns:  f.NewLog(),
 	}
@@ -140,7 +140,7 @@ func (p *Proxy) Serve(l net.Listener) error {
 // Shutdown stops accepting and waits for requests in flight and for upgraded
 // connections. If ctx ends first, it closes those and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
-	defer p.transport.pooled.CloseIdleConnections()
+	defer p.upstreams.closeIdle()
 	defer p.closeAll()
 	stop := context.AfterFunc(ctx, p.closeAll)
 	err := p.server.Shutdown(ctx)

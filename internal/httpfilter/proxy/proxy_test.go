@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"crypto/x509"
 	"io"
 	"log"
 	"maps"
@@ -69,11 +68,9 @@ func TestProxy_KeepsTheTarget(t *testing.T) {
 	secure.Config.DisableGeneralOptionsHandler = true
 	secure.StartTLS()
 	defer secure.Close()
-	roots := x509.NewCertPool()
-	roots.AddCert(secure.Certificate())
 
-	for _, upstream := range []string{backend(t, echo), secure.URL} {
-		c := start(t, httpfilter.Config{Upstream: upstream}, func(p *Proxy) { p.transport.pooled.TLSClientConfig.RootCAs = roots }).dial(t)
+	for _, upstream := range []string{backend(t, echo), secure.URL, h2cBackend(t, echo)} {
+		c := start(t, httpfilter.Config{Upstream: upstream, Transport: policy.Transport{CA: caOf(secure)}}).dial(t)
 		for sent, want := range targets {
 			c.SendHead("OPTIONS "+sent+" HTTP/1.1", anyHost, "Content-Length: 5")
 			c.Send("a b:c")

@@ -4,16 +4,14 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
-	"errors"
 	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // Limits on connections to upstreams.
@@ -25,44 +23,32 @@ const (
 	maxResponseHeaderBytes = 256 << 10
 )
 
-// A transport speaks HTTP/1.1 to upstreams, and sends a URL's Opaque as the
-// request target, byte for byte.
+// A transport holds the connections for one [transportKey]. It sends a URL's Opaque as
+// the request target, byte for byte.
 type transport struct {
 	pooled *http.Transport
 	// oneShot is for an Opaque that starts with "//". net/http puts the scheme
-	// before that, so these connections take it off again.
+	// before that, so these connections take it off again. It is nil for h2c.
 	oneShot *http.Transport
 }
 
-var errNoSockets = errors.New("the node has as many connections to upstreams as its limit on open files allows")
-
-func newTransport(timeout time.Duration, maxConns int) *transport {
-	sockets := semaphore.NewWeighted(int64(maxConns))
-	dialer := &net.Dialer{Timeout: min(connectTimeout, timeout)}
+func (u *upstreams) newTransport(key transportKey) *transport {
 	pooled := &http.Transport{
-		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
-			if !sockets.TryAcquire(1) {
-				return nil, errNoSockets
-			}
-			release := sync.OnceFunc(func() { sockets.Release(1) })
-			c, err := dialer.DialContext(ctx, network, addr)
-			if err != nil {
-				release()
-				return nil, err
-			}
-			// ResponseHeaderTimeout starts only after the request is written, so writes need their
-			// own.
-			return &timeoutConn{c, timeout, release}, nil
-		},
-		TLSClientConfig:        &tls.Config{MinVersion: tls.VersionTLS12},
-		TLSHandshakeTimeout:    dialer.Timeout,
-		ResponseHeaderTimeout:  timeout,
+		DialContext:            u.dial,
+		TLSClientConfig:        key.tlsConfig(),
+		TLSHandshakeTimeout:    u.dialer.Timeout,
+		ResponseHeaderTimeout:  u.timeout,
 		ExpectContinueTimeout:  time.Second,
 		IdleConnTimeout:        upstreamIdleTimeout,
-		MaxIdleConns:           min(maxIdleUpstreamConns, maxConns/10+1),
+		MaxIdleConns:           min(maxIdleUpstreamConns, u.maxConns/10+1),
 		MaxIdleConnsPerHost:    maxIdlePerUpstream,
 		MaxResponseHeaderBytes: maxResponseHeaderBytes,
 		DisableCompression:     true,
+	}
+	if key.h2c {
+		pooled.Protocols = new(http.Protocols)
+		pooled.Protocols.SetUnencryptedHTTP2(true)
+		return &transport{pooled: pooled}
 	}
 
 	oneShot := pooled.Clone()
@@ -80,7 +66,9 @@ func newTransport(timeout time.Duration, maxConns int) *transport {
 			return nil, err
 		}
 		config := pooled.TLSClientConfig.Clone()
-		config.ServerName, _, _ = net.SplitHostPort(addr) // it has just been dialled
+		if config.ServerName == "" {
+			config.ServerName, _, _ = net.SplitHostPort(addr) // it has just been dialled
+		}
 		secure := tls.Client(c, config)
 		ctx, cancel := context.WithTimeout(ctx, pooled.TLSHandshakeTimeout)
 		defer cancel()
@@ -94,9 +82,15 @@ func newTransport(timeout time.Duration, maxConns int) *transport {
 }
 
 func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	if strings.HasPrefix(r.URL.Opaque, "//") {
+	switch {
+	case !strings.HasPrefix(r.URL.Opaque, "//"):
+		return t.pooled.RoundTrip(r)
+	case t.oneShot != nil:
 		return t.oneShot.RoundTrip(r)
 	}
+	// HTTP/2 takes the scheme and the host off the front, so the host must be there.
+	r = r.Clone(r.Context())
+	r.URL.Opaque = "//" + r.Host + r.URL.Opaque
 	return t.pooled.RoundTrip(r)
 }
 
@@ -123,6 +117,9 @@ func (c *schemelessConn) Write(p []byte) (int, error) {
 // upstreamURL returns a URL that a [transport] requests with exactly this target.
 func upstreamURL(upstream, target string) *url.URL {
 	scheme, host, _ := strings.Cut(upstream, "://")
+	if netaddr.IsH2C(upstream) {
+		scheme = "http"
+	}
 	if strings.HasPrefix(target, "//") {
 		// Such an Opaque needs a connection of its own, so try to do without.
 		if u, err := url.ParseRequestURI(target); err == nil && u.RequestURI() == target {

@@ -70,7 +70,7 @@ func ParseHost(text string) (string, error) {
 }
 
 // ParseUpstream checks a backend's address and returns it as scheme://host,
-// with the port if one was given. Empty stays empty.
+// with the port if one was given. A port alone is one of localhost. Empty stays empty.
 func ParseUpstream(text string) (string, error) {
 	full := strings.TrimSpace(text)
 	if full == "" {
@@ -82,12 +82,15 @@ func ParseUpstream(text string) (string, error) {
 	if !strings.Contains(full, "://") {
 		full = "http://" + full
 	}
+	if scheme, address, _ := strings.Cut(full, "://"); strings.HasPrefix(address, ":") && IsPort(strings.TrimSuffix(address[1:], "/")) {
+		full = scheme + "://localhost" + address
+	}
 	u, err := url.Parse(full)
 	switch {
 	case err != nil || u.Hostname() == "" || len(u.Hostname()) > parse.MaxNameLen || strings.HasSuffix(u.Host, ":") || strings.Contains(u.Host, "%"):
 		return "", errs.BadValue("upstream", text, "want HOST:PORT, http://HOST:PORT or https://HOST:PORT")
-	case u.Scheme != "http" && u.Scheme != "https":
-		return "", errs.BadValue("upstream", text, "the scheme must be http or https")
+	case u.Scheme != "http" && u.Scheme != "https" && u.Scheme != "h2c":
+		return "", errs.BadValue("upstream", text, "the scheme must be http or https, or h2c for HTTP/2 without TLS")
 	case u.Port() != "" && !IsPort(u.Port()):
 		return "", errs.BadValue("upstream", text, "the port must be from 1 to 65535")
 	case (u.Path != "" && u.Path != "/") || u.RawQuery != "" || u.Fragment != "":
@@ -98,6 +101,9 @@ func ParseUpstream(text string) (string, error) {
 	}
 	return u.Scheme + "://" + strings.ToLower(u.Host), nil
 }
+
+// IsH2C reports whether an upstream, as from [ParseUpstream], speaks HTTP/2 without TLS.
+func IsH2C(upstream string) bool { return strings.HasPrefix(upstream, "h2c://") }
 
 // IsPort reports whether text is a number from 1 to 65535.
 func IsPort(text string) bool {

@@ -48,10 +48,11 @@ func TestParseHost(t *testing.T) {
 
 func TestParseUpstream(t *testing.T) {
 	testutil.CheckParser(t, ParseUpstream,
-		cases{"": "", "backend:8080": "http://backend:8080", "HTTPS://Backend/": "https://backend", "[::1]:80": "http://[::1]:80"},
+		cases{"": "", "backend:8080": "http://backend:8080", "HTTPS://Backend/": "https://backend", "[::1]:80": "http://[::1]:80",
+			":80": "http://localhost:80", "H2C://:50051": "h2c://localhost:50051"},
 		cases{
 			"ftp://a": "http or https", "http://a/app": "no path or query", "a?b": "no path or query", "a:0": "from 1 to 65535",
-			"a:65536": "from 1 to 65535", ":80": "want HOST:PORT", "a:": "want HOST:PORT", "*.a": "neither a name", "8080": "neither a name",
+			"a:65536": "from 1 to 65535", ":0": "want HOST:PORT", "a:": "want HOST:PORT", "*.a": "neither a name", "8080": "neither a name",
 		})
 	_, err := ParseUpstream("http://ann:hunter2@backend")
 	if testutil.WantError(t, err, errs.Invalid, "password"); strings.Contains(fmt.Sprint(err), "hunter2") {

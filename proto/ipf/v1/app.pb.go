@@ -31,7 +31,7 @@ type App struct {
 	Hosts []string `protobuf:"bytes,2,rep,name=hosts,proto3" json:"hosts,omitempty"`
 	// If set, the application covers only this path and those below it.
 	PathPrefix string `protobuf:"bytes,3,opt,name=path_prefix,json=pathPrefix,proto3" json:"path_prefix,omitempty"`
-	// "http://HOST:PORT", "https://HOST:PORT" or "HOST:PORT".
+	// "HOST:PORT" or ":PORT" for localhost, after "http://" (the default), "https://" or "h2c://".
 	Upstream string `protobuf:"bytes,4,opt,name=upstream,proto3" json:"upstream,omitempty"`
 	// Output only.
 	Routes []*Route `protobuf:"bytes,5,rep,name=routes,proto3" json:"routes,omitempty"`
@@ -44,8 +44,12 @@ type App struct {
 	Access string `protobuf:"bytes,8,opt,name=access,proto3" json:"access,omitempty"`
 	// Output only. Its policy in a line, for people. Empty if that holds nobody back.
 	PolicySummary string `protobuf:"bytes,9,opt,name=policy_summary,json=policySummary,proto3" json:"policy_summary,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The settings of its Policy whose names start with "upstream-". A request changes those
+	// that it has, and a response has those that are not at their default. A node that is
+	// older than this field leaves it out of the response, and keeps the defaults.
+	UpstreamSettings map[string]string `protobuf:"bytes,10,rep,name=upstream_settings,json=upstreamSettings,proto3" json:"upstream_settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *App) Reset() {
@@ -141,11 +145,19 @@ func (x *App) GetPolicySummary() string {
 	return ""
 }
 
+func (x *App) GetUpstreamSettings() map[string]string {
+	if x != nil {
+		return x.UpstreamSettings
+	}
+	return nil
+}
+
 // Route is a scope within an application.
 type Route struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	App   string                 `protobuf:"bytes,1,opt,name=app,proto3" json:"app,omitempty"`
-	// "/login" covers that path; "/admin/*" covers /admin and all below it.
+	// "/login" covers that path; "/admin/*" covers /admin and all below it; "/admin*"
+	// covers every path that starts with /admin.
 	Pattern string `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
 	// If empty, the application's upstream serves the route.
 	Upstream string `protobuf:"bytes,3,opt,name=upstream,proto3" json:"upstream,omitempty"`
@@ -158,8 +170,10 @@ type Route struct {
 	// Output only. As in App.
 	Access        string `protobuf:"bytes,7,opt,name=access,proto3" json:"access,omitempty"`
 	PolicySummary string `protobuf:"bytes,8,opt,name=policy_summary,json=policySummary,proto3" json:"policy_summary,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// As in App.
+	UpstreamSettings map[string]string `protobuf:"bytes,9,rep,name=upstream_settings,json=upstreamSettings,proto3" json:"upstream_settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Route) Reset() {
@@ -248,6 +262,13 @@ func (x *Route) GetPolicySummary() string {
 	return ""
 }
 
+func (x *Route) GetUpstreamSettings() map[string]string {
+	if x != nil {
+		return x.UpstreamSettings
+	}
+	return nil
+}
+
 type CreateAppRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	RequestId     string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
@@ -301,8 +322,10 @@ func (x *CreateAppRequest) GetApp() *App {
 }
 
 type CreateAppResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	App           *App                   `protobuf:"bytes,1,opt,name=app,proto3" json:"app,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	App   *App                   `protobuf:"bytes,1,opt,name=app,proto3" json:"app,omitempty"`
+	// Advice for people, such as that the upstream's certificate is not checked.
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -340,6 +363,13 @@ func (*CreateAppResponse) Descriptor() ([]byte, []int) {
 func (x *CreateAppResponse) GetApp() *App {
 	if x != nil {
 		return x.App
+	}
+	return nil
+}
+
+func (x *CreateAppResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -558,7 +588,7 @@ type UpdateAppRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	RequestId string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	App       *App                   `protobuf:"bytes,2,opt,name=app,proto3" json:"app,omitempty"`
-	// One or more of "hosts", "path_prefix" and "upstream".
+	// One or more of "hosts", "path_prefix", "upstream" and "upstream_settings".
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,3,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -616,8 +646,10 @@ func (x *UpdateAppRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 }
 
 type UpdateAppResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	App           *App                   `protobuf:"bytes,1,opt,name=app,proto3" json:"app,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	App   *App                   `protobuf:"bytes,1,opt,name=app,proto3" json:"app,omitempty"`
+	// As in CreateAppResponse.
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -655,6 +687,13 @@ func (*UpdateAppResponse) Descriptor() ([]byte, []int) {
 func (x *UpdateAppResponse) GetApp() *App {
 	if x != nil {
 		return x.App
+	}
+	return nil
+}
+
+func (x *UpdateAppResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -870,7 +909,7 @@ func (x *CreateRouteResponse) GetNotes() []string {
 	return nil
 }
 
-// UpdateRouteRequest replaces a route's upstream.
+// UpdateRouteRequest replaces a route's upstream, and changes the upstream_settings that it has.
 type UpdateRouteRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	RequestId     string                 `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
@@ -924,8 +963,10 @@ func (x *UpdateRouteRequest) GetRoute() *Route {
 }
 
 type UpdateRouteResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Route *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	// As in CreateAppResponse.
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -963,6 +1004,13 @@ func (*UpdateRouteResponse) Descriptor() ([]byte, []int) {
 func (x *UpdateRouteResponse) GetRoute() *Route {
 	if x != nil {
 		return x.Route
+	}
+	return nil
+}
+
+func (x *UpdateRouteResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
 	}
 	return nil
 }
@@ -1085,7 +1133,7 @@ var File_ipf_v1_app_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_app_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/app.proto\x12\x06ipf.v1\x1a google/protobuf/field_mask.proto\"\x87\x02\n" +
+	"\x10ipf/v1/app.proto\x12\x06ipf.v1\x1a google/protobuf/field_mask.proto\"\x9c\x03\n" +
 	"\x03App\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05hosts\x18\x02 \x03(\tR\x05hosts\x12\x1f\n" +
@@ -1097,7 +1145,12 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"rule_count\x18\x06 \x01(\rR\truleCount\x12\x14\n" +
 	"\x05users\x18\a \x03(\tR\x05users\x12\x16\n" +
 	"\x06access\x18\b \x01(\tR\x06access\x12%\n" +
-	"\x0epolicy_summary\x18\t \x01(\tR\rpolicySummary\"\xd9\x01\n" +
+	"\x0epolicy_summary\x18\t \x01(\tR\rpolicySummary\x12N\n" +
+	"\x11upstream_settings\x18\n" +
+	" \x03(\v2!.ipf.v1.App.UpstreamSettingsEntryR\x10upstreamSettings\x1aC\n" +
+	"\x15UpstreamSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf0\x02\n" +
 	"\x05Route\x12\x10\n" +
 	"\x03app\x18\x01 \x01(\tR\x03app\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\tR\apattern\x12\x1a\n" +
@@ -1107,13 +1160,18 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\x05users\x18\x05 \x03(\tR\x05users\x12\x14\n" +
 	"\x05notes\x18\x06 \x03(\tR\x05notes\x12\x16\n" +
 	"\x06access\x18\a \x01(\tR\x06access\x12%\n" +
-	"\x0epolicy_summary\x18\b \x01(\tR\rpolicySummary\"P\n" +
+	"\x0epolicy_summary\x18\b \x01(\tR\rpolicySummary\x12P\n" +
+	"\x11upstream_settings\x18\t \x03(\v2#.ipf.v1.Route.UpstreamSettingsEntryR\x10upstreamSettings\x1aC\n" +
+	"\x15UpstreamSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"P\n" +
 	"\x10CreateAppRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x1d\n" +
-	"\x03app\x18\x02 \x01(\v2\v.ipf.v1.AppR\x03app\"2\n" +
+	"\x03app\x18\x02 \x01(\v2\v.ipf.v1.AppR\x03app\"H\n" +
 	"\x11CreateAppResponse\x12\x1d\n" +
-	"\x03app\x18\x01 \x01(\v2\v.ipf.v1.AppR\x03app\"#\n" +
+	"\x03app\x18\x01 \x01(\v2\v.ipf.v1.AppR\x03app\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"#\n" +
 	"\rGetAppRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"E\n" +
 	"\x0eGetAppResponse\x12\x1d\n" +
@@ -1132,9 +1190,10 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x1d\n" +
 	"\x03app\x18\x02 \x01(\v2\v.ipf.v1.AppR\x03app\x12;\n" +
 	"\vupdate_mask\x18\x03 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
-	"updateMask\"2\n" +
+	"updateMask\"H\n" +
 	"\x11UpdateAppResponse\x12\x1d\n" +
-	"\x03app\x18\x01 \x01(\v2\v.ipf.v1.AppR\x03app\"d\n" +
+	"\x03app\x18\x01 \x01(\v2\v.ipf.v1.AppR\x03app\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"d\n" +
 	"\x10DeleteAppRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x12\n" +
@@ -1153,9 +1212,10 @@ const file_ipf_v1_app_proto_rawDesc = "" +
 	"\x12UpdateRouteRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12#\n" +
-	"\x05route\x18\x02 \x01(\v2\r.ipf.v1.RouteR\x05route\":\n" +
+	"\x05route\x18\x02 \x01(\v2\r.ipf.v1.RouteR\x05route\"P\n" +
 	"\x13UpdateRouteResponse\x12#\n" +
-	"\x05route\x18\x01 \x01(\v2\r.ipf.v1.RouteR\x05route\"~\n" +
+	"\x05route\x18\x01 \x01(\v2\r.ipf.v1.RouteR\x05route\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"~\n" +
 	"\x12DeleteRouteRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x10\n" +
@@ -1178,7 +1238,7 @@ func file_ipf_v1_app_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_app_proto_rawDescData
 }
 
-var file_ipf_v1_app_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_ipf_v1_app_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_ipf_v1_app_proto_goTypes = []any{
 	(*App)(nil),                   // 0: ipf.v1.App
 	(*Route)(nil),                 // 1: ipf.v1.Route
@@ -1198,26 +1258,30 @@ var file_ipf_v1_app_proto_goTypes = []any{
 	(*UpdateRouteResponse)(nil),   // 15: ipf.v1.UpdateRouteResponse
 	(*DeleteRouteRequest)(nil),    // 16: ipf.v1.DeleteRouteRequest
 	(*DeleteRouteResponse)(nil),   // 17: ipf.v1.DeleteRouteResponse
-	(*fieldmaskpb.FieldMask)(nil), // 18: google.protobuf.FieldMask
+	nil,                           // 18: ipf.v1.App.UpstreamSettingsEntry
+	nil,                           // 19: ipf.v1.Route.UpstreamSettingsEntry
+	(*fieldmaskpb.FieldMask)(nil), // 20: google.protobuf.FieldMask
 }
 var file_ipf_v1_app_proto_depIdxs = []int32{
 	1,  // 0: ipf.v1.App.routes:type_name -> ipf.v1.Route
-	0,  // 1: ipf.v1.CreateAppRequest.app:type_name -> ipf.v1.App
-	0,  // 2: ipf.v1.CreateAppResponse.app:type_name -> ipf.v1.App
-	0,  // 3: ipf.v1.GetAppResponse.app:type_name -> ipf.v1.App
-	0,  // 4: ipf.v1.ListAppsResponse.apps:type_name -> ipf.v1.App
-	0,  // 5: ipf.v1.UpdateAppRequest.app:type_name -> ipf.v1.App
-	18, // 6: ipf.v1.UpdateAppRequest.update_mask:type_name -> google.protobuf.FieldMask
-	0,  // 7: ipf.v1.UpdateAppResponse.app:type_name -> ipf.v1.App
-	1,  // 8: ipf.v1.CreateRouteRequest.route:type_name -> ipf.v1.Route
-	1,  // 9: ipf.v1.CreateRouteResponse.route:type_name -> ipf.v1.Route
-	1,  // 10: ipf.v1.UpdateRouteRequest.route:type_name -> ipf.v1.Route
-	1,  // 11: ipf.v1.UpdateRouteResponse.route:type_name -> ipf.v1.Route
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	18, // 1: ipf.v1.App.upstream_settings:type_name -> ipf.v1.App.UpstreamSettingsEntry
+	19, // 2: ipf.v1.Route.upstream_settings:type_name -> ipf.v1.Route.UpstreamSettingsEntry
+	0,  // 3: ipf.v1.CreateAppRequest.app:type_name -> ipf.v1.App
+	0,  // 4: ipf.v1.CreateAppResponse.app:type_name -> ipf.v1.App
+	0,  // 5: ipf.v1.GetAppResponse.app:type_name -> ipf.v1.App
+	0,  // 6: ipf.v1.ListAppsResponse.apps:type_name -> ipf.v1.App
+	0,  // 7: ipf.v1.UpdateAppRequest.app:type_name -> ipf.v1.App
+	20, // 8: ipf.v1.UpdateAppRequest.update_mask:type_name -> google.protobuf.FieldMask
+	0,  // 9: ipf.v1.UpdateAppResponse.app:type_name -> ipf.v1.App
+	1,  // 10: ipf.v1.CreateRouteRequest.route:type_name -> ipf.v1.Route
+	1,  // 11: ipf.v1.CreateRouteResponse.route:type_name -> ipf.v1.Route
+	1,  // 12: ipf.v1.UpdateRouteRequest.route:type_name -> ipf.v1.Route
+	1,  // 13: ipf.v1.UpdateRouteResponse.route:type_name -> ipf.v1.Route
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_app_proto_init() }
@@ -1231,7 +1295,7 @@ func file_ipf_v1_app_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_app_proto_rawDesc), len(file_ipf_v1_app_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -31,7 +31,10 @@ type ApplySitesRequest struct {
 	// Only work out the changes.
 	DryRun bool `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	// Remove the sites that a file made and that this one does not list.
-	Prune         bool `protobuf:"varint,5,opt,name=prune,proto3" json:"prune,omitempty"`
+	Prune bool `protobuf:"varint,5,opt,name=prune,proto3" json:"prune,omitempty"`
+	// The text of each certificate file that the site file names, by the path as it is
+	// written there. A node never opens such a path.
+	Files         map[string]string `protobuf:"bytes,6,rep,name=files,proto3" json:"files,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -99,6 +102,13 @@ func (x *ApplySitesRequest) GetPrune() bool {
 		return x.Prune
 	}
 	return false
+}
+
+func (x *ApplySitesRequest) GetFiles() map[string]string {
+	if x != nil {
+		return x.Files
+	}
+	return nil
 }
 
 type ApplySitesResponse struct {
@@ -372,14 +382,19 @@ var File_ipf_v1_sites_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_sites_proto_rawDesc = "" +
 	"\n" +
-	"\x12ipf/v1/sites.proto\x12\x06ipf.v1\x1a\x11ipf/v1/rule.proto\"\x92\x01\n" +
+	"\x12ipf/v1/sites.proto\x12\x06ipf.v1\x1a\x11ipf/v1/rule.proto\"\x88\x02\n" +
 	"\x11ApplySitesRequest\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\tR\x04text\x12\x1b\n" +
 	"\tfile_name\x18\x03 \x01(\tR\bfileName\x12\x17\n" +
 	"\adry_run\x18\x04 \x01(\bR\x06dryRun\x12\x14\n" +
-	"\x05prune\x18\x05 \x01(\bR\x05prune\"\xb8\x01\n" +
+	"\x05prune\x18\x05 \x01(\bR\x05prune\x12:\n" +
+	"\x05files\x18\x06 \x03(\v2$.ipf.v1.ApplySitesRequest.FilesEntryR\x05files\x1a8\n" +
+	"\n" +
+	"FilesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb8\x01\n" +
 	"\x12ApplySitesResponse\x12,\n" +
 	"\achanges\x18\x01 \x03(\v2\x12.ipf.v1.SiteChangeR\achanges\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
@@ -412,23 +427,25 @@ func file_ipf_v1_sites_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_sites_proto_rawDescData
 }
 
-var file_ipf_v1_sites_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_ipf_v1_sites_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_ipf_v1_sites_proto_goTypes = []any{
 	(*ApplySitesRequest)(nil),  // 0: ipf.v1.ApplySitesRequest
 	(*ApplySitesResponse)(nil), // 1: ipf.v1.ApplySitesResponse
 	(*SiteChange)(nil),         // 2: ipf.v1.SiteChange
 	(*DumpSitesRequest)(nil),   // 3: ipf.v1.DumpSitesRequest
 	(*DumpSitesResponse)(nil),  // 4: ipf.v1.DumpSitesResponse
-	(*Scope)(nil),              // 5: ipf.v1.Scope
+	nil,                        // 5: ipf.v1.ApplySitesRequest.FilesEntry
+	(*Scope)(nil),              // 6: ipf.v1.Scope
 }
 var file_ipf_v1_sites_proto_depIdxs = []int32{
-	2, // 0: ipf.v1.ApplySitesResponse.changes:type_name -> ipf.v1.SiteChange
-	5, // 1: ipf.v1.SiteChange.scope:type_name -> ipf.v1.Scope
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	5, // 0: ipf.v1.ApplySitesRequest.files:type_name -> ipf.v1.ApplySitesRequest.FilesEntry
+	2, // 1: ipf.v1.ApplySitesResponse.changes:type_name -> ipf.v1.SiteChange
+	6, // 2: ipf.v1.SiteChange.scope:type_name -> ipf.v1.Scope
+	3, // [3:3] is the sub-list for method output_type
+	3, // [3:3] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_sites_proto_init() }
@@ -443,7 +460,7 @@ func file_ipf_v1_sites_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_sites_proto_rawDesc), len(file_ipf_v1_sites_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -49,7 +49,7 @@ function appCard(page, app) {
       ["Scope", (row) => (row.pattern ? h("code", row.pattern) : "Whole application"), "lead"],
       ["Policy", (row) => h("a.plain", { href: href("policy", row.scope) }, badge(...access[row.access]), " ",
         capital(row.policy_summary) || h("span.muted", row.pattern ? "As the application" : "Only deny rules refuse")), "text.policy"],
-      ["Upstream", (row) => (row.upstream ? h("code", row.upstream) : h("span.muted", row.pattern ? "The application's" : "The node's")), "upstream"],
+      ["Upstream", (row) => (row.upstream ? upstreamCell(row) : h("span.muted", row.pattern ? "The application's" : "The node's")), "upstream"],
       ["Rules", (row) => h("a", { href: href("rules", { scope: scopeKey(row.scope) }) }, plural(row.rule_count, "rule"))],
       writer && ["", ({ scope, upstream, pattern }) => h("div.controls",
         action("Policy", () => (location.hash = href("policy", scope)), scope),
@@ -59,7 +59,13 @@ function appCard(page, app) {
     h("div.status.inset", notes(app.routes?.flatMap((route) => route.notes ?? []))));
 }
 
-const upstreamField = (value, hint) => field("Upstream", input("upstream", { value, placeholder: "http://127.0.0.1:8080" }), hint);
+function upstreamCell({ upstream, upstream_settings: settings = {} }) {
+  return h("div", h("code", upstream), " ",
+    settings["upstream-verify"] === "off" && badge("warn", "Not verified"), settings["upstream-ca"] && badge("neutral", "Own CA"));
+}
+
+const upstreamField = (value, hint) => field("Upstream", input("upstream", { value, placeholder: "http://127.0.0.1:8080" }),
+  `${hint} For gRPC, start it with h2c://. Its CA and upgrades are under Policy.`);
 
 function editApp(page, app) {
   dialog({
@@ -86,7 +92,7 @@ function editRoute(page, scope, upstream) {
     title: scope.route ? `Edit ${scopeName(scope)}` : `Add a route to ${scope.app}`,
     verb: scope.route ? "Save" : "Add route",
     body: [
-      !scope.route && field("Path pattern", input("pattern", { required: true, placeholder: "/admin/*" }), "/login covers that path; /admin/* covers /admin and all below it."),
+      !scope.route && field("Path pattern", input("pattern", { required: true, placeholder: "/admin/*" }), "/login covers that path; /admin/* covers /admin and all below it; /admin* covers every path that starts so."),
       upstreamField(upstream, "If empty, the application's upstream serves it."),
     ],
     async submit(entered) {

@@ -7,7 +7,7 @@ import { parseScope, scopeKey, scopeSelect } from "../scopes.js";
 import { card, caveats, confirm, field, form, heading, input, select, textarea, toast, values } from "../ui.js";
 
 // A setting goes in the first group whose pattern its name has.
-const groups = [["Limits and bans", /^(rate|ban|failure|probe|trap)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Who gets in", /./]];
+const groups = [["Limits and bans", /^(rate|ban|failure|probe|trap)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Its own upstream", /^upstream-/], ["Who gets in", /./]];
 const groupOf = (setting) => groups.find(([, pattern]) => pattern.test(setting.name))[0];
 
 const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
@@ -19,6 +19,8 @@ const risks = {
   precedence: (value) => (value === "deny-wins" ? "Allow rules inside a denied prefix will stop working." : "Allow rules inside a denied prefix will start to let clients in."),
   "allow-countries": (value) => (isSet(value) ? `Clients from everywhere but ${value} will be refused.` : "Clients from every country will be let in."),
   "block-countries": (value) => isSet(value) && `Every client from ${value} will be refused.`,
+  satisfy: (value) => (value === "any" ? "Allowed addresses will need no password, and the password will let in other addresses." : "Clients will need both an allowed address and the password."),
+  "upstream-verify": (value) => value === "off" && "Anyone on the way to the upstream will be able to read and change its traffic.",
   "exempt-paths": (value) => isSet(value) && `This scope will let anyone reach ${value}.`,
   "rate-limit": (value) => isSet(value) && `A client that sends more than ${value} will be limited.`,
   "trap-paths": (value) => isSet(value) && `One request for ${value} will earn a ban.`,
@@ -52,8 +54,8 @@ function editor(page, scope, settings, current) {
   const row = (setting) => h("label.setting",
     h("span", h("strong", setting.label), " ", h("code.muted.small", setting.name), h("small.muted", capital(setting.usage.replace(/,? or none$/, "")))),
     control(setting, current[setting.name]));
-  const [limits, refusals, access] = groups.map(([title]) => card(title, settings.filter((s) => groupOf(s) === title).map(row)));
-  const cards = h("div.columns.settings", access, limits, refusals);
+  const [limits, refusals, upstream, access] = groups.map(([title]) => card(title, settings.filter((s) => groupOf(s) === title).map(row)));
+  const cards = h("div.columns.settings", access, limits, refusals, scope.app && upstream);
   if (!may("writer")) return cards;
 
   // Only what was edited is sent, so that others' changes to the rest survive.
