@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -22,6 +23,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
+	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
@@ -37,8 +39,23 @@ const verdictSites = `shop.example, www.shop.example {
 	}
 	handle /staff/* {
 		basic_auth {
-			ann %s
+			ann %[1]s
 		}
+	}
+}
+wiki.example {
+	satisfy any
+	ip_filter {
+		allow 10.0.0.0/8
+		deny 10.6.6.6
+		default deny
+	}
+	basic_auth {
+		ann %[1]s
+	}
+	handle /admin* {
+		allow 10.1.0.0/16
+		default deny
 	}
 }
 *.wild.example {
@@ -104,6 +121,17 @@ var questions = []question{
 	{goodClient, "shop.example", "/staff/", "ann:guess", http.StatusUnauthorized},
 	{goodClient, "shop.example", "/staff/", "ann:secret", allowed},
 	{"192.0.2.1", "shop.example", "/staff/", "ann:secret", denied},
+
+	// With satisfy any, either will do.
+	{"10.2.0.1", "wiki.example", "/", "", allowed},
+	{goodClient, "wiki.example", "/", "", http.StatusUnauthorized},
+	{goodClient, "wiki.example", "/", "ann:guess", http.StatusUnauthorized},
+	{goodClient, "wiki.example", "/", "ann:secret", allowed},
+	{"10.6.6.6", "wiki.example", "/", "ann:secret", denied},
+	{badClient, "wiki.example", "/", "ann:secret", denied},
+	{"10.1.0.1", "wiki.example", "/admin.php", "", allowed},
+	{goodClient, "wiki.example", "/Administrator", "ann:secret", denied},
+	{goodClient, "wiki.example", "/admin.php/../x", "ann:secret", denied},
 }
 
 func TestEveryFrontEndGivesTheSameVerdict(t *testing.T) {
@@ -129,7 +157,7 @@ func TestEveryFrontEndGivesTheSameVerdict(t *testing.T) {
 	}
 	defer conn.Close()
 
-	// ipfctl check knows no passwords.
+	// ipfctl check takes no password, but says if one is needed.
 	exitCodes := map[int]int{allowed: 0, http.StatusUnauthorized: 0, denied: exitDenied, http.StatusBadRequest: 2}
 	for _, q := range questions {
 		own := q.ask(n.Addr(harness.Proxy), q.target, "Host: "+q.host)
@@ -146,8 +174,19 @@ func TestEveryFrontEndGivesTheSameVerdict(t *testing.T) {
 				t.Errorf("%v: %s is told %s, but the proxy says %s", q, name, got, own)
 			}
 		}
-		if got := n.Ctl("check", q.client, "--host", q.host, "--path", q.target); got.Code != exitCodes[q.status] {
+		got := n.Ctl("check", q.client, "--host", q.host, "--path", q.target)
+		asks := strings.Contains(got.Stdout, "app "+q.host+" asks for a password")
+		if got.Code != exitCodes[q.status] || q.host == "wiki.example" && q.login == "" && asks != (q.status == http.StatusUnauthorized) {
 			t.Errorf("%v: %s", q, got)
+		}
+	}
+	for client, want := range map[string]bool{"10.2.0.1": false, goodClient: true} {
+		var why ipfv1.WhyResponse
+		got := n.Ctl("why", client, "-o", "json")
+		got.Decode(&why)
+		isWiki := func(s *ipfv1.Scope) bool { return s.GetApp() == "wiki.example" && s.GetRoute() == "" }
+		if slices.ContainsFunc(why.GetPasswords(), isWiki) != want || slices.ContainsFunc(why.GetScopes(), func(s *ipfv1.Step) bool { return isWiki(s.GetScope()) }) {
+			t.Errorf("%s", got)
 		}
 	}
 }
