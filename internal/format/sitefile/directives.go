@@ -67,6 +67,14 @@ func directiveFor(s policy.Setting) string { return strings.ReplaceAll(s.Name, "
 // isDirective reports whether t is a directive's name. Quotes make it a plain word.
 func isDirective(t token) bool { return !t.quoted && directives[t.text].read != nil }
 
+// reserved are the directives that a host of the same name needs quotes for. The list is closed: to
+// add a new directive to it would break the files that have such a host.
+var reserved = strings.Fields(`email name path_prefix handle reverse_proxy basic_auth basicauth ip_filter
+	allow deny trust default precedence block_countries allow_countries retention exempt_paths deny_body
+	mode rate_limit rate_ipv4_prefix rate_ipv6_prefix ban_after ban_for ban_max ban_scope`)
+
+func isReserved(t token) bool { return !t.quoted && slices.Contains(reserved, t.text) }
+
 func (b *block) readAll(statements []statement, here blockKinds) {
 	for i := range statements {
 		s := &statements[i]

@@ -83,7 +83,7 @@ func (w *writer) site(site Site) {
 	app := site.App
 	hosts := slices.Clone(app.Hosts)
 	for i, host := range hosts {
-		if isDirective(token{text: host}) || host == "import" {
+		if isReserved(token{text: host}) || host == "import" {
 			hosts[i] = `"` + host + `"`
 		}
 	}

@@ -67,7 +67,7 @@ type parser struct {
 
 func (p *parser) topLevel(s *statement) {
 	outsideBlock := p.outsideBlock
-	p.outsideBlock = !isList(s) && (!s.hasBlock || isDirective(s.start))
+	p.outsideBlock = !isList(s) && (!s.hasBlock || isReserved(s.start))
 	if s.hasBlock && !isList(s) {
 		p.refusePlaceholders(s.words)
 	}
@@ -75,7 +75,7 @@ func (p *parser) topLevel(s *statement) {
 	case isList(s):
 		p.list(s)
 	case p.outsideBlock && outsideBlock: // already reported
-	case isDirective(s.start):
+	case p.outsideBlock && isDirective(s.start):
 		p.errorf(s.start, "%q must be inside a site's block or the global block", s.name())
 	case s.name() == "import" && !s.start.quoted, strings.HasPrefix(s.name(), "("):
 		p.errorf(s.start, "%.120q: snippets and imports are not supported; write their lines where they are used", s.name())
@@ -173,7 +173,7 @@ func (p *parser) host(t token) (host string, ok bool) {
 	switch {
 	case t.broken:
 		return "", false
-	case isDirective(t):
+	case isReserved(t):
 		p.errorf(t, "%q is a directive, not a host; if it is a host, quote it", t.text)
 		return "", false
 	case hasScheme && !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https"):

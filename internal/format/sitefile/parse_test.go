@@ -92,6 +92,7 @@ func TestMeaning(t *testing.T) {
 		"a { deny 0.0.0.0/0 ::/0 }":             "{ } a { ip_filter { deny 0.0.0.0/0 ::/0 } }",
 		":80, :443 { }":                         "{ } * { }",
 		"http://a, https://a:8443/ [::1]:80 {}": "{ } a, ::1 { }",
+		"contact, satisfy { }":                  "{ } contact, satisfy { }",
 		`"mode" { }`:                            `{ } "mode" { }`,
 		"a { handle /z {} handle {} }":          "{ } a { handle /* { } handle /z { } }",
 		"a { name B\npath_prefix /API/ } a {}":  "{ } a { name b path_prefix /api } a { }",
