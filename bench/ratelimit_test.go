@@ -21,8 +21,8 @@ type limitedCluster struct {
 }
 
 // startLimited gives the settings to an application at limitedHost.
-func startLimited(b *testing.B, settings ...string) limitedCluster {
-	c := limitedCluster{harness.StartCluster(b, 3), b, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}, Timeout: harness.Patience}}
+func startLimited(b *testing.B, nodes int, settings ...string) limitedCluster {
+	c := limitedCluster{harness.StartCluster(b, nodes), b, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}, Timeout: harness.Patience}}
 	b.Cleanup(c.web.CloseIdleConnections)
 	c.Ctl("app", "create", "limited", "--host", limitedHost).OK()
 	c.Ctl(append([]string{"policy", "set", "--app", "limited"}, settings...)...).OK()
@@ -51,7 +51,7 @@ func (c limitedCluster) status(node int, host, client string) int {
 // limit of 100/s. A round is six seconds, after one that is not counted.
 func BenchmarkClusterLimit(b *testing.B) {
 	const perSecond = 1000
-	c := startLimited(b, "--rate-limit", "100/s")
+	c := startLimited(b, 3, "--rate-limit", "100/s")
 	var (
 		sending  sync.WaitGroup
 		mu       sync.Mutex
@@ -105,7 +105,7 @@ func BenchmarkBanSpread(b *testing.B) {
 	)
 	// The polls go to a host without a limit, so that they earn no ban of
 	// their own. The other nodes can then learn of the ban only from the log.
-	c := startLimited(b, "--rate-limit", "1/h", "--ban-after", "1", "--ban-for", "1h", "--ban-scope", "global")
+	c := startLimited(b, 3, "--rate-limit", "1/h", "--ban-after", "1", "--ban-for", "1h", "--ban-scope", "global")
 
 	var millis samples
 	ban := func(i int) {

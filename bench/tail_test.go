@@ -24,9 +24,9 @@ type logWatcher struct {
 	stop   func()
 }
 
-// watchWithIPF counts a ban as in force once all three nodes refuse the client.
-func watchWithIPF(b *testing.B) logWatcher {
-	c := startLimited(b, "--failure-limit", "5/10m")
+// watchWithIPF counts a ban as in force once every node refuses the client.
+func watchWithIPF(b *testing.B, nodes int) logWatcher {
+	c := startLimited(b, nodes, "--failure-limit", "5/10m")
 	log := harness.NewLog(b)
 	token := strings.TrimSpace(c.Ctl("token", "create", "logs", "--role", "reporter").OK().Stdout)
 	c.WaitSettled()
@@ -193,10 +193,15 @@ func (w logWatcher) timeBans(b *testing.B, millis *samples) {
 // BenchmarkTail has "ipfctl tail" and fail2ban follow a log, each started anew for a round and
 // alone on the machine. It times single bans, and then a burst of lines until its last ban.
 func BenchmarkTail(b *testing.B) {
-	var millis, rates [2]samples
+	var millis, rates [3]samples
+	watchers := []func() logWatcher{
+		func() logWatcher { return watchWithFail2ban(b) },
+		func() logWatcher { return watchWithIPF(b, 1) },
+		func() logWatcher { return watchWithIPF(b, 3) },
+	}
 	for b.Loop() {
-		for i, watch := range []func(*testing.B) logWatcher{watchWithIPF, watchWithFail2ban} {
-			w := watch(b)
+		for i, watch := range watchers {
+			w := watch()
 			w.timeBans(b, &millis[i])
 
 			lines, offenders := burst()
@@ -212,9 +217,11 @@ func BenchmarkTail(b *testing.B) {
 			w.stop()
 		}
 	}
-	b.Logf("lines a second, by round: ipf %.0f, fail2ban %.0f", rates[0], rates[1])
-	compare("sshd log, until the last ban", "lines/s", rates[0], "fail2ban", rates[1], atLeast(20))
-	report("line until ban: p50", "ms", millis[0].median(), "fail2ban", millis[1].median(), goal{})
-	report("line until ban: p99", "ms", millis[0].percentile(99), "fail2ban", millis[1].percentile(99), goal{})
-	report("line until ban: p99", "ms", millis[0].percentile(99), "the bound", 250, atMost(1))
+	for i, setup := range []string{"1 node", "3 nodes"} {
+		ipf := millis[i+1]
+		compare("sshd log, until the last ban, "+setup, "lines/s", rates[i+1], "fail2ban", rates[0], atLeast(20))
+		report("line until ban, "+setup+": p50", "ms", ipf.median(), "fail2ban", millis[0].median(), goal{})
+		report("line until ban, "+setup+": p99", "ms", ipf.percentile(99), "fail2ban", millis[0].percentile(99), goal{})
+		report("line until ban, "+setup+": p99", "ms", ipf.percentile(99), "the bound", 250, atMost(1))
+	}
 }
