@@ -27,7 +27,7 @@ var leastRoles = map[string]string{
 		GET/health`,
 	"reader": `ListAudit GetStats ExportRules Watch ListFeeds GetGeoIP ListRules Check GetPolicy GetApp ListApps GetClusterStatus
 		GetList ListLists GetASNs GetFeedCatalog GET/lists GET/lists/{name} GET/asn GET/feed-catalog
-		ReplayLog FollowDropped Why ListUndoable GET/why GET/undo
+		ListCertificates GET/certificates ReplayLog FollowDropped Why ListUndoable GET/why GET/undo
 		ListWebhooks GET/webhooks GET/watch
 		ServerReflection.ServerReflectionInfo
 		GET/ip-rules GET/ip-rules/{id} GET/check GET/export GET/policy GET/settings GET/apps GET/apps/{name} GET/feeds GET/geoip
@@ -40,7 +40,7 @@ var leastRoles = map[string]string{
 		POST/apps/{name}/routes PATCH/apps/{name}/routes DELETE/apps/{name}/routes POST/feeds/{name}/refresh`,
 	"admin": `VerifyCluster RemoveMember TransferLeader Backup Restore AddFeed DeleteFeed LoadGeoIP CreateToken ListTokens RevokeToken
 		AddWebhook TestWebhook DeleteWebhook POST/webhooks POST/webhooks/{name}/test DELETE/webhooks/{name}
-		PUT/geoip PUT/asn GET/backup
+		RenewCertificate POST/certificates/{name}/renew PUT/geoip PUT/asn GET/backup
 		UpdateFeed LoadASNs PATCH/feeds/{name} POST/feeds DELETE/feeds/{name} GET/tokens POST/tokens DELETE/tokens/{name}`,
 }
 

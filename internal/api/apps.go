@@ -31,7 +31,7 @@ func (s *Service) CreateApp(ctx context.Context, req *ipfv1.CreateAppRequest) (*
 	}
 	state := s.state()
 	if created := state.App(app.Name); created != nil {
-		return &ipfv1.CreateAppResponse{App: describeApp(state, created), Notes: notes}, nil
+		return &ipfv1.CreateAppResponse{App: describeApp(state, created), Notes: append(notes, s.hostNotes(state, created.Hosts)...)}, nil
 	}
 	return &ipfv1.CreateAppResponse{App: create}, nil // deleted since the write
 }
@@ -108,7 +108,7 @@ func (s *Service) UpdateApp(ctx context.Context, req *ipfv1.UpdateAppRequest) (*
 	}
 	state := s.state()
 	if updated := state.App(app.Name); updated != nil {
-		return &ipfv1.UpdateAppResponse{App: describeApp(state, updated), Notes: notes}, nil
+		return &ipfv1.UpdateAppResponse{App: describeApp(state, updated), Notes: append(notes, s.hostNotes(state, updated.Hosts)...)}, nil
 	}
 	return &ipfv1.UpdateAppResponse{App: req.GetApp()}, nil // deleted since the write
 }

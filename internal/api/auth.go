@@ -28,6 +28,7 @@ var requiredRole = map[string]auth.Role{
 	ipfv1.ManagementService_ExportRules_FullMethodName:      auth.Reader,
 	ipfv1.ManagementService_FollowDropped_FullMethodName:    auth.Reader,
 	ipfv1.ManagementService_Watch_FullMethodName:            auth.Reader,
+	ipfv1.ManagementService_ListCertificates_FullMethodName: auth.Reader,
 	ipfv1.ManagementService_ListFeeds_FullMethodName:        auth.Reader,
 	ipfv1.ManagementService_ListWebhooks_FullMethodName:     auth.Reader,
 	ipfv1.ManagementService_GetGeoIP_FullMethodName:         auth.Reader,

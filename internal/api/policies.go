@@ -37,6 +37,11 @@ func (s *Service) SetPolicy(ctx context.Context, req *ipfv1.SetPolicyRequest) (*
 	if err := policy.CheckSettings(req.GetSettings()); err != nil {
 		return nil, err
 	}
+	for _, setting := range policy.Settings {
+		if value, given := req.GetSettings()[setting.Name]; given && !setting.In(scope) {
+			return nil, errs.BadValue(setting.Name, value, "only the global scope has this setting")
+		}
+	}
 	defaults := policy.DefaultPolicy(scope)
 	asked, err := defaults.With(req.GetSettings())
 	if err != nil {

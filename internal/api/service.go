@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ipf-cluster/ipf/internal/acme"
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
@@ -46,6 +47,7 @@ type Service struct {
 
 	Node           *cluster.Node
 	Limiter        *ban.Limiter
+	HTTPS          *acme.Manager // nil without automatic HTTPS
 	Audit          *audit.Store
 	Stats          *stats.Recorder
 	Log            *slog.Logger    // should be rate limited, since any caller can make it log

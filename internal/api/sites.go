@@ -39,6 +39,7 @@ func (s *Service) ApplySites(ctx context.Context, req *ipfv1.ApplySitesRequest) 
 		return nil, err
 	}
 	before, stale := s.read(ctx)
+	warnings = append(warnings, s.httpsNotes(before, file)...)
 	after, changes, err := dryRunSites(before.State, file, req.GetPrune())
 	if err != nil {
 		return nil, err

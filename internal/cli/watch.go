@@ -32,7 +32,7 @@ with the index 0, beginning with the present leader and whatever is failing.`,
 	}
 	var from string
 	var events []string
-	eventsFlag(cmd, &events, "print only these `KINDS`, of bans,feeds,cluster (default: every change)")
+	eventsFlag(cmd, &events, "print only these `KINDS`, of bans,feeds,cluster,certs (default: every change)")
 	singleFlag(cmd, &from, "from", "begin with the first change after `INDEX` (default: now)")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

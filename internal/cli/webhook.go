@@ -18,7 +18,7 @@ import (
 )
 
 func (p *program) webhookCommand() *cobra.Command {
-	return group("webhook", "Be told of bans, failing feeds and changes in the cluster", "ipfctl webhook list",
+	return group("webhook", "Be told of bans, failing feeds and certificates, and changes in the cluster", "ipfctl webhook list",
 		p.webhookAdd(), p.webhookTest(), p.webhookList(), p.webhookDelete())
 }
 
@@ -48,7 +48,7 @@ Events:
 		Args: exactArgs(webhookNameArg, "the URL"),
 	}
 	asked := new(ipfv1.Webhook)
-	eventsFlag(cmd, &asked.Events, "send these `KINDS`, of bans,feeds,cluster (default all three)")
+	eventsFlag(cmd, &asked.Events, "send these `KINDS`, of bans,feeds,cluster,certs (default all)")
 	singleFlag(cmd, &asked.Format, "format", "the `FORMAT` of the body: json (the default) or slack")
 	completeFlag(cmd, "format", oneOf(webhook.FormatJSON, webhook.FormatSlack))
 

@@ -40,6 +40,7 @@ func (x *transaction) restoreBackup(data []byte) error {
 		f.Revision, f.Requested, f.Served, f.Force = now.Index, 0, 0, false
 	}
 	x.restoreWebhooks(backup.Webhooks)
+	x.restoreCertificates(backup)
 	if backup.ClusterID != now.ClusterID {
 		x.state.History = now.History.withImported(&backup.History)
 	}

@@ -135,6 +135,21 @@ func (x *transaction) run() error {
 	case *ipfv1.Command_Notice_:
 		return x.notice(c.Notice)
 
+	case *ipfv1.Command_PutCertificate:
+		return x.putCertificate(c.PutCertificate)
+	case *ipfv1.Command_RenewCertificate:
+		return x.renewCertificate(c.RenewCertificate)
+	case *ipfv1.Command_DeleteCertificate:
+		return x.deleteCertificate(c.DeleteCertificate)
+	case *ipfv1.Command_PutFile:
+		return x.putFile(c.PutFile)
+	case *ipfv1.Command_DeleteFiles:
+		return x.deleteFiles(c.DeleteFiles)
+	case *ipfv1.Command_SetLease_:
+		return x.setLease(c.SetLease)
+	case *ipfv1.Command_Reseal_:
+		return x.reseal(c.Reseal)
+
 	case *ipfv1.Command_Undo_:
 		return x.undo(c.Undo)
 	case *ipfv1.Command_Init_:

@@ -125,6 +125,20 @@ func drawWebhookChange(t *rapid.T) *ipfv1.Command {
 	}
 }
 
+func drawCertificateChange(t *rapid.T) *ipfv1.Command {
+	name, data := pick(t, "a.example", "challenges/a", "acme/users/a"), pick(t, nil, []byte("1"), []byte("2"))
+	return pick(t,
+		&ipfv1.Command{Change: &ipfv1.Command_PutCertificate{PutCertificate: &ipfv1.StoredCertificate{Host: name, Chain: data, SealedKey: data, Failures: 1}}},
+		&ipfv1.Command{Change: &ipfv1.Command_RenewCertificate{RenewCertificate: name}},
+		&ipfv1.Command{Change: &ipfv1.Command_DeleteCertificate{DeleteCertificate: name}},
+		&ipfv1.Command{Change: &ipfv1.Command_PutFile{PutFile: &ipfv1.StoredFile{Key: name, Sealed: data}}},
+		&ipfv1.Command{Change: &ipfv1.Command_DeleteFiles{DeleteFiles: pick(t, name, "acme")}},
+		&ipfv1.Command{Change: &ipfv1.Command_Reseal_{Reseal: &ipfv1.Command_Reseal{Name: name, Old: data, Sealed: []byte("3")}}},
+		&ipfv1.Command{Change: &ipfv1.Command_SetLease_{SetLease: &ipfv1.Command_SetLease{
+			Name: name, Holder: pick(t, "n1", "n2"), Duration: durationpb.New(pick(t, 0, time.Second, time.Hour)),
+		}}})
+}
+
 func drawSettings(t *rapid.T) map[string]string {
 	settings := map[string]string{}
 	for _, s := range some(t, 3, [][2]string{
@@ -162,6 +176,10 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 	}
 	if rapid.IntRange(0, 9).Draw(t, "webhook") == 5 {
 		cmd.Change = drawWebhookChange(t).GetChange()
+		return cmd
+	}
+	if rapid.IntRange(0, 9).Draw(t, "certificate") == 5 {
+		cmd.Change = drawCertificateChange(t).GetChange()
 		return cmd
 	}
 	switch rapid.IntRange(0, 40).Draw(t, "kind") {

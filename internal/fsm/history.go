@@ -28,7 +28,7 @@ func (e *Event) Index() uint64 { return e.Summary.GetIndex() }
 // Automatic reports whether no person asked for the change.
 func (e *Event) Automatic() bool {
 	action := e.Summary.GetAction()
-	return topicOf[action] != "" || slices.Contains([]string{rulesExpired, feedRefreshed, hostsResolved}, action)
+	return topicOf[action] != "" || slices.Contains([]string{rulesExpired, feedRefreshed, hostsResolved, certificateObtained}, action)
 }
 
 // Proto returns the event with some of its rules.

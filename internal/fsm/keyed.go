@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// A state keeps feeds, webhooks and conditions in slices that are sorted by a key, and that
+// A state keeps feeds, webhooks, certificates and the like in slices that are sorted by a key, and that
 // earlier states may share.
 
 func searchByKey[T any](all []*T, key string, keyOf func(*T) string) (int, bool) {

@@ -31,6 +31,10 @@ type State struct {
 	Webhooks   []*ipfv1.StoredWebhook // in order of name
 	conditions []*ipfv1.Conditions    // in order of kind; none without a webhook
 	History    History
+
+	Certificates []*ipfv1.StoredCertificate // in order of host
+	Files        []*ipfv1.StoredFile        // in order of key
+	leases       []*ipfv1.Lease             // in order of name
 }
 
 // A Machine applies log entries. It is for one goroutine at a time; the states

@@ -142,6 +142,12 @@ func (x *restorer) restore(record *ipfv1.SnapshotRecord) (err error) {
 		x.state.putWebhook(r.Webhook)
 	case *ipfv1.SnapshotRecord_Conditions:
 		x.state.putConditions(r.Conditions)
+	case *ipfv1.SnapshotRecord_Certificate:
+		x.state.putCertificate(r.Certificate)
+	case *ipfv1.SnapshotRecord_File:
+		x.state.putFile(r.File)
+	case *ipfv1.SnapshotRecord_Lease:
+		x.state.putLease(r.Lease)
 	case *ipfv1.SnapshotRecord_Forgotten:
 		x.state.History.EvictedIndex = r.Forgotten
 	case *ipfv1.SnapshotRecord_Past_:

@@ -107,6 +107,7 @@ func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
 		}
 	}
 	s.writeWebhooks(write)
+	s.writeCertificates(write)
 	writeHistory(write, &s.state.History)
 	if !s.backup {
 		writePatches(write, &s.state.History)

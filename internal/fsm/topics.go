@@ -12,10 +12,11 @@ const (
 	TopicBans    = "bans"
 	TopicFeeds   = "feeds"
 	TopicCluster = "cluster"
+	TopicCerts   = "certs"
 )
 
 // Topics lists them all.
-var Topics = []string{TopicBans, TopicFeeds, TopicCluster}
+var Topics = []string{TopicBans, TopicFeeds, TopicCluster, TopicCerts}
 
 // The actions of notices: events that the leader observes, where no command caused them.
 // A notice's detail is "SUBJECT" or "SUBJECT: CAUSE".
@@ -27,6 +28,9 @@ const (
 	MemberLeft      = "member_left"
 	MemberFailed    = "member_failed"
 	MemberRecovered = "member_recovered"
+
+	CertificateFailed    = "certificate_failed"
+	CertificateRecovered = "certificate_recovered"
 )
 
 // topicOf has each action that belongs to a topic. The history takes them all for automatic.
@@ -39,6 +43,9 @@ var topicOf = map[string]string{
 	MemberLeft:      TopicCluster,
 	MemberFailed:    TopicCluster,
 	MemberRecovered: TopicCluster,
+
+	CertificateFailed:    TopicCerts,
+	CertificateRecovered: TopicCerts,
 }
 
 // InTopics reports whether an event with this action belongs to one of the topics.

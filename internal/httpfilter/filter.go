@@ -88,6 +88,8 @@ type Request struct {
 	Headers clientip.Headers
 	// Preflight is set for a CORS preflight.
 	Preflight bool
+	// Redirects is set if an allowed request is sent on to HTTPS, and so needs no password yet.
+	Redirects bool
 	// App names the application. If empty, the host chooses it.
 	App string
 	// Context, if set, ends the wait for a password to be checked.
@@ -251,7 +253,7 @@ func (f *Filter) decide(state *policy.State, sent *Request, req policy.Request, 
 
 // authenticate refuses a request that does not satisfy every login.
 func (f *Filter) authenticate(req *Request, logins []policy.Login, counted *counted, record *audit.Refusal) Refusal {
-	if len(logins) == 0 {
+	if len(logins) == 0 || req.Redirects {
 		return Refusal{}
 	}
 	record.Scope, record.Reason = logins[0].Scope, "no user name and password"

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -52,22 +51,8 @@ func loadOrMakeToken(path string) (string, error) {
 		}
 		return secret, nil
 	}
-	// The file must be complete and synced before the cluster depends on it.
 	secret := auth.NewSecret()
-	if err := writeSynced(path+".new", secret+"\n"); err != nil {
-		return "", err
-	}
-	return secret, os.Rename(path+".new", path)
-}
-
-// writeSynced writes a file that only its owner may read.
-func writeSynced(path, text string) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.WriteString(text)
-	return errors.Join(err, file.Sync(), file.Close())
+	return secret, textfile.WriteSecret(path, secret)
 }
 
 // reconcileToken runs once the node is ready. A token that was given but that

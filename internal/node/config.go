@@ -15,6 +15,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/ipf-cluster/ipf/internal/acme"
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
@@ -45,6 +46,7 @@ type config struct {
 	limiter  ban.Config
 	audit    audit.Config
 	resolver feed.Resolver
+	acme     acme.Config
 
 	accessLog accesslog.Config
 
@@ -52,8 +54,8 @@ type config struct {
 
 	limiterMemory int64 // bytes
 
-	proxy, check, envoy, admin, grpc endpoint
-	pools                            pools
+	proxy, https, check, envoy, admin, grpc endpoint
+	pools                                   pools
 
 	proxyCerts     []*certfile.Pair // none for plain text
 	proxyOptions   proxy.Options
@@ -73,7 +75,7 @@ func (f *flags) resolve(logTo io.Writer) (c *config, err error) {
 	}
 	steps := []func(*config) error{
 		f.resolveFilter, f.resolveFrontEnds, f.resolveManagement, f.resolveCluster, f.resolveManagementTLS,
-		f.resolveConnections, f.resolveAudit, f.resolveAccessLog, f.resolveDNS,
+		f.resolveConnections, f.resolveAudit, f.resolveAccessLog, f.resolveDNS, f.resolveHTTPS,
 	}
 	for _, step := range steps {
 		if err := step(c); err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/ipf-cluster/ipf/internal/acme"
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster/consensus"
 	"github.com/ipf-cluster/ipf/internal/format/textfile"
@@ -27,6 +28,8 @@ type flags struct {
 
 	proxyCerts, proxyKeys []string
 	proxyProtocol         bool
+
+	httpsAddr, acmeDirectory, acmeCAFile, acmeEmail string
 
 	maxConnections, maxClientConnections int
 
@@ -73,6 +76,7 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringVar(&f.name, "name", "", "`NAME` shown in the cluster's status (default: the host name)")
 	s.StringVar(&f.bind, "bind", "127.0.0.1", "`HOST` of every listener that names none")
 	s.StringVar(&f.proxyAddr, "proxy-addr", "7080", "`ADDRESS` of the filtering reverse proxy, or off")
+	s.StringVar(&f.httpsAddr, "https-addr", "off", "`ADDRESS` at which the proxy also serves HTTPS, with certificates that it orders, such as 7443")
 	s.StringVar(&f.checkAddr, "check-addr", "7081", "`ADDRESS` of the check endpoints for nginx, Caddy and Traefik, or off")
 	s.StringVar(&f.envoyAddr, "envoy-addr", "off", "`ADDRESS` of the ext_authz service for Envoy, such as 7082")
 	s.StringVar(&f.adminAddr, "admin-addr", "7090", "`ADDRESS` for the console, REST, metrics and probes, or off")
@@ -80,9 +84,12 @@ func (f *flags) define() *pflag.FlagSet {
 	s.StringVar(&f.clusterAddr, "cluster-addr", "7092", "`ADDRESS` for Raft and calls between nodes")
 	s.StringVar(&f.gossipAddr, "gossip-addr", "7093", "`ADDRESS` for finding other nodes, TCP and UDP")
 
-	s.StringSliceVar(&f.proxyCerts, "proxy-cert", nil, "PEM certificate `FILE` that makes the proxy serve TLS; repeat it for more names")
+	s.StringSliceVar(&f.proxyCerts, "proxy-cert", nil, "PEM certificate `FILE` for --https-addr, or without that to make --proxy-addr serve TLS; repeat it for more names")
 	s.StringSliceVar(&f.proxyKeys, "proxy-key", nil, "PEM key `FILE` for each --proxy-cert, in the same order")
-	s.BoolVar(&f.proxyProtocol, "proxy-protocol", false, "take PROXY protocol v1 and v2 from trusted proxies on --proxy-addr")
+	s.StringVar(&f.acmeDirectory, "acme-directory", acme.LetsEncrypt, "`URL` of the CA that --https-addr orders from; to use it is to accept its terms")
+	s.StringVar(&f.acmeCAFile, "acme-ca-file", "", "PEM `FILE` of the authorities to trust for that URL (default: the system's)")
+	s.StringVar(&f.acmeEmail, "acme-email", "", "`ADDRESS` of the account at the CA (default: the global setting email)")
+	s.BoolVar(&f.proxyProtocol, "proxy-protocol", false, "take PROXY protocol v1 and v2 from trusted proxies on --proxy-addr and --https-addr")
 	s.StringVar(&f.upstream, "upstream", "", "`URL` for requests whose application has no upstream")
 	f.upstreamSettings = map[string]*string{
 		"upstream-ca":          s.String("upstream-ca", "", "PEM `FILE` of the certificates to trust for an https --upstream (default: the system's)"),

@@ -17,6 +17,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/auth/managementca"
 	"github.com/ipf-cluster/ipf/internal/cluster"
+	"github.com/ipf-cluster/ipf/internal/format/textfile"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
@@ -129,7 +130,7 @@ func (c newCluster) write() error {
 		return err
 	}
 	for name, text := range files {
-		if err := writeSynced(filepath.Join(c.dir, name), text); err != nil {
+		if err := textfile.WriteSecret(filepath.Join(c.dir, name), strings.TrimSuffix(text, "\n")); err != nil {
 			return errors.Join(err, os.RemoveAll(c.dir))
 		}
 	}

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"net/netip"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
+	"github.com/ipf-cluster/ipf/internal/acme"
 	"github.com/ipf-cluster/ipf/internal/api"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/cluster"
@@ -59,6 +62,11 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 	}
 	c.limiter.State, c.limiter.Audit, c.limiter.IsForwarder = c.filter.State, service.Audit, service.Stats.Forwarders.Has
 	service.Limiter = ban.New(c.limiter)
+	if c.https.addr.IsValid() {
+		if service.HTTPS, err = acme.New(node, c.acme); err != nil {
+			return err
+		}
+	}
 	service.ServePeers()
 	defer background(service.Audit.Run)()
 	defer background(func(ctx context.Context) {
@@ -113,6 +121,9 @@ func run(ctx context.Context, c *config, stdout io.Writer) (err error) {
 		}
 		workers.Go(func() { reportHealth(ctx, node, probes) })
 		workers.Go(func() { announceProxyLists(ctx, node, c.proxyLists, c.log) })
+		if i := slices.IndexFunc(servers, func(s *server) bool { return s.name == "https" }); i >= 0 {
+			workers.Go(func() { service.HTTPS.Run(ctx, netip.MustParseAddrPort(servers[i].listener.Addr().String())) })
+		}
 		c.log.Info("ready", "rules", node.State().RuleCount(), "index", node.State().Index, "cluster", node.State().ClusterID)
 		if !c.logsAccessToStdout() {
 			c.welcome(stdout, node.State().State, servers)

@@ -53,7 +53,9 @@ func (c *config) servers(service *api.Service, probes *health.Server, notReady f
 	c.filter.ClientIP.TrustLists(c.proxyLists, c.filter.State)
 	filter := httpfilter.New(c.filter)
 	options := c.proxyOptions
-	if len(c.proxyCerts) > 0 {
+	if service.HTTPS != nil {
+		options.HTTPS = service.HTTPS
+	} else if len(c.proxyCerts) > 0 {
 		options.TLS = certfile.ServerConfig(c.proxyCerts...)
 	}
 	relay, checks := proxy.New(filter, options), check.New(filter)
@@ -65,12 +67,13 @@ func (c *config) servers(service *api.Service, probes *health.Server, notReady f
 
 	metricsHandler := metrics.Handler(metrics.Sources{
 		Node: service.Node, Ready: func() bool { return notReady() == "" }, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
-		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory, AccessLog: c.filter.AccessLog,
+		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory, AccessLog: c.filter.AccessLog, OwnCertificate: service.HTTPS.File,
 		Pools: []*connlimit.Pool{c.pools.proxy, c.pools.check, c.pools.envoy, c.pools.admin, c.pools.grpc},
 	})
 	envoy := extauthz.New(filter)
 	all := []*server{
 		{name: "proxy", endpoint: c.proxy, pool: c.pools.proxy, serve: relay.Serve, shutdown: relay.Shutdown},
+		{name: "https", endpoint: c.https, pool: c.pools.proxy, serve: relay.ServeHTTPS, shutdown: relay.Shutdown},
 		{name: "check", endpoint: c.check, pool: c.pools.check, serve: checks.Serve, shutdown: checks.Shutdown},
 		grpcServer("envoy", c.envoy, c.pools.envoy, envoy),
 		c.ownCert.protect(httpServer("admin", c.admin, c.pools.admin, newAdminServer(service, metricsHandler, notReady, c.log), managementTLS), "http/1.1"),

@@ -19,6 +19,7 @@ type Policy struct {
 	Mode                           Mode
 	Preflight                      Preflight
 	Satisfy                        Satisfy
+	Email                          string // for the CA; only in the global scope
 
 	RateLimit      Rate
 	RateIPv4Prefix int // how many leading bits make one client

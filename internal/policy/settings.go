@@ -25,6 +25,7 @@ type Setting struct {
 	Choices      []string // every value, if there are only a few
 	ChoiceLabels map[string]string
 	Form         Form
+	globalOnly   bool
 
 	Value func(*Policy) string // the setting as a policy has it
 	set   func(*Policy, string) error
@@ -105,6 +106,29 @@ var Settings = []Setting{
 		func(p *Policy) *string { return &p.Transport.ServerName }, parseServerName, formatText),
 	newSetting("upstream-upgrades", "Upgrades besides WebSocket", "protocols besides WebSocket that a client may switch to with the upstream, separated by commas, or none",
 		func(p *Policy) *[]string { return &p.Transport.Upgrades }, parseUpgrades, formatList),
+	newSetting("email", "E-mail address for the CA", "in the global scope, the address of the account that automatic HTTPS orders certificates with, or none",
+		func(p *Policy) *string { return &p.Email }, ParseEmail, formatText).inGlobalOnly(),
+}
+
+// In reports whether a scope has the setting.
+func (s Setting) In(scope Scope) bool { return scope == Global || !s.globalOnly }
+
+func (s Setting) inGlobalOnly() Setting {
+	s.globalOnly = true
+	return s
+}
+
+// ParseEmail reads an e-mail address, or none.
+func ParseEmail(text string) (string, error) {
+	if isNone(text) {
+		return "", nil
+	}
+	text = strings.ToLower(strings.TrimSpace(text))
+	user, host, _ := strings.Cut(text, "@")
+	if user == "" || len(text) > 254 || !strings.Contains(host, ".") || strings.ContainsFunc(user+host, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`@,<>"{}`, r) }) {
+		return "", errs.BadValue("e-mail address", text, "want one such as ops@example.com")
+	}
+	return text, nil
 }
 
 // Parse checks a new value and returns its canonical form.

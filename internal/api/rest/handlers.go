@@ -52,6 +52,10 @@ func deleteFeed(c *call, feed *nameParam, _ *none) (*ipfv1.DeleteFeedResponse, e
 	return c.service.DeleteFeed(c.ctx, &ipfv1.DeleteFeedRequest{RequestId: c.requestID, Name: feed.Name})
 }
 
+func renewCertificate(c *call, host *nameParam, _ *none) (*ipfv1.RenewCertificateResponse, error) {
+	return c.service.RenewCertificate(c.ctx, &ipfv1.RenewCertificateRequest{RequestId: c.requestID, Host: host.Name})
+}
+
 type auditQuery struct {
 	EventType   string `json:"event_type" enum:"change security"`
 	EventAction string `json:"event_action" doc:"Such as ip_blocked or rate_limited."`

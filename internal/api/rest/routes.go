@@ -59,6 +59,9 @@ func routes() []route {
 		{patch, "/apps/{name}/routes", "updateRoute", rpc("UpdateRoute"), ok, "Change a route's upstream", op(updateRoute)},
 		{del, "/apps/{name}/routes", "deleteRoute", rpc("DeleteRoute"), ok, "Delete a route", op(deleteRoute)},
 
+		{get, "/certificates", "listCertificates", rpc("ListCertificates"), ok, "List every host's certificate", direct((*api.Service).ListCertificates)},
+		{post, "/certificates/{name}/renew", "renewCertificate", rpc("RenewCertificate"), ok, "Order a host's certificate again now", op(renewCertificate)},
+
 		{get, "/lists", "listLists", rpc("ListLists"), ok, "Describe every list", direct((*api.Service).ListLists)},
 		{post, "/lists", "createList", rpc("CreateList"), created, "Create a list", op(createList)},
 		{get, "/lists/{name}", "getList", rpc("GetList"), ok, "Get a list and its members", op(getList)},

@@ -10,7 +10,7 @@ import (
 type newWebhook struct {
 	Name   string   `json:"name" required:"true"`
 	URL    string   `json:"url" required:"true"`
-	Events []string `json:"events" doc:"Any of bans, feeds and cluster. By default, all three."`
+	Events []string `json:"events" doc:"Any of bans, feeds, cluster and certs. By default, all."`
 	Format string   `json:"format" enum:"json slack"`
 }
 
@@ -31,7 +31,7 @@ const maxWatchWait = 45 // seconds, which is within callTimeout
 
 type watchQuery struct {
 	AfterIndex *uint64 `json:"after_index" doc:"The index of the last answer, or of an export. By default, now."`
-	Events     string  `json:"events" doc:"Any of bans, feeds and cluster, separated by commas. By default, every change."`
+	Events     string  `json:"events" doc:"Any of bans, feeds, cluster and certs, separated by commas. By default, every change."`
 	Wait       uint32  `json:"wait" doc:"How many seconds to wait for an event: 0 by default, at most 45."`
 }
 

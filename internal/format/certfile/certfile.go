@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"log/slog"
 	"os"
@@ -96,17 +97,36 @@ func readPEM(path string) ([]byte, error) {
 	return []byte(text), nil
 }
 
-// ServerConfig serves the first of pairs that suits the client, else the first.
+// ServerConfig serves what [Choose] returns.
 func ServerConfig(pairs ...*Pair) *tls.Config {
 	return &tls.Config{
-		MinVersion: tls.VersionTLS12,
-		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-			for _, p := range pairs {
-				if cert := p.current.Load(); hello.SupportsCertificate(cert) == nil {
-					return cert, nil
-				}
-			}
-			return pairs[0].current.Load(), nil
-		},
+		MinVersion:     tls.VersionTLS12,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return Choose(pairs, hello), nil },
 	}
+}
+
+// Choose returns the first of pairs that suits the client, else the first.
+func Choose(pairs []*Pair, hello *tls.ClientHelloInfo) *tls.Certificate {
+	for _, p := range pairs {
+		if cert := p.current.Load(); hello.SupportsCertificate(cert) == nil {
+			return cert
+		}
+	}
+	return pairs[0].current.Load()
+}
+
+// Leaf returns the pair's own certificate, as last loaded.
+func (p *Pair) Leaf() *x509.Certificate { return p.current.Load().Leaf }
+
+// LoadRoots reads the certificates of one or more authorities.
+func LoadRoots(path string) (*x509.CertPool, error) {
+	text, err := readPEM(path)
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(text) {
+		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
+	}
+	return pool, nil
 }

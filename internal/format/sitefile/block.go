@@ -1,6 +1,7 @@
 package sitefile
 
 import (
+	"cmp"
 	"encoding/base64"
 	"slices"
 	"strings"
@@ -141,8 +142,11 @@ func (b *block) refuseMatcher(s *statement) (found bool) {
 }
 
 func (b *block) readEmail(s *statement) {
-	if _, ok := b.single(s); ok {
-		b.warnf(s.start, "email has no effect: certificates are not obtained automatically")
+	t, ok := b.single(s)
+	if email, err := policy.ParseEmail(t.text); ok && err != nil {
+		b.warnf(t, "email is passed over: %v", err) // no error, since older versions took any word
+	} else if ok {
+		b.Settings["email"] = cmp.Or(email, "none")
 	}
 }
 

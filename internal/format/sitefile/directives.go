@@ -44,7 +44,6 @@ var (
 
 func init() {
 	directives = map[string]directive{
-		"email":         {inGlobal, false, (*block).readEmail},
 		"name":          {inSite, false, (*block).readName},
 		"path_prefix":   {inSite, false, (*block).readPathPrefix},
 		"handle":        {inSite, true, func(b *block, s *statement) { b.handles = append(b.handles, s) }},
@@ -58,6 +57,7 @@ func init() {
 	for _, setting := range policy.Settings {
 		directives[directiveFor(setting)] = directive{anywhere, false, func(b *block, s *statement) { b.readSetting(setting, s) }}
 	}
+	directives["email"] = directive{inGlobal, false, (*block).readEmail}
 	directiveNames = slices.Sorted(maps.Keys(directives))
 	directives["basicauth"] = directives["basic_auth"] // as Caddy once spelt it
 }

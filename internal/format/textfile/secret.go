@@ -1,6 +1,7 @@
 package textfile
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -52,4 +53,17 @@ func readSmall(path string, limit int) (text string, whole bool, _ error) {
 // paste, or the Ctrl-Z with which DOS tools end a file.
 func IsBlank(r rune) bool {
 	return unicode.IsSpace(r) || r == '\x1a' || (r > unicode.MaxASCII && unicode.Is(unicode.Cf, r))
+}
+
+// WriteSecret replaces a file that only its owner may read. It is complete and synced when that returns.
+func WriteSecret(path, secret string) error {
+	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteString(secret + "\n")
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), path)
 }

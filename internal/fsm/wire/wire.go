@@ -145,7 +145,13 @@ func ParseFilter(in *ipfv1.RuleFilter) (f policy.Filter, err error) {
 
 // Policy converts a scope's policy.
 func Policy(scope policy.Scope, p *policy.Policy) *ipfv1.Policy {
-	return &ipfv1.Policy{Scope: Scope(scope), Settings: p.Values()}
+	values := p.Values()
+	for _, s := range policy.Settings {
+		if !s.In(scope) {
+			delete(values, s.Name)
+		}
+	}
+	return &ipfv1.Policy{Scope: Scope(scope), Settings: values}
 }
 
 // App converts an application, without its routes.

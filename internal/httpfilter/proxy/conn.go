@@ -17,6 +17,7 @@ import (
 type listener struct {
 	net.Listener
 	proxy *Proxy
+	tls   *tls.Config // nil for plain text
 }
 
 func (l listener) Accept() (net.Conn, error) {
@@ -31,9 +32,9 @@ func (l listener) Accept() (net.Conn, error) {
 		stop()
 		p.conns.Done()
 	})
-	conn := p.newHandshakeConn(&timeoutConn{c, p.timeouts.stall, release})
-	if p.options.TLS != nil {
-		return tls.Server(conn, p.options.TLS), nil
+	conn := p.newHandshakeConn(&timeoutConn{c, p.timeouts.stall, release}, l.tls != nil)
+	if l.tls != nil {
+		return tls.Server(conn, l.tls), nil
 	}
 	return conn, nil
 }

@@ -54,12 +54,12 @@ type handshakeConn struct {
 	failed bool
 }
 
-func (p *Proxy) newHandshakeConn(c *timeoutConn) *handshakeConn {
+func (p *Proxy) newHandshakeConn(c *timeoutConn, secure bool) *handshakeConn {
 	g := &handshakeConn{timeoutConn: c, slot: connlimit.From(c.LocalAddr())}
 	g.origin = sync.OnceValue(func() origin {
 		_ = c.SetReadDeadline(time.Now().Add(p.server.ReadHeaderTimeout)) // if it fails, so does reading
 		in := bufio.NewReaderSize(c, 512)
-		o := origin{remote: c.RemoteAddr(), local: c.LocalAddr(), secure: p.options.TLS != nil}
+		o := origin{remote: c.RemoteAddr(), local: c.LocalAddr(), secure: secure}
 		if err := p.handshake(in, &o); err != nil {
 			g.failed = true
 			p.rejectConn(c, o.remote, err)
@@ -94,7 +94,7 @@ func (c *handshakeConn) Read(p []byte) (int, error) {
 // handshake updates o from the PROXY header, if one is expected. It returns io.EOF for a
 // peer that only opened the connection, as health checks and browsers do.
 func (p *Proxy) handshake(in *bufio.Reader, o *origin) error {
-	peer := clientip.Peer(o.remote.String())
+	peer, wantsTLS := clientip.Peer(o.remote.String()), o.secure
 	fromProxy := p.options.ProxyProtocol && p.filter.ClientIP().Trusts(peer)
 	if fromProxy {
 		if _, err := in.Peek(1); err != nil {
@@ -117,7 +117,7 @@ func (p *Proxy) handshake(in *bufio.Reader, o *origin) error {
 		return errUntrustedProxy
 	case isProxyHeader:
 		return errProxyHeaderOff
-	case p.options.TLS != nil && 'A' <= start[0] && start[0] <= 'Z':
+	case wantsTLS && 'A' <= start[0] && start[0] <= 'Z':
 		return errNotTLS
 	}
 	return nil

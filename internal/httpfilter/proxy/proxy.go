@@ -18,6 +18,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
@@ -48,6 +49,8 @@ var (
 type Options struct {
 	// TLS, if set, makes the proxy serve HTTPS alone, with HTTP/2 and HTTP/1.1.
 	TLS *tls.Config
+	// HTTPS, if set, is for [Proxy.ServeHTTPS]. Plain requests for its hosts are redirected there.
+	HTTPS HTTPS
 	// ProxyProtocol makes trusted proxies start with a PROXY protocol header.
 	ProxyProtocol bool
 	// UpstreamTimeout limits the wait for an upstream's response headers.
@@ -65,6 +68,7 @@ type Proxy struct {
 	upstreams *upstreams
 	failures  *lograte.Throttle
 	badConns  *lograte.Throttle // separate, so that scanners do not crowd out failures
+	httpsPort atomic.Uint32
 
 	running  context.Context // cancelled to close every connection
 	closeAll context.CancelFunc
@@ -82,8 +86,7 @@ func New(f *httpfilter.Filter, options Options) *Proxy {
 		badConns:  f.NewLog(),
 	}
 	if options.TLS != nil {
-		p.options.TLS = options.TLS.Clone()
-		p.options.TLS.NextProtos = []string{"h2", "http/1.1"}
+		p.options.TLS = withHTTP(options.TLS)
 	}
 	p.running, p.closeAll = context.WithCancel(context.Background())
 	p.server = &http.Server{
@@ -129,8 +132,10 @@ func (l serverLog) Write(line []byte) (int, error) {
 
 // Serve takes connections from l, and closes it when it returns. After
 // [Proxy.Shutdown] the error is nil.
-func (p *Proxy) Serve(l net.Listener) error {
-	err := p.server.Serve(listener{l, p})
+func (p *Proxy) Serve(l net.Listener) error { return p.serve(listener{l, p, p.options.TLS}) }
+
+func (p *Proxy) serve(l listener) error {
+	err := p.server.Serve(l)
 	if errors.Is(err, http.ErrServerClosed) {
 		return nil
 	}
@@ -207,6 +212,12 @@ func (x *exchange) serve() {
 	}
 
 	req := httpfilter.Request{Peer: x.peer, Host: x.host, Headers: r.Header, Context: r.Context()}
+	if p.options.HTTPS != nil {
+		if x.answerChallenge() {
+			return
+		}
+		req.Redirects = x.needsHTTPS()
+	}
 	req.SetTarget(r.Method, x.target)
 	req.Preflight = req.Preflight && x.body == nil && r.Header["Upgrade"] == nil
 	x.outcome = p.filter.JudgeInto(x.entry, &req)
@@ -215,6 +226,8 @@ func (x *exchange) serve() {
 	switch {
 	case !x.outcome.Allowed():
 		x.refuse(x.outcome.Refusal)
+	case req.Redirects:
+		x.redirect()
 	case x.outcome.Upstream == "":
 		x.answerWithoutUpstream()
 	case clientip.Hops(r.Header) >= maxHops:

@@ -6,6 +6,7 @@
 package metrics
 
 import (
+	"crypto/x509"
 	"net/http"
 	"runtime"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/ipf-cluster/ipf/internal/acme/coverage"
 	"github.com/ipf-cluster/ipf/internal/ban"
 	"github.com/ipf-cluster/ipf/internal/ban/counter"
 	"github.com/ipf-cluster/ipf/internal/cluster"
@@ -43,6 +45,8 @@ type Sources struct {
 	Counter      *counter.Counter
 	CounterBytes int64 // what Counter may take
 	Pools        []*connlimit.Pool
+	// OwnCertificate returns the operator's certificate for a host, or nil.
+	OwnCertificate func(host string) *x509.Certificate
 }
 
 // Handler serves the metrics.
@@ -79,6 +83,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		out.feeds(state)
 		out.lists(state)
 		out.webhooks(state)
+		c.certificates(out, state)
 	}
 }
 
@@ -196,6 +201,18 @@ func (out scrape) webhooks(state *fsm.State) {
 		w := webhook.Describe(state, stored)
 		out.gauge("ipf_webhook_failures", "Tries in a row that have failed to deliver to the webhook.", float64(w.GetStatus().GetFailures()), "webhook", w.GetName())
 		out.gauge("ipf_webhook_waiting_events", "Events that the webhook has yet to deliver.", float64(w.GetStatus().GetWaiting()), "webhook", w.GetName())
+	}
+}
+
+func (c collector) certificates(out scrape, state *fsm.State) {
+	for _, cert := range coverage.List(state, c.OwnCertificate, time.Now()) {
+		if state.Certificate(cert.GetHost()) == nil && cert.GetState() != coverage.File {
+			continue
+		}
+		out.gauge("ipf_certificate_failing", "1 if the host's orders fail, or its certificate is near its end.", oneIf(cert.GetProblem() != ""), "host", cert.GetHost())
+		if at := cert.GetExpiresAt(); at != nil {
+			out.gauge("ipf_certificate_expiry_timestamp_seconds", "When the host's certificate expires.", float64(at.GetSeconds()), "host", cert.GetHost())
+		}
 	}
 }
 

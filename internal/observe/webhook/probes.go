@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/acme/coverage"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 )
 
 // memberGrace is how long a member must be in trouble to count as failed. A restart is quicker.
 const memberGrace = 5 * time.Second
+
+const certificates = "certificate"
 
 // A probe looks at one kind of thing.
 type probe struct {
@@ -37,6 +40,7 @@ func probes(node Node) []probe {
 			appeared: fsm.MemberJoined, vanished: fsm.MemberLeft, failed: fsm.MemberFailed, recovered: fsm.MemberRecovered,
 		},
 		{kind: "feed", every: tick, look: lookAtFeeds(node), failed: fsm.FeedFailed, recovered: fsm.FeedRecovered},
+		{kind: certificates, every: time.Second, look: lookAtCertificates(node), failed: fsm.CertificateFailed, recovered: fsm.CertificateRecovered},
 	}
 }
 
@@ -79,6 +83,29 @@ func lookAtFeeds(node Node) func(context.Context) []finding {
 				f.problem = status.GetError()
 			}
 			found = append(found, f)
+		}
+		return found
+	}
+}
+
+// lookAtCertificates finds the hosts whose orders fail or whose certificate is near its end,
+// and those that were so at the last look. The others may be thousands.
+func lookAtCertificates(node Node) func(context.Context) []finding {
+	troubled := map[string]bool{}
+	return func(context.Context) (found []finding) {
+		state := node.State()
+		if len(state.Certificates) == 0 {
+			return nil
+		}
+		for _, c := range state.Conditions(certificates).GetAll() {
+			troubled[c.GetId()] = c.GetFailing()
+		}
+		was := troubled
+		troubled = map[string]bool{}
+		for _, c := range coverage.List(state, nil, time.Now()) {
+			if host := c.GetHost(); c.GetProblem() != "" || was[host] {
+				found, troubled[host] = append(found, finding{id: host, name: host, problem: c.GetProblem()}), c.GetProblem() != ""
+			}
 		}
 		return found
 	}

@@ -78,6 +78,13 @@ type Command struct {
 	//	*Command_TestWebhook
 	//	*Command_SetDelivery_
 	//	*Command_Notice_
+	//	*Command_PutCertificate
+	//	*Command_RenewCertificate
+	//	*Command_DeleteCertificate
+	//	*Command_PutFile
+	//	*Command_DeleteFiles
+	//	*Command_SetLease_
+	//	*Command_Reseal_
 	Change        isCommand_Change `protobuf_oneof:"change"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -499,6 +506,69 @@ func (x *Command) GetNotice() *Command_Notice {
 	return nil
 }
 
+func (x *Command) GetPutCertificate() *StoredCertificate {
+	if x != nil {
+		if x, ok := x.Change.(*Command_PutCertificate); ok {
+			return x.PutCertificate
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetRenewCertificate() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_RenewCertificate); ok {
+			return x.RenewCertificate
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetDeleteCertificate() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_DeleteCertificate); ok {
+			return x.DeleteCertificate
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetPutFile() *StoredFile {
+	if x != nil {
+		if x, ok := x.Change.(*Command_PutFile); ok {
+			return x.PutFile
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetDeleteFiles() string {
+	if x != nil {
+		if x, ok := x.Change.(*Command_DeleteFiles); ok {
+			return x.DeleteFiles
+		}
+	}
+	return ""
+}
+
+func (x *Command) GetSetLease() *Command_SetLease {
+	if x != nil {
+		if x, ok := x.Change.(*Command_SetLease_); ok {
+			return x.SetLease
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetReseal() *Command_Reseal {
+	if x != nil {
+		if x, ok := x.Change.(*Command_Reseal_); ok {
+			return x.Reseal
+		}
+	}
+	return nil
+}
+
 type isCommand_Change interface {
 	isCommand_Change()
 }
@@ -664,6 +734,37 @@ type Command_Notice_ struct {
 	Notice *Command_Notice `protobuf:"bytes,54,opt,name=notice,proto3,oneof"`
 }
 
+type Command_PutCertificate struct {
+	// An order's outcome. Without a chain, only the last three fields are taken.
+	PutCertificate *StoredCertificate `protobuf:"bytes,60,opt,name=put_certificate,json=putCertificate,proto3,oneof"`
+}
+
+type Command_RenewCertificate struct {
+	// These two name a host.
+	RenewCertificate string `protobuf:"bytes,61,opt,name=renew_certificate,json=renewCertificate,proto3,oneof"`
+}
+
+type Command_DeleteCertificate struct {
+	DeleteCertificate string `protobuf:"bytes,62,opt,name=delete_certificate,json=deleteCertificate,proto3,oneof"`
+}
+
+type Command_PutFile struct {
+	PutFile *StoredFile `protobuf:"bytes,63,opt,name=put_file,json=putFile,proto3,oneof"`
+}
+
+type Command_DeleteFiles struct {
+	// A file's key, or a folder's.
+	DeleteFiles string `protobuf:"bytes,64,opt,name=delete_files,json=deleteFiles,proto3,oneof"`
+}
+
+type Command_SetLease_ struct {
+	SetLease *Command_SetLease `protobuf:"bytes,65,opt,name=set_lease,json=setLease,proto3,oneof"`
+}
+
+type Command_Reseal_ struct {
+	Reseal *Command_Reseal `protobuf:"bytes,66,opt,name=reseal,proto3,oneof"`
+}
+
 func (*Command_Init_) isCommand_Change() {}
 
 func (*Command_AddRules_) isCommand_Change() {}
@@ -741,6 +842,20 @@ func (*Command_TestWebhook) isCommand_Change() {}
 func (*Command_SetDelivery_) isCommand_Change() {}
 
 func (*Command_Notice_) isCommand_Change() {}
+
+func (*Command_PutCertificate) isCommand_Change() {}
+
+func (*Command_RenewCertificate) isCommand_Change() {}
+
+func (*Command_DeleteCertificate) isCommand_Change() {}
+
+func (*Command_PutFile) isCommand_Change() {}
+
+func (*Command_DeleteFiles) isCommand_Change() {}
+
+func (*Command_SetLease_) isCommand_Change() {}
+
+func (*Command_Reseal_) isCommand_Change() {}
 
 type Entries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1562,6 +1677,381 @@ func (x *Result) GetConflicts() []string {
 	return nil
 }
 
+// StoredCertificate is a host's certificate, if it has one, and how its orders go.
+type StoredCertificate struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Host  string                 `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
+	// In PEM form.
+	Chain []byte `protobuf:"bytes,2,opt,name=chain,proto3" json:"chain,omitempty"`
+	// A nonce, and the key in PEM form under AES-256-GCM, with the host as additional data.
+	SealedKey []byte `protobuf:"bytes,3,opt,name=sealed_key,json=sealedKey,proto3" json:"sealed_key,omitempty"`
+	// The URL of its CA's.
+	Directory  string                 `protobuf:"bytes,4,opt,name=directory,proto3" json:"directory,omitempty"`
+	Issuer     string                 `protobuf:"bytes,5,opt,name=issuer,proto3" json:"issuer,omitempty"`
+	Serial     string                 `protobuf:"bytes,6,opt,name=serial,proto3" json:"serial,omitempty"`
+	ObtainedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=obtained_at,json=obtainedAt,proto3" json:"obtained_at,omitempty"`
+	ExpiresAt  *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// When the next order is due.
+	NextAt        *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=next_at,json=nextAt,proto3" json:"next_at,omitempty"`
+	Failures      uint32                 `protobuf:"varint,10,opt,name=failures,proto3" json:"failures,omitempty"`
+	Error         string                 `protobuf:"bytes,11,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredCertificate) Reset() {
+	*x = StoredCertificate{}
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredCertificate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredCertificate) ProtoMessage() {}
+
+func (x *StoredCertificate) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredCertificate.ProtoReflect.Descriptor instead.
+func (*StoredCertificate) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *StoredCertificate) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *StoredCertificate) GetChain() []byte {
+	if x != nil {
+		return x.Chain
+	}
+	return nil
+}
+
+func (x *StoredCertificate) GetSealedKey() []byte {
+	if x != nil {
+		return x.SealedKey
+	}
+	return nil
+}
+
+func (x *StoredCertificate) GetDirectory() string {
+	if x != nil {
+		return x.Directory
+	}
+	return ""
+}
+
+func (x *StoredCertificate) GetIssuer() string {
+	if x != nil {
+		return x.Issuer
+	}
+	return ""
+}
+
+func (x *StoredCertificate) GetSerial() string {
+	if x != nil {
+		return x.Serial
+	}
+	return ""
+}
+
+func (x *StoredCertificate) GetObtainedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ObtainedAt
+	}
+	return nil
+}
+
+func (x *StoredCertificate) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *StoredCertificate) GetNextAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.NextAt
+	}
+	return nil
+}
+
+func (x *StoredCertificate) GetFailures() uint32 {
+	if x != nil {
+		return x.Failures
+	}
+	return 0
+}
+
+func (x *StoredCertificate) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
+// StoredFile is part of an ACME account, or a challenge.
+type StoredFile struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// As a certificate's key is, with key as additional data.
+	Sealed        []byte                 `protobuf:"bytes,2,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	Modified      *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=modified,proto3" json:"modified,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredFile) Reset() {
+	*x = StoredFile{}
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredFile) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredFile) ProtoMessage() {}
+
+func (x *StoredFile) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredFile.ProtoReflect.Descriptor instead.
+func (*StoredFile) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *StoredFile) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *StoredFile) GetSealed() []byte {
+	if x != nil {
+		return x.Sealed
+	}
+	return nil
+}
+
+func (x *StoredFile) GetModified() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Modified
+	}
+	return nil
+}
+
+// Lease is a lock that a node holds.
+type Lease struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The node's id.
+	Holder        string                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lease) Reset() {
+	*x = Lease{}
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lease) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lease) ProtoMessage() {}
+
+func (x *Lease) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lease.ProtoReflect.Descriptor instead.
+func (*Lease) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Lease) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Lease) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Lease) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+// SetLease takes or renews a lock, unless another holds it. With no duration it releases it.
+type Command_SetLease struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Holder        string                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	Duration      *durationpb.Duration   `protobuf:"bytes,3,opt,name=duration,proto3" json:"duration,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_SetLease) Reset() {
+	*x = Command_SetLease{}
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_SetLease) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_SetLease) ProtoMessage() {}
+
+func (x *Command_SetLease) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_SetLease.ProtoReflect.Descriptor instead.
+func (*Command_SetLease) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 0}
+}
+
+func (x *Command_SetLease) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Command_SetLease) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Command_SetLease) GetDuration() *durationpb.Duration {
+	if x != nil {
+		return x.Duration
+	}
+	return nil
+}
+
+// Reseal replaces what is sealed under a host or a file's key, if that is still old.
+type Command_Reseal struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Old           []byte                 `protobuf:"bytes,2,opt,name=old,proto3" json:"old,omitempty"`
+	Sealed        []byte                 `protobuf:"bytes,3,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Command_Reseal) Reset() {
+	*x = Command_Reseal{}
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Command_Reseal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Command_Reseal) ProtoMessage() {}
+
+func (x *Command_Reseal) ProtoReflect() protoreflect.Message {
+	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Command_Reseal.ProtoReflect.Descriptor instead.
+func (*Command_Reseal) Descriptor() ([]byte, []int) {
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 1}
+}
+
+func (x *Command_Reseal) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Command_Reseal) GetOld() []byte {
+	if x != nil {
+		return x.Old
+	}
+	return nil
+}
+
+func (x *Command_Reseal) GetSealed() []byte {
+	if x != nil {
+		return x.Sealed
+	}
+	return nil
+}
+
 // Init is a cluster's first command. Later ones are ignored.
 type Command_Init struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
@@ -1573,7 +2063,7 @@ type Command_Init struct {
 
 func (x *Command_Init) Reset() {
 	*x = Command_Init{}
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1585,7 +2075,7 @@ func (x *Command_Init) String() string {
 func (*Command_Init) ProtoMessage() {}
 
 func (x *Command_Init) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[12]
+	mi := &file_ipf_v1_log_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1598,7 +2088,7 @@ func (x *Command_Init) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Init.ProtoReflect.Descriptor instead.
 func (*Command_Init) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 0}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
 }
 
 func (x *Command_Init) GetClusterId() string {
@@ -1643,7 +2133,7 @@ type Command_AddRules struct {
 
 func (x *Command_AddRules) Reset() {
 	*x = Command_AddRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1655,7 +2145,7 @@ func (x *Command_AddRules) String() string {
 func (*Command_AddRules) ProtoMessage() {}
 
 func (x *Command_AddRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[13]
+	mi := &file_ipf_v1_log_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1668,7 +2158,7 @@ func (x *Command_AddRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_AddRules.ProtoReflect.Descriptor instead.
 func (*Command_AddRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 1}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
 }
 
 func (x *Command_AddRules) GetScope() *Scope {
@@ -1796,7 +2286,7 @@ type Command_EditRule struct {
 
 func (x *Command_EditRule) Reset() {
 	*x = Command_EditRule{}
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1808,7 +2298,7 @@ func (x *Command_EditRule) String() string {
 func (*Command_EditRule) ProtoMessage() {}
 
 func (x *Command_EditRule) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[14]
+	mi := &file_ipf_v1_log_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1821,7 +2311,7 @@ func (x *Command_EditRule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_EditRule.ProtoReflect.Descriptor instead.
 func (*Command_EditRule) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 2}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
 }
 
 func (x *Command_EditRule) GetId() uint64 {
@@ -1861,7 +2351,7 @@ type Command_Undo struct {
 
 func (x *Command_Undo) Reset() {
 	*x = Command_Undo{}
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1873,7 +2363,7 @@ func (x *Command_Undo) String() string {
 func (*Command_Undo) ProtoMessage() {}
 
 func (x *Command_Undo) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[15]
+	mi := &file_ipf_v1_log_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1886,7 +2376,7 @@ func (x *Command_Undo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Undo.ProtoReflect.Descriptor instead.
 func (*Command_Undo) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 3}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
 }
 
 func (x *Command_Undo) GetIndex() uint64 {
@@ -1929,7 +2419,7 @@ type Command_EditList struct {
 
 func (x *Command_EditList) Reset() {
 	*x = Command_EditList{}
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1941,7 +2431,7 @@ func (x *Command_EditList) String() string {
 func (*Command_EditList) ProtoMessage() {}
 
 func (x *Command_EditList) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[16]
+	mi := &file_ipf_v1_log_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1954,7 +2444,7 @@ func (x *Command_EditList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_EditList.ProtoReflect.Descriptor instead.
 func (*Command_EditList) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 4}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
 }
 
 func (x *Command_EditList) GetName() string {
@@ -1995,7 +2485,7 @@ type Command_ResolveHosts struct {
 
 func (x *Command_ResolveHosts) Reset() {
 	*x = Command_ResolveHosts{}
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2007,7 +2497,7 @@ func (x *Command_ResolveHosts) String() string {
 func (*Command_ResolveHosts) ProtoMessage() {}
 
 func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[17]
+	mi := &file_ipf_v1_log_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2020,7 +2510,7 @@ func (x *Command_ResolveHosts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ResolveHosts.ProtoReflect.Descriptor instead.
 func (*Command_ResolveHosts) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 5}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
 }
 
 func (x *Command_ResolveHosts) GetHosts() []*Host {
@@ -2041,7 +2531,7 @@ type Command_UpdateFeed struct {
 
 func (x *Command_UpdateFeed) Reset() {
 	*x = Command_UpdateFeed{}
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2053,7 +2543,7 @@ func (x *Command_UpdateFeed) String() string {
 func (*Command_UpdateFeed) ProtoMessage() {}
 
 func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[18]
+	mi := &file_ipf_v1_log_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2066,7 +2556,7 @@ func (x *Command_UpdateFeed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_UpdateFeed.ProtoReflect.Descriptor instead.
 func (*Command_UpdateFeed) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 6}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
 }
 
 func (x *Command_UpdateFeed) GetFeed() *StoredFeed {
@@ -2093,7 +2583,7 @@ type Command_DeleteRules struct {
 
 func (x *Command_DeleteRules) Reset() {
 	*x = Command_DeleteRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2105,7 +2595,7 @@ func (x *Command_DeleteRules) String() string {
 func (*Command_DeleteRules) ProtoMessage() {}
 
 func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[19]
+	mi := &file_ipf_v1_log_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2118,7 +2608,7 @@ func (x *Command_DeleteRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteRules.ProtoReflect.Descriptor instead.
 func (*Command_DeleteRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 7}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
 }
 
 func (x *Command_DeleteRules) GetFilter() *RuleFilter {
@@ -2145,7 +2635,7 @@ type Command_ExpireRules struct {
 
 func (x *Command_ExpireRules) Reset() {
 	*x = Command_ExpireRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2157,7 +2647,7 @@ func (x *Command_ExpireRules) String() string {
 func (*Command_ExpireRules) ProtoMessage() {}
 
 func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[20]
+	mi := &file_ipf_v1_log_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2170,7 +2660,7 @@ func (x *Command_ExpireRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ExpireRules.ProtoReflect.Descriptor instead.
 func (*Command_ExpireRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 8}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
 }
 
 func (x *Command_ExpireRules) GetLimit() uint32 {
@@ -2191,7 +2681,7 @@ type Command_UpdateApp struct {
 
 func (x *Command_UpdateApp) Reset() {
 	*x = Command_UpdateApp{}
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2203,7 +2693,7 @@ func (x *Command_UpdateApp) String() string {
 func (*Command_UpdateApp) ProtoMessage() {}
 
 func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[21]
+	mi := &file_ipf_v1_log_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2216,7 +2706,7 @@ func (x *Command_UpdateApp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_UpdateApp.ProtoReflect.Descriptor instead.
 func (*Command_UpdateApp) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 9}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
 }
 
 func (x *Command_UpdateApp) GetApp() *App {
@@ -2244,7 +2734,7 @@ type Command_DeleteScope struct {
 
 func (x *Command_DeleteScope) Reset() {
 	*x = Command_DeleteScope{}
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2256,7 +2746,7 @@ func (x *Command_DeleteScope) String() string {
 func (*Command_DeleteScope) ProtoMessage() {}
 
 func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[22]
+	mi := &file_ipf_v1_log_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2269,7 +2759,7 @@ func (x *Command_DeleteScope) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_DeleteScope.ProtoReflect.Descriptor instead.
 func (*Command_DeleteScope) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 10}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
 }
 
 func (x *Command_DeleteScope) GetScope() *Scope {
@@ -2300,7 +2790,7 @@ type Command_Stage struct {
 
 func (x *Command_Stage) Reset() {
 	*x = Command_Stage{}
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2312,7 +2802,7 @@ func (x *Command_Stage) String() string {
 func (*Command_Stage) ProtoMessage() {}
 
 func (x *Command_Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[23]
+	mi := &file_ipf_v1_log_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2325,7 +2815,7 @@ func (x *Command_Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Stage.ProtoReflect.Descriptor instead.
 func (*Command_Stage) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 11}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
 }
 
 func (x *Command_Stage) GetDigest() []byte {
@@ -2360,7 +2850,7 @@ type Command_ImportRules struct {
 
 func (x *Command_ImportRules) Reset() {
 	*x = Command_ImportRules{}
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2372,7 +2862,7 @@ func (x *Command_ImportRules) String() string {
 func (*Command_ImportRules) ProtoMessage() {}
 
 func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[24]
+	mi := &file_ipf_v1_log_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2385,7 +2875,7 @@ func (x *Command_ImportRules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ImportRules.ProtoReflect.Descriptor instead.
 func (*Command_ImportRules) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 12}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
 }
 
 func (x *Command_ImportRules) GetName() string {
@@ -2413,7 +2903,7 @@ type Command_RequestRefresh struct {
 
 func (x *Command_RequestRefresh) Reset() {
 	*x = Command_RequestRefresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2425,7 +2915,7 @@ func (x *Command_RequestRefresh) String() string {
 func (*Command_RequestRefresh) ProtoMessage() {}
 
 func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[25]
+	mi := &file_ipf_v1_log_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2438,7 +2928,7 @@ func (x *Command_RequestRefresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_RequestRefresh.ProtoReflect.Descriptor instead.
 func (*Command_RequestRefresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 13}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
 }
 
 func (x *Command_RequestRefresh) GetName() string {
@@ -2485,7 +2975,7 @@ type Command_Refresh struct {
 
 func (x *Command_Refresh) Reset() {
 	*x = Command_Refresh{}
-	mi := &file_ipf_v1_log_proto_msgTypes[26]
+	mi := &file_ipf_v1_log_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2497,7 +2987,7 @@ func (x *Command_Refresh) String() string {
 func (*Command_Refresh) ProtoMessage() {}
 
 func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[26]
+	mi := &file_ipf_v1_log_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2510,7 +3000,7 @@ func (x *Command_Refresh) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Refresh.ProtoReflect.Descriptor instead.
 func (*Command_Refresh) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 14}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
 }
 
 func (x *Command_Refresh) GetName() string {
@@ -2615,7 +3105,7 @@ type Command_SetDelivery struct {
 
 func (x *Command_SetDelivery) Reset() {
 	*x = Command_SetDelivery{}
-	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2627,7 +3117,7 @@ func (x *Command_SetDelivery) String() string {
 func (*Command_SetDelivery) ProtoMessage() {}
 
 func (x *Command_SetDelivery) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[27]
+	mi := &file_ipf_v1_log_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2640,7 +3130,7 @@ func (x *Command_SetDelivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_SetDelivery.ProtoReflect.Descriptor instead.
 func (*Command_SetDelivery) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 15}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
 }
 
 func (x *Command_SetDelivery) GetName() string {
@@ -2670,7 +3160,7 @@ type Command_Notice struct {
 
 func (x *Command_Notice) Reset() {
 	*x = Command_Notice{}
-	mi := &file_ipf_v1_log_proto_msgTypes[28]
+	mi := &file_ipf_v1_log_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2682,7 +3172,7 @@ func (x *Command_Notice) String() string {
 func (*Command_Notice) ProtoMessage() {}
 
 func (x *Command_Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[28]
+	mi := &file_ipf_v1_log_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2695,7 +3185,7 @@ func (x *Command_Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Notice.ProtoReflect.Descriptor instead.
 func (*Command_Notice) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 16}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 18}
 }
 
 func (x *Command_Notice) GetConditions() *Conditions {
@@ -2728,7 +3218,7 @@ type Command_AddBans struct {
 
 func (x *Command_AddBans) Reset() {
 	*x = Command_AddBans{}
-	mi := &file_ipf_v1_log_proto_msgTypes[29]
+	mi := &file_ipf_v1_log_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2740,7 +3230,7 @@ func (x *Command_AddBans) String() string {
 func (*Command_AddBans) ProtoMessage() {}
 
 func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[29]
+	mi := &file_ipf_v1_log_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2753,7 +3243,7 @@ func (x *Command_AddBans) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_AddBans.ProtoReflect.Descriptor instead.
 func (*Command_AddBans) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 17}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 19}
 }
 
 func (x *Command_AddBans) GetBans() []*Command_Ban {
@@ -2780,7 +3270,7 @@ type Command_Ban struct {
 
 func (x *Command_Ban) Reset() {
 	*x = Command_Ban{}
-	mi := &file_ipf_v1_log_proto_msgTypes[30]
+	mi := &file_ipf_v1_log_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2792,7 +3282,7 @@ func (x *Command_Ban) String() string {
 func (*Command_Ban) ProtoMessage() {}
 
 func (x *Command_Ban) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[30]
+	mi := &file_ipf_v1_log_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2805,7 +3295,7 @@ func (x *Command_Ban) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Ban.ProtoReflect.Descriptor instead.
 func (*Command_Ban) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 18}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 20}
 }
 
 func (x *Command_Ban) GetScope() *Scope {
@@ -2871,7 +3361,7 @@ type Command_ApplySites struct {
 
 func (x *Command_ApplySites) Reset() {
 	*x = Command_ApplySites{}
-	mi := &file_ipf_v1_log_proto_msgTypes[31]
+	mi := &file_ipf_v1_log_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2883,7 +3373,7 @@ func (x *Command_ApplySites) String() string {
 func (*Command_ApplySites) ProtoMessage() {}
 
 func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[31]
+	mi := &file_ipf_v1_log_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2896,7 +3386,7 @@ func (x *Command_ApplySites) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_ApplySites.ProtoReflect.Descriptor instead.
 func (*Command_ApplySites) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 19}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 21}
 }
 
 func (x *Command_ApplySites) GetGlobal() *Command_Declaration {
@@ -2940,7 +3430,7 @@ type Command_Site struct {
 
 func (x *Command_Site) Reset() {
 	*x = Command_Site{}
-	mi := &file_ipf_v1_log_proto_msgTypes[32]
+	mi := &file_ipf_v1_log_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2952,7 +3442,7 @@ func (x *Command_Site) String() string {
 func (*Command_Site) ProtoMessage() {}
 
 func (x *Command_Site) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[32]
+	mi := &file_ipf_v1_log_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2965,7 +3455,7 @@ func (x *Command_Site) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Site.ProtoReflect.Descriptor instead.
 func (*Command_Site) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 20}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 22}
 }
 
 func (x *Command_Site) GetApp() *App {
@@ -3004,7 +3494,7 @@ type Command_Declaration struct {
 
 func (x *Command_Declaration) Reset() {
 	*x = Command_Declaration{}
-	mi := &file_ipf_v1_log_proto_msgTypes[33]
+	mi := &file_ipf_v1_log_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3016,7 +3506,7 @@ func (x *Command_Declaration) String() string {
 func (*Command_Declaration) ProtoMessage() {}
 
 func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[33]
+	mi := &file_ipf_v1_log_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3029,7 +3519,7 @@ func (x *Command_Declaration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Command_Declaration.ProtoReflect.Descriptor instead.
 func (*Command_Declaration) Descriptor() ([]byte, []int) {
-	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 21}
+	return file_ipf_v1_log_proto_rawDescGZIP(), []int{0, 23}
 }
 
 func (x *Command_Declaration) GetRules() map[string][]byte {
@@ -3071,7 +3561,7 @@ type Result_Failure struct {
 
 func (x *Result_Failure) Reset() {
 	*x = Result_Failure{}
-	mi := &file_ipf_v1_log_proto_msgTypes[40]
+	mi := &file_ipf_v1_log_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3083,7 +3573,7 @@ func (x *Result_Failure) String() string {
 func (*Result_Failure) ProtoMessage() {}
 
 func (x *Result_Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_ipf_v1_log_proto_msgTypes[40]
+	mi := &file_ipf_v1_log_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3117,7 +3607,7 @@ var File_ipf_v1_log_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_log_proto_rawDesc = "" +
 	"\n" +
-	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\x1a\x14ipf/v1/webhook.proto\"\x96*\n" +
+	"\x10ipf/v1/log.proto\x12\x06ipf.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x11ipf/v1/feed.proto\x1a\x12ipf/v1/geoip.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/token.proto\x1a\x14ipf/v1/webhook.proto\"\xb4.\n" +
 	"\aCommand\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
@@ -3172,7 +3662,22 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\x0edelete_webhook\x183 \x01(\tH\x00R\rdeleteWebhook\x12#\n" +
 	"\ftest_webhook\x184 \x01(\tH\x00R\vtestWebhook\x12@\n" +
 	"\fset_delivery\x185 \x01(\v2\x1b.ipf.v1.Command.SetDeliveryH\x00R\vsetDelivery\x120\n" +
-	"\x06notice\x186 \x01(\v2\x16.ipf.v1.Command.NoticeH\x00R\x06notice\x1aO\n" +
+	"\x06notice\x186 \x01(\v2\x16.ipf.v1.Command.NoticeH\x00R\x06notice\x12D\n" +
+	"\x0fput_certificate\x18< \x01(\v2\x19.ipf.v1.StoredCertificateH\x00R\x0eputCertificate\x12-\n" +
+	"\x11renew_certificate\x18= \x01(\tH\x00R\x10renewCertificate\x12/\n" +
+	"\x12delete_certificate\x18> \x01(\tH\x00R\x11deleteCertificate\x12/\n" +
+	"\bput_file\x18? \x01(\v2\x12.ipf.v1.StoredFileH\x00R\aputFile\x12#\n" +
+	"\fdelete_files\x18@ \x01(\tH\x00R\vdeleteFiles\x127\n" +
+	"\tset_lease\x18A \x01(\v2\x18.ipf.v1.Command.SetLeaseH\x00R\bsetLease\x120\n" +
+	"\x06reseal\x18B \x01(\v2\x16.ipf.v1.Command.ResealH\x00R\x06reseal\x1am\n" +
+	"\bSetLease\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder\x125\n" +
+	"\bduration\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bduration\x1aF\n" +
+	"\x06Reseal\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03old\x18\x02 \x01(\fR\x03old\x12\x16\n" +
+	"\x06sealed\x18\x03 \x01(\fR\x06sealed\x1aO\n" +
 	"\x04Init\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12(\n" +
@@ -3377,7 +3882,33 @@ const file_ipf_v1_log_proto_rawDesc = "" +
 	"\tconflicts\x18\r \x03(\tR\tconflicts\x1a7\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessageB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
+	"\amessage\x18\x02 \x01(\tR\amessage\"\x89\x03\n" +
+	"\x11StoredCertificate\x12\x12\n" +
+	"\x04host\x18\x01 \x01(\tR\x04host\x12\x14\n" +
+	"\x05chain\x18\x02 \x01(\fR\x05chain\x12\x1d\n" +
+	"\n" +
+	"sealed_key\x18\x03 \x01(\fR\tsealedKey\x12\x1c\n" +
+	"\tdirectory\x18\x04 \x01(\tR\tdirectory\x12\x16\n" +
+	"\x06issuer\x18\x05 \x01(\tR\x06issuer\x12\x16\n" +
+	"\x06serial\x18\x06 \x01(\tR\x06serial\x12;\n" +
+	"\vobtained_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"obtainedAt\x129\n" +
+	"\n" +
+	"expires_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x123\n" +
+	"\anext_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\x06nextAt\x12\x1a\n" +
+	"\bfailures\x18\n" +
+	" \x01(\rR\bfailures\x12\x14\n" +
+	"\x05error\x18\v \x01(\tR\x05error\"n\n" +
+	"\n" +
+	"StoredFile\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x16\n" +
+	"\x06sealed\x18\x02 \x01(\fR\x06sealed\x126\n" +
+	"\bmodified\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\bmodified\"n\n" +
+	"\x05Lease\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder\x129\n" +
+	"\n" +
+	"expires_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB/Z-github.com/ipf-cluster/ipf/proto/ipf/v1;ipfv1b\x06proto3"
 
 var (
 	file_ipf_v1_log_proto_rawDescOnce sync.Once
@@ -3391,7 +3922,7 @@ func file_ipf_v1_log_proto_rawDescGZIP() []byte {
 	return file_ipf_v1_log_proto_rawDescData
 }
 
-var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
+var file_ipf_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 46)
 var file_ipf_v1_log_proto_goTypes = []any{
 	(*Command)(nil),                // 0: ipf.v1.Command
 	(*Entries)(nil),                // 1: ipf.v1.Entries
@@ -3405,130 +3936,145 @@ var file_ipf_v1_log_proto_goTypes = []any{
 	(*ASNs)(nil),                   // 9: ipf.v1.ASNs
 	(*StoredToken)(nil),            // 10: ipf.v1.StoredToken
 	(*Result)(nil),                 // 11: ipf.v1.Result
-	(*Command_Init)(nil),           // 12: ipf.v1.Command.Init
-	(*Command_AddRules)(nil),       // 13: ipf.v1.Command.AddRules
-	(*Command_EditRule)(nil),       // 14: ipf.v1.Command.EditRule
-	(*Command_Undo)(nil),           // 15: ipf.v1.Command.Undo
-	(*Command_EditList)(nil),       // 16: ipf.v1.Command.EditList
-	(*Command_ResolveHosts)(nil),   // 17: ipf.v1.Command.ResolveHosts
-	(*Command_UpdateFeed)(nil),     // 18: ipf.v1.Command.UpdateFeed
-	(*Command_DeleteRules)(nil),    // 19: ipf.v1.Command.DeleteRules
-	(*Command_ExpireRules)(nil),    // 20: ipf.v1.Command.ExpireRules
-	(*Command_UpdateApp)(nil),      // 21: ipf.v1.Command.UpdateApp
-	(*Command_DeleteScope)(nil),    // 22: ipf.v1.Command.DeleteScope
-	(*Command_Stage)(nil),          // 23: ipf.v1.Command.Stage
-	(*Command_ImportRules)(nil),    // 24: ipf.v1.Command.ImportRules
-	(*Command_RequestRefresh)(nil), // 25: ipf.v1.Command.RequestRefresh
-	(*Command_Refresh)(nil),        // 26: ipf.v1.Command.Refresh
-	(*Command_SetDelivery)(nil),    // 27: ipf.v1.Command.SetDelivery
-	(*Command_Notice)(nil),         // 28: ipf.v1.Command.Notice
-	(*Command_AddBans)(nil),        // 29: ipf.v1.Command.AddBans
-	(*Command_Ban)(nil),            // 30: ipf.v1.Command.Ban
-	(*Command_ApplySites)(nil),     // 31: ipf.v1.Command.ApplySites
-	(*Command_Site)(nil),           // 32: ipf.v1.Command.Site
-	(*Command_Declaration)(nil),    // 33: ipf.v1.Command.Declaration
-	nil,                            // 34: ipf.v1.Command.ApplySites.ListsEntry
-	nil,                            // 35: ipf.v1.Command.Declaration.RulesEntry
-	nil,                            // 36: ipf.v1.Command.Declaration.SettingsEntry
-	nil,                            // 37: ipf.v1.Command.Declaration.UsersEntry
-	nil,                            // 38: ipf.v1.Command.Declaration.SetRulesEntry
-	nil,                            // 39: ipf.v1.ASNs.NamesEntry
-	(*Result_Failure)(nil),         // 40: ipf.v1.Result.Failure
-	(*timestamppb.Timestamp)(nil),  // 41: google.protobuf.Timestamp
-	(*Policy)(nil),                 // 42: ipf.v1.Policy
-	(*App)(nil),                    // 43: ipf.v1.App
-	(*Route)(nil),                  // 44: ipf.v1.Route
-	(*Feed)(nil),                   // 45: ipf.v1.Feed
-	(*Webhook)(nil),                // 46: ipf.v1.Webhook
-	(*WebhookStatus)(nil),          // 47: ipf.v1.WebhookStatus
-	(*GeoIP)(nil),                  // 48: ipf.v1.GeoIP
-	(*Token)(nil),                  // 49: ipf.v1.Token
-	(*Scope)(nil),                  // 50: ipf.v1.Scope
-	(*durationpb.Duration)(nil),    // 51: google.protobuf.Duration
-	(*Host)(nil),                   // 52: ipf.v1.Host
-	(*RuleFilter)(nil),             // 53: ipf.v1.RuleFilter
-	(*FeedStatus)(nil),             // 54: ipf.v1.FeedStatus
+	(*StoredCertificate)(nil),      // 12: ipf.v1.StoredCertificate
+	(*StoredFile)(nil),             // 13: ipf.v1.StoredFile
+	(*Lease)(nil),                  // 14: ipf.v1.Lease
+	(*Command_SetLease)(nil),       // 15: ipf.v1.Command.SetLease
+	(*Command_Reseal)(nil),         // 16: ipf.v1.Command.Reseal
+	(*Command_Init)(nil),           // 17: ipf.v1.Command.Init
+	(*Command_AddRules)(nil),       // 18: ipf.v1.Command.AddRules
+	(*Command_EditRule)(nil),       // 19: ipf.v1.Command.EditRule
+	(*Command_Undo)(nil),           // 20: ipf.v1.Command.Undo
+	(*Command_EditList)(nil),       // 21: ipf.v1.Command.EditList
+	(*Command_ResolveHosts)(nil),   // 22: ipf.v1.Command.ResolveHosts
+	(*Command_UpdateFeed)(nil),     // 23: ipf.v1.Command.UpdateFeed
+	(*Command_DeleteRules)(nil),    // 24: ipf.v1.Command.DeleteRules
+	(*Command_ExpireRules)(nil),    // 25: ipf.v1.Command.ExpireRules
+	(*Command_UpdateApp)(nil),      // 26: ipf.v1.Command.UpdateApp
+	(*Command_DeleteScope)(nil),    // 27: ipf.v1.Command.DeleteScope
+	(*Command_Stage)(nil),          // 28: ipf.v1.Command.Stage
+	(*Command_ImportRules)(nil),    // 29: ipf.v1.Command.ImportRules
+	(*Command_RequestRefresh)(nil), // 30: ipf.v1.Command.RequestRefresh
+	(*Command_Refresh)(nil),        // 31: ipf.v1.Command.Refresh
+	(*Command_SetDelivery)(nil),    // 32: ipf.v1.Command.SetDelivery
+	(*Command_Notice)(nil),         // 33: ipf.v1.Command.Notice
+	(*Command_AddBans)(nil),        // 34: ipf.v1.Command.AddBans
+	(*Command_Ban)(nil),            // 35: ipf.v1.Command.Ban
+	(*Command_ApplySites)(nil),     // 36: ipf.v1.Command.ApplySites
+	(*Command_Site)(nil),           // 37: ipf.v1.Command.Site
+	(*Command_Declaration)(nil),    // 38: ipf.v1.Command.Declaration
+	nil,                            // 39: ipf.v1.Command.ApplySites.ListsEntry
+	nil,                            // 40: ipf.v1.Command.Declaration.RulesEntry
+	nil,                            // 41: ipf.v1.Command.Declaration.SettingsEntry
+	nil,                            // 42: ipf.v1.Command.Declaration.UsersEntry
+	nil,                            // 43: ipf.v1.Command.Declaration.SetRulesEntry
+	nil,                            // 44: ipf.v1.ASNs.NamesEntry
+	(*Result_Failure)(nil),         // 45: ipf.v1.Result.Failure
+	(*timestamppb.Timestamp)(nil),  // 46: google.protobuf.Timestamp
+	(*Policy)(nil),                 // 47: ipf.v1.Policy
+	(*App)(nil),                    // 48: ipf.v1.App
+	(*Route)(nil),                  // 49: ipf.v1.Route
+	(*Feed)(nil),                   // 50: ipf.v1.Feed
+	(*Webhook)(nil),                // 51: ipf.v1.Webhook
+	(*WebhookStatus)(nil),          // 52: ipf.v1.WebhookStatus
+	(*GeoIP)(nil),                  // 53: ipf.v1.GeoIP
+	(*Token)(nil),                  // 54: ipf.v1.Token
+	(*durationpb.Duration)(nil),    // 55: google.protobuf.Duration
+	(*Scope)(nil),                  // 56: ipf.v1.Scope
+	(*Host)(nil),                   // 57: ipf.v1.Host
+	(*RuleFilter)(nil),             // 58: ipf.v1.RuleFilter
+	(*FeedStatus)(nil),             // 59: ipf.v1.FeedStatus
 }
 var file_ipf_v1_log_proto_depIdxs = []int32{
-	41, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
-	12, // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
-	13, // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
-	19, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
-	20, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
-	42, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
-	43, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
-	21, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
-	44, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
-	44, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
-	22, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
+	46, // 0: ipf.v1.Command.time:type_name -> google.protobuf.Timestamp
+	17, // 1: ipf.v1.Command.init:type_name -> ipf.v1.Command.Init
+	18, // 2: ipf.v1.Command.add_rules:type_name -> ipf.v1.Command.AddRules
+	24, // 3: ipf.v1.Command.delete_rules:type_name -> ipf.v1.Command.DeleteRules
+	25, // 4: ipf.v1.Command.expire_rules:type_name -> ipf.v1.Command.ExpireRules
+	47, // 5: ipf.v1.Command.set_policy:type_name -> ipf.v1.Policy
+	48, // 6: ipf.v1.Command.create_app:type_name -> ipf.v1.App
+	26, // 7: ipf.v1.Command.update_app:type_name -> ipf.v1.Command.UpdateApp
+	49, // 8: ipf.v1.Command.create_route:type_name -> ipf.v1.Route
+	49, // 9: ipf.v1.Command.update_route:type_name -> ipf.v1.Route
+	27, // 10: ipf.v1.Command.delete_scope:type_name -> ipf.v1.Command.DeleteScope
 	10, // 11: ipf.v1.Command.create_token:type_name -> ipf.v1.StoredToken
-	23, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
-	31, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
-	29, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
-	24, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
+	28, // 12: ipf.v1.Command.stage:type_name -> ipf.v1.Command.Stage
+	36, // 13: ipf.v1.Command.apply_sites:type_name -> ipf.v1.Command.ApplySites
+	34, // 14: ipf.v1.Command.add_bans:type_name -> ipf.v1.Command.AddBans
+	29, // 15: ipf.v1.Command.import_rules:type_name -> ipf.v1.Command.ImportRules
 	3,  // 16: ipf.v1.Command.add_feed:type_name -> ipf.v1.StoredFeed
-	25, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
-	26, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
+	30, // 17: ipf.v1.Command.request_refresh:type_name -> ipf.v1.Command.RequestRefresh
+	31, // 18: ipf.v1.Command.refresh:type_name -> ipf.v1.Command.Refresh
 	8,  // 19: ipf.v1.Command.load_countries:type_name -> ipf.v1.Countries
-	16, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
-	17, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
+	21, // 20: ipf.v1.Command.edit_list:type_name -> ipf.v1.Command.EditList
+	22, // 21: ipf.v1.Command.resolve_hosts:type_name -> ipf.v1.Command.ResolveHosts
 	9,  // 22: ipf.v1.Command.load_asns:type_name -> ipf.v1.ASNs
-	18, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
+	23, // 23: ipf.v1.Command.update_feed:type_name -> ipf.v1.Command.UpdateFeed
 	2,  // 24: ipf.v1.Command.set_proxy_lists:type_name -> ipf.v1.ProxyLists
-	15, // 25: ipf.v1.Command.undo:type_name -> ipf.v1.Command.Undo
-	14, // 26: ipf.v1.Command.edit_rule:type_name -> ipf.v1.Command.EditRule
+	20, // 25: ipf.v1.Command.undo:type_name -> ipf.v1.Command.Undo
+	19, // 26: ipf.v1.Command.edit_rule:type_name -> ipf.v1.Command.EditRule
 	4,  // 27: ipf.v1.Command.add_webhook:type_name -> ipf.v1.StoredWebhook
-	27, // 28: ipf.v1.Command.set_delivery:type_name -> ipf.v1.Command.SetDelivery
-	28, // 29: ipf.v1.Command.notice:type_name -> ipf.v1.Command.Notice
-	45, // 30: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
-	46, // 31: ipf.v1.StoredWebhook.webhook:type_name -> ipf.v1.Webhook
-	5,  // 32: ipf.v1.StoredWebhook.delivery:type_name -> ipf.v1.Delivery
-	47, // 33: ipf.v1.Delivery.status:type_name -> ipf.v1.WebhookStatus
-	7,  // 34: ipf.v1.Conditions.all:type_name -> ipf.v1.Condition
-	48, // 35: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
-	48, // 36: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
-	39, // 37: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
-	49, // 38: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
-	40, // 39: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
-	41, // 40: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
-	41, // 41: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
-	50, // 42: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
-	51, // 43: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
-	41, // 44: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
-	41, // 45: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
-	13, // 46: ipf.v1.Command.EditRule.terms:type_name -> ipf.v1.Command.AddRules
-	1,  // 47: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
-	1,  // 48: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
-	52, // 49: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
-	3,  // 50: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
-	53, // 51: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
-	43, // 52: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
-	50, // 53: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
-	13, // 54: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
-	54, // 55: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
-	8,  // 56: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
-	9,  // 57: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
-	5,  // 58: ipf.v1.Command.SetDelivery.delivery:type_name -> ipf.v1.Delivery
-	6,  // 59: ipf.v1.Command.Notice.conditions:type_name -> ipf.v1.Conditions
-	30, // 60: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
-	50, // 61: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
-	33, // 62: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
-	32, // 63: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
-	34, // 64: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
-	43, // 65: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
-	33, // 66: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
-	33, // 67: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
-	35, // 68: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
-	36, // 69: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
-	37, // 70: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
-	38, // 71: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
-	1,  // 72: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
-	1,  // 73: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
-	74, // [74:74] is the sub-list for method output_type
-	74, // [74:74] is the sub-list for method input_type
-	74, // [74:74] is the sub-list for extension type_name
-	74, // [74:74] is the sub-list for extension extendee
-	0,  // [0:74] is the sub-list for field type_name
+	32, // 28: ipf.v1.Command.set_delivery:type_name -> ipf.v1.Command.SetDelivery
+	33, // 29: ipf.v1.Command.notice:type_name -> ipf.v1.Command.Notice
+	12, // 30: ipf.v1.Command.put_certificate:type_name -> ipf.v1.StoredCertificate
+	13, // 31: ipf.v1.Command.put_file:type_name -> ipf.v1.StoredFile
+	15, // 32: ipf.v1.Command.set_lease:type_name -> ipf.v1.Command.SetLease
+	16, // 33: ipf.v1.Command.reseal:type_name -> ipf.v1.Command.Reseal
+	50, // 34: ipf.v1.StoredFeed.feed:type_name -> ipf.v1.Feed
+	51, // 35: ipf.v1.StoredWebhook.webhook:type_name -> ipf.v1.Webhook
+	5,  // 36: ipf.v1.StoredWebhook.delivery:type_name -> ipf.v1.Delivery
+	52, // 37: ipf.v1.Delivery.status:type_name -> ipf.v1.WebhookStatus
+	7,  // 38: ipf.v1.Conditions.all:type_name -> ipf.v1.Condition
+	53, // 39: ipf.v1.Countries.info:type_name -> ipf.v1.GeoIP
+	53, // 40: ipf.v1.ASNs.info:type_name -> ipf.v1.GeoIP
+	44, // 41: ipf.v1.ASNs.names:type_name -> ipf.v1.ASNs.NamesEntry
+	54, // 42: ipf.v1.StoredToken.token:type_name -> ipf.v1.Token
+	45, // 43: ipf.v1.Result.failure:type_name -> ipf.v1.Result.Failure
+	46, // 44: ipf.v1.Result.expires_at:type_name -> google.protobuf.Timestamp
+	46, // 45: ipf.v1.Result.time:type_name -> google.protobuf.Timestamp
+	46, // 46: ipf.v1.StoredCertificate.obtained_at:type_name -> google.protobuf.Timestamp
+	46, // 47: ipf.v1.StoredCertificate.expires_at:type_name -> google.protobuf.Timestamp
+	46, // 48: ipf.v1.StoredCertificate.next_at:type_name -> google.protobuf.Timestamp
+	46, // 49: ipf.v1.StoredFile.modified:type_name -> google.protobuf.Timestamp
+	46, // 50: ipf.v1.Lease.expires_at:type_name -> google.protobuf.Timestamp
+	55, // 51: ipf.v1.Command.SetLease.duration:type_name -> google.protobuf.Duration
+	56, // 52: ipf.v1.Command.AddRules.scope:type_name -> ipf.v1.Scope
+	55, // 53: ipf.v1.Command.AddRules.ttl:type_name -> google.protobuf.Duration
+	46, // 54: ipf.v1.Command.AddRules.expires_at:type_name -> google.protobuf.Timestamp
+	46, // 55: ipf.v1.Command.AddRules.created_at:type_name -> google.protobuf.Timestamp
+	18, // 56: ipf.v1.Command.EditRule.terms:type_name -> ipf.v1.Command.AddRules
+	1,  // 57: ipf.v1.Command.EditList.add:type_name -> ipf.v1.Entries
+	1,  // 58: ipf.v1.Command.EditList.remove:type_name -> ipf.v1.Entries
+	57, // 59: ipf.v1.Command.ResolveHosts.hosts:type_name -> ipf.v1.Host
+	3,  // 60: ipf.v1.Command.UpdateFeed.feed:type_name -> ipf.v1.StoredFeed
+	58, // 61: ipf.v1.Command.DeleteRules.filter:type_name -> ipf.v1.RuleFilter
+	48, // 62: ipf.v1.Command.UpdateApp.app:type_name -> ipf.v1.App
+	56, // 63: ipf.v1.Command.DeleteScope.scope:type_name -> ipf.v1.Scope
+	18, // 64: ipf.v1.Command.ImportRules.runs:type_name -> ipf.v1.Command.AddRules
+	59, // 65: ipf.v1.Command.Refresh.status:type_name -> ipf.v1.FeedStatus
+	8,  // 66: ipf.v1.Command.Refresh.countries:type_name -> ipf.v1.Countries
+	9,  // 67: ipf.v1.Command.Refresh.asns:type_name -> ipf.v1.ASNs
+	5,  // 68: ipf.v1.Command.SetDelivery.delivery:type_name -> ipf.v1.Delivery
+	6,  // 69: ipf.v1.Command.Notice.conditions:type_name -> ipf.v1.Conditions
+	35, // 70: ipf.v1.Command.AddBans.bans:type_name -> ipf.v1.Command.Ban
+	56, // 71: ipf.v1.Command.Ban.scope:type_name -> ipf.v1.Scope
+	38, // 72: ipf.v1.Command.ApplySites.global:type_name -> ipf.v1.Command.Declaration
+	37, // 73: ipf.v1.Command.ApplySites.sites:type_name -> ipf.v1.Command.Site
+	39, // 74: ipf.v1.Command.ApplySites.lists:type_name -> ipf.v1.Command.ApplySites.ListsEntry
+	48, // 75: ipf.v1.Command.Site.app:type_name -> ipf.v1.App
+	38, // 76: ipf.v1.Command.Site.own:type_name -> ipf.v1.Command.Declaration
+	38, // 77: ipf.v1.Command.Site.of_routes:type_name -> ipf.v1.Command.Declaration
+	40, // 78: ipf.v1.Command.Declaration.rules:type_name -> ipf.v1.Command.Declaration.RulesEntry
+	41, // 79: ipf.v1.Command.Declaration.settings:type_name -> ipf.v1.Command.Declaration.SettingsEntry
+	42, // 80: ipf.v1.Command.Declaration.users:type_name -> ipf.v1.Command.Declaration.UsersEntry
+	43, // 81: ipf.v1.Command.Declaration.set_rules:type_name -> ipf.v1.Command.Declaration.SetRulesEntry
+	1,  // 82: ipf.v1.Command.ApplySites.ListsEntry.value:type_name -> ipf.v1.Entries
+	1,  // 83: ipf.v1.Command.Declaration.SetRulesEntry.value:type_name -> ipf.v1.Entries
+	84, // [84:84] is the sub-list for method output_type
+	84, // [84:84] is the sub-list for method input_type
+	84, // [84:84] is the sub-list for extension type_name
+	84, // [84:84] is the sub-list for extension extendee
+	0,  // [0:84] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_log_proto_init() }
@@ -3584,20 +4130,27 @@ func file_ipf_v1_log_proto_init() {
 		(*Command_TestWebhook)(nil),
 		(*Command_SetDelivery_)(nil),
 		(*Command_Notice_)(nil),
+		(*Command_PutCertificate)(nil),
+		(*Command_RenewCertificate)(nil),
+		(*Command_DeleteCertificate)(nil),
+		(*Command_PutFile)(nil),
+		(*Command_DeleteFiles)(nil),
+		(*Command_SetLease_)(nil),
+		(*Command_Reseal_)(nil),
 	}
-	file_ipf_v1_log_proto_msgTypes[13].OneofWrappers = []any{
+	file_ipf_v1_log_proto_msgTypes[18].OneofWrappers = []any{
 		(*Command_AddRules_Ttl)(nil),
 		(*Command_AddRules_ExpiresAt)(nil),
 		(*Command_AddRules_Forever)(nil),
 	}
-	file_ipf_v1_log_proto_msgTypes[14].OneofWrappers = []any{}
+	file_ipf_v1_log_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ipf_v1_log_proto_rawDesc), len(file_ipf_v1_log_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   41,
+			NumMessages:   46,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

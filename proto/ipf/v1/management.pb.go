@@ -24,7 +24,7 @@ var File_ipf_v1_management_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_management_proto_rawDesc = "" +
 	"\n" +
-	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x15ipf/v1/firewall.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x13ipf/v1/report.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x14ipf/v1/webhook.proto\x1a\x10ipf/v1/why.proto2\x9d\x1f\n" +
+	"\x17ipf/v1/management.proto\x12\x06ipf.v1\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/audit.proto\x1a\x13ipf/v1/backup.proto\x1a\x10ipf/v1/ban.proto\x1a\x18ipf/v1/certificate.proto\x1a\x12ipf/v1/check.proto\x1a\x14ipf/v1/cluster.proto\x1a\x12ipf/v1/event.proto\x1a\x11ipf/v1/feed.proto\x1a\x15ipf/v1/firewall.proto\x1a\x12ipf/v1/geoip.proto\x1a\x11ipf/v1/list.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x13ipf/v1/report.proto\x1a\x11ipf/v1/rule.proto\x1a\x12ipf/v1/sites.proto\x1a\x12ipf/v1/stats.proto\x1a\x12ipf/v1/token.proto\x1a\x11ipf/v1/undo.proto\x1a\x14ipf/v1/webhook.proto\x1a\x10ipf/v1/why.proto2\xcb \n" +
 	"\x11ManagementService\x12=\n" +
 	"\bAddRules\x12\x17.ipf.v1.AddRulesRequest\x1a\x18.ipf.v1.AddRulesResponse\x12I\n" +
 	"\fPreviewRules\x12\x1b.ipf.v1.PreviewRulesRequest\x1a\x1c.ipf.v1.PreviewRulesResponse\x12=\n" +
@@ -77,7 +77,9 @@ const file_ipf_v1_management_proto_rawDesc = "" +
 	"\tDeleteApp\x12\x18.ipf.v1.DeleteAppRequest\x1a\x19.ipf.v1.DeleteAppResponse\x12F\n" +
 	"\vCreateRoute\x12\x1a.ipf.v1.CreateRouteRequest\x1a\x1b.ipf.v1.CreateRouteResponse\x12F\n" +
 	"\vUpdateRoute\x12\x1a.ipf.v1.UpdateRouteRequest\x1a\x1b.ipf.v1.UpdateRouteResponse\x12F\n" +
-	"\vDeleteRoute\x12\x1a.ipf.v1.DeleteRouteRequest\x1a\x1b.ipf.v1.DeleteRouteResponse\x12C\n" +
+	"\vDeleteRoute\x12\x1a.ipf.v1.DeleteRouteRequest\x1a\x1b.ipf.v1.DeleteRouteResponse\x12U\n" +
+	"\x10ListCertificates\x12\x1f.ipf.v1.ListCertificatesRequest\x1a .ipf.v1.ListCertificatesResponse\x12U\n" +
+	"\x10RenewCertificate\x12\x1f.ipf.v1.RenewCertificateRequest\x1a .ipf.v1.RenewCertificateResponse\x12C\n" +
 	"\n" +
 	"ApplySites\x12\x19.ipf.v1.ApplySitesRequest\x1a\x1a.ipf.v1.ApplySitesResponse\x12@\n" +
 	"\tDumpSites\x12\x18.ipf.v1.DumpSitesRequest\x1a\x19.ipf.v1.DumpSitesResponse\x12F\n" +
@@ -141,78 +143,82 @@ var file_ipf_v1_management_proto_goTypes = []any{
 	(*CreateRouteRequest)(nil),       // 43: ipf.v1.CreateRouteRequest
 	(*UpdateRouteRequest)(nil),       // 44: ipf.v1.UpdateRouteRequest
 	(*DeleteRouteRequest)(nil),       // 45: ipf.v1.DeleteRouteRequest
-	(*ApplySitesRequest)(nil),        // 46: ipf.v1.ApplySitesRequest
-	(*DumpSitesRequest)(nil),         // 47: ipf.v1.DumpSitesRequest
-	(*CreateTokenRequest)(nil),       // 48: ipf.v1.CreateTokenRequest
-	(*ListTokensRequest)(nil),        // 49: ipf.v1.ListTokensRequest
-	(*RevokeTokenRequest)(nil),       // 50: ipf.v1.RevokeTokenRequest
-	(*ListAuditRequest)(nil),         // 51: ipf.v1.ListAuditRequest
-	(*GetStatsRequest)(nil),          // 52: ipf.v1.GetStatsRequest
-	(*GetClusterStatusRequest)(nil),  // 53: ipf.v1.GetClusterStatusRequest
-	(*VerifyClusterRequest)(nil),     // 54: ipf.v1.VerifyClusterRequest
-	(*RemoveMemberRequest)(nil),      // 55: ipf.v1.RemoveMemberRequest
-	(*TransferLeaderRequest)(nil),    // 56: ipf.v1.TransferLeaderRequest
-	(*BackupRequest)(nil),            // 57: ipf.v1.BackupRequest
-	(*RestoreRequest)(nil),           // 58: ipf.v1.RestoreRequest
-	(*AddRulesResponse)(nil),         // 59: ipf.v1.AddRulesResponse
-	(*PreviewRulesResponse)(nil),     // 60: ipf.v1.PreviewRulesResponse
-	(*EditRuleResponse)(nil),         // 61: ipf.v1.EditRuleResponse
-	(*ListRulesResponse)(nil),        // 62: ipf.v1.ListRulesResponse
-	(*DeleteRulesResponse)(nil),      // 63: ipf.v1.DeleteRulesResponse
-	(*BanResponse)(nil),              // 64: ipf.v1.BanResponse
-	(*ReportLogResponse)(nil),        // 65: ipf.v1.ReportLogResponse
-	(*ReplayLogResponse)(nil),        // 66: ipf.v1.ReplayLogResponse
-	(*CheckResponse)(nil),            // 67: ipf.v1.CheckResponse
-	(*WhyResponse)(nil),              // 68: ipf.v1.WhyResponse
-	(*UnbanResponse)(nil),            // 69: ipf.v1.UnbanResponse
-	(*UndoResponse)(nil),             // 70: ipf.v1.UndoResponse
-	(*ListUndoableResponse)(nil),     // 71: ipf.v1.ListUndoableResponse
-	(*ImportRulesResponse)(nil),      // 72: ipf.v1.ImportRulesResponse
-	(*ExportRulesResponse)(nil),      // 73: ipf.v1.ExportRulesResponse
-	(*FollowDroppedResponse)(nil),    // 74: ipf.v1.FollowDroppedResponse
-	(*WatchResponse)(nil),            // 75: ipf.v1.WatchResponse
-	(*CreateListResponse)(nil),       // 76: ipf.v1.CreateListResponse
-	(*UpdateListResponse)(nil),       // 77: ipf.v1.UpdateListResponse
-	(*GetListResponse)(nil),          // 78: ipf.v1.GetListResponse
-	(*ListListsResponse)(nil),        // 79: ipf.v1.ListListsResponse
-	(*DeleteListResponse)(nil),       // 80: ipf.v1.DeleteListResponse
-	(*AddFeedResponse)(nil),          // 81: ipf.v1.AddFeedResponse
-	(*UpdateFeedResponse)(nil),       // 82: ipf.v1.UpdateFeedResponse
-	(*GetFeedCatalogResponse)(nil),   // 83: ipf.v1.GetFeedCatalogResponse
-	(*ListFeedsResponse)(nil),        // 84: ipf.v1.ListFeedsResponse
-	(*RefreshFeedResponse)(nil),      // 85: ipf.v1.RefreshFeedResponse
-	(*DeleteFeedResponse)(nil),       // 86: ipf.v1.DeleteFeedResponse
-	(*AddWebhookResponse)(nil),       // 87: ipf.v1.AddWebhookResponse
-	(*ListWebhooksResponse)(nil),     // 88: ipf.v1.ListWebhooksResponse
-	(*TestWebhookResponse)(nil),      // 89: ipf.v1.TestWebhookResponse
-	(*DeleteWebhookResponse)(nil),    // 90: ipf.v1.DeleteWebhookResponse
-	(*LoadGeoIPResponse)(nil),        // 91: ipf.v1.LoadGeoIPResponse
-	(*GetGeoIPResponse)(nil),         // 92: ipf.v1.GetGeoIPResponse
-	(*LoadASNsResponse)(nil),         // 93: ipf.v1.LoadASNsResponse
-	(*GetASNsResponse)(nil),          // 94: ipf.v1.GetASNsResponse
-	(*GetPolicyResponse)(nil),        // 95: ipf.v1.GetPolicyResponse
-	(*SetPolicyResponse)(nil),        // 96: ipf.v1.SetPolicyResponse
-	(*CreateAppResponse)(nil),        // 97: ipf.v1.CreateAppResponse
-	(*GetAppResponse)(nil),           // 98: ipf.v1.GetAppResponse
-	(*ListAppsResponse)(nil),         // 99: ipf.v1.ListAppsResponse
-	(*UpdateAppResponse)(nil),        // 100: ipf.v1.UpdateAppResponse
-	(*DeleteAppResponse)(nil),        // 101: ipf.v1.DeleteAppResponse
-	(*CreateRouteResponse)(nil),      // 102: ipf.v1.CreateRouteResponse
-	(*UpdateRouteResponse)(nil),      // 103: ipf.v1.UpdateRouteResponse
-	(*DeleteRouteResponse)(nil),      // 104: ipf.v1.DeleteRouteResponse
-	(*ApplySitesResponse)(nil),       // 105: ipf.v1.ApplySitesResponse
-	(*DumpSitesResponse)(nil),        // 106: ipf.v1.DumpSitesResponse
-	(*CreateTokenResponse)(nil),      // 107: ipf.v1.CreateTokenResponse
-	(*ListTokensResponse)(nil),       // 108: ipf.v1.ListTokensResponse
-	(*RevokeTokenResponse)(nil),      // 109: ipf.v1.RevokeTokenResponse
-	(*ListAuditResponse)(nil),        // 110: ipf.v1.ListAuditResponse
-	(*GetStatsResponse)(nil),         // 111: ipf.v1.GetStatsResponse
-	(*GetClusterStatusResponse)(nil), // 112: ipf.v1.GetClusterStatusResponse
-	(*VerifyClusterResponse)(nil),    // 113: ipf.v1.VerifyClusterResponse
-	(*RemoveMemberResponse)(nil),     // 114: ipf.v1.RemoveMemberResponse
-	(*TransferLeaderResponse)(nil),   // 115: ipf.v1.TransferLeaderResponse
-	(*BackupResponse)(nil),           // 116: ipf.v1.BackupResponse
-	(*RestoreResponse)(nil),          // 117: ipf.v1.RestoreResponse
+	(*ListCertificatesRequest)(nil),  // 46: ipf.v1.ListCertificatesRequest
+	(*RenewCertificateRequest)(nil),  // 47: ipf.v1.RenewCertificateRequest
+	(*ApplySitesRequest)(nil),        // 48: ipf.v1.ApplySitesRequest
+	(*DumpSitesRequest)(nil),         // 49: ipf.v1.DumpSitesRequest
+	(*CreateTokenRequest)(nil),       // 50: ipf.v1.CreateTokenRequest
+	(*ListTokensRequest)(nil),        // 51: ipf.v1.ListTokensRequest
+	(*RevokeTokenRequest)(nil),       // 52: ipf.v1.RevokeTokenRequest
+	(*ListAuditRequest)(nil),         // 53: ipf.v1.ListAuditRequest
+	(*GetStatsRequest)(nil),          // 54: ipf.v1.GetStatsRequest
+	(*GetClusterStatusRequest)(nil),  // 55: ipf.v1.GetClusterStatusRequest
+	(*VerifyClusterRequest)(nil),     // 56: ipf.v1.VerifyClusterRequest
+	(*RemoveMemberRequest)(nil),      // 57: ipf.v1.RemoveMemberRequest
+	(*TransferLeaderRequest)(nil),    // 58: ipf.v1.TransferLeaderRequest
+	(*BackupRequest)(nil),            // 59: ipf.v1.BackupRequest
+	(*RestoreRequest)(nil),           // 60: ipf.v1.RestoreRequest
+	(*AddRulesResponse)(nil),         // 61: ipf.v1.AddRulesResponse
+	(*PreviewRulesResponse)(nil),     // 62: ipf.v1.PreviewRulesResponse
+	(*EditRuleResponse)(nil),         // 63: ipf.v1.EditRuleResponse
+	(*ListRulesResponse)(nil),        // 64: ipf.v1.ListRulesResponse
+	(*DeleteRulesResponse)(nil),      // 65: ipf.v1.DeleteRulesResponse
+	(*BanResponse)(nil),              // 66: ipf.v1.BanResponse
+	(*ReportLogResponse)(nil),        // 67: ipf.v1.ReportLogResponse
+	(*ReplayLogResponse)(nil),        // 68: ipf.v1.ReplayLogResponse
+	(*CheckResponse)(nil),            // 69: ipf.v1.CheckResponse
+	(*WhyResponse)(nil),              // 70: ipf.v1.WhyResponse
+	(*UnbanResponse)(nil),            // 71: ipf.v1.UnbanResponse
+	(*UndoResponse)(nil),             // 72: ipf.v1.UndoResponse
+	(*ListUndoableResponse)(nil),     // 73: ipf.v1.ListUndoableResponse
+	(*ImportRulesResponse)(nil),      // 74: ipf.v1.ImportRulesResponse
+	(*ExportRulesResponse)(nil),      // 75: ipf.v1.ExportRulesResponse
+	(*FollowDroppedResponse)(nil),    // 76: ipf.v1.FollowDroppedResponse
+	(*WatchResponse)(nil),            // 77: ipf.v1.WatchResponse
+	(*CreateListResponse)(nil),       // 78: ipf.v1.CreateListResponse
+	(*UpdateListResponse)(nil),       // 79: ipf.v1.UpdateListResponse
+	(*GetListResponse)(nil),          // 80: ipf.v1.GetListResponse
+	(*ListListsResponse)(nil),        // 81: ipf.v1.ListListsResponse
+	(*DeleteListResponse)(nil),       // 82: ipf.v1.DeleteListResponse
+	(*AddFeedResponse)(nil),          // 83: ipf.v1.AddFeedResponse
+	(*UpdateFeedResponse)(nil),       // 84: ipf.v1.UpdateFeedResponse
+	(*GetFeedCatalogResponse)(nil),   // 85: ipf.v1.GetFeedCatalogResponse
+	(*ListFeedsResponse)(nil),        // 86: ipf.v1.ListFeedsResponse
+	(*RefreshFeedResponse)(nil),      // 87: ipf.v1.RefreshFeedResponse
+	(*DeleteFeedResponse)(nil),       // 88: ipf.v1.DeleteFeedResponse
+	(*AddWebhookResponse)(nil),       // 89: ipf.v1.AddWebhookResponse
+	(*ListWebhooksResponse)(nil),     // 90: ipf.v1.ListWebhooksResponse
+	(*TestWebhookResponse)(nil),      // 91: ipf.v1.TestWebhookResponse
+	(*DeleteWebhookResponse)(nil),    // 92: ipf.v1.DeleteWebhookResponse
+	(*LoadGeoIPResponse)(nil),        // 93: ipf.v1.LoadGeoIPResponse
+	(*GetGeoIPResponse)(nil),         // 94: ipf.v1.GetGeoIPResponse
+	(*LoadASNsResponse)(nil),         // 95: ipf.v1.LoadASNsResponse
+	(*GetASNsResponse)(nil),          // 96: ipf.v1.GetASNsResponse
+	(*GetPolicyResponse)(nil),        // 97: ipf.v1.GetPolicyResponse
+	(*SetPolicyResponse)(nil),        // 98: ipf.v1.SetPolicyResponse
+	(*CreateAppResponse)(nil),        // 99: ipf.v1.CreateAppResponse
+	(*GetAppResponse)(nil),           // 100: ipf.v1.GetAppResponse
+	(*ListAppsResponse)(nil),         // 101: ipf.v1.ListAppsResponse
+	(*UpdateAppResponse)(nil),        // 102: ipf.v1.UpdateAppResponse
+	(*DeleteAppResponse)(nil),        // 103: ipf.v1.DeleteAppResponse
+	(*CreateRouteResponse)(nil),      // 104: ipf.v1.CreateRouteResponse
+	(*UpdateRouteResponse)(nil),      // 105: ipf.v1.UpdateRouteResponse
+	(*DeleteRouteResponse)(nil),      // 106: ipf.v1.DeleteRouteResponse
+	(*ListCertificatesResponse)(nil), // 107: ipf.v1.ListCertificatesResponse
+	(*RenewCertificateResponse)(nil), // 108: ipf.v1.RenewCertificateResponse
+	(*ApplySitesResponse)(nil),       // 109: ipf.v1.ApplySitesResponse
+	(*DumpSitesResponse)(nil),        // 110: ipf.v1.DumpSitesResponse
+	(*CreateTokenResponse)(nil),      // 111: ipf.v1.CreateTokenResponse
+	(*ListTokensResponse)(nil),       // 112: ipf.v1.ListTokensResponse
+	(*RevokeTokenResponse)(nil),      // 113: ipf.v1.RevokeTokenResponse
+	(*ListAuditResponse)(nil),        // 114: ipf.v1.ListAuditResponse
+	(*GetStatsResponse)(nil),         // 115: ipf.v1.GetStatsResponse
+	(*GetClusterStatusResponse)(nil), // 116: ipf.v1.GetClusterStatusResponse
+	(*VerifyClusterResponse)(nil),    // 117: ipf.v1.VerifyClusterResponse
+	(*RemoveMemberResponse)(nil),     // 118: ipf.v1.RemoveMemberResponse
+	(*TransferLeaderResponse)(nil),   // 119: ipf.v1.TransferLeaderResponse
+	(*BackupResponse)(nil),           // 120: ipf.v1.BackupResponse
+	(*RestoreResponse)(nil),          // 121: ipf.v1.RestoreResponse
 }
 var file_ipf_v1_management_proto_depIdxs = []int32{
 	0,   // 0: ipf.v1.ManagementService.AddRules:input_type -> ipf.v1.AddRulesRequest
@@ -261,80 +267,84 @@ var file_ipf_v1_management_proto_depIdxs = []int32{
 	43,  // 43: ipf.v1.ManagementService.CreateRoute:input_type -> ipf.v1.CreateRouteRequest
 	44,  // 44: ipf.v1.ManagementService.UpdateRoute:input_type -> ipf.v1.UpdateRouteRequest
 	45,  // 45: ipf.v1.ManagementService.DeleteRoute:input_type -> ipf.v1.DeleteRouteRequest
-	46,  // 46: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
-	47,  // 47: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
-	48,  // 48: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
-	49,  // 49: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
-	50,  // 50: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
-	51,  // 51: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
-	52,  // 52: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
-	53,  // 53: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
-	54,  // 54: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
-	55,  // 55: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
-	56,  // 56: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
-	57,  // 57: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
-	58,  // 58: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
-	59,  // 59: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
-	60,  // 60: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
-	61,  // 61: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
-	62,  // 62: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
-	63,  // 63: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
-	64,  // 64: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
-	65,  // 65: ipf.v1.ManagementService.ReportLog:output_type -> ipf.v1.ReportLogResponse
-	66,  // 66: ipf.v1.ManagementService.ReplayLog:output_type -> ipf.v1.ReplayLogResponse
-	67,  // 67: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
-	68,  // 68: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
-	69,  // 69: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
-	70,  // 70: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
-	71,  // 71: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
-	72,  // 72: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
-	73,  // 73: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
-	74,  // 74: ipf.v1.ManagementService.FollowDropped:output_type -> ipf.v1.FollowDroppedResponse
-	75,  // 75: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
-	76,  // 76: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
-	77,  // 77: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
-	78,  // 78: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
-	79,  // 79: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
-	80,  // 80: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
-	81,  // 81: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
-	82,  // 82: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
-	83,  // 83: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
-	84,  // 84: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
-	85,  // 85: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
-	86,  // 86: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
-	87,  // 87: ipf.v1.ManagementService.AddWebhook:output_type -> ipf.v1.AddWebhookResponse
-	88,  // 88: ipf.v1.ManagementService.ListWebhooks:output_type -> ipf.v1.ListWebhooksResponse
-	89,  // 89: ipf.v1.ManagementService.TestWebhook:output_type -> ipf.v1.TestWebhookResponse
-	90,  // 90: ipf.v1.ManagementService.DeleteWebhook:output_type -> ipf.v1.DeleteWebhookResponse
-	91,  // 91: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
-	92,  // 92: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
-	93,  // 93: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
-	94,  // 94: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
-	95,  // 95: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
-	96,  // 96: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
-	97,  // 97: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
-	98,  // 98: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
-	99,  // 99: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
-	100, // 100: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
-	101, // 101: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
-	102, // 102: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
-	103, // 103: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
-	104, // 104: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
-	105, // 105: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
-	106, // 106: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
-	107, // 107: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
-	108, // 108: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
-	109, // 109: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
-	110, // 110: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
-	111, // 111: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
-	112, // 112: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
-	113, // 113: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
-	114, // 114: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
-	115, // 115: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
-	116, // 116: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
-	117, // 117: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
-	59,  // [59:118] is the sub-list for method output_type
-	0,   // [0:59] is the sub-list for method input_type
+	46,  // 46: ipf.v1.ManagementService.ListCertificates:input_type -> ipf.v1.ListCertificatesRequest
+	47,  // 47: ipf.v1.ManagementService.RenewCertificate:input_type -> ipf.v1.RenewCertificateRequest
+	48,  // 48: ipf.v1.ManagementService.ApplySites:input_type -> ipf.v1.ApplySitesRequest
+	49,  // 49: ipf.v1.ManagementService.DumpSites:input_type -> ipf.v1.DumpSitesRequest
+	50,  // 50: ipf.v1.ManagementService.CreateToken:input_type -> ipf.v1.CreateTokenRequest
+	51,  // 51: ipf.v1.ManagementService.ListTokens:input_type -> ipf.v1.ListTokensRequest
+	52,  // 52: ipf.v1.ManagementService.RevokeToken:input_type -> ipf.v1.RevokeTokenRequest
+	53,  // 53: ipf.v1.ManagementService.ListAudit:input_type -> ipf.v1.ListAuditRequest
+	54,  // 54: ipf.v1.ManagementService.GetStats:input_type -> ipf.v1.GetStatsRequest
+	55,  // 55: ipf.v1.ManagementService.GetClusterStatus:input_type -> ipf.v1.GetClusterStatusRequest
+	56,  // 56: ipf.v1.ManagementService.VerifyCluster:input_type -> ipf.v1.VerifyClusterRequest
+	57,  // 57: ipf.v1.ManagementService.RemoveMember:input_type -> ipf.v1.RemoveMemberRequest
+	58,  // 58: ipf.v1.ManagementService.TransferLeader:input_type -> ipf.v1.TransferLeaderRequest
+	59,  // 59: ipf.v1.ManagementService.Backup:input_type -> ipf.v1.BackupRequest
+	60,  // 60: ipf.v1.ManagementService.Restore:input_type -> ipf.v1.RestoreRequest
+	61,  // 61: ipf.v1.ManagementService.AddRules:output_type -> ipf.v1.AddRulesResponse
+	62,  // 62: ipf.v1.ManagementService.PreviewRules:output_type -> ipf.v1.PreviewRulesResponse
+	63,  // 63: ipf.v1.ManagementService.EditRule:output_type -> ipf.v1.EditRuleResponse
+	64,  // 64: ipf.v1.ManagementService.ListRules:output_type -> ipf.v1.ListRulesResponse
+	65,  // 65: ipf.v1.ManagementService.DeleteRules:output_type -> ipf.v1.DeleteRulesResponse
+	66,  // 66: ipf.v1.ManagementService.Ban:output_type -> ipf.v1.BanResponse
+	67,  // 67: ipf.v1.ManagementService.ReportLog:output_type -> ipf.v1.ReportLogResponse
+	68,  // 68: ipf.v1.ManagementService.ReplayLog:output_type -> ipf.v1.ReplayLogResponse
+	69,  // 69: ipf.v1.ManagementService.Check:output_type -> ipf.v1.CheckResponse
+	70,  // 70: ipf.v1.ManagementService.Why:output_type -> ipf.v1.WhyResponse
+	71,  // 71: ipf.v1.ManagementService.Unban:output_type -> ipf.v1.UnbanResponse
+	72,  // 72: ipf.v1.ManagementService.Undo:output_type -> ipf.v1.UndoResponse
+	73,  // 73: ipf.v1.ManagementService.ListUndoable:output_type -> ipf.v1.ListUndoableResponse
+	74,  // 74: ipf.v1.ManagementService.ImportRules:output_type -> ipf.v1.ImportRulesResponse
+	75,  // 75: ipf.v1.ManagementService.ExportRules:output_type -> ipf.v1.ExportRulesResponse
+	76,  // 76: ipf.v1.ManagementService.FollowDropped:output_type -> ipf.v1.FollowDroppedResponse
+	77,  // 77: ipf.v1.ManagementService.Watch:output_type -> ipf.v1.WatchResponse
+	78,  // 78: ipf.v1.ManagementService.CreateList:output_type -> ipf.v1.CreateListResponse
+	79,  // 79: ipf.v1.ManagementService.UpdateList:output_type -> ipf.v1.UpdateListResponse
+	80,  // 80: ipf.v1.ManagementService.GetList:output_type -> ipf.v1.GetListResponse
+	81,  // 81: ipf.v1.ManagementService.ListLists:output_type -> ipf.v1.ListListsResponse
+	82,  // 82: ipf.v1.ManagementService.DeleteList:output_type -> ipf.v1.DeleteListResponse
+	83,  // 83: ipf.v1.ManagementService.AddFeed:output_type -> ipf.v1.AddFeedResponse
+	84,  // 84: ipf.v1.ManagementService.UpdateFeed:output_type -> ipf.v1.UpdateFeedResponse
+	85,  // 85: ipf.v1.ManagementService.GetFeedCatalog:output_type -> ipf.v1.GetFeedCatalogResponse
+	86,  // 86: ipf.v1.ManagementService.ListFeeds:output_type -> ipf.v1.ListFeedsResponse
+	87,  // 87: ipf.v1.ManagementService.RefreshFeed:output_type -> ipf.v1.RefreshFeedResponse
+	88,  // 88: ipf.v1.ManagementService.DeleteFeed:output_type -> ipf.v1.DeleteFeedResponse
+	89,  // 89: ipf.v1.ManagementService.AddWebhook:output_type -> ipf.v1.AddWebhookResponse
+	90,  // 90: ipf.v1.ManagementService.ListWebhooks:output_type -> ipf.v1.ListWebhooksResponse
+	91,  // 91: ipf.v1.ManagementService.TestWebhook:output_type -> ipf.v1.TestWebhookResponse
+	92,  // 92: ipf.v1.ManagementService.DeleteWebhook:output_type -> ipf.v1.DeleteWebhookResponse
+	93,  // 93: ipf.v1.ManagementService.LoadGeoIP:output_type -> ipf.v1.LoadGeoIPResponse
+	94,  // 94: ipf.v1.ManagementService.GetGeoIP:output_type -> ipf.v1.GetGeoIPResponse
+	95,  // 95: ipf.v1.ManagementService.LoadASNs:output_type -> ipf.v1.LoadASNsResponse
+	96,  // 96: ipf.v1.ManagementService.GetASNs:output_type -> ipf.v1.GetASNsResponse
+	97,  // 97: ipf.v1.ManagementService.GetPolicy:output_type -> ipf.v1.GetPolicyResponse
+	98,  // 98: ipf.v1.ManagementService.SetPolicy:output_type -> ipf.v1.SetPolicyResponse
+	99,  // 99: ipf.v1.ManagementService.CreateApp:output_type -> ipf.v1.CreateAppResponse
+	100, // 100: ipf.v1.ManagementService.GetApp:output_type -> ipf.v1.GetAppResponse
+	101, // 101: ipf.v1.ManagementService.ListApps:output_type -> ipf.v1.ListAppsResponse
+	102, // 102: ipf.v1.ManagementService.UpdateApp:output_type -> ipf.v1.UpdateAppResponse
+	103, // 103: ipf.v1.ManagementService.DeleteApp:output_type -> ipf.v1.DeleteAppResponse
+	104, // 104: ipf.v1.ManagementService.CreateRoute:output_type -> ipf.v1.CreateRouteResponse
+	105, // 105: ipf.v1.ManagementService.UpdateRoute:output_type -> ipf.v1.UpdateRouteResponse
+	106, // 106: ipf.v1.ManagementService.DeleteRoute:output_type -> ipf.v1.DeleteRouteResponse
+	107, // 107: ipf.v1.ManagementService.ListCertificates:output_type -> ipf.v1.ListCertificatesResponse
+	108, // 108: ipf.v1.ManagementService.RenewCertificate:output_type -> ipf.v1.RenewCertificateResponse
+	109, // 109: ipf.v1.ManagementService.ApplySites:output_type -> ipf.v1.ApplySitesResponse
+	110, // 110: ipf.v1.ManagementService.DumpSites:output_type -> ipf.v1.DumpSitesResponse
+	111, // 111: ipf.v1.ManagementService.CreateToken:output_type -> ipf.v1.CreateTokenResponse
+	112, // 112: ipf.v1.ManagementService.ListTokens:output_type -> ipf.v1.ListTokensResponse
+	113, // 113: ipf.v1.ManagementService.RevokeToken:output_type -> ipf.v1.RevokeTokenResponse
+	114, // 114: ipf.v1.ManagementService.ListAudit:output_type -> ipf.v1.ListAuditResponse
+	115, // 115: ipf.v1.ManagementService.GetStats:output_type -> ipf.v1.GetStatsResponse
+	116, // 116: ipf.v1.ManagementService.GetClusterStatus:output_type -> ipf.v1.GetClusterStatusResponse
+	117, // 117: ipf.v1.ManagementService.VerifyCluster:output_type -> ipf.v1.VerifyClusterResponse
+	118, // 118: ipf.v1.ManagementService.RemoveMember:output_type -> ipf.v1.RemoveMemberResponse
+	119, // 119: ipf.v1.ManagementService.TransferLeader:output_type -> ipf.v1.TransferLeaderResponse
+	120, // 120: ipf.v1.ManagementService.Backup:output_type -> ipf.v1.BackupResponse
+	121, // 121: ipf.v1.ManagementService.Restore:output_type -> ipf.v1.RestoreResponse
+	61,  // [61:122] is the sub-list for method output_type
+	0,   // [0:61] is the sub-list for method input_type
 	0,   // [0:0] is the sub-list for extension type_name
 	0,   // [0:0] is the sub-list for extension extendee
 	0,   // [0:0] is the sub-list for field type_name
@@ -349,6 +359,7 @@ func file_ipf_v1_management_proto_init() {
 	file_ipf_v1_audit_proto_init()
 	file_ipf_v1_backup_proto_init()
 	file_ipf_v1_ban_proto_init()
+	file_ipf_v1_certificate_proto_init()
 	file_ipf_v1_check_proto_init()
 	file_ipf_v1_cluster_proto_init()
 	file_ipf_v1_event_proto_init()

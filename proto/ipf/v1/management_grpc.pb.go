@@ -65,6 +65,8 @@ const (
 	ManagementService_CreateRoute_FullMethodName      = "/ipf.v1.ManagementService/CreateRoute"
 	ManagementService_UpdateRoute_FullMethodName      = "/ipf.v1.ManagementService/UpdateRoute"
 	ManagementService_DeleteRoute_FullMethodName      = "/ipf.v1.ManagementService/DeleteRoute"
+	ManagementService_ListCertificates_FullMethodName = "/ipf.v1.ManagementService/ListCertificates"
+	ManagementService_RenewCertificate_FullMethodName = "/ipf.v1.ManagementService/RenewCertificate"
 	ManagementService_ApplySites_FullMethodName       = "/ipf.v1.ManagementService/ApplySites"
 	ManagementService_DumpSites_FullMethodName        = "/ipf.v1.ManagementService/DumpSites"
 	ManagementService_CreateToken_FullMethodName      = "/ipf.v1.ManagementService/CreateToken"
@@ -173,6 +175,9 @@ type ManagementServiceClient interface {
 	CreateRoute(ctx context.Context, in *CreateRouteRequest, opts ...grpc.CallOption) (*CreateRouteResponse, error)
 	UpdateRoute(ctx context.Context, in *UpdateRouteRequest, opts ...grpc.CallOption) (*UpdateRouteResponse, error)
 	DeleteRoute(ctx context.Context, in *DeleteRouteRequest, opts ...grpc.CallOption) (*DeleteRouteResponse, error)
+	// ListCertificates needs no quorum, and RenewCertificate the admin role.
+	ListCertificates(ctx context.Context, in *ListCertificatesRequest, opts ...grpc.CallOption) (*ListCertificatesResponse, error)
+	RenewCertificate(ctx context.Context, in *RenewCertificateRequest, opts ...grpc.CallOption) (*RenewCertificateResponse, error)
 	// ApplySites makes the cluster match a site file, whole or not at all.
 	ApplySites(ctx context.Context, in *ApplySitesRequest, opts ...grpc.CallOption) (*ApplySitesResponse, error)
 	// DumpSites needs the writer role.
@@ -191,7 +196,8 @@ type ManagementServiceClient interface {
 	// in no state for them.
 	RemoveMember(ctx context.Context, in *RemoveMemberRequest, opts ...grpc.CallOption) (*RemoveMemberResponse, error)
 	TransferLeader(ctx context.Context, in *TransferLeaderRequest, opts ...grpc.CallOption) (*TransferLeaderResponse, error)
-	// Backup needs no quorum. It holds the hashes of tokens and passwords, and the secrets of feeds and webhooks.
+	// Backup needs no quorum. It holds the hashes of tokens and passwords, the secrets of feeds and
+	// webhooks, and certificates with their keys encrypted.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
 	// Restore replaces all but the members and tokens, when the stream ends.
 	Restore(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[RestoreRequest, RestoreResponse], error)
@@ -701,6 +707,26 @@ func (c *managementServiceClient) DeleteRoute(ctx context.Context, in *DeleteRou
 	return out, nil
 }
 
+func (c *managementServiceClient) ListCertificates(ctx context.Context, in *ListCertificatesRequest, opts ...grpc.CallOption) (*ListCertificatesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListCertificatesResponse)
+	err := c.cc.Invoke(ctx, ManagementService_ListCertificates_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *managementServiceClient) RenewCertificate(ctx context.Context, in *RenewCertificateRequest, opts ...grpc.CallOption) (*RenewCertificateResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RenewCertificateResponse)
+	err := c.cc.Invoke(ctx, ManagementService_RenewCertificate_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *managementServiceClient) ApplySites(ctx context.Context, in *ApplySitesRequest, opts ...grpc.CallOption) (*ApplySitesResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ApplySitesResponse)
@@ -936,6 +962,9 @@ type ManagementServiceServer interface {
 	CreateRoute(context.Context, *CreateRouteRequest) (*CreateRouteResponse, error)
 	UpdateRoute(context.Context, *UpdateRouteRequest) (*UpdateRouteResponse, error)
 	DeleteRoute(context.Context, *DeleteRouteRequest) (*DeleteRouteResponse, error)
+	// ListCertificates needs no quorum, and RenewCertificate the admin role.
+	ListCertificates(context.Context, *ListCertificatesRequest) (*ListCertificatesResponse, error)
+	RenewCertificate(context.Context, *RenewCertificateRequest) (*RenewCertificateResponse, error)
 	// ApplySites makes the cluster match a site file, whole or not at all.
 	ApplySites(context.Context, *ApplySitesRequest) (*ApplySitesResponse, error)
 	// DumpSites needs the writer role.
@@ -954,7 +983,8 @@ type ManagementServiceServer interface {
 	// in no state for them.
 	RemoveMember(context.Context, *RemoveMemberRequest) (*RemoveMemberResponse, error)
 	TransferLeader(context.Context, *TransferLeaderRequest) (*TransferLeaderResponse, error)
-	// Backup needs no quorum. It holds the hashes of tokens and passwords, and the secrets of feeds and webhooks.
+	// Backup needs no quorum. It holds the hashes of tokens and passwords, the secrets of feeds and
+	// webhooks, and certificates with their keys encrypted.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
 	// Restore replaces all but the members and tokens, when the stream ends.
 	Restore(grpc.ClientStreamingServer[RestoreRequest, RestoreResponse]) error
@@ -1105,6 +1135,12 @@ func (UnimplementedManagementServiceServer) UpdateRoute(context.Context, *Update
 }
 func (UnimplementedManagementServiceServer) DeleteRoute(context.Context, *DeleteRouteRequest) (*DeleteRouteResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method DeleteRoute not implemented")
+}
+func (UnimplementedManagementServiceServer) ListCertificates(context.Context, *ListCertificatesRequest) (*ListCertificatesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListCertificates not implemented")
+}
+func (UnimplementedManagementServiceServer) RenewCertificate(context.Context, *RenewCertificateRequest) (*RenewCertificateResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RenewCertificate not implemented")
 }
 func (UnimplementedManagementServiceServer) ApplySites(context.Context, *ApplySitesRequest) (*ApplySitesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ApplySites not implemented")
@@ -1914,6 +1950,42 @@ func _ManagementService_DeleteRoute_Handler(srv interface{}, ctx context.Context
 	return interceptor(ctx, in, info, handler)
 }
 
+func _ManagementService_ListCertificates_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListCertificatesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).ListCertificates(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_ListCertificates_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).ListCertificates(ctx, req.(*ListCertificatesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _ManagementService_RenewCertificate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RenewCertificateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ManagementServiceServer).RenewCertificate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ManagementService_RenewCertificate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ManagementServiceServer).RenewCertificate(ctx, req.(*RenewCertificateRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _ManagementService_ApplySites_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ApplySitesRequest)
 	if err := dec(in); err != nil {
@@ -2288,6 +2360,14 @@ var ManagementService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "DeleteRoute",
 			Handler:    _ManagementService_DeleteRoute_Handler,
+		},
+		{
+			MethodName: "ListCertificates",
+			Handler:    _ManagementService_ListCertificates_Handler,
+		},
+		{
+			MethodName: "RenewCertificate",
+			Handler:    _ManagementService_RenewCertificate_Handler,
 		},
 		{
 			MethodName: "ApplySites",

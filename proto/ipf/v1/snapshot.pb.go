@@ -49,6 +49,9 @@ type SnapshotRecord struct {
 	//	*SnapshotRecord_ProxyLists
 	//	*SnapshotRecord_Webhook
 	//	*SnapshotRecord_Conditions
+	//	*SnapshotRecord_Certificate
+	//	*SnapshotRecord_File
+	//	*SnapshotRecord_Lease
 	Record isSnapshotRecord_Record `protobuf_oneof:"record"`
 	// Set beside a repeat of "forgotten", in any format: a version that cannot undo
 	// passes over it, and loses nothing that it enforces.
@@ -274,6 +277,33 @@ func (x *SnapshotRecord) GetConditions() *Conditions {
 	return nil
 }
 
+func (x *SnapshotRecord) GetCertificate() *StoredCertificate {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_Certificate); ok {
+			return x.Certificate
+		}
+	}
+	return nil
+}
+
+func (x *SnapshotRecord) GetFile() *StoredFile {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_File); ok {
+			return x.File
+		}
+	}
+	return nil
+}
+
+func (x *SnapshotRecord) GetLease() *Lease {
+	if x != nil {
+		if x, ok := x.Record.(*SnapshotRecord_Lease); ok {
+			return x.Lease
+		}
+	}
+	return nil
+}
+
 func (x *SnapshotRecord) GetPatch() *SnapshotRecord_PatchPart {
 	if x != nil {
 		return x.Patch
@@ -367,6 +397,18 @@ type SnapshotRecord_Conditions struct {
 	Conditions *Conditions `protobuf:"bytes,26,opt,name=conditions,proto3,oneof"`
 }
 
+type SnapshotRecord_Certificate struct {
+	Certificate *StoredCertificate `protobuf:"bytes,40,opt,name=certificate,proto3,oneof"`
+}
+
+type SnapshotRecord_File struct {
+	File *StoredFile `protobuf:"bytes,41,opt,name=file,proto3,oneof"`
+}
+
+type SnapshotRecord_Lease struct {
+	Lease *Lease `protobuf:"bytes,42,opt,name=lease,proto3,oneof"`
+}
+
 func (*SnapshotRecord_Header_) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_Token) isSnapshotRecord_Record() {}
@@ -406,6 +448,12 @@ func (*SnapshotRecord_ProxyLists) isSnapshotRecord_Record() {}
 func (*SnapshotRecord_Webhook) isSnapshotRecord_Record() {}
 
 func (*SnapshotRecord_Conditions) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_Certificate) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_File) isSnapshotRecord_Record() {}
+
+func (*SnapshotRecord_Lease) isSnapshotRecord_Record() {}
 
 // PatchPart is the next bytes of the encoded Patch of a change in the history.
 type SnapshotRecord_PatchPart struct {
@@ -996,7 +1044,7 @@ var File_ipf_v1_snapshot_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\n" +
-	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xa7\x11\n" +
+	"\x15ipf/v1/snapshot.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x10ipf/v1/app.proto\x1a\x12ipf/v1/event.proto\x1a\x10ipf/v1/log.proto\x1a\x17ipf/v1/named_list.proto\x1a\x13ipf/v1/policy.proto\x1a\x11ipf/v1/rule.proto\"\xb7\x12\n" +
 	"\x0eSnapshotRecord\x127\n" +
 	"\x06header\x18\x01 \x01(\v2\x1d.ipf.v1.SnapshotRecord.HeaderH\x00R\x06header\x12+\n" +
 	"\x05token\x18\x02 \x01(\v2\x13.ipf.v1.StoredTokenH\x00R\x05token\x12\x1f\n" +
@@ -1021,7 +1069,10 @@ const file_ipf_v1_snapshot_proto_rawDesc = "" +
 	"\awebhook\x18\x19 \x01(\v2\x15.ipf.v1.StoredWebhookH\x00R\awebhook\x124\n" +
 	"\n" +
 	"conditions\x18\x1a \x01(\v2\x12.ipf.v1.ConditionsH\x00R\n" +
-	"conditions\x126\n" +
+	"conditions\x12=\n" +
+	"\vcertificate\x18( \x01(\v2\x19.ipf.v1.StoredCertificateH\x00R\vcertificate\x12(\n" +
+	"\x04file\x18) \x01(\v2\x12.ipf.v1.StoredFileH\x00R\x04file\x12%\n" +
+	"\x05lease\x18* \x01(\v2\r.ipf.v1.LeaseH\x00R\x05lease\x126\n" +
 	"\x05patch\x18\x13 \x01(\v2 .ipf.v1.SnapshotRecord.PatchPartR\x05patch\x1a5\n" +
 	"\tPatchPart\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x12\n" +
@@ -1105,14 +1156,17 @@ var file_ipf_v1_snapshot_proto_goTypes = []any{
 	(*ProxyLists)(nil),               // 18: ipf.v1.ProxyLists
 	(*StoredWebhook)(nil),            // 19: ipf.v1.StoredWebhook
 	(*Conditions)(nil),               // 20: ipf.v1.Conditions
-	(*Rule)(nil),                     // 21: ipf.v1.Rule
-	(*Entries)(nil),                  // 22: ipf.v1.Entries
-	(*Host)(nil),                     // 23: ipf.v1.Host
-	(*Scope)(nil),                    // 24: ipf.v1.Scope
-	(*timestamppb.Timestamp)(nil),    // 25: google.protobuf.Timestamp
-	(*Event)(nil),                    // 26: ipf.v1.Event
-	(*Command_Stage)(nil),            // 27: ipf.v1.Command.Stage
-	(*Result)(nil),                   // 28: ipf.v1.Result
+	(*StoredCertificate)(nil),        // 21: ipf.v1.StoredCertificate
+	(*StoredFile)(nil),               // 22: ipf.v1.StoredFile
+	(*Lease)(nil),                    // 23: ipf.v1.Lease
+	(*Rule)(nil),                     // 24: ipf.v1.Rule
+	(*Entries)(nil),                  // 25: ipf.v1.Entries
+	(*Host)(nil),                     // 26: ipf.v1.Host
+	(*Scope)(nil),                    // 27: ipf.v1.Scope
+	(*timestamppb.Timestamp)(nil),    // 28: google.protobuf.Timestamp
+	(*Event)(nil),                    // 29: ipf.v1.Event
+	(*Command_Stage)(nil),            // 30: ipf.v1.Command.Stage
+	(*Result)(nil),                   // 31: ipf.v1.Result
 }
 var file_ipf_v1_snapshot_proto_depIdxs = []int32{
 	2,  // 0: ipf.v1.SnapshotRecord.header:type_name -> ipf.v1.SnapshotRecord.Header
@@ -1133,26 +1187,29 @@ var file_ipf_v1_snapshot_proto_depIdxs = []int32{
 	18, // 15: ipf.v1.SnapshotRecord.proxy_lists:type_name -> ipf.v1.ProxyLists
 	19, // 16: ipf.v1.SnapshotRecord.webhook:type_name -> ipf.v1.StoredWebhook
 	20, // 17: ipf.v1.SnapshotRecord.conditions:type_name -> ipf.v1.Conditions
-	1,  // 18: ipf.v1.SnapshotRecord.patch:type_name -> ipf.v1.SnapshotRecord.PatchPart
-	21, // 19: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
-	22, // 20: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
-	23, // 21: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
-	24, // 22: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
-	10, // 23: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
-	25, // 24: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
-	25, // 25: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
-	26, // 26: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
-	3,  // 27: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
-	3,  // 28: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
-	27, // 29: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
-	25, // 30: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
-	25, // 31: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
-	28, // 32: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
-	33, // [33:33] is the sub-list for method output_type
-	33, // [33:33] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	21, // 18: ipf.v1.SnapshotRecord.certificate:type_name -> ipf.v1.StoredCertificate
+	22, // 19: ipf.v1.SnapshotRecord.file:type_name -> ipf.v1.StoredFile
+	23, // 20: ipf.v1.SnapshotRecord.lease:type_name -> ipf.v1.Lease
+	1,  // 21: ipf.v1.SnapshotRecord.patch:type_name -> ipf.v1.SnapshotRecord.PatchPart
+	24, // 22: ipf.v1.SnapshotRecord.Rules.terms:type_name -> ipf.v1.Rule
+	25, // 23: ipf.v1.SnapshotRecord.ListPart.members:type_name -> ipf.v1.Entries
+	26, // 24: ipf.v1.SnapshotRecord.ListPart.hosts:type_name -> ipf.v1.Host
+	27, // 25: ipf.v1.SnapshotRecord.Filed.scope:type_name -> ipf.v1.Scope
+	10, // 26: ipf.v1.SnapshotRecord.Filed.users:type_name -> ipf.v1.SnapshotRecord.Filed.UsersEntry
+	28, // 27: ipf.v1.SnapshotRecord.Offender.until:type_name -> google.protobuf.Timestamp
+	28, // 28: ipf.v1.SnapshotRecord.Offender.last:type_name -> google.protobuf.Timestamp
+	29, // 29: ipf.v1.SnapshotRecord.Past.event:type_name -> ipf.v1.Event
+	3,  // 30: ipf.v1.SnapshotRecord.Past.put:type_name -> ipf.v1.SnapshotRecord.Rules
+	3,  // 31: ipf.v1.SnapshotRecord.Past.removed:type_name -> ipf.v1.SnapshotRecord.Rules
+	30, // 32: ipf.v1.SnapshotRecord.Staged.stage:type_name -> ipf.v1.Command.Stage
+	28, // 33: ipf.v1.SnapshotRecord.Staged.time:type_name -> google.protobuf.Timestamp
+	28, // 34: ipf.v1.SnapshotRecord.Request.time:type_name -> google.protobuf.Timestamp
+	31, // 35: ipf.v1.SnapshotRecord.Request.result:type_name -> ipf.v1.Result
+	36, // [36:36] is the sub-list for method output_type
+	36, // [36:36] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_ipf_v1_snapshot_proto_init() }
@@ -1187,6 +1244,9 @@ func file_ipf_v1_snapshot_proto_init() {
 		(*SnapshotRecord_ProxyLists)(nil),
 		(*SnapshotRecord_Webhook)(nil),
 		(*SnapshotRecord_Conditions)(nil),
+		(*SnapshotRecord_Certificate)(nil),
+		(*SnapshotRecord_File)(nil),
+		(*SnapshotRecord_Lease)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -28,7 +28,7 @@ type Webhook struct {
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// http or https. In responses, a password, the path and the query's values are hidden.
 	Url string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
-	// Any of "bans", "feeds" and "cluster". By default, all three.
+	// Any of "bans", "feeds", "cluster" and "certs". By default, all.
 	Events []string `protobuf:"bytes,3,rep,name=events,proto3" json:"events,omitempty"`
 	// "json" (the default) or "slack".
 	Format string `protobuf:"bytes,4,opt,name=format,proto3" json:"format,omitempty"`
