@@ -31,8 +31,9 @@ var (
 // An origin is where a connection comes from.
 type origin struct {
 	remote, local net.Addr
-	secure        bool // the client used TLS, to this node or to the proxy before it
-	noClient      bool // a PROXY header named no client, so remote is the proxy
+	socket        net.Addr // this listener's address, which no PROXY header replaces
+	secure        bool     // the client used TLS, to this node or to the proxy before it
+	noClient      bool     // a PROXY header named no client, so remote is the proxy
 }
 
 func (o origin) scheme() string {
@@ -59,7 +60,7 @@ func (p *Proxy) newHandshakeConn(c *timeoutConn, secure bool) *handshakeConn {
 	g.origin = sync.OnceValue(func() origin {
 		_ = c.SetReadDeadline(time.Now().Add(p.server.ReadHeaderTimeout)) // if it fails, so does reading
 		in := bufio.NewReaderSize(c, 512)
-		o := origin{remote: c.RemoteAddr(), local: c.LocalAddr(), secure: secure}
+		o := origin{remote: c.RemoteAddr(), local: c.LocalAddr(), socket: c.LocalAddr(), secure: secure}
 		if err := p.handshake(in, &o); err != nil {
 			g.failed = true
 			p.rejectConn(c, o.remote, err)

@@ -66,7 +66,7 @@ func (x *exchange) redirect() {
 		host, asked = strings.Trim(x.host, "[]"), "80"
 	}
 	port := strconv.Itoa(int(x.proxy.httpsPort.Load()))
-	if asked == "80" && portOf(x.origin.local) != 80 {
+	if asked == "80" && portOf(x.origin.socket) != 80 {
 		port = "443"
 	}
 	x.w.Header().Set("Location", "https://"+strings.TrimSuffix(net.JoinHostPort(host, port), ":443")+x.target)
