@@ -39,6 +39,7 @@ func TestFormat(t *testing.T) {
 	f, _ := mustParse(t, example)
 	got := Format(f, nil)
 	const want = `{
+	email ops@example.com
 }
 
 shop.example.com, www.example.com {

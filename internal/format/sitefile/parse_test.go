@@ -49,7 +49,7 @@ func TestExampleHoweverItIsSpaced(t *testing.T) {
 	type rules = map[policy.Action]policy.Entries
 	want := &File{
 		Lists:  map[string]policy.Entries{},
-		Global: &Declaration{Rules: rules{}, Settings: map[string]string{}},
+		Global: &Declaration{Rules: rules{}, Settings: map[string]string{"email": "ops@example.com"}},
 		Sites: []Site{{
 			App: policy.App{
 				Name: "shop.example.com", Hosts: []string{"shop.example.com", "www.example.com"}, Upstream: "http://localhost:3000",
@@ -74,7 +74,7 @@ func TestExampleHoweverItIsSpaced(t *testing.T) {
 		{`shop\.example\.com`, "Shop.Example.COM."}, {`198.51.100.7`, "::ffff:198.51.100.7 198.51.100.7/32"},
 	} {
 		got, warnings := mustParse(t, regexp.MustCompile(edit[0]).ReplaceAllString(example, edit[1]))
-		if !reflect.DeepEqual(got, want) || len(warnings) != 2 {
+		if !reflect.DeepEqual(got, want) || len(warnings) != 1 {
 			t.Errorf("with %q: got %+v and the warnings %q", edit, got, warnings)
 		}
 	}
@@ -111,6 +111,9 @@ func TestMeaning(t *testing.T) {
 func TestEverySettingIsADirective(t *testing.T) {
 	values := new(policy.DefaultPolicy(policy.Global)).Values()
 	for _, s := range policy.Settings {
+		if !s.In(policy.Scope{App: "a"}) {
+			continue
+		}
 		for _, body := range []string{"%s %s", "ip_filter { %s %s }"} {
 			body = fmt.Sprintf(body, directiveFor(s), values[s.Name])
 			f, _ := mustParse(t, fmt.Sprintf("{ %s }\na { %[1]s\nhandle { %[1]s } }", body))
@@ -138,6 +141,7 @@ func wantLines(t *testing.T, text string, got, want []string) {
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string][]string{
 		example:                              {`16:19: BCRYPT-HASH is a placeholder, so nobody can log in as "admin"`},
+		"{ email ops }":                      {`1:9: email is passed over: invalid e-mail address "ops"`},
 		"a { deny 10.0.0.1/8 }":              {`1:10: "10.0.0.1/8" has host bits set, so it was read as 10.0.0.0/8`},
 		":80 { }":                            {`1:1: the scheme and port in ":80" are ignored: it stands for any host`},
 		"a { ip_filter { allow ::1 } }":      {"1:17: these allow rules keep nobody out"},

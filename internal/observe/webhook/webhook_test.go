@@ -28,11 +28,11 @@ import (
 func TestParse(t *testing.T) {
 	const url = "https://example.com/s3cret"
 	for want, w := range map[string]*ipfv1.Webhook{
-		"looks like a URL":            {Name: url, Url: "ops"},
-		"want json or slack":          {Name: "ops", Url: url, Format: "xml"},
-		"want bans, feeds or cluster": {Name: "ops", Url: url, Events: []string{"bans,"}},
-		"want http://":                {Name: "ops", Url: "example.com/s3cret"},
-		"link-local":                  {Name: "ops", Url: "http://169.254.0.1/s3cret"},
+		"looks like a URL":        {Name: url, Url: "ops"},
+		"want json or slack":      {Name: "ops", Url: url, Format: "xml"},
+		"feeds, cluster or certs": {Name: "ops", Url: url, Events: []string{"bans,"}},
+		"want http://":            {Name: "ops", Url: "example.com/s3cret"},
+		"link-local":              {Name: "ops", Url: "http://169.254.0.1/s3cret"},
 	} {
 		if _, err := Parse(w); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("got %v, want %q and no secret", err, want)
