@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
@@ -54,7 +55,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": exits, "start-node": startNode, "stop-node": stopNode, "eventually": eventually,
 			"json": jsonAt, "unquoted": setUnquoted, "captured": setCaptured, "hosts": setHosts, "certificate": writeCertificate,
-			"save-for-windows": saveForWindows, "large-site": writeLargeSite,
+			"save-for-windows": saveForWindows, "large-site": writeLargeSite, "refusing-ca": startRefusingCA,
 		},
 	})
 }
@@ -214,4 +215,16 @@ func writeCertificate(ts *testscript.TestScript, _ bool, args []string) {
 	for i, block := range []*pem.Block{{Type: "CERTIFICATE", Bytes: s.Certificate().Raw}, {Type: "PRIVATE KEY", Bytes: key}} {
 		ts.Check(os.WriteFile(ts.MkAbs(args[i]), pem.EncodeToMemory(block), 0o600))
 	}
+}
+
+// refusing-ca FILE runs an ACME CA that refuses everything, sets $CA to its URL, and writes its certificate.
+func startRefusingCA(ts *testscript.TestScript, _ bool, args []string) {
+	s := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/problem+json")
+		w.WriteHeader(http.StatusForbidden)
+		_, _ = io.WriteString(w, `{"type":"urn:ietf:params:acme:error:unauthorized","detail":"closed today"}`)
+	}))
+	ts.Defer(s.Close)
+	ts.Setenv("CA", s.URL)
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.Certificate().Raw}), 0o600))
 }

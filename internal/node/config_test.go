@@ -113,6 +113,44 @@ func TestSecretFiles(t *testing.T) {
 	}
 }
 
+// localCA is never dialled, since no node is started.
+const localCA = "--acme-directory https://127.0.0.1:1/dir "
+
+func TestHTTPSListener(t *testing.T) {
+	for line, want := range map[string]string{
+		"":                                   "invalid AddrPort",
+		"--https-addr 127.0.0.2":             "127.0.0.2:7443",
+		"--https-addr :443":                  "0.0.0.0:443",
+		"--bind 127.0.0.9 --https-addr 8443": "127.0.0.9:8443",
+	} {
+		if got := mustConfigure(t, localCA+line).https.addr.String(); got != want {
+			t.Errorf("%s: HTTPS at %s, want %s", line, got, want)
+		}
+	}
+	c := mustConfigure(t, "IPF_CLUSTER_SECRET="+longSecret+" "+localCA+"--https-addr 443 --proxy-addr off --acme-email Ops@Example.com --data-dir /data").acme
+	if c.Email != "ops@example.com" || !c.NoPlainHTTP || c.Secret != longSecret || c.KeyFile != "/data/certificates.key" {
+		t.Errorf("got %+v", c)
+	}
+}
+
+func TestBadHTTPSFlagsNameTheCause(t *testing.T) {
+	for line, want := range map[string]string{
+		"--https-addr 70000":                                   `--https-addr "70000"`,
+		"--acme-directory http://127.0.0.1:1/dir":              "--acme-directory: want an https URL",
+		"--acme-directory 127.0.0.1":                           "--acme-directory: want an https URL",
+		"--acme-directory=":                                    "--acme-directory: want an https URL",
+		"--acme-directory https://ann:hunter2@127.0.0.1:1/dir": "with no user name",
+		"--acme-email ops":                                     `--acme-email: invalid e-mail address "ops"`,
+		"--acme-ca-file none.pem":                              "--acme-ca-file: open none.pem",
+		"--acme-ca-file config.go":                             "config.go holds no certificate",
+	} {
+		_, err := configure(localCA + "--https-addr 7443 " + line)
+		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v, want an error with %q and no secret", line, err, want)
+		}
+	}
+}
+
 func TestBadFlagsNameTheCause(t *testing.T) {
 	const secret = "IPF_CLUSTER_SECRET=" + longSecret + " "
 	for line, want := range map[string]string{
