@@ -98,6 +98,23 @@ groups:
         annotations:
           summary: "Webhook {{ $labels.webhook }} cannot deliver; ipfctl webhook list says why."
 
+      - alert: IpfCertificateFailing
+        expr: max by (job, host) (ipf_certificate_failing) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The certificate for {{ $labels.host }} needs attention; ipfctl cert list says why."
+
+      # A certificate that is short-lived and renewed in time is not failing.
+      - alert: IpfCertificateExpiring
+        expr: min by (job, host) (ipf_certificate_expiry_timestamp_seconds and ipf_certificate_failing > 0) - time() < 7 * 86400
+        for: 15m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The certificate for {{ $labels.host }} has under 7 days left, and is not being renewed."
+
       - alert: IpfLimiterFull
         expr: rate(ipf_limiter_evictions_total[5m]) > 0
         for: 10m

@@ -167,6 +167,40 @@ tests:
           - exp_labels: {job: ipf, webhook: ops, severity: warning}
             exp_annotations: {summary: "Webhook ops cannot deliver; ipfctl webhook list says why."}
 
+  - name: IpfCertificateFailing
+    interval: 1m
+    input_series:
+      - series: ipf_certificate_failing{job="ipf", instance="a", host="shop.example"}
+        values: 0 1x30
+      - series: ipf_certificate_failing{job="ipf", instance="b", host="shop.example"}
+        values: 0 1x30
+    alert_rule_test:
+      - {alertname: IpfCertificateFailing, eval_time: 10m}
+      - alertname: IpfCertificateFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: ipf, host: shop.example, severity: warning}
+            exp_annotations: {summary: "The certificate for shop.example needs attention; ipfctl cert list says why."}
+
+  - name: IpfCertificateExpiring
+    interval: 1m
+    input_series:
+      - series: ipf_certificate_failing{job="ipf", instance="a", host="shop.example"}
+        values: 1x60
+      - series: ipf_certificate_expiry_timestamp_seconds{job="ipf", instance="a", host="shop.example"}
+        values: 606000x60 # 7 days and 20 minutes
+      - series: ipf_certificate_failing{job="ipf", instance="a", host="short-lived.example"}
+        values: 0x60
+      - series: ipf_certificate_expiry_timestamp_seconds{job="ipf", instance="a", host="short-lived.example"}
+        values: 86400x60
+    alert_rule_test:
+      - {alertname: IpfCertificateExpiring, eval_time: 30m}
+      - alertname: IpfCertificateExpiring
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: ipf, host: shop.example, severity: critical}
+            exp_annotations: {summary: "The certificate for shop.example has under 7 days left, and is not being renewed."}
+
   - name: IpfLimiterFull
     interval: 1m
     input_series:

@@ -24,8 +24,8 @@ If a node dies, hangs or loses its leader, the watch goes on at the next address
 with no change lost or repeated. An index means the same on every node.
 
 --events selects what a webhook would get. While the cluster has no webhook, the
-events of feeds and cluster are not in the log: the node then tells what it sees,
-with the index 0, beginning with the present leader and whatever is failing.`,
+events of feeds, cluster and certs are not in the log: the node then tells what it
+sees, with the index 0, beginning with the present leader and whatever is failing.`,
 		Example: `  ipfctl watch
   ipfctl watch --events bans
   ipfctl --addr node1,node2,node3 watch --from 1042 -o json`,

@@ -42,7 +42,8 @@ Nor can the URL's path, query or password.
 Events:
   bans     each ban, or one summary of a flood
   feeds    a feed fails or recovers
-  cluster  a leader is elected; a member joins, leaves, fails or recovers`,
+  cluster  a leader is elected; a member joins, leaves, fails or recovers
+  certs    a host's certificate cannot be had or nears its end; it recovers`,
 		Example: `  ipfctl webhook add siem https://siem.example.com/ipf > siem.secret
   ipfctl webhook add ops "$SLACK_URL" --format slack --events feeds,cluster`,
 		Args: exactArgs(webhookNameArg, "the URL"),

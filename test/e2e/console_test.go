@@ -18,7 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
-var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "policy", "lists", "feeds", "geoip", "webhooks", "audit", "undo", "cluster", "import", "tokens"}
+var consolePages = []string{"overview", "rules", "check?address=203.0.113.7", "apps", "certificates", "policy", "lists", "feeds", "geoip", "webhooks", "audit", "undo", "cluster", "import", "tokens"}
 
 // The steps share a node and a tab, and each builds on those before it.
 func TestConsole(t *testing.T) {

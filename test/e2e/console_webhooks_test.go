@@ -48,7 +48,7 @@ func TestConsoleWebhooks(t *testing.T) {
 		b.see(".toast", "Delivered a test event to siem")
 		b.press("Test chat")
 		b.see(".toast", "Cannot deliver to chat")
-		b.see("tbody", "Delivering", "bans, cluster", "Failing", "404 Not Found", "Next try")
+		b.see("tbody", "Delivering", "bans, cluster, certs", "Failing", "404 Not Found", "Next try")
 		b.until(fits)
 		if page := b.eval("document.body.innerHTML"); strings.Contains(page, "s3cret") || strings.Contains(page, "whsec_") {
 			t.Errorf("a secret is still in the page: %s", page)

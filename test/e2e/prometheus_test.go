@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
@@ -37,13 +38,16 @@ func TestPrometheusMetrics(t *testing.T) {
 	needTool(t, "promtool")
 	list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "45.10.0.0/16") }))
 	defer list.Close()
-	n := harness.StartNode(t, "--access-log", "access.log")
+	own := certtest.Write(t, shopHost)
+	n := harness.StartNode(t, append(serveCA(t, http.NotFound), "--access-log", "access.log",
+		"--https-addr", harness.ReserveAddr(t), "--proxy-cert", own.Cert, "--proxy-key", own.Key)...)
 	n.Ctl("list", "create", "office").OK()
 	n.Ctl("feed", "add", "drop", list.URL+"/?key=hush").OK()
 	n.Ctl("webhook", "add", "ops", list.URL+"/hush").OK()
 	n.Ctl("deny", "203.0.113.0/24").OK()
 	n.WantAnswer("203.0.113.7", http.StatusForbidden)
-	n.WantAnswer("192.0.2.1", http.StatusOK)
+	n.WantAnswer("192.0.2.1", http.StatusOK, "Host", "other.test")
+	createApp(n, shopHost)
 
 	var metrics string
 	harness.Eventually(t, "the metrics", func() error {
@@ -51,7 +55,7 @@ func TestPrometheusMetrics(t *testing.T) {
 		for _, line := range []string{
 			`ipf_decisions_total{outcome="allowed"} 1`, `ipf_decisions_total{outcome="denied"} 1`, `ipf_refusals_total{action="ip_blocked"} 1`,
 			`ipf_rules{action="deny",source="manual"} 1`, `ipf_rules{action="deny",source="feed"} 1`, `ipf_feed_stale{feed="drop"} 0`,
-			"ipf_ready 1", "ipf_problem 0", "ipf_raft_is_leader 1",
+			"ipf_ready 1", "ipf_problem 0", "ipf_raft_is_leader 1", `ipf_certificate_failing{host="shop.test"} 0`,
 		} {
 			if !strings.Contains(metrics, "\n"+line+"\n") {
 				return fmt.Errorf("no %s in:\n%s", line, metrics)

@@ -6,6 +6,7 @@ import { href } from "./format.js";
 import { Page } from "./page.js";
 import apps from "./pages/apps.js";
 import audit from "./pages/audit.js";
+import certificates from "./pages/certificates.js";
 import check from "./pages/check.js";
 import cluster, { health } from "./pages/cluster.js";
 import feeds from "./pages/feeds.js";
@@ -28,6 +29,7 @@ const pages = new Map([
   ["import", { title: "Import", build: importList, role: "writer", under: "rules" }],
   ["check", { title: "Why", build: check }],
   ["apps", { title: "Applications", build: apps }],
+  ["certificates", { title: "Certificates", build: certificates }],
   ["policy", { title: "Policy", build: policy }],
   ["lists", { title: "Lists", build: lists }],
   ["feeds", { title: "Feeds", build: feeds }],

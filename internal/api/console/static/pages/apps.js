@@ -80,8 +80,8 @@ function editApp(page, app) {
     ],
     async submit(entered) {
       const body = { ...entered, hosts: entered.hosts.split(/[\s,]+/).filter(Boolean) };
-      await (app ? patch(appPath(app.name), body) : post("/apps", body));
-      toast(`Saved application ${app?.name ?? entered.name}`);
+      const answer = await (app ? patch(appPath(app.name), body) : post("/apps", body));
+      toast(`Saved application ${app?.name ?? entered.name}`, { notes: answer.notes });
       page.refresh();
     },
   });

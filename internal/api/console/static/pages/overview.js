@@ -6,6 +6,7 @@ import { h, update } from "../dom.js";
 import { actionBadge, address, badge, bare, capital, count, country, countryName, href, num, plural, relative, system } from "../format.js";
 import { quickButtons } from "../rule-actions.js";
 import { button, card, caveats, empty, heading, table } from "../ui.js";
+import { certificateState } from "./certificates.js";
 import { health, isWell, memberState } from "./cluster.js";
 
 const windows = ["5m", "15m", "1h", "6h", "24h"];
@@ -20,7 +21,7 @@ export default function overview(page) {
   const [clients, networks, systems, refusedSystems, refused] =
     ["Busiest clients", "Busiest networks", "Busiest autonomous systems", "Top refused autonomous systems", "Top refused clients"].map(ranking);
   const systemCards = h("div.columns", { hidden: true }, systems.card, refusedSystems.card);
-  const [failingNodes, failingFeeds] = [h("div.status"), h("div.status")];
+  const [failingNodes, failingFeeds, failingCertificates] = [1, 2, 3].map(() => h("div.status"));
 
   const status = page.watch((signal) => {
     update(picker, windows.map((name) => Object.assign(button(name, () => page.set({ window: name })), { ariaPressed: name === period() })));
@@ -45,12 +46,14 @@ export default function overview(page) {
     update(nodes, members(cluster));
     update(failingNodes, failures("node", "cluster", memberFailures(cluster)));
   }, 5000);
-  // This read's status is not shown: the other two already say when the node does not answer.
+  // These reads' statuses are not shown: the other two already say when the node does not answer.
   page.watch((signal) => Promise.all(["/feeds", "/geoip", "/asn"].map((path) => get(path, {}, signal))),
     (answers) => update(failingFeeds, failures("feed", "feeds", feedFailures(...answers))), 5000);
+  page.watch((signal) => get("/certificates", {}, signal),
+    (answer) => update(failingCertificates, failures("certificate", "certificates", certificateFailures(answer))), 5000);
 
   return [
-    heading("Overview", "All nodes, live.", picker), status, failingNodes, failingFeeds, warnings, tiles,
+    heading("Overview", "All nodes, live.", picker), status, failingNodes, failingCertificates, failingFeeds, warnings, tiles,
     h("section.card", { "aria-label": "Traffic" }, chart),
     h("div.columns", clients.card, networks.card), systemCards,
     h("div.columns", refused.card, card("Top refusing rules", rules)),
@@ -83,6 +86,9 @@ function failures(noun, pageName, all) {
 
 const memberFailures = ({ members = [] }) => members.filter((m) => !isWell(m)).map((m) =>
   ({ name: m.name || m.id, state: memberState(m), cause: capital(m.error || m.problem || "it does not hold the current rules") }));
+
+const certificateFailures = ({ certificates }) => certificates.filter((c) => c.problem).map((c) =>
+  ({ name: c.host, state: certificateState(c), cause: capital(c.problem) }));
 
 function feedFailures({ feeds = [] }, countryTable, asnTable) {
   const all = [...feeds, { ...countryTable.feed, name: "Country table" }, { ...asnTable.feed, name: "ASN table" }];

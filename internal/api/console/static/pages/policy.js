@@ -7,7 +7,10 @@ import { parseScope, scopeKey, scopeSelect } from "../scopes.js";
 import { card, caveats, confirm, field, form, heading, input, select, textarea, toast, values } from "../ui.js";
 
 // A setting goes in the first group whose pattern its name has.
-const groups = [["Limits and bans", /^(rate|ban|failure|probe|trap)-/], ["What refused clients see", /^(deny-|contact|page-)/], ["Its own upstream", /^upstream-/], ["Who gets in", /./]];
+const groups = [
+  ["Limits and bans", /^(rate|ban|failure|probe|trap)-/], ["What refused clients see", /^(deny-|contact|page-)/],
+  ["Its own upstream", /^upstream-/], ["Automatic HTTPS", /^email$/], ["Who gets in", /./],
+];
 const groupOf = (setting) => groups.find(([, pattern]) => pattern.test(setting.name))[0];
 
 const isSet = (value) => value !== "" && value.toLowerCase() !== "none";
@@ -54,8 +57,11 @@ function editor(page, scope, settings, current) {
   const row = (setting) => h("label.setting",
     h("span", h("strong", setting.label), " ", h("code.muted.small", setting.name), h("small.muted", capital(setting.usage.replace(/,? or none$/, "")))),
     control(setting, current[setting.name]));
-  const [limits, refusals, upstream, access] = groups.map(([title]) => card(title, settings.filter((s) => groupOf(s) === title).map(row)));
-  const cards = h("div.columns.settings", access, limits, refusals, scope.app && upstream);
+  const [limits, refusals, upstream, https, access] = groups.map(([title]) => {
+    const rows = settings.filter((s) => s.name in current && groupOf(s) === title).map(row);
+    return rows.length > 0 && card(title, rows);
+  });
+  const cards = h("div.columns.settings", access, limits, refusals, scope.app && upstream, https);
   if (!may("writer")) return cards;
 
   // Only what was edited is sent, so that others' changes to the rest survive.

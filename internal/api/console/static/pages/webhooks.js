@@ -1,4 +1,4 @@
-// The URLs that the leader tells of bans, failing feeds and changes in the cluster.
+// The URLs that the leader tells of bans, failing feeds and certificates, and changes in the cluster.
 
 import { get, may, post, remove } from "../api.js";
 import { h, update } from "../dom.js";
@@ -11,6 +11,7 @@ const topics = {
   bans: "Bans, with one summary for a flood",
   feeds: "A feed fails or recovers",
   cluster: "A new leader; a member joins, leaves, fails or recovers",
+  certs: "A certificate cannot be had or nears its end, or recovers",
 };
 const webhookPath = (hook) => "/webhooks/" + encodeURIComponent(hook.name);
 
