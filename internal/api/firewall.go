@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"go4.org/netipx"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/format/export"
@@ -142,13 +143,19 @@ func (d *droppedStream) update(state *fsm.State) error {
 	}
 	resp.Complete, resp.Index, resp.Time, resp.Stale = true, state.Index, timestamppb.Now(), !d.Node.Health().HasLeader
 	resp.Observe, resp.Notes, d.sent = dropped.Observes(), notes(), dropped
+	if d.req.GetKeepPrivate() {
+		resp.Notes = append(resp.Notes, "with --keep-private, a list that holds the private ranges, as FireHOL's does, cuts this host off from the rest of its network; trust what must reach it")
+	}
 	return d.stream.Send(resp)
 }
 
 // guards returns what no rule may make a firewall drop.
 func (d *droppedStream) guards(state *fsm.State) []export.Guard {
 	d.members = d.Node.MemberAddrs(d.members)
-	members, proxies := policy.Entries{}, policy.Entries{Prefixes: d.TrustedProxies}
+	members, proxies := policy.Entries{}, policy.Entries{}
+	proxies.Prefixes = slices.DeleteFunc(slices.Clone(d.TrustedProxies), func(p netip.Prefix) bool {
+		return p.Addr().IsLoopback() && netipx.PrefixLastIP(p).IsLoopback() // that has a guard of its own
+	})
 	for _, id := range slices.Sorted(maps.Keys(d.members)) {
 		members.Prefixes = append(members.Prefixes, netaddr.HostPrefix(d.members[id]))
 	}

@@ -73,27 +73,39 @@ bans end by themselves; --remove takes it away.`,
 			return p.previewFirewall(cmd.Context(), req, detail)
 		}
 		table, err := firewall.Open(cfg)
-		if err != nil {
+		switch {
+		case errors.Is(err, firewall.ErrInUse) && *remove:
+			return fmt.Errorf("%w %s; stop it first", err, cfg.Table)
+		case errors.Is(err, firewall.ErrInUse):
+			return fmt.Errorf("%w %s; stop it first, or give this one another --name", err, cfg.Table)
+		case err != nil:
 			return err
 		}
 		defer table.Close()
-		exists, err := table.Exists()
-		switch {
-		case err != nil:
-			return err
-		case *remove:
-			return p.removeFirewall(table, cfg.Table, exists)
+		if *remove {
+			return p.removeFirewall(table, cfg.Table)
 		}
-		req.AllowStale = !exists // old rules are better than none, but not than newer ones
 		k := &keeper{program: p, table: table, name: cfg.Table}
-		k.agent.Store(newAgent(detail))
-		return k.run(cmd.Context(), req)
+		req.Agent = newAgent(detail)
+		k.request.Store(req)
+		err = k.run(cmd.Context())
+		if name != "" {
+			name = " --name " + name
+		}
+		if table.InForce() {
+			p.printStderr(fmt.Sprintf(`The table inet %s stays; "ipfctl firewall%s --remove" takes it away.`, cfg.Table, name))
+		}
+		return err
 	}
 	return cmd
 }
 
-func (p *program) removeFirewall(table *firewall.Table, name string, exists bool) error {
-	text := "There is no table inet " + name + "."
+func (p *program) removeFirewall(table *firewall.Table, name string) error {
+	exists, err := table.Exists()
+	if err != nil {
+		return err
+	}
+	text := "There is no table inet " + name + ". One that was made with --name needs that flag here too."
 	if exists {
 		if err := table.Remove(); err != nil {
 			return err
@@ -116,7 +128,8 @@ func (p *program) previewFirewall(ctx context.Context, req *ipfv1.FollowDroppedR
 	}
 	var update *firewall.Update
 	req.AllowStale = true
-	if err := c.FollowFirewall(ctx, req, nil, func(u *firewall.Update) error { update = u; return errPreviewed }); !errors.Is(err, errPreviewed) {
+	err = c.FollowFirewall(ctx, func() *ipfv1.FollowDroppedRequest { return req }, func(u *firewall.Update) error { update = u; return errPreviewed })
+	if !errors.Is(err, errPreviewed) {
 		return err
 	}
 	var ranges []firewall.Range
@@ -141,7 +154,8 @@ func (p *program) previewFirewall(ctx context.Context, req *ipfv1.FollowDroppedR
 			}
 			t.flush()
 		}
-		p.printLine("Would %s packets from %s, on %s. Nothing was changed.", firewallVerb(preview.Observe), count(len(preview.Dropped), "prefix"), detail)
+		p.printLine("Would %s packets from %s in %s, on %s. Nothing was changed.",
+			firewallVerb(preview.Observe), count(len(preview.Dropped), "prefix"), count(len(ranges), "range"), detail)
 	})
 }
 
@@ -155,26 +169,28 @@ func firewallVerb(observe bool) string {
 // A keeper keeps a table up to date while the cluster answers, and in place when it does not.
 type keeper struct {
 	*program
-	table *firewall.Table
-	name  string
-	agent atomic.Pointer[ipfv1.Agent]
+	table   *firewall.Table
+	name    string
+	request atomic.Pointer[ipfv1.FollowDroppedRequest]
 
+	heard   bool             // from any node
 	applied *firewall.Update // the latest
 	problem string
 	outage  bool
 }
 
-func (k *keeper) run(ctx context.Context, req *ipfv1.FollowDroppedRequest) error {
+func (k *keeper) run(ctx context.Context) error {
 	c, err := k.connect()
 	if err != nil {
 		return err
 	}
+	k.publish()
 	ctx, cancel := context.WithCancel(ctx)
 	updates, failures := make(chan *firewall.Update), make(chan error)
 	go func() {
 		defer close(failures)
 		for ctx.Err() == nil {
-			failures <- c.FollowFirewall(ctx, req, k.agent.Load, func(u *firewall.Update) error {
+			failures <- c.FollowFirewall(ctx, k.request.Load, func(u *firewall.Update) error {
 				select {
 				case updates <- u:
 				case <-ctx.Done():
@@ -207,11 +223,14 @@ func (k *keeper) run(ctx context.Context, req *ipfv1.FollowDroppedRequest) error
 				return err
 			}
 			if ctx.Err() == nil && !k.outage {
-				k.printStderr("warning: the table stays as it is until a node with a leader answers: " + k.redact(err.Error()))
+				effect := "the table stays as it is until a node with a leader answers: "
+				if !k.table.InForce() {
+					effect = "nothing is dropped until a node answers: "
+				}
+				k.printStderr("warning: " + effect + k.redact(err.Error()))
 			}
 			k.outage = true
 		case <-ctx.Done():
-			k.printStderr(fmt.Sprintf(`The table inet %s stays; "ipfctl firewall --remove" takes it away.`, k.name))
 			return nil
 		}
 		k.publish()
@@ -220,6 +239,10 @@ func (k *keeper) run(ctx context.Context, req *ipfv1.FollowDroppedRequest) error
 
 // apply fails only if the table could never be written.
 func (k *keeper) apply(u *firewall.Update) error {
+	k.heard = true
+	if k.request.Load().GetAllowStale() {
+		k.publish() // now, as a large update takes seconds
+	}
 	err := k.table.Apply(u)
 	if err != nil && k.applied == nil {
 		return err
@@ -229,7 +252,7 @@ func (k *keeper) apply(u *firewall.Update) error {
 	k.tell("note: ", u.Last.GetNotes()...)
 	if k.applied == nil || k.outage || k.applied.Last.GetObserve() != u.Last.GetObserve() {
 		k.printStderr(fmt.Sprintf("The table inet %s now %ss packets from %s, on %s.",
-			k.name, firewallVerb(u.Last.GetObserve()), count(k.table.Status().Ranges, "range"), k.agent.Load().GetDetail()))
+			k.name, firewallVerb(u.Last.GetObserve()), count(k.table.Status().Ranges, "range"), k.request.Load().GetAgent().GetDetail()))
 	}
 	if k.applied == nil {
 		k.printNotes(nil, u.Last.GetStale())
@@ -250,11 +273,14 @@ func (k *keeper) wrote(err error, success string) {
 	}
 }
 
+// publish sets what the next message to a node says.
 func (k *keeper) publish() {
-	agent, status := proto.CloneOf(k.agent.Load()), k.table.Status()
+	req := proto.CloneOf(k.request.Load())
+	req.AllowStale = !k.heard && !k.table.InForce() // old rules are better than none, but not than newer ones
+	agent, status := req.Agent, k.table.Status()
 	agent.Ranges, agent.Packets, agent.Problem = uint64(status.Ranges), status.Packets, k.problem
 	if k.applied != nil && k.problem == "" {
 		agent.Index, agent.Observe = k.applied.Last.GetIndex(), k.applied.Last.GetObserve()
 	}
-	k.agent.Store(agent)
+	k.request.Store(req)
 }

@@ -6,6 +6,7 @@
 package firewall
 
 import (
+	"errors"
 	"strconv"
 	"strings"
 
@@ -14,6 +15,9 @@ import (
 )
 
 const maxPorts = 64
+
+// ErrInUse is the error of [Open] for a table that another process keeps.
+var ErrInUse = errors.New("another ipfctl firewall keeps the table")
 
 // Config says which table to keep.
 type Config struct {

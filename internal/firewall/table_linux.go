@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/userdata"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,7 +24,7 @@ const maxIncremental = 20_000
 type Table struct {
 	kernel
 	ports []PortRange
-	lock  net.PacketConn
+	lock  *netlink.Conn
 	mark  []byte // on the rule that counts; a ruleset that was saved as text comes back without it
 
 	want    elements
@@ -49,10 +49,7 @@ func Open(cfg Config) (*Table, error) {
 	case err != nil:
 		err = fmt.Errorf("the firewall needs nftables, which this kernel does not offer: %w", err)
 	default:
-		// An abstract socket belongs to the network namespace, as the table does.
-		if t.lock, err = net.ListenPacket("unixgram", "@"+cfg.Table); errors.Is(err, unix.EADDRINUSE) {
-			err = fmt.Errorf("another ipfctl firewall keeps the table %s; stop it first, or give this one a --name", cfg.Table)
-		}
+		t.lock, err = lock(cfg.Table)
 	}
 	if err != nil {
 		t.disconnect()
@@ -76,6 +73,9 @@ func (t *Table) Exists() (exists bool, _ error) {
 	})
 	return exists, err
 }
+
+// InForce reports whether the kernel has a table that sees packets, which an earlier run may have left.
+func (t *Table) InForce() bool { return len(t.rules(hookChain)) > 0 }
 
 // Remove deletes the table.
 func (t *Table) Remove() error {

@@ -20,6 +20,9 @@ func (*Table) Close() {}
 // Exists fails.
 func (*Table) Exists() (bool, error) { return false, errNotLinux }
 
+// InForce is always false.
+func (*Table) InForce() bool { return false }
+
 // Remove fails.
 func (*Table) Remove() error { return errNotLinux }
 

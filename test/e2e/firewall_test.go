@@ -240,6 +240,22 @@ func TestFirewall_ComesBackAfterAReload(t *testing.T) {
 	h.catchUp()
 }
 
+func TestFirewall_TakesOldRulesOnceItsTableIsGone(t *testing.T) {
+	t.Parallel()
+	h := newGuardedHost(t, 3)
+	h.ctl("deny %s", intruder)
+	h.c.WaitSettled()
+	h.start("--name", "ssh")
+	h.firewall.Stop()
+	wantText(t, h.firewall.Log(), "ipfctl firewall --name ssh --remove")
+	h.c.Nodes[1].Kill()
+	h.c.Nodes[2].Kill()
+	h.firewall = h.StartCtl(h.token, h.c.Nodes[:1], "firewall", "--name", "ssh", "--timeout", "2s")
+	h.firewall.WaitLog("the table stays as it is")
+	h.Shell("nft flush ruleset")
+	h.waitDropped(intruder)
+}
+
 func TestFirewall_Guards(t *testing.T) {
 	t.Parallel()
 	const proxy, listedProxy, trusted = "198.51.100.10", "198.51.100.11", "198.51.100.12"
@@ -272,8 +288,9 @@ func TestFirewall_Guards(t *testing.T) {
 		}
 		h.firewall.Stop()
 		log := h.firewall.Log()
-		wantText(t, log, "rules deny loopback", "rules deny a member", "rules deny a trusted proxy")
-		if strings.Contains(log, "without --keep-private") != tt.private || strings.Contains(log, "without --keep-wide") != tt.wide {
+		wantText(t, log, "rules deny loopback", "rules deny a member", "rules deny a trusted proxy, which is never dropped (as in "+proxy)
+		if strings.Contains(log, "without --keep-private") != tt.private || strings.Contains(log, "with --keep-private") == tt.private ||
+			strings.Contains(log, "without --keep-wide") != tt.wide {
 			t.Errorf("with %q, it says:\n%s", tt.flags, log)
 		}
 	}

@@ -1,6 +1,7 @@
 package export
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"maps"
@@ -30,7 +31,7 @@ type Dropped struct {
 	*denied
 	policy   *policy.Policy
 	keepWide bool
-	notes    map[string]bool
+	notes    map[string]string // with an example, if any, to end each
 }
 
 // NewDropped prepares for the rules that are unexpired at now. Without keepWide, denies of
@@ -40,7 +41,7 @@ func NewDropped(state *policy.State, o Options, guards []Guard, keepWide bool, n
 	if err != nil {
 		return nil, err
 	}
-	d := &Dropped{denied: newDenied(state, o, p.Precedence, now), policy: p, keepWide: keepWide, notes: map[string]bool{}}
+	d := &Dropped{denied: newDenied(state, o, p.Precedence, now), policy: p, keepWide: keepWide, notes: map[string]string{}}
 	if o.Scope.Route != "" {
 		d.take(o.Scope.Parent(), policy.Trust, "")
 	}
@@ -64,7 +65,7 @@ func NewDropped(state *policy.State, o Options, guards []Guard, keepWide bool, n
 		{o.Source != "" && o.Source != policy.Auto && state.SourceRuleCount(o.Scope, o.Source) == 0, "has no rules from the source " + string(o.Source)},
 	} {
 		if n.applies {
-			d.notes[fmt.Sprintf("scope %s %s", o.Scope, n.text)] = true
+			d.notes[fmt.Sprintf("scope %s %s", o.Scope, n.text)] = ""
 		}
 	}
 	return d, nil
@@ -74,7 +75,12 @@ func NewDropped(state *policy.State, o Options, guards []Guard, keepWide bool, n
 func (d *Dropped) Observes() bool { return d.policy.Mode == policy.Observe }
 
 // Notes says what the firewall does not enforce, and what [Dropped.Ranges] has left out so far.
-func (d *Dropped) Notes() []string { return slices.Sorted(maps.Keys(d.notes)) }
+func (d *Dropped) Notes() (notes []string) {
+	for _, note := range slices.Sorted(maps.Keys(d.notes)) {
+		notes = append(notes, note+d.notes[note])
+	}
+	return notes
+}
 
 // Ranges yields the dropped parts of p in order, each with its expiry, which is zero for never.
 func (d *Dropped) Ranges(p netip.Prefix) iter.Seq2[netipx.IPRange, time.Time] {
@@ -82,7 +88,7 @@ func (d *Dropped) Ranges(p netip.Prefix) iter.Seq2[netipx.IPRange, time.Time] {
 		rules := slices.DeleteFunc(d.rules(p), func(r *policy.Rule) bool {
 			wide := r.Action == policy.Deny && !d.keepWide && r.Prefix.Bits() < netaddr.WideBits(r.Prefix)
 			if wide {
-				d.notes["denies of more than a /8 (IPv6: a /16) are left out without --keep-wide"] = true
+				d.notes["denies of more than a /8 (IPv6: a /16) are left out without --keep-wide"] = ""
 			}
 			return wide
 		})
@@ -112,7 +118,7 @@ func (d *Dropped) drops(covering []*policy.Rule) *policy.Rule {
 		return d.denies(covering)
 	}
 	if guard := covering[i]; guard.ID == 0 && guard.Reason != "" && d.denies(slices.DeleteFunc(slices.Clone(covering), isTrust)) != nil {
-		d.notes[guard.Reason] = true
+		d.notes[guard.Reason] = cmp.Or(d.notes[guard.Reason], " (as in "+guard.Prefix.String()+")")
 	}
 	return nil
 }
