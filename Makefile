@@ -46,7 +46,7 @@ test: ## Run the tests that need only Go
 e2e: ## Run the tests that need other programs
 	go test -tags e2e -count=1 -timeout 20m ./test/e2e/...
 
-BENCH  ?= TrieLookup|Refusals|Proxy|Writes|Spread|Load|CheckDuringImport|ClusterLimit|Tail|Firewall
+BENCH  ?= Requests|Memory|TrieLookup|Writes|Spread|FiftyNodes|Load|DuringImport|ClusterLimit|Tail|Firewall
 ROUNDS ?= 5
 bench: ## Compare with bart, nginx, HAProxy, Caddy, etcd, fail2ban and nft, as root; BENCH=TenMillion for scale
 	$(if $(IPF_TEST_DATA),IPF_TEST_DATA='$(abspath $(IPF_TEST_DATA))') \

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
@@ -56,8 +57,8 @@ func newLoad(b *testing.B, from []netip.Prefix, status int) load {
 		local clients, requests, i = {`+strings.Join(quoted, ",")+`}, {}, 0
 		function init()
 			for n, client in ipairs(clients) do
-				requests[n] = wrk.format(nil, nil, {["X-Forwarded-For"] = client, ["X-Forwarded-Host"] = "bench.example",
-					["X-Original-URI"] = "/", ["X-Original-Method"] = "GET"})
+				requests[n] = wrk.format(nil, nil, {["X-Forwarded-For"] = client, Host = "`+siteHost+`",
+					["X-Forwarded-Host"] = "`+siteHost+`", ["X-Original-URI"] = "/", ["X-Original-Method"] = "GET"})
 			end
 		end
 		function request()
@@ -96,9 +97,9 @@ func (l load) run(s server) (perSecond, perCPUSecond float64) {
 	return requests / micros * 1e6, requests / spent.Seconds()
 }
 
-// race loads the servers in turns, and reports the first against each other.
-func (l load) race(work string, ipf server, peers []server, goals ...goal) {
-	all := append([]server{ipf}, peers...)
+// race loads the servers in turns, and reports the first against each other. The goal is
+// for the first of those.
+func (l load) race(work string, g goal, all ...server) {
 	rates, efficiencies := make([]samples, len(all)), make([]samples, len(all))
 	for _, s := range all {
 		l.run(s) // to warm it up
@@ -112,53 +113,50 @@ func (l load) race(work string, ipf server, peers []server, goals ...goal) {
 			}
 		}
 	}
-	for i, peer := range peers {
-		compare(work, "req/s", rates[0], peer.name, rates[i+1], goals[i])
+	compare(work, "req/s", rates[0], all[1].name, rates[1], g)
+	compare(work, "req/CPU s", efficiencies[0], all[1].name, efficiencies[1], goal{})
+	for i := 2; i < len(all); i++ {
+		compare(work, "req/s", rates[0], all[i].name, rates[i], goal{})
 	}
-	compare(work, "req/CPU s", efficiencies[0], peers[0].name, efficiencies[1], goals[0])
 }
 
-func pinnedCheckServer(b *testing.B, name string, denied []netip.Prefix) server {
-	return checkListener(name, startNode(b, serverCore, denied))
-}
+// BenchmarkRequests has a node with a [site]'s configuration answer on one core.
+func BenchmarkRequests(b *testing.B) {
+	s, backend := newSite(b), startBackend(b)
+	cert := new(certtest.Write(b, siteHost))
+	plain := s.start(b, siteFeeds, backend)
+	secure := s.start(b, siteFeeds, backend, "--proxy-cert", cert.Cert, "--proxy-key", cert.Key)
+	nginx, secureNginx := startNginx(b, serverCore, s.denied, backend, nil), startNginx(b, serverCore, s.denied, backend, cert)
+	https := server{"ipf", "https://" + secure.Addr(harness.Proxy) + "/", secure.Process}
+	refused := func(b *testing.B) load { return newLoad(b, s.denied, http.StatusForbidden) }
+	allowed := func(b *testing.B) load { return newLoad(b, s.allowed, http.StatusOK) }
 
-// BenchmarkRefusals has each server refuse clients on one core.
-func BenchmarkRefusals(b *testing.B) {
-	b.Run("50000", func(b *testing.B) {
-		denied := someRoutes(b, 50_000)
-		newLoad(b, denied, http.StatusForbidden).race("refusals, 50,000 rules", pinnedCheckServer(b, "ipf", denied),
-			[]server{startNginx(b, serverCore, denied, ""), startHAProxy(b, denied), startCaddy(b, denied), startBare(b, "empty fasthttp", "")},
-			atLeast(0.9), goal{}, goal{}, goal{})
+	b.Run("allowed", func(b *testing.B) {
+		allowed(b).race("allowed, proxy port", atLeast(0.85), proxyListener(plain), nginx)
 	})
-	b.Run("million", func(b *testing.B) {
-		denied := someRoutes(b, 2*million)
-		newLoad(b, denied, http.StatusForbidden).race("refusals, a million rules", pinnedCheckServer(b, "ipf", denied),
-			[]server{startNginx(b, serverCore, denied, ""), startHAProxy(b, denied)}, atLeast(0.9), goal{})
+	b.Run("allowed-tls", func(b *testing.B) {
+		allowed(b).race("allowed, proxy port, TLS", atLeast(0.85), https, secureNginx)
 	})
-	b.Run("against5", func(b *testing.B) {
-		// Five rules that cover the same clients, and not allowedPrefix.
-		var five []netip.Prefix
-		for _, text := range []string{"0.0.0.0/1", "128.0.0.0/2", "192.0.0.0/6", "200.0.0.0/5", "208.0.0.0/4"} {
-			five = append(five, netip.MustParsePrefix(text))
-		}
-		denied := someRoutes(b, 50_000)
-		var common []netip.Prefix
-		for _, p := range denied {
-			if first := p.Addr().As16()[12]; p.Addr().Is4() && (first < 196 || 200 <= first && first < 224) {
-				common = append(common, p)
-			}
-		}
-		newLoad(b, common, http.StatusForbidden).race("refusals, 50,000 rules", pinnedCheckServer(b, "ipf", denied),
-			[]server{pinnedCheckServer(b, "ipf, 5 rules", five)}, atLeast(0.95))
+	b.Run("auth-request", func(b *testing.B) {
+		allowed(b).race("allowed, nginx asking the check port", goal{}, startAuthRequest(b, plain, backend), nginx)
+		rows = rows[:len(rows)-1] // that CPU time is of one process in two
 	})
-}
-
-// BenchmarkProxy has each server pass allowed requests to one backend, which
-// shares a core with wrk.
-func BenchmarkProxy(b *testing.B) {
-	denied := someRoutes(b, 50_000)
-	backend := strings.Trim(strings.TrimPrefix(startNginx(b, loadCore, nil, "").url, "http://"), "/")
-	n := startNode(b, serverCore, denied, "--upstream", backend)
-	newLoad(b, []netip.Prefix{allowedPrefix}, http.StatusOK).race("allowed through the proxy", server{"ipf", n.URL(harness.Proxy, "/"), n.Process},
-		[]server{startBare(b, "bare Go proxy", backend), startNginx(b, serverCore, denied, backend)}, atLeast(0.9), goal{})
+	b.Run("refused", func(b *testing.B) {
+		refused(b).race("refused, proxy port", atLeast(0.9), proxyListener(plain), nginx, startHAProxy(b, s.denied), startCaddy(b, s.denied))
+	})
+	b.Run("refused-tls", func(b *testing.B) {
+		refused(b).race("refused, proxy port, TLS", goal{}, https, secureNginx)
+	})
+	b.Run("check", func(b *testing.B) {
+		refused(b).race("refused, check port", atLeast(0.9), checkListener("ipf", plain), nginx)
+	})
+	b.Run("feeds", func(b *testing.B) {
+		oneList := checkListener("ipf, one list", startNode(b, serverCore, s.denied))
+		b.Run("20", func(b *testing.B) {
+			refused(b).race("refused, check port, 20 feeds", atLeast(0.9), checkListener("ipf", plain), oneList)
+		})
+		b.Run("200", func(b *testing.B) {
+			refused(b).race("refused, check port, 200 feeds", atLeast(0.85), checkListener("ipf", s.start(b, 200, backend)), oneList)
+		})
+	})
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
@@ -37,14 +38,14 @@ func (l *loadResult) measure(b *testing.B, list string, denied netip.Addr) *harn
 func BenchmarkLoad(b *testing.B) {
 	prefixes := someRoutes(b, 2*million)
 	list, denied := writeList(b, prefixes, ""), prefixes[len(prefixes)/2].Addr()
-	config, addr := nginxConfig(b, prefixes, "")
+	config, url := nginxConfig(b, prefixes, "", nil)
 	var ours loadResult
 	var seconds, megabytes samples
 	for b.Loop() {
 		ours.measure(b, list, denied).Kill()
 
 		start := time.Now()
-		nginx := runNginx(b, bothCores, config, addr)
+		nginx := runNginx(b, bothCores, config, url)
 		nginx.awaitAnswer(b, denied, http.StatusForbidden)
 		seconds.add(time.Since(start).Seconds())
 		megabytes.add(peakMB(b, nginx.Pid()))
@@ -55,6 +56,80 @@ func BenchmarkLoad(b *testing.B) {
 	report(work+"restart", "s", ours.restartSeconds.median(), "nginx", seconds.median(), atMost(2))
 	report(work+"peak in import", "MB", ours.importMB.median(), "nginx", megabytes.median(), atMost(1.5))
 	report(work+"peak in restart", "MB", ours.restartMB.median(), "nginx", megabytes.median(), atMost(1.5))
+}
+
+// BenchmarkMemory deals the routing table out to feeds. The goal is for what is resident
+// after allowed traffic, so that it includes the room that the garbage collector takes.
+func BenchmarkMemory(b *testing.B) {
+	prefixes, backend := someRoutes(b, 2*million), startBackend(b)
+	traffic := newLoad(b, []netip.Prefix{allowedPrefix}, http.StatusOK)
+	var resident, peak [2]samples
+	for b.Loop() {
+		n := startNode(b, serverCore, nil, "--upstream", backend)
+		addFeeds(b, n, prefixes, siteFeeds)
+		for i, s := range []server{proxyListener(n), startNginx(b, serverCore, prefixes, backend, nil)} {
+			for range 5 {
+				traffic.run(s)
+			}
+			resident[i].add(residentMB(b, s.Pid()))
+			peak[i].add(peakMB(b, s.Pid()))
+			s.Kill()
+		}
+	}
+	compare("a million feed rules: resident under traffic", "MB", resident[0], "nginx", resident[1], atMost(0.6))
+	compare("a million feed rules: peak", "MB", peak[0], "nginx", peak[1], goal{})
+}
+
+// banWhile sends a ban every 10 ms until work returns, without waiting for the one before,
+// and adds the milliseconds until each is answered.
+func banWhile(b *testing.B, n *harness.Node, millis *samples, work func()) {
+	stream, err := n.Client().Ban(b.Context())
+	check(b, err)
+	done, sent := make(chan struct{}), make(chan time.Time, 1<<16)
+	go func() {
+		defer close(done)
+		work()
+	}()
+	go func() {
+		defer close(sent)
+		for due := time.Now(); stream.Send(&ipfv1.BanRequest{Prefix: newPrefix(), Ttl: "1h"}) == nil; {
+			sent <- due
+			due = due.Add(10 * time.Millisecond)
+			select {
+			case <-done:
+				return
+			case <-time.After(time.Until(due)):
+			}
+		}
+	}()
+	for at := range sent {
+		if answer, err := stream.Recv(); answer.GetOutcome() != "banned" {
+			b.Fatalf("a ban got %v, %v", answer, err)
+		}
+		millis.add(time.Since(at).Seconds() * 1000)
+	}
+	check(b, stream.CloseSend())
+	<-done
+}
+
+// BenchmarkBanDuringImport times bans from the start of an import of the routing table
+// to its end. The goal is for one node, since three would share the two cores.
+func BenchmarkBanDuringImport(b *testing.B) {
+	list := writeList(b, someRoutes(b, 2*million), "")
+	var lone, three samples
+	for b.Loop() {
+		n := startNode(b, bothCores, nil)
+		banWhile(b, n, &lone, func() { importList(b, n, list) })
+		n.Kill()
+		c := harness.StartCluster(b, 3)
+		n = c.Leader()
+		banWhile(b, n, &three, func() { importList(b, n, list) })
+		for _, n := range c.Nodes {
+			n.Kill()
+		}
+	}
+	report("a ban during an import: p99", "ms", lone.percentile(99), "the bound", 250, atMost(1))
+	report("a ban during an import, three nodes: p99", "ms", three.percentile(99), "the bound", 250, goal{})
 }
 
 // BenchmarkTenMillion compares ten million single hosts with one million.
@@ -90,7 +165,7 @@ func (s server) p99While(b *testing.B, clients []netip.Addr, work func()) float6
 	defer web.CloseIdleConnections()
 	req, err := http.NewRequest(http.MethodHead, s.url, nil)
 	check(b, err)
-	req.Header = http.Header{"X-Forwarded-Host": {"bench.example"}, "X-Original-Uri": {"/"}, "X-Original-Method": {"GET"}}
+	req.Header = http.Header{"X-Forwarded-Host": {siteHost}, "X-Original-Uri": {"/"}, "X-Original-Method": {"GET"}}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -120,7 +195,7 @@ func (s server) p99While(b *testing.B, clients []netip.Addr, work func()) float6
 func BenchmarkCheckDuringImport(b *testing.B) {
 	held := someRoutes(b, 50_000)
 	list, clients := writeList(b, someRoutes(b, 2*million), ""), probes(loadClients, held, allIPv4)
-	bystander := startNginx(b, bothCores, held, "")
+	bystander := startNginx(b, bothCores, held, "", nil)
 	var quiet, busy [2]samples
 	for b.Loop() {
 		for i := range quiet {

@@ -53,11 +53,15 @@ func cpuTime(b *testing.B, pid int) (total time.Duration) {
 }
 
 // peakMB returns the most memory that a process has had resident.
-func peakMB(b *testing.B, pid int) float64 {
+func peakMB(b *testing.B, pid int) float64 { return statusMB(b, pid, "VmHWM:") }
+
+func residentMB(b *testing.B, pid int) float64 { return statusMB(b, pid, "VmRSS:") }
+
+func statusMB(b *testing.B, pid int, field string) float64 {
 	b.Helper()
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	check(b, err)
-	_, rest, _ := strings.Cut(string(text), "VmHWM:")
+	_, rest, _ := strings.Cut(string(text), field)
 	var kB float64
 	_, err = fmt.Sscan(rest, &kB)
 	check(b, err)

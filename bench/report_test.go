@@ -10,9 +10,6 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	if addr := os.Getenv(bareAddr); addr != "" {
-		panic(serveBare(addr, os.Getenv(bareBackend)))
-	}
 	if addr := os.Getenv(floodAddr); addr != "" {
 		flood(addr)
 	}

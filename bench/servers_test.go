@@ -1,19 +1,15 @@
 package bench
 
 import (
+	"crypto/tls"
 	"fmt"
 	"net/http"
-	"net/http/httputil"
 	"net/netip"
-	"net/url"
-	"os"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
-	"github.com/valyala/fasthttp"
-
+	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
 
@@ -27,9 +23,20 @@ type server struct {
 
 // ask returns the status for a client, or 0 if there is no answer.
 func (s server) ask(b *testing.B, client netip.Addr) int {
-	return harness.Get(b.Context(), s.url, "X-Forwarded-For", client.String(),
-		"X-Forwarded-Host", "bench.example", "X-Original-URI", "/", "X-Original-Method", "GET").Status
+	req, err := http.NewRequest(http.MethodGet, s.url, nil)
+	check(b, err)
+	req.Host, req.Header = siteHost, http.Header{
+		"X-Forwarded-For": {client.String()}, "X-Forwarded-Host": {siteHost}, "X-Original-Uri": {"/"}, "X-Original-Method": {"GET"},
+	}
+	resp, err := asker.Do(req)
+	if err != nil {
+		return 0
+	}
+	resp.Body.Close()
+	return resp.StatusCode
 }
+
+var asker = &http.Client{Timeout: harness.Patience, Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}}
 
 // awaitAnswer returns as soon as the server gives a client that status.
 func (s server) awaitAnswer(b *testing.B, client netip.Addr, status int) {
@@ -45,13 +52,19 @@ func checkListener(name string, n *harness.Node) server {
 	return server{name, n.URL(harness.Check, "/check/nginx"), n.Process}
 }
 
+func proxyListener(n *harness.Node) server {
+	return server{"ipf", n.URL(harness.Proxy, "/"), n.Process}
+}
+
 // startNode starts a lone node as shipped, audit and statistics included.
 func startNode(b *testing.B, cores string, denied []netip.Prefix, flags ...string) *harness.Node {
 	n := harness.NewNode(b, "ipf", flags...)
 	n.Launcher = []string{"taskset", "-c", cores}
 	n.Start()
 	n.WaitReady()
-	importList(b, n, writeList(b, denied, ""))
+	if len(denied) > 0 {
+		importList(b, n, writeList(b, denied, ""))
+	}
 	return n
 }
 
@@ -59,14 +72,12 @@ func importList(b *testing.B, n *harness.Node, path string) {
 	n.Ctl("import", path, "--timeout", "10m").OK()
 }
 
-// nginxConfig denies with the geo module. What it allows it answers itself, or
-// passes to a backend if one is given.
-func nginxConfig(b *testing.B, denied []netip.Prefix, backend string) (path, addr string) {
-	addr, allowed, upstream := harness.ReserveAddr(b), "return 200;", ""
+const toBackend = `proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection "";`
+
+// writeNginxConfig returns the path of a whole configuration, with text in its http block.
+func writeNginxConfig(b *testing.B, backend, text string) string {
 	if backend != "" {
-		upstream = fmt.Sprintf("upstream backend { server %s; keepalive 128; keepalive_requests 1000000000; }", backend)
-		allowed = `proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection "";
-			proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;`
+		text += fmt.Sprintf("upstream backend { server %s; keepalive 128; keepalive_requests 1000000000; }", backend)
 	}
 	return writeFile(b, "nginx.conf", fmt.Sprintf(`
 		daemon off; master_process off; pid %[1]s/pid; error_log stderr;
@@ -74,25 +85,47 @@ func nginxConfig(b *testing.B, denied []netip.Prefix, backend string) (path, add
 		http {
 			access_log off; keepalive_requests 1000000000;
 			client_body_temp_path %[1]s; proxy_temp_path %[1]s; fastcgi_temp_path %[1]s; uwsgi_temp_path %[1]s; scgi_temp_path %[1]s;
-			geo $denied { proxy 127.0.0.1; default 0; include %[2]s; }
-			%[3]s
-			server {
-				listen %[4]s;
-				location / {
-					if ($denied) { return 403 '{"detail":"Access denied: IP address is blocked"}'; }
-					%[5]s
-				}
+			%[2]s
+		}`, b.TempDir(), text))
+}
+
+// nginxConfig denies with the geo module. What it allows it answers itself, or limits
+// and passes to a backend if one is given. With a certificate it serves HTTPS.
+func nginxConfig(b *testing.B, denied []netip.Prefix, backend string, cert *certtest.Files) (path, url string) {
+	listen, allowed, zone := harness.ReserveAddr(b), "return 200;", ""
+	url = "http://" + listen
+	if backend != "" {
+		zone = "limit_req_zone $http_x_forwarded_for zone=clients:16m rate=100r/s;"
+		allowed = toBackend + "limit_req zone=clients burst=100 nodelay; proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;"
+	}
+	if cert != nil {
+		url = "https://" + listen
+		listen += fmt.Sprintf(" ssl; ssl_protocols TLSv1.3; ssl_certificate %s; ssl_certificate_key %s", cert.Cert, cert.Key)
+	}
+	return writeNginxConfig(b, backend, fmt.Sprintf(`
+		geo $denied { proxy 127.0.0.1; default 0; include %s; }
+		%s
+		server {
+			listen %s;
+			location / {
+				if ($denied) { return 403 '{"detail":"Access denied: IP address is blocked"}'; }
+				%s
 			}
-		}`, b.TempDir(), writeList(b, denied, " 1;"), upstream, addr, allowed)), addr
+		}`, writeList(b, denied, " 1;"), zone, listen, allowed)), url
 }
 
-func runNginx(b *testing.B, core, config, addr string) server {
-	return server{"nginx", "http://" + addr + "/", harness.StartProcess(b, "nginx", onCore(core, tool(b, "nginx"), "-e", "stderr", "-c", config))}
+func runNginx(b *testing.B, core, config, url string) server {
+	return server{"nginx", url + "/", harness.StartProcess(b, "nginx", onCore(core, tool(b, "nginx"), "-e", "stderr", "-c", config))}
 }
 
-func startNginx(b *testing.B, core string, denied []netip.Prefix, backend string) server {
-	config, addr := nginxConfig(b, denied, backend)
-	return runNginx(b, core, config, addr)
+func startNginx(b *testing.B, core string, denied []netip.Prefix, backend string, cert *certtest.Files) server {
+	config, url := nginxConfig(b, denied, backend, cert)
+	return runNginx(b, core, config, url)
+}
+
+// startBackend returns the address of a server that shares a core with wrk.
+func startBackend(b *testing.B) string {
+	return strings.Trim(strings.TrimPrefix(startNginx(b, loadCore, nil, "", nil).url, "http://"), "/")
 }
 
 func startHAProxy(b *testing.B, denied []netip.Prefix) server {
@@ -124,39 +157,3 @@ func startCaddy(b *testing.B, denied []netip.Prefix) server {
 	cmd.Env = []string{"HOME=" + b.TempDir()}
 	return server{"Caddy", "http://" + addr + "/", harness.StartProcess(b, "caddy", cmd)}
 }
-
-// With bareAddr set, this test binary is a Go server that filters nothing: a
-// proxy for bareBackend, or without that a fasthttp server.
-const (
-	bareAddr    = "BARE_ADDR"
-	bareBackend = "BARE_BACKEND"
-)
-
-func startBare(b *testing.B, name, backend string) server {
-	self, err := os.Executable()
-	check(b, err)
-	addr := harness.ReserveAddr(b)
-	cmd := onCore(serverCore, self)
-	cmd.Env = []string{bareAddr + "=" + addr, bareBackend + "=" + backend}
-	return server{name, "http://" + addr + "/", harness.StartProcess(b, name, cmd)}
-}
-
-func serveBare(addr, backend string) error {
-	if backend == "" {
-		allowed := allowedPrefix.Addr().String()
-		return fasthttp.ListenAndServe(addr, func(ctx *fasthttp.RequestCtx) {
-			if string(ctx.Request.Header.Peek("X-Forwarded-For")) != allowed {
-				ctx.SetStatusCode(http.StatusForbidden)
-			}
-		})
-	}
-	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: backend})
-	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 1024}
-	proxy.BufferPool = &bufferPool{sync.Pool{New: func() any { return new([32 << 10]byte) }}}
-	return http.ListenAndServe(addr, proxy)
-}
-
-type bufferPool struct{ pool sync.Pool }
-
-func (p *bufferPool) Get() []byte  { return p.pool.Get().(*[32 << 10]byte)[:] }
-func (p *bufferPool) Put(b []byte) { p.pool.Put((*[32 << 10]byte)(b)) }

@@ -103,8 +103,8 @@ func (s store) spread(b *testing.B, n int, millis *samples) {
 	}
 }
 
-// idlePercent returns how much of a core the busiest node uses when left alone.
-func (s store) idlePercent(b *testing.B) (most float64) {
+// idlePercents returns how much of a core each node uses when left alone, the leader first.
+func (s store) idlePercents(b *testing.B) (each samples) {
 	const wait = 3 * time.Second
 	var before []time.Duration
 	for _, pid := range s.pids {
@@ -112,9 +112,9 @@ func (s store) idlePercent(b *testing.B) (most float64) {
 	}
 	time.Sleep(wait)
 	for i, pid := range s.pids {
-		most = max(most, 100*float64(cpuTime(b, pid)-before[i])/float64(wait))
+		each.add(100 * float64(cpuTime(b, pid)-before[i]) / float64(wait))
 	}
-	return most
+	return each
 }
 
 // BenchmarkSpread times a lone write until both followers enforce it, and what
@@ -127,7 +127,7 @@ func BenchmarkSpread(b *testing.B) {
 		for i, s := range stores {
 			s.spread(b, 200, &millis[i])
 		}
-		idle.add(stores[0].idlePercent(b))
+		idle.add(stores[0].idlePercents(b).percentile(100))
 	}
 	for i, logStore := range logStores {
 		for _, p := range []int{50, 99} {
