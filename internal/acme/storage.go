@@ -50,7 +50,8 @@ func (s storage) awaitSpread(ctx context.Context, index uint64) {
 	ctx, cancel := context.WithTimeout(ctx, spreadTimeout)
 	defer cancel()
 	behind := func(m *ipfv1.Member) bool { return m.GetReady() && m.GetAppliedIndex() < index }
-	for slices.ContainsFunc(s.node.Status(ctx).GetMembers(), behind) && sleep(ctx, 20*time.Millisecond) {
+	for slices.ContainsFunc(s.node.Status(ctx).GetMembers(), behind) && ctx.Err() == nil {
+		sleep(ctx, 20*time.Millisecond)
 	}
 }
 

@@ -65,7 +65,7 @@ func (s *State) FeedContent(f *ipfv1.Feed) FeedContent {
 	if f.GetList() != "" {
 		return s.List(f.GetList()).Part(a.Source)
 	}
-	return s.Table(a.Scope, a.Action, a.Source)
+	return s.Table(a.Scope, a.Action, a.Source).From(a.Source)
 }
 
 // FeedStatus returns a feed's status for people. It counts what the feed has now, and a

@@ -64,7 +64,7 @@ func drawHash(t *rapid.T) []byte {
 func drawAddRules(t *rapid.T, now time.Time) *ipfv1.Command_AddRules {
 	c := &ipfv1.Command_AddRules{
 		Scope: drawScope(t), Action: pick(t, "deny", "allow", "trust", "deny", "dney"),
-		Source: pick(t, "manual", "auto", "feed:x"), Reason: pick(t, "", "abuse", "a\nb\x00"),
+		Source: pick(t, "manual", "auto", "feed:x", "feed:y"), Reason: pick(t, "", "abuse", "a\nb\x00"),
 	}
 	for _, p := range some(t, 4, prefixes...) {
 		c.Prefixes = wire.AppendPrefix(c.Prefixes, netip.MustParsePrefix(p))

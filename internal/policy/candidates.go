@@ -5,6 +5,8 @@ import (
 	"iter"
 	"net/netip"
 	"slices"
+
+	"github.com/ipf-cluster/ipf/internal/trie"
 )
 
 // sortLimit is the most rules to collect from the indexes and sort by id. Above it,
@@ -73,20 +75,28 @@ func (c *collector) addScope(s *scopeState) bool {
 }
 
 func (c *collector) addTable(t *keyedTable) bool {
-	switch f := c.filter; {
-	case f.NamesRules() && len(f.Prefixes) < t.Prefixes.Len():
-		for _, p := range f.Prefixes {
-			if r, ok := t.Prefixes.Get(p); ok && !c.add(r) {
-				return false
-			}
+	for _, rules := range t.Tries() {
+		if !c.addTrie(rules) {
+			return false
 		}
-	case f.Overlaps.IsValid():
-		return c.addAll(t.Prefixes.Covering(f.Overlaps)) && c.addAll(t.Prefixes.Within(f.Overlaps))
-	case len(c.found)+t.Prefixes.Len() > sortLimit || !c.addAll(t.Prefixes.All()):
-		return false
 	}
 	c.found = append(c.found, t.Sets...)
 	return len(c.found) <= sortLimit
+}
+
+func (c *collector) addTrie(rules trie.Table[*Rule]) bool {
+	switch f := c.filter; {
+	case f.NamesRules() && len(f.Prefixes) < rules.Len():
+		for _, p := range f.Prefixes {
+			if r, ok := rules.Get(p); ok && !c.add(r) {
+				return false
+			}
+		}
+		return true
+	case f.Overlaps.IsValid():
+		return c.addAll(rules.Covering(f.Overlaps)) && c.addAll(rules.Within(f.Overlaps))
+	}
+	return len(c.found)+rules.Len() <= sortLimit && c.addAll(rules.All())
 }
 
 func (c *collector) addAll(rules iter.Seq2[netip.Prefix, *Rule]) bool {

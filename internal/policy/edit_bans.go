@@ -38,7 +38,7 @@ func (e *Editor) addBan(b Ban, author string) (BanOutcome, error) {
 	}
 
 	outcome := Banned
-	if old, ok := e.openTable(&RuleMeta{Scope: b.Scope, Action: Deny, Source: Auto}).prefixes.Get(b.Prefix); ok && !old.Expired(e.now) {
+	if old, ok := e.openTable(&RuleMeta{Scope: b.Scope, Action: Deny, Source: Auto}).tries[0].Get(b.Prefix); ok && !old.Expired(e.now) {
 		outlasts := !old.Expires.IsZero() && (a.Expires.IsZero() || a.Expires.After(old.Expires))
 		if b.Max > 0 || !outlasts {
 			return BanInForce, nil

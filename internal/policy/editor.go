@@ -101,14 +101,13 @@ func (e *Editor) changeScope(scope Scope, change func(*scopeState)) {
 
 // openTable opens the table that rules with this metadata belong in. Its scope must exist.
 func (e *Editor) openTable(t *RuleMeta) *tableEditor {
-	key := tableKey{t.Action, t.Source}
+	key := tableKey{t.Action, t.Source.Kind()}
 	for _, opened := range e.open[t.Scope] {
 		if opened.tableKey == key {
 			return opened
 		}
 	}
-	table := e.next.Table(t.Scope, t.Action, t.Source)
-	opened := &tableEditor{tableKey: key, prefixes: table.Prefixes.Edit(), sets: table.Sets}
+	opened := e.next.Table(t.Scope, t.Action, t.Source).edit(key)
 	e.open[t.Scope] = append(e.open[t.Scope], opened)
 	return opened
 }

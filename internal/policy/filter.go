@@ -65,12 +65,12 @@ func (s *State) Select(f Filter, after uint64, now time.Time) (iter.Seq[*Rule], 
 func (f *Filter) matchesMeta(t *RuleMeta) bool {
 	return (f.Scope == nil || (*f.Scope == t.Scope && f.Detached == t.Detached)) &&
 		(!f.Detached || t.Detached) &&
-		f.matchesTable(tableKey{t.Action, t.Source}) &&
+		(f.Action == "" || f.Action == t.Action) && (f.Source == "" || f.Source == t.Source) &&
 		(f.Text == "" || strings.Contains(strings.ToLower(t.Reason), f.Text))
 }
 
 func (f *Filter) matchesTable(l tableKey) bool {
-	return (f.Action == "" || f.Action == l.action) && (f.Source == "" || f.Source == l.source)
+	return (f.Action == "" || f.Action == l.action) && (f.Source == "" || f.Source.Kind() == l.source)
 }
 
 // checkAllFound fails on the first of f's ids, prefixes or sets that matched no rule.

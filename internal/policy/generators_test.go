@@ -20,7 +20,7 @@ var (
 	somePatterns  = []string{"/admin/*", "/*", "/admin", "/admin/users/*", "/login", "/", "/adm*", "/admin*", "/admin/u*"}
 	someUpstreams = []string{"", "http://one", "http://two"}
 	someActions   = []Action{Deny, Allow, Deny, Allow, Trust}
-	someSources   = []Source{Manual, Auto, "feed:x"}
+	someSources   = []Source{Manual, Auto, "feed:x", "feed:y", "feed:z"}
 	someSecrets   = []string{"s1", "s2", "s3"}
 
 	someHosts = []spelling{

@@ -16,7 +16,7 @@ const (
 	MaxCABytes  = 64 << 10 // of one upstream's certificates, as PEM
 	maxUpgrades = 16       // protocols of one upstream
 
-	MaxSetRules  = 10_000 // for lists and autonomous systems, of one scope, action and source
+	MaxSetRules  = 10_000 // for lists and autonomous systems, of one [Table]
 	MaxLists     = 1000
 	MaxMembers   = 20_000_000 // of all lists
 	MaxListHosts = 1000       // of all lists

@@ -34,16 +34,7 @@ type match struct {
 // consider makes r the match if it is the better one to report: the higher rank wins,
 // then the later expiry, then the lower id.
 func (m *match) consider(r *Rule, rank int) {
-	var better bool
-	switch {
-	case m.Rule == nil || rank != m.rank:
-		better = m.Rule == nil || rank > m.rank
-	case r.Expires.Equal(m.Expires):
-		better = r.ID < m.ID
-	default:
-		better = r.Expires.IsZero() || (!m.Expires.IsZero() && r.Expires.After(m.Expires))
-	}
-	if better {
+	if m.Rule == nil || rank > m.rank || rank == m.rank && r.outlasts(m.Rule) {
 		*m = match{r, rank}
 	}
 }

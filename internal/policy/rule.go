@@ -22,6 +22,17 @@ const (
 	File   Source = "file"
 )
 
+// Feeds is the [Source.Kind] of every feed.
+const Feeds Source = "feed"
+
+// Kind returns s, or [Feeds] for a feed.
+func (s Source) Kind() Source {
+	if strings.HasPrefix(string(s), "feed:") {
+		return Feeds
+	}
+	return s
+}
+
 // ParseSource reads a source.
 func ParseSource(text string) (Source, error) {
 	if feed, ok := strings.CutPrefix(strings.ToLower(text), "feed:"); ok {
@@ -56,6 +67,14 @@ type RuleMeta struct {
 // Expired reports whether the rule has expired by now.
 func (t *RuleMeta) Expired(now time.Time) bool {
 	return !t.Expires.IsZero() && !now.Before(t.Expires)
+}
+
+// outlasts reports whether r expires later than other, or else has the lower id.
+func (r *Rule) outlasts(other *Rule) bool {
+	if r.Expires.Equal(other.Expires) {
+		return r.ID < other.ID
+	}
+	return r.Expires.IsZero() || (!other.Expires.IsZero() && r.Expires.After(other.Expires))
 }
 
 func (t RuleMeta) withSet(s Set) *RuleMeta {

@@ -159,6 +159,15 @@ func (e Entries) Strings() (texts []string) {
 	return texts
 }
 
+// minus returns the entries that are not in other, which is sorted.
+func (e Entries) minus(other Entries) Entries {
+	prefixes := slices.DeleteFunc(slices.Clone(e.Prefixes), func(p netip.Prefix) bool {
+		_, found := slices.BinarySearchFunc(other.Prefixes, p, netip.Prefix.Compare)
+		return found
+	})
+	return Entries{prefixes, setsMinus(e.Sets, other.Sets)}
+}
+
 // setsMinus returns the sets of a that are not in b, which is sorted.
 func setsMinus(a, b []Set) []Set {
 	return slices.DeleteFunc(slices.Clone(a), func(s Set) bool { return hasSet(b, s) })

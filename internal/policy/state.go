@@ -160,17 +160,17 @@ func (s *State) ScopeRuleCount(scope Scope) (n int) {
 	return n
 }
 
-// Table returns a scope's rules of one action and source.
+// Table returns the table that holds a scope's rules of one action and source.
 func (s *State) Table(scope Scope, action Action, source Source) Table {
 	for _, l := range s.tablesOf(scope) {
-		if l.tableKey == (tableKey{action, source}) {
+		if l.tableKey == (tableKey{action, source.Kind()}) {
 			return l.Table
 		}
 	}
 	return Table{}
 }
 
-// Tables yields each [State.Table] that a scope has for an action, with its source.
+// Tables yields each [State.Table] that a scope has for an action, with its [Source.Kind].
 func (s *State) Tables(scope Scope, action Action) iter.Seq2[Source, Table] {
 	return func(yield func(Source, Table) bool) {
 		for _, l := range s.tablesOf(scope) {
@@ -184,9 +184,7 @@ func (s *State) Tables(scope Scope, action Action) iter.Seq2[Source, Table] {
 // SourceRuleCount is like [State.ScopeRuleCount] for one source.
 func (s *State) SourceRuleCount(scope Scope, source Source) (n int) {
 	for _, l := range s.tablesOf(scope) {
-		if l.source == source {
-			n += l.Len()
-		}
+		n += l.counts[source]
 	}
 	return n
 }

@@ -283,10 +283,10 @@ func (ca *testCA) waitServed(host string, old *x509.Certificate, nodes ...*harne
 	return served
 }
 
-// wantServed waits until the nodes serve a host a certificate, which must be want.
-func (ca *testCA) wantServed(host string, want *x509.Certificate, nodes ...*harness.Node) {
+// wantServed waits until the nodes serve shopHost a certificate, which must be want.
+func (ca *testCA) wantServed(want *x509.Certificate, nodes ...*harness.Node) {
 	ca.t.Helper()
-	if got := ca.waitServed(host, nil, nodes...); !got.Equal(want) {
-		ca.t.Fatalf("%s has the serial %x, want %x", host, got.SerialNumber, want.SerialNumber)
+	if got := ca.waitServed(shopHost, nil, nodes...); !got.Equal(want) {
+		ca.t.Fatalf("%s has the serial %x, want %x", shopHost, got.SerialNumber, want.SerialNumber)
 	}
 }

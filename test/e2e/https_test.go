@@ -35,8 +35,8 @@ const (
 	oneDay   = 24 * 60 * 60 // seconds
 )
 
-func createApp(n *harness.Node, host string) harness.Result {
-	return n.Ctl("app", "create", strings.Trim(host, "*."), "--host", host).OK()
+func createApp(n *harness.Node, host string) {
+	n.Ctl("app", "create", strings.Trim(host, "*."), "--host", host).OK()
 }
 
 // waitCertificate waits until "cert list" has a host's entry as ok wants it.
@@ -130,14 +130,14 @@ func TestHTTPSOutlivesTheOrderingNodeAndTheQuorum(t *testing.T) {
 	cert := ca.waitServed(shopHost, nil, c.Up()...)
 
 	orderer.Restart()
-	ca.wantServed(shopHost, cert, c.Nodes...)
+	ca.wantServed(cert, c.Nodes...)
 
 	for _, n := range c.Nodes {
 		n.Kill()
 	}
 	for _, n := range c.Nodes {
 		n.Restart()
-		ca.wantServed(shopHost, cert, n)
+		ca.wantServed(cert, n)
 		if status := testutil.Must(n.Status()); status.GetLeaderId() != "" {
 			t.Errorf("%s is alone, and has a leader", n.Name)
 		}
@@ -179,7 +179,7 @@ func TestHTTPSBacksOffAndWarnsWhileTheCAIsDown(t *testing.T) {
 	if pause := second.Sub(first); pause < 30*time.Second {
 		t.Errorf("the second pause is %s", pause)
 	}
-	ca.wantServed(shopHost, old, c.Nodes...)
+	ca.wantServed(old, c.Nodes...)
 
 	ca.down.Store(false)
 	n.Ctl("cert", "renew", shopHost).OK()
@@ -210,17 +210,17 @@ func TestHTTPSKeepsItsCertificatesThroughNewSecrets(t *testing.T) {
 		ca.enable(c.AddJoiner()).Start()
 	}
 	c.WaitSettled()
-	ca.wantServed(shopHost, cert, c.Nodes...)
+	ca.wantServed(cert, c.Nodes...)
 
 	c.Secret = rand.Text()
 	for _, n := range c.Nodes {
 		n.Env["IPF_CLUSTER_SECRET"] = c.Secret
 		n.Restart()
-		ca.wantServed(shopHost, cert, c.Nodes...)
+		ca.wantServed(cert, c.Nodes...)
 	}
 	ca.enable(c.AddJoiner()).Start()
 	c.WaitSettled()
-	ca.wantServed(shopHost, cert, c.Nodes...)
+	ca.wantServed(cert, c.Nodes...)
 	ca.wantOrders(shopHost)
 }
 
@@ -295,7 +295,7 @@ func TestHTTPSKeysStaySealedAndComeBackFromABackup(t *testing.T) {
 	}
 	other.WaitSettled()
 	n.Ctl("restore", backup, "--yes").OK()
-	ca.wantServed(shopHost, cert, other.Nodes...)
+	ca.wantServed(cert, other.Nodes...)
 	ca.call(n, http01)
 	createApp(n, "later.test") // its order shows that the nodes have looked for what is due
 	ca.waitServed("later.test", nil, other.Nodes...)

@@ -25,6 +25,7 @@ type denied struct {
 	state    *policy.State
 	now      time.Time
 	scope    policy.Scope
+	source   policy.Source // if set, only its denies count
 	denyWins bool
 	tables   map[tableKey]trie.Table[*policy.Rule]
 	others   []*policy.Rule // for sets, or made up to spare a prefix
@@ -34,25 +35,29 @@ type tableKey struct {
 	scope  policy.Scope
 	action policy.Action
 	source policy.Source
+	nth    int // of [policy.Table.Tries]
 }
 
 func newDenied(state *policy.State, o Options, precedence policy.Precedence, now time.Time) *denied {
-	d := &denied{state: state, now: now, scope: o.Scope, denyWins: precedence == policy.DenyWins, tables: map[tableKey]trie.Table[*policy.Rule]{}}
+	d := &denied{state: state, now: now, scope: o.Scope, source: o.Source, denyWins: precedence == policy.DenyWins, tables: map[tableKey]trie.Table[*policy.Rule]{}}
 	for _, action := range policy.Actions {
-		d.take(o.Scope, action, o.Source)
+		d.take(o.Scope, action)
 	}
 	if o.Scope != policy.Global {
-		d.take(policy.Global, policy.Trust, "")
+		d.take(policy.Global, policy.Trust)
 	}
 	d.spare(policy.Entries{Prefixes: []netip.Prefix{mapped}}, "")
 	return d
 }
 
-// take adds a scope's rules of one action. If source is set, only its denies count.
-func (d *denied) take(scope policy.Scope, action policy.Action, source policy.Source) {
+// take adds a scope's rules of one action.
+func (d *denied) take(scope policy.Scope, action policy.Action) {
 	for from, table := range d.state.Tables(scope, action) {
-		if action != policy.Deny || source == "" || source == from {
-			d.tables[tableKey{scope, action, from}], d.others = table.Prefixes, append(d.others, table.Sets...)
+		if action != policy.Deny || d.source == "" || d.source.Kind() == from {
+			for nth, rules := range table.Tries() {
+				d.tables[tableKey{scope, action, from, nth}] = rules
+			}
+			d.others = append(d.others, table.Sets...)
 		}
 	}
 }
@@ -73,7 +78,9 @@ func (d *denied) rules(p netip.Prefix) []*policy.Rule {
 	for _, table := range slices.SortedFunc(maps.Values(d.tables), func(a, b trie.Table[*policy.Rule]) int { return a.Len() - b.Len() }) {
 		rules = merge(rules, table.Overlapping(p))
 	}
-	return slices.DeleteFunc(rules, func(r *policy.Rule) bool { return r.Expired(d.now) })
+	return slices.DeleteFunc(rules, func(r *policy.Rule) bool {
+		return r.Expired(d.now) || r.Action == policy.Deny && d.source != "" && r.Source != d.source
+	})
 }
 
 // merge joins two sorted sequences of rules.

@@ -76,7 +76,7 @@ var crowded = rapid.Custom(func(t *rapid.T) netip.Prefix {
 })
 
 func TestAgreesWithTheFilter(t *testing.T) {
-	sources := []policy.Source{policy.Manual, policy.Auto, "feed:a"}
+	sources := []policy.Source{policy.Manual, policy.Auto, "feed:a", "feed:b"}
 	scopes := rapid.SampledFrom([]policy.Scope{policy.Global, shop})
 	rapid.Check(t, func(t *rapid.T) {
 		o := Options{Scope: scopes.Draw(t, "scope"), Source: rapid.SampledFrom(append(sources, "", "")).Draw(t, "source")}

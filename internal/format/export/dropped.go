@@ -43,7 +43,7 @@ func NewDropped(state *policy.State, o Options, guards []Guard, keepWide bool, n
 	}
 	d := &Dropped{denied: newDenied(state, o, p.Precedence, now), policy: p, keepWide: keepWide, notes: map[string]string{}}
 	if o.Scope.Route != "" {
-		d.take(o.Scope.Parent(), policy.Trust, "")
+		d.take(o.Scope.Parent(), policy.Trust)
 	}
 	for _, g := range guards {
 		d.spare(g.Entries, g.Note)

@@ -193,7 +193,7 @@ func (a *reconciler) replaceRules(scope policy.Scope, rules map[policy.Action]po
 	for _, action := range policy.Actions {
 		wanted := policy.Entries{Prefixes: slices.Clone(rules[action].Prefixes), Sets: slices.Clone(rules[action].Sets)}
 		wanted.Sort()
-		missing, extra := a.Table(scope, action, policy.File).Diff(wanted)
+		missing, extra := a.Table(scope, action, policy.File).From(policy.File).Diff(wanted)
 		for _, target := range extra.Strings() {
 			a.recordChange(scope, string(action), target, "")
 		}

@@ -71,7 +71,7 @@ func declaration(s *policy.State, scope policy.Scope) Declaration {
 		}
 	}
 	for _, action := range policy.Actions {
-		if _, all := s.Table(scope, action, policy.File).Diff(policy.Entries{}); all.Len() > 0 {
+		if _, all := s.Table(scope, action, policy.File).From(policy.File).Diff(policy.Entries{}); all.Len() > 0 {
 			d.Rules[action] = all
 		}
 	}

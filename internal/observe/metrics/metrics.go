@@ -145,18 +145,14 @@ func (out scrape) raft(v cluster.Health) {
 }
 
 func (out scrape) rules(state *policy.State) {
-	const feeds policy.Source = "feed"
 	apps := 0
 	for range state.Apps() {
 		apps++
 	}
 	for _, action := range policy.Actions {
-		bySource := map[policy.Source]int{policy.Manual: 0, policy.Auto: 0, policy.File: 0, feeds: 0}
+		bySource := map[policy.Source]int{policy.Manual: 0, policy.Auto: 0, policy.File: 0, policy.Feeds: 0}
 		for scope := range state.Scopes() {
 			for source, list := range state.Tables(scope, action) {
-				if _, known := bySource[source]; !known {
-					source = feeds
-				}
 				bySource[source] += list.Len()
 			}
 		}
