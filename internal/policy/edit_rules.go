@@ -226,7 +226,7 @@ func (e *Editor) insert(r *Rule) {
 		e.delta.Put = append(e.delta.Put, r)
 	}
 	if e.trail != nil {
-		e.trail.inserted = append(e.trail.inserted, r)
+		e.trail.inserted.add(r)
 	}
 	e.next.byID.Load(r) // like Set, but quicker for the highest id
 	if !r.Expires.IsZero() {
@@ -250,7 +250,7 @@ func (e *Editor) remove(r *Rule) {
 // unlink takes r out of every index.
 func (e *Editor) unlink(r *Rule) {
 	if e.trail != nil {
-		e.trail.unlinked = append(e.trail.unlinked, r)
+		e.trail.unlinked.add(r)
 	}
 	e.next.byID.Delete(r)
 	if !r.Expires.IsZero() {

@@ -14,7 +14,20 @@ type Trail struct {
 	// Lists has the lists that may have changed, each with the members that may have.
 	Lists map[string]Entries
 
-	inserted, unlinked []*Rule
+	inserted, unlinked chunks
+}
+
+// chunks hold rules in order. Growing one slice to a million would copy it five times over.
+type chunks [][]*Rule
+
+func (c *chunks) add(r *Rule) {
+	if n := len(*c); n == 0 {
+		*c = append(*c, nil)
+	} else if len((*c)[n-1]) == MaxBatch {
+		*c = append(*c, make([]*Rule, 0, MaxBatch))
+	}
+	last := &(*c)[len(*c)-1]
+	*last = append(*last, r)
 }
 
 // StartTrail returns a trail that the editor keeps from now on.
@@ -38,7 +51,7 @@ func (t *Trail) addMembers(list string, e Entries) {
 // Rules returns, in order of id, the rules that only the state before the edit had, and
 // only the one after it. A rule that was altered is in both, under one id.
 func (t *Trail) Rules() (before, after []*Rule) {
-	before, after = slices.Clone(t.unlinked), slices.Clone(t.inserted)
+	before, after = slices.Concat(t.unlinked...), slices.Concat(t.inserted...)
 	if len(before) > 0 && len(after) > 0 { // a rule may have come and gone
 		gone := make(map[*Rule]bool, len(before))
 		for _, r := range before {

@@ -1,6 +1,7 @@
 package patch
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 
@@ -14,12 +15,13 @@ import (
 
 // Encode returns p as bytes, or nil if those would be more than limit.
 func (p *Patch) Encode(limit int) []byte {
-	data := []byte{}
+	var parts [][]byte
+	size := 0
 	// Messages that follow each other read as one, so a million runs need not be held at once.
 	add := func(part *ipfv1.Patch) (fits bool) {
-		var err error
-		data, err = proto.MarshalOptions{Deterministic: true}.MarshalAppend(data, part)
-		return err == nil && len(data) <= limit
+		data, err := proto.MarshalOptions{Deterministic: true}.Marshal(part)
+		parts, size = append(parts, data), size+len(data)
+		return err == nil && size <= limit
 	}
 	head := &ipfv1.Patch{Before: p.Before.withoutRules(), After: p.After.withoutRules()}
 	for _, f := range p.Fields {
@@ -38,7 +40,7 @@ func (p *Patch) Encode(limit int) []byte {
 			return nil
 		}
 	}
-	return data
+	return bytes.Join(parts, nil)
 }
 
 func (s *Side) withoutRules() *ipfv1.Patch_Side {
