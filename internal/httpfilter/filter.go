@@ -94,6 +94,8 @@ type Request struct {
 	App string
 	// Context, if set, ends the wait for a password to be checked.
 	Context context.Context
+
+	denyOnly bool // see [Filter.Deny]
 }
 
 // SetTarget sets Method, Target and Preflight. Headers must be set already.
@@ -139,11 +141,23 @@ func (f *Filter) Judge(req Request) Outcome { return f.JudgeInto(nil, &req) }
 func (f *Filter) JudgeInto(entry *accesslog.Entry, req *Request) Outcome {
 	record := audit.Refusal{Time: time.Now(), Client: netaddr.Canonical(req.Peer), Host: req.Host, Target: req.Target}
 	outcome := f.judge(req, &record)
+	if req.denyOnly && outcome.Refusal.Status != http.StatusForbidden {
+		return Outcome{}
+	}
 	counted := f.report(&record, outcome.Client, outcome.Refusal)
 	if entry != nil {
 		setVerdict(entry, &record, &counted)
 	}
 	return outcome
+}
+
+// Deny is [Filter.JudgeInto] for a request that the rules deny. For any other, and for one
+// with a token, it returns no refusal and counts nothing: that request is still to be judged.
+func (f *Filter) Deny(entry *accesslog.Entry, req *Request) Refusal {
+	if req.denyOnly = true; len(req.Headers.Values(clientip.HeaderToken)) > 0 {
+		return Refusal{}
+	}
+	return f.JudgeInto(entry, req).Refusal
 }
 
 // judge fills in record as it learns about the request.
@@ -221,6 +235,9 @@ func (f *Filter) decide(state *policy.State, sent *Request, req policy.Request, 
 	defer stepBuffers.Put(buf)
 
 	verdict := state.Decide(req, buf[:])
+	if sent.denyOnly && verdict.Allowed() {
+		return policy.Destination{}, nil, Refusal{}
+	}
 	var countsAnswers bool
 	for _, step := range verdict.Steps {
 		countsAnswers = countsAnswers || step.Policy.CountsAnswers()
@@ -253,7 +270,7 @@ func (f *Filter) decide(state *policy.State, sent *Request, req policy.Request, 
 
 // authenticate refuses a request that does not satisfy every login.
 func (f *Filter) authenticate(req *Request, logins []policy.Login, counted *counted, record *audit.Refusal) Refusal {
-	if len(logins) == 0 || req.Redirects {
+	if len(logins) == 0 || req.Redirects || req.denyOnly {
 		return Refusal{}
 	}
 	record.Scope, record.Reason = logins[0].Scope, "no user name and password"

@@ -5,7 +5,6 @@ import (
 	"iter"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/blockpage"
@@ -88,6 +87,21 @@ func (r Refusal) Headers() iter.Seq2[string, string] {
 	}
 }
 
+// AppendHead appends an HTTP/1.1 status line and the headers, without the end of the last
+// line. It also returns the length of the body. The zero Refusal has only a Content-Length.
+func (r Refusal) AppendHead(b []byte, status int) (_ []byte, length int) {
+	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
+	b = append(append(b, ' '), http.StatusText(status)...)
+	length = len(r.AppendBody(b)) - len(b)
+	b = strconv.AppendInt(append(b, "\r\nContent-Length: "...), int64(length), 10)
+	if r.Status != 0 {
+		for name, value := range r.Headers() {
+			b = append(append(append(append(b, "\r\n"...), name...), ": "...), value...)
+		}
+	}
+	return b, length
+}
+
 // AppendBody appends the body, which is {"detail":"..."}, a page or nothing.
 func (r Refusal) AppendBody(b []byte) []byte {
 	if r.page != "" {
@@ -118,13 +132,11 @@ func (r Refusal) AppendBodyLine(b []byte) []byte {
 
 // appendEscaped appends s as the inside of a JSON string.
 func appendEscaped(b []byte, s string) []byte {
-	if !strings.ContainsFunc(s, mayNeedEscape) {
-		return append(b, s...)
+	for i := range len(s) {
+		if c := s[i]; c < ' ' || c > '~' || c == '"' || c == '\\' || c == '<' || c == '>' || c == '&' {
+			quoted, _ := json.Marshal(s) // a string cannot fail
+			return append(b, quoted[1:len(quoted)-1]...)
+		}
 	}
-	quoted, _ := json.Marshal(s) // a string cannot fail
-	return append(b, quoted[1:len(quoted)-1]...)
-}
-
-func mayNeedEscape(r rune) bool {
-	return r < ' ' || r > '~' || strings.ContainsRune(`"\<>&`, r)
+	return append(b, s...)
 }

@@ -2,29 +2,24 @@ package check
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"syscall"
 	"time"
 
+	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/http1"
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 )
 
 // A conn is a connection from a proxy, the caller.
-//
-// Judging a check takes less time than receiving it: with a million rules, over 3/5 of a
-// refusal is one read and one write. A usual Go server adds to that. It keeps buffers
-// for each connection, which have left the CPU cache by the next request, sets three
-// deadlines, and reads once more to learn that nothing is there. [conn.serveFast] avoids
-// all three while checks arrive whole and one at a time, which is nearly always.
 type conn struct {
-	server  *Server
-	conn    tcpConn
-	slot    *connlimit.Conn
-	caller  netip.Addr
-	renewed time.Time // when send last set the deadlines
+	server *Server
+	conn   tcpConn
+	slot   *connlimit.Conn
+	caller netip.Addr
 }
 
 type tcpConn interface {
@@ -35,9 +30,13 @@ type tcpConn interface {
 }
 
 func (c *conn) serve() {
+	loop := http1.Loop{Conn: c.conn, Socket: c.conn, Idle: c.server.idleTimeout, Stall: c.server.timeout}
+	loop.Answer = func(b []byte, h *http1.Head) ([]byte, bool) {
+		return c.answer(b, h.Target, h, responseOptions{noBody: h.Method == http.MethodHead, closing: h.Close})
+	}
 	var prefix []byte
 	for open := true; open && c.serveSlow(prefix); {
-		prefix, open = c.serveFast()
+		prefix, open = loop.Serve(nil)
 	}
 }
 
@@ -48,7 +47,6 @@ func (c *conn) serveSlow(prefix []byte) (open bool) {
 	defer requestBuffers.Put(buf)
 	buf.reader.Reset(io.MultiReader(bytes.NewReader(prefix), c.conn))
 	for {
-		c.renewed = time.Time{} // makes send restore the idle timeout
 		if c.conn.SetDeadline(time.Now().Add(c.server.timeout)) != nil {
 			return false
 		}
@@ -66,7 +64,9 @@ func (c *conn) serveSlow(prefix []byte) (open bool) {
 			c.refuseUnreadable(err)
 			return false
 		}
-		if answer, last := c.answer(buf); !c.send(answer) || last {
+		head, last := &buf.request.Header, false
+		options := responseOptions{noBody: head.IsHead(), closing: head.ConnectionClose(), http10: !head.IsHTTP11()}
+		if buf.answer, last = c.answer(buf.answer[:0], unsafeString(head.RequestURI()), buf, options); !c.send(buf.answer) || last {
 			return false
 		}
 		if buf.reader.Buffered() == 0 {
@@ -75,46 +75,13 @@ func (c *conn) serveSlow(prefix []byte) (open bool) {
 	}
 }
 
-// serveFast answers checks until the connection ends, or a read returns anything but one
-// whole check. It returns those bytes for serveSlow.
-//
-// A read that does not fill its buffer has emptied the socket, so the next can wait for
-// the poller. No readiness event is lost, because RawConn.Read clears them only when it
-// starts. If the caller's FIN came with the check, the idle timeout ends the wait.
-func (c *conn) serveFast() (other []byte, open bool) {
-	socket, err := c.conn.SyscallConn()
-	if err != nil {
-		return nil, false
-	}
-	err = socket.Read(func(fd uintptr) (done bool) {
-		buf := requestBuffers.Get().(*requestBuffer)
-		defer requestBuffers.Put(buf)
-		switch n, err := tryRead(fd, buf.input[:]); {
-		case errors.Is(err, syscall.EAGAIN):
-			return false
-		case n <= 0:
-			open = errors.Is(err, syscall.EINTR)
-			return true
-		case n < len(buf.input) && buf.readWhole(buf.input[:n]):
-			answer, last := c.answer(buf)
-			sent, _ := tryWrite(fd, answer) // if it fails, so does send
-			return !c.send(answer[max(sent, 0):]) || last
-		default:
-			other, open = bytes.Clone(buf.input[:n]), true
-			return true
-		}
-	})
-	return other, open && err == nil
-}
-
-// answer judges the check in buf. It also reports whether the connection ends with it.
-func (c *conn) answer(buf *requestBuffer) (response []byte, last bool) {
+// answer appends the response to a check. It also reports whether the connection ends with it.
+func (c *conn) answer(b []byte, target string, h clientip.Headers, options responseOptions) (response []byte, last bool) {
 	c.slot.Begin()
 	defer c.slot.End()
-	refusal, options := buf.judge(c.server, c.caller)
+	refusal := c.server.judge(c.caller, target, h, &options)
 	options.closing = options.closing || c.server.accepting.Err() != nil
-	buf.answer = appendResponse(buf.answer[:0], refusal, options)
-	return buf.answer, options.closing
+	return appendResponse(b, refusal, options), options.closing
 }
 
 // refuseUnreadable answers a check that could not be read, and ends the connection. err
@@ -132,18 +99,9 @@ func (c *conn) refuseUnreadable(err error) {
 	}
 }
 
-// send writes b, which may be empty, and reports success. It renews the deadlines at
-// most ten times in a timeout.
+// send writes b, and reports success.
 func (c *conn) send(b []byte) bool {
-	if time.Since(c.renewed) > c.server.timeout/10 {
-		c.renewed = time.Now()
-		if c.conn.SetWriteDeadline(c.renewed.Add(c.server.timeout)) != nil || c.conn.SetReadDeadline(c.renewed.Add(c.server.idleTimeout)) != nil {
-			return false
-		}
-	}
-	if len(b) == 0 {
-		return true
-	}
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.server.timeout)) // if it fails, so does writing
 	_, err := c.conn.Write(b)
 	return err == nil
 }

@@ -32,23 +32,6 @@ func (r *testServer) dialWarm(t *testing.T) *ft.RawConn {
 	return w
 }
 
-func TestCheck_APartIsNeverTakenForTheWhole(t *testing.T) {
-	d := requestBuffers.Get().(*requestBuffer)
-	for _, text := range []string{
-		checkText(deniedClient),
-		checkText(deniedClient, "Content-Length: 4") + "\r\n\r\n",
-		checkText(deniedClient, "Content-Length: 2", "Expect: 100-continue") + "hi",
-		checkText(deniedClient, "Transfer-Encoding: chunked") + "2\r\nhi\r\n0\r\n\r\n",
-		checkText(deniedClient, "Transfer-Encoding: chunked") + "0\r\nX-Late: 1\r\n\r\n",
-	} {
-		for cut := 1; cut <= 2*len(text); cut++ {
-			if part := (text + text)[:cut]; d.readWhole([]byte(part)) != (part == text) {
-				t.Fatalf("wrong about %q", part)
-			}
-		}
-	}
-}
-
 // The server reads what it finds, so the pieces reach it in ever other groups.
 func TestCheck_AnswersInOrderHoweverChecksArrive(t *testing.T) {
 	w := start(t, ft.ShopConfig()).dialWarm(t)

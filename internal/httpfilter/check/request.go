@@ -2,7 +2,6 @@ package check
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"net/http"
 	"net/netip"
@@ -13,7 +12,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/ipf-cluster/ipf/internal/httpfilter"
-	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/httpfilter/clientip"
 )
 
 // The real status and body of a refusal, for a proxy that accepts only 401 and 403.
@@ -26,11 +25,9 @@ const (
 // [clientip.Headers]. Buffers are pooled, so an idle connection has none.
 type requestBuffer struct {
 	reader  *bufio.Reader
-	whole   bytes.Reader
 	request fasthttp.Request
 	lines   []string
 	answer  []byte
-	input   [16 << 10]byte // no larger than reader's buffer
 }
 
 var requestBuffers = sync.Pool{New: func() any { return &requestBuffer{reader: bufio.NewReaderSize(nil, httpfilter.MaxHeaderBytes)} }}
@@ -40,13 +37,6 @@ func (buf *requestBuffer) readHead() error { return buf.request.Header.Read(buf.
 func (buf *requestBuffer) readBody() error {
 	const parseForms = false
 	return buf.request.ContinueReadBody(buf.reader, maxBody, parseForms)
-}
-
-// readWhole reports whether b is one check, no more and no less.
-func (buf *requestBuffer) readWhole(b []byte) bool {
-	buf.whole.Reset(b)
-	buf.reader.Reset(&buf.whole)
-	return buf.readHead() == nil && buf.readBody() == nil && buf.reader.Buffered() == 0
 }
 
 // unreadable is the refusal for an error in reading a check.
@@ -74,19 +64,17 @@ func unsafeString(b []byte) string { return unsafe.String(unsafe.SliceData(b), l
 // responseOptions say how to write a response for one caller.
 type responseOptions struct{ only403, noBody, closing, http10 bool }
 
-// judge returns the verdict on the check that has been read.
-func (buf *requestBuffer) judge(s *Server, caller netip.Addr) (httpfilter.Refusal, responseOptions) {
-	head := &buf.request.Header
-	options := responseOptions{noBody: head.IsHead(), closing: head.ConnectionClose(), http10: !head.IsHTTP11()}
+// judge returns the verdict on a check, and sets the options that depend on its dialect.
+func (s *Server) judge(caller netip.Addr, target string, h clientip.Headers, options *responseOptions) httpfilter.Refusal {
 	// The target is taken as it was sent. Resolved, a stray ".." could drop the application.
-	dialect, app := parseCheckURL(unsafeString(head.RequestURI()))
+	dialect, app := parseCheckURL(target)
 	if dialect == nil {
 		s.filter.LogBadCheck(caller, noEndpoint.Cause)
-		return noEndpoint, options
+		return noEndpoint
 	}
 	options.only403 = dialect.only403
-	req := httpfilter.Request{Peer: caller, Headers: buf, App: app, Context: s.running}
-	return s.filter.Check(caller, &req, func() httpfilter.Refusal { return dialect.describe(&req, s.filter.ClientIP()) }), options
+	req := httpfilter.Request{Peer: caller, Headers: h, App: app, Context: s.running}
+	return s.filter.Check(caller, &req, func() httpfilter.Refusal { return dialect.describe(&req, s.filter.ClientIP()) })
 }
 
 // appendResponse appends a whole response. It has no date: the proxy that asked
@@ -98,21 +86,12 @@ func appendResponse(b []byte, r httpfilter.Refusal, options responseOptions) []b
 	} else if options.only403 && status != http.StatusUnauthorized {
 		status = http.StatusForbidden
 	}
-	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
-	b = append(append(b, ' '), http.StatusText(status)...)
+	b, length := r.AppendHead(b, status)
 	field := func(name string) []byte { return append(append(append(b, "\r\n"...), name...), ": "...) }
-
-	body := r.AppendBody(make([]byte, 0, policy.MaxReasonLen+64))
-	b = strconv.AppendInt(field("Content-Length"), int64(len(body)), 10)
-	if r.Status != 0 {
-		for name, value := range r.Headers() {
-			b = append(field(name), value...)
-		}
-	}
 	if r.Status != 0 && options.only403 {
 		b = strconv.AppendInt(field(headerStatus), int64(r.Status), 10)
 	}
-	if len(body) > 0 && options.only403 {
+	if length > 0 && options.only403 {
 		b = r.AppendBodyLine(field(headerBody))
 	}
 	if options.closing {
@@ -121,7 +100,7 @@ func appendResponse(b []byte, r httpfilter.Refusal, options responseOptions) []b
 		b = append(field("Connection"), "keep-alive"...)
 	}
 	if b = append(b, "\r\n\r\n"...); !options.noBody {
-		b = append(b, body...)
+		b = r.AppendBody(b)
 	}
 	return b
 }

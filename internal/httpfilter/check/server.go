@@ -1,5 +1,5 @@
 // Package check serves /check/nginx, /check/caddy and /check/traefik, where a proxy asks
-// whether to let a request through. conn.go says why it has its own HTTP/1 loop.
+// whether to let a request through. Most checks are simple enough for package http1.
 package check
 
 import (

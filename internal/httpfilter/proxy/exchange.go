@@ -1,7 +1,9 @@
 package proxy
 
 import (
+	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -162,6 +164,9 @@ func isTimeout(err error) bool {
 }
 
 func (x *exchange) logFailure(err error) {
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		err = fmt.Errorf("see the settings upstream-ca and upstream-server-name: %w", err)
+	}
 	if log, ok := x.proxy.failures.Admit(time.Now()); ok {
 		log.Warn("upstream failed", "upstream", x.outcome.Upstream, "host", httpfilter.Truncate(x.host), "error", httpfilter.Truncate(err.Error()))
 	}

@@ -59,7 +59,7 @@ func (p *Proxy) newHandshakeConn(c *timeoutConn, secure bool) *handshakeConn {
 	g := &handshakeConn{timeoutConn: c, slot: connlimit.From(c.LocalAddr())}
 	g.origin = sync.OnceValue(func() origin {
 		_ = c.SetReadDeadline(time.Now().Add(p.server.ReadHeaderTimeout)) // if it fails, so does reading
-		in := bufio.NewReaderSize(c, 512)
+		in := bufio.NewReader(c)
 		o := origin{remote: c.RemoteAddr(), local: c.LocalAddr(), socket: c.LocalAddr(), secure: secure}
 		if err := p.handshake(in, &o); err != nil {
 			g.failed = true
@@ -70,6 +70,9 @@ func (p *Proxy) newHandshakeConn(c *timeoutConn, secure bool) *handshakeConn {
 			g.failed = !g.slot.SetClient(clientip.Peer(o.remote.String()))
 		}
 		g.unread, _ = in.Peek(in.Buffered())
+		if !secure && !o.noClient && !g.failed {
+			p.denyFirst(g, o)
+		}
 		_ = c.SetReadDeadline(time.Time{})
 		return o
 	})
@@ -88,7 +91,9 @@ func (c *handshakeConn) Read(p []byte) (int, error) {
 		return c.timeoutConn.Read(p)
 	}
 	n := copy(p, c.unread)
-	c.unread = c.unread[n:]
+	if c.unread = c.unread[n:]; len(c.unread) == 0 {
+		c.unread = nil // which frees the buffer
+	}
 	return n, nil
 }
 

@@ -1,6 +1,6 @@
 // Package proxy is the reverse proxy, which passes the requests that the filter allows
-// to an upstream. A connection goes through conn.go and handshake.go, and each of its
-// requests through proxy.go, exchange.go, upstreams.go and transport.go.
+// to an upstream. A connection goes through conn.go, handshake.go and deny.go, and each of its
+// requests through proxy.go, exchange.go, upstreams.go and transport.go or direct.go.
 package proxy
 
 import (
@@ -70,9 +70,10 @@ type Proxy struct {
 	badConns  *lograte.Throttle // separate, so that scanners do not crowd out failures
 	httpsPort atomic.Uint32
 
-	running  context.Context // cancelled to close every connection
-	closeAll context.CancelFunc
-	conns    sync.WaitGroup // from clients, upgraded ones included
+	accepting context.Context // cancelled when Shutdown begins
+	running   context.Context // cancelled to close every connection
+	closeAll  context.CancelFunc
+	conns     sync.WaitGroup // from clients, upgraded ones included
 }
 
 // New returns a Proxy that is ready to [Proxy.Serve].
@@ -105,6 +106,9 @@ func New(f *httpfilter.Filter, options Options) *Proxy {
 			return context.WithValue(ctx, connKey{}, c)
 		},
 	}
+	accepting, stopAccepting := context.WithCancel(p.running)
+	p.accepting = accepting
+	p.server.RegisterOnShutdown(stopAccepting)
 	return p
 }
 

@@ -54,17 +54,23 @@ type upstreams struct {
 	maxConns int
 	dialer   net.Dialer
 	sockets  *semaphore.Weighted
+	direct   *directTransport
 
 	mu         sync.RWMutex
 	transports map[transportKey]*transport
 }
 
 func newUpstreams(timeout time.Duration, maxConns int) *upstreams {
-	return &upstreams{
+	u := &upstreams{
 		timeout: timeout, maxConns: maxConns, dialer: net.Dialer{Timeout: min(connectTimeout, timeout)},
 		sockets: semaphore.NewWeighted(int64(maxConns)), transports: map[transportKey]*transport{},
 	}
+	u.direct = &directTransport{upstreams: u, idle: map[string][]*directConn{}}
+	return u
 }
+
+// maxIdle is how many idle connections one transport may keep.
+func (u *upstreams) maxIdle() int { return min(maxIdleUpstreamConns, u.maxConns/10+1) }
 
 // transport returns the transport for a key. At the limit, a new one displaces any other,
 // whose requests in flight go on.
@@ -91,6 +97,7 @@ func (u *upstreams) transport(key transportKey) *transport {
 }
 
 func (u *upstreams) closeIdle() {
+	u.direct.closeIdle(0)
 	u.mu.RLock()
 	all := slices.Collect(maps.Values(u.transports))
 	u.mu.RUnlock()
