@@ -22,6 +22,7 @@ import (
 	"github.com/mholt/acmez/v3"
 	"github.com/mholt/acmez/v3/acme"
 
+	"github.com/ipf-cluster/ipf/internal/acme/coverage"
 	"github.com/ipf-cluster/ipf/internal/format/certfile"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
@@ -99,7 +100,7 @@ func (m *Manager) getCertificate(hello *tls.ClientHelloInfo) (*tls.Certificate, 
 		}
 	}
 	if len(m.cfg.Files) == 0 {
-		return nil, errNoCertificate
+		return nil, fmt.Errorf("%w: %.255q", errNoCertificate, hello.ServerName)
 	}
 	return certfile.Choose(m.cfg.Files, hello), nil
 }
@@ -115,6 +116,18 @@ func (m *Manager) File(host string) *x509.Certificate {
 		}
 	}
 	return nil
+}
+
+// List is [coverage.List] as this node sees it. m may be nil.
+func (m *Manager) List(state *fsm.State) []*ipfv1.Certificate {
+	all := coverage.List(state, m.File, time.Now())
+	for _, c := range all {
+		if m != nil && c.GetState() == coverage.Valid && m.certificate(c.GetHost()) == nil {
+			problem := "this node cannot serve it, since its private key was encrypted under another cluster secret or certificates.key; a new one is ordered"
+			c.State, c.ExpiresAt, c.Problem = coverage.Pending, nil, strings.TrimSuffix(problem+": "+c.GetProblem(), ": ")
+		}
+	}
+	return all
 }
 
 // Serves reports whether there is a certificate for a request's host.

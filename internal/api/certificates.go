@@ -1,13 +1,14 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/ipf-cluster/ipf/internal/acme/coverage"
 	"github.com/ipf-cluster/ipf/internal/format/sitefile"
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/util/errs"
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -22,7 +23,7 @@ func (s *Service) ListCertificates(ctx context.Context, _ *ipfv1.ListCertificate
 	state, stale := s.read(ctx)
 	resp := &ipfv1.ListCertificatesResponse{Stale: stale}
 	if s.usesHTTPS(state) {
-		resp.Certificates = coverage.List(state, s.HTTPS.File, time.Now())
+		resp.Certificates = s.HTTPS.List(state)
 	}
 	switch {
 	case s.HTTPS == nil:
@@ -41,6 +42,14 @@ func (s *Service) RenewCertificate(ctx context.Context, req *ipfv1.RenewCertific
 	}
 	cmd := &ipfv1.Command{Change: &ipfv1.Command_RenewCertificate{RenewCertificate: host}}
 	state, _ := s.read(ctx)
+	switch why := coverage.WhyNot(host); {
+	case s.HTTPS.File(host) != nil:
+		return nil, errs.Invalid.Errorf("this node serves %q from --proxy-cert; to renew it, replace that file", host)
+	case why != "":
+		return nil, errs.Invalid.Errorf("%s", why)
+	case !s.usesHTTPS(state):
+		return nil, errs.NotFound.Errorf("no certificate has been ordered for %q, and this node runs without --https-addr", host)
+	}
 	if _, _, err := dryRun(ctx, state, cmd); err != nil { // or a typo would raise the cluster's format
 		return nil, err
 	}
@@ -48,11 +57,11 @@ func (s *Service) RenewCertificate(ctx context.Context, req *ipfv1.RenewCertific
 	return &ipfv1.RenewCertificateResponse{}, err
 }
 
-// hostNotes names the hosts that get no certificate.
+// hostNotes names the hosts that get no certificate, or none from a public CA.
 func (s *Service) hostNotes(state *fsm.State, hosts []string) []string {
 	var n noteList
 	for _, host := range hosts {
-		if why := coverage.WhyNot(host); why != "" && s.usesHTTPS(state) && s.HTTPS.File(host) == nil {
+		if why := cmp.Or(coverage.WhyNot(host), coverage.WhyNotPublic(host)); why != "" && s.usesHTTPS(state) && s.HTTPS.File(host) == nil {
 			n.add("%s: %s", host, why)
 		}
 	}

@@ -152,6 +152,7 @@ func (c newCluster) settings(host, dir string) string {
 
 # To filter a site:
 #IPF_PROXY_ADDR=:80
+#IPF_HTTPS_ADDR=:443
 #IPF_UPSTREAM=http://127.0.0.1:3000
 
 # The same on every node.

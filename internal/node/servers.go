@@ -67,7 +67,7 @@ func (c *config) servers(service *api.Service, probes *health.Server, notReady f
 
 	metricsHandler := metrics.Handler(metrics.Sources{
 		Node: service.Node, Ready: func() bool { return notReady() == "" }, Filtering: !c.filter.Disabled, Stats: service.Stats, Audit: service.Audit,
-		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory, AccessLog: c.filter.AccessLog, OwnCertificate: service.HTTPS.File,
+		Limiter: service.Limiter, Counter: c.limiter.Counter, CounterBytes: c.limiterMemory, AccessLog: c.filter.AccessLog, Certificates: service.HTTPS.List,
 		Pools: []*connlimit.Pool{c.pools.proxy, c.pools.check, c.pools.envoy, c.pools.admin, c.pools.grpc},
 	})
 	envoy := extauthz.New(filter)

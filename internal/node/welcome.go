@@ -41,9 +41,10 @@ ipf is running with %d rules. In another terminal, from this folder, try:
   curl -i -H 'X-Forwarded-For: 203.0.113.7' http://%s/
   %[2]s check 203.0.113.7
 
-The console is at http://%[4]s/. Sign in with %s.
-
-`, state.RuleCount(), ctl, addrs["proxy"], addrs["admin"], token)
+`, state.RuleCount(), ctl, addrs["proxy"])
+	if addr, on := addrs["admin"]; on {
+		fmt.Fprintf(out, "The console is at http://%s/. Sign in with %s.\n\n", addr, token)
+	}
 }
 
 // commandFor returns how to run "ipfctl" or "ipf-node", going by how this program was run.

@@ -300,6 +300,15 @@ func TestHTTPSKeysStaySealedAndComeBackFromABackup(t *testing.T) {
 	createApp(n, "later.test") // its order shows that the nodes have looked for what is due
 	ca.waitServed("later.test", nil, other.Nodes...)
 	ca.wantOrders(shopHost, "later.test")
+
+	ca.down.Store(true)
+	stranger := ca.enable(harness.NewCluster(t, ca.flags...).Add())
+	stranger.Start()
+	stranger.WaitReady()
+	stranger.Ctl("restore", backup, "--yes").OK()
+	waitCertificate(t, stranger, shopHost, func(c *ipfv1.Certificate) bool {
+		return c.GetState() == "pending" && strings.Contains(c.GetProblem(), "another cluster secret")
+	})
 }
 
 // openSealed decrypts with a node's key file, as the log's format describes it.

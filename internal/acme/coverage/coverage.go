@@ -53,6 +53,15 @@ func WhyNot(host string) string {
 	return ""
 }
 
+// WhyNotPublic says why only a private CA would issue for a canonical host, or returns "".
+func WhyNotPublic(host string) string {
+	private := []string{".local", ".lan", ".internal", ".home", ".home.arpa", ".corp"}
+	if !strings.Contains(host, ".") || slices.ContainsFunc(private, func(suffix string) bool { return strings.HasSuffix(host, suffix) }) {
+		return "no public CA issues a certificate for such a name; give the nodes one with --proxy-cert, or a CA of your own with --acme-directory"
+	}
+	return ""
+}
+
 // List describes every host, in order. own, if set, returns the operator's certificate for a host, or nil.
 func List(state *fsm.State, own func(host string) *x509.Certificate, now time.Time) (all []*ipfv1.Certificate) {
 	hosts := Hosts(state.State)

@@ -144,7 +144,7 @@ func (b *block) refuseMatcher(s *statement) (found bool) {
 func (b *block) readEmail(s *statement) {
 	t, ok := b.single(s)
 	if email, err := policy.ParseEmail(t.text); ok && err != nil {
-		b.warnf(t, "email is passed over: %v", err) // no error, since older versions took any word
+		b.warnf(t, "email is taken as none: %v", err) // no error, since older versions took any word
 	} else if ok {
 		b.Settings["email"] = cmp.Or(email, "none")
 	}

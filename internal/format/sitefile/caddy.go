@@ -47,7 +47,7 @@ var caddySite = dialect{
 		"file_server php_fastcgi php_server php try_files templates fs acme_server": "ipf is a filter and a proxy, not a web server; " +
 			`keep Caddy for this on a local port, and write "reverse_proxy localhost:PORT" here`,
 		"respond abort error":     `to refuse clients, write "ip_filter { deny PREFIX }" or "default deny"; other answers must come from the backend`,
-		"redir":                   "ipf does not redirect; have the backend do it",
+		"redir":                   "ipf redirects only from HTTP to HTTPS, by itself; other redirects must come from the backend",
 		"rewrite uri method":      noRewrites,
 		"handle_path":             `ipf does not strip the prefix; if the backend can serve the whole path, write "handle"`,
 		"route":                   `write "handle PATTERN { ... }"; the longest pattern wins, whatever the order`,

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/ipf-cluster/ipf/internal/format/certfile/certtest"
+	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
@@ -75,6 +76,7 @@ a {
 
 const (
 	writeFilter = `1:5: matchers such as "@m" are not supported; in place of it and its use, write: `
+	noAdvice    = `1:5: matchers such as "@m" are not supported; ipf tells requests apart only`
 	inTransport = "a { reverse_proxy b { transport http {\n"
 )
 
@@ -84,7 +86,12 @@ var refusedFromCaddy = map[string][]string{
 	},
 	"a { @m client_ip ::1\nabort @m }":                             {writeFilter + "ip_filter { deny ::1 }", "2:1: abort is not"},
 	"a { @m remote_ip ::1\nhandle @m { reverse_proxy b } }":        {writeFilter + "ip_filter { allow ::1 } default deny", "2:8: named matchers"},
-	"a { @m not remote_ip ::1\nreverse_proxy @m b }":               {writeFilter + "ip_filter { deny ::1 }", "2:15: matchers"},
+	"a { @m not remote_ip ::1\nreverse_proxy @m b }":               {noAdvice, "2:15: matchers"},
+	"a { @m not remote_ip ::1\nbasic_auth @m { u BCRYPT-HASH } }":  {writeFilter + "ip_filter { allow ::1 } basic_auth { USER HASH } satisfy any", "2:12: matchers"},
+	"a { @m remote_ip ::1\nbasic_auth @m { u BCRYPT-HASH } }":      {noAdvice, "2:12: matchers"},
+	"a { @m not remote_ip ::1\nforward_auth @m b }":                {noAdvice, "2:1: forward_auth is not"},
+	"a { @m remote_ip ::1\nabort @m\nredir @m /x }":                {noAdvice, "2:1: abort is not", "3:1: redir is not"},
+	"a { reverse_proxy unix//run/a.sock }":                         {`1:19: invalid upstream "unix//run/a.sock": Unix sockets are not supported`},
 	"a { @m { path /x*\nnot { remote_ip ::1 } } }":                 {`1:5: matchers such as "@m" are not supported; in a handle for each of /x*, write: ip_filter { allow ::1 }`},
 	"a { @m { method POST\nnot remote_ip ::1 } }":                  {`1:5: matchers such as "@m" are not supported; ipf tells requests apart only`},
 	"a { root * /srv\ntry_files {path} /x\nfile_server }":          {"2:1: try_files is not supported: ipf is a filter and a proxy, not a web server", "3:1: file_server is not"},
@@ -121,7 +128,7 @@ func TestCaddy_WhatMayGuardIsRefused(t *testing.T) {
 	for text, want := range refusedFromCaddy {
 		wantErrors(t, text, want...)
 		if _, filter, ok := strings.Cut(want[0], "write: "); ok {
-			mustParse(t, "a { "+filter+" }")
+			mustParse(t, "a { "+strings.Replace(filter, "HASH", policy.PlaceholderHash, 1)+" }")
 		}
 	}
 }

@@ -2,7 +2,6 @@ package sitefile
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -32,9 +31,9 @@ func matcherAdvice(s *statement, siblings []statement) string {
 	case m.hosts:
 		return "give each host a site of its own"
 	case len(m.prefixes) > 0:
-		filter := fmt.Sprintf("ip_filter { allow %s } default deny", strings.Join(m.prefixes, " "))
-		if refuses, used := refusesMatch(s.name(), siblings); used && refuses != m.outside {
-			filter = fmt.Sprintf("ip_filter { deny %s }", strings.Join(m.prefixes, " "))
+		filter := m.filter(useOf(s.name(), siblings))
+		if filter == "" {
+			break
 		}
 		if len(m.paths) > 0 {
 			return fmt.Sprintf("in a handle for each of %s, write: %s", strings.Join(m.paths, " "), filter)
@@ -79,13 +78,53 @@ func (m *matcher) read(words []token, block []statement, negated bool) {
 	}
 }
 
-// refusesMatch reports whether the first use of a matcher refuses what it matches, or serves it.
-func refusesMatch(name string, siblings []statement) (refuses, used bool) {
-	isRefusal := func(s statement) bool { return s.name() == "respond" || s.name() == "abort" || s.name() == "error" }
-	for _, s := range siblings {
-		if len(s.words) > 1 && s.words[1].text == name {
-			return isRefusal(s) || slices.ContainsFunc(s.block, isRefusal), true
-		}
+// filter returns the directives that do what a use of m does, or "" if that is not certain.
+func (m *matcher) filter(u use) string {
+	prefixes := strings.Join(m.prefixes, " ")
+	switch {
+	case u == refuses && !m.outside:
+		return "ip_filter { deny " + prefixes + " }"
+	case u == refuses, u == serves && !m.outside, u == unused:
+		return "ip_filter { allow " + prefixes + " } default deny"
+	case u == asksPassword && m.outside:
+		return "ip_filter { allow " + prefixes + " } basic_auth { USER HASH } satisfy any"
 	}
-	return false, false
+	return ""
+}
+
+// A use is what is done with the requests that a matcher matches.
+type use int
+
+const (
+	unused use = iota
+	refuses
+	serves
+	asksPassword
+	unclear
+)
+
+// useOf returns the use that all the statements which name a matcher make of it.
+func useOf(name string, siblings []statement) (found use) {
+	for _, s := range siblings {
+		if len(s.words) < 2 || s.words[1].text != name {
+			continue
+		}
+		if s.name() == "handle" && len(s.block) == 1 {
+			s = s.block[0]
+		}
+		u := unclear
+		switch s.name() {
+		case "respond", "abort", "error":
+			u = refuses
+		case "reverse_proxy":
+			u = serves
+		case "basic_auth", "basicauth":
+			u = asksPassword
+		}
+		if found != unused && found != u {
+			return unclear
+		}
+		found = u
+	}
+	return found
 }

@@ -130,7 +130,7 @@ func (p *parser) checkUnique(at token, app *policy.App, hosts []token) {
 	for _, host := range hosts {
 		key := host.text + app.PathPrefix
 		if line, taken := p.served[key]; taken {
-			p.errorf(host, "%q is already served by the site on line %d", key, line)
+			p.errorf(host, "%q is already served by the site on line %d; schemes and ports do not tell sites apart", key, line)
 		} else {
 			p.served[key] = host.line
 		}
@@ -189,7 +189,10 @@ func (p *parser) host(t token) (host string, ok bool) {
 		if host == "*" {
 			meaning = "any host"
 		}
-		p.warnf(t, "the scheme and port in %.120q are ignored: it stands for %s on every listener", t.text, meaning)
+		if meaning += " on every listener"; strings.EqualFold(scheme, "http") && host != "*" {
+			meaning += ", so nodes with --https-addr order a certificate for it and redirect to HTTPS"
+		}
+		p.warnf(t, "the scheme and port in %.120q are ignored: it stands for %s", t.text, meaning)
 	}
 	return host, p.check(t, err)
 }

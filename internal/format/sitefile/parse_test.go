@@ -141,7 +141,7 @@ func wantLines(t *testing.T, text string, got, want []string) {
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string][]string{
 		example:                              {`16:19: BCRYPT-HASH is a placeholder, so nobody can log in as "admin"`},
-		"{ email ops }":                      {`1:9: email is passed over: invalid e-mail address "ops"`},
+		"{ email ops }":                      {`1:9: email is taken as none: invalid e-mail address "ops"`},
 		"a { deny 10.0.0.1/8 }":              {`1:10: "10.0.0.1/8" has host bits set, so it was read as 10.0.0.0/8`},
 		":80 { }":                            {`1:1: the scheme and port in ":80" are ignored: it stands for any host`},
 		"a { ip_filter { allow ::1 } }":      {"1:17: these allow rules keep nobody out"},

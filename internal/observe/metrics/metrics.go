@@ -6,7 +6,6 @@
 package metrics
 
 import (
-	"crypto/x509"
 	"net/http"
 	"runtime"
 	"time"
@@ -28,6 +27,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/connlimit"
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 	"github.com/ipf-cluster/ipf/internal/version"
+	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
 // maxScrapes is how many scrapes may run at once.
@@ -45,8 +45,8 @@ type Sources struct {
 	Counter      *counter.Counter
 	CounterBytes int64 // what Counter may take
 	Pools        []*connlimit.Pool
-	// OwnCertificate returns the operator's certificate for a host, or nil.
-	OwnCertificate func(host string) *x509.Certificate
+	// Certificates, if set, says where each host stands.
+	Certificates func(*fsm.State) []*ipfv1.Certificate
 }
 
 // Handler serves the metrics.
@@ -201,7 +201,10 @@ func (out scrape) webhooks(state *fsm.State) {
 }
 
 func (c collector) certificates(out scrape, state *fsm.State) {
-	for _, cert := range coverage.List(state, c.OwnCertificate, time.Now()) {
+	if c.Certificates == nil {
+		return
+	}
+	for _, cert := range c.Certificates(state) {
 		if state.Certificate(cert.GetHost()) == nil && cert.GetState() != coverage.File {
 			continue
 		}

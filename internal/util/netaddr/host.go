@@ -79,6 +79,9 @@ func ParseUpstream(text string) (string, error) {
 	if strings.Contains(full, "@") {
 		return "", errs.Invalid.Errorf("invalid upstream: it must not hold a user name or password")
 	}
+	if strings.HasPrefix(full, "unix/") || strings.HasPrefix(full, "unix+h2c/") || strings.HasPrefix(full, "unix:/") {
+		return "", errs.BadValue("upstream", text, "Unix sockets are not supported; have the backend listen on a port")
+	}
 	if !strings.Contains(full, "://") {
 		full = "http://" + full
 	}
