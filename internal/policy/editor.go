@@ -15,8 +15,6 @@ type Editor struct {
 	next        State
 	now         time.Time
 	open        map[Scope][]*tableEditor
-	lastMeta    *RuleMeta // what openTable was last asked for, and gave
-	lastTable   *tableEditor
 	offenders   *trie.Editor[*Offender] // nil until they are changed
 	appsChanged bool
 	listsCopied bool
@@ -103,17 +101,15 @@ func (e *Editor) changeScope(scope Scope, change func(*scopeState)) {
 
 // openTable opens the table that rules with this metadata belong in. Its scope must exist.
 func (e *Editor) openTable(t *RuleMeta) *tableEditor {
-	if t == e.lastMeta { // this saves a tenth of an import
-		return e.lastTable
+	key := tableKey{t.Action, t.Source.Kind()}
+	for _, opened := range e.open[t.Scope] {
+		if opened.tableKey == key {
+			return opened
+		}
 	}
-	key, opened := tableKey{t.Action, t.Source.Kind()}, e.open[t.Scope]
-	i := slices.IndexFunc(opened, func(o *tableEditor) bool { return o.tableKey == key })
-	if i < 0 {
-		i, opened = len(opened), append(opened, e.next.Table(t.Scope, t.Action, t.Source).edit(key))
-		e.open[t.Scope] = opened
-	}
-	e.lastMeta, e.lastTable = t, opened[i]
-	return opened[i]
+	opened := e.next.Table(t.Scope, t.Action, t.Source).edit(key)
+	e.open[t.Scope] = append(e.open[t.Scope], opened)
+	return opened
 }
 
 // closeTables writes the open tables back into their scopes.
@@ -130,7 +126,6 @@ func (e *Editor) closeTables() {
 		})
 	}
 	clear(e.open)
-	e.lastMeta = nil
 }
 
 // A Delta is the rules that an edit has added or replaced, and removed. Each
