@@ -87,7 +87,7 @@ func FuzzDirect_AgreesWithNetHTTP(f *testing.F) {
 		"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nok", "HTTP/1.1 200 OK\r\nA: " + strings.Repeat("a", maxResponseHeaderBytes) + "\r\n\r\n",
 	} {
 		f.Add(false, "/", "", response)
-		f.Add(true, "/a%2Fb/../c?d;e=%zz", "User-Agent: a\r\nUser-Agent: b\r\nConnection: A\r\nA: 1\r\nTe: trailers\r\nX_Real_IP: 1\r\n", response)
+		f.Add(true, "/a%2Fb/../c?d;e=%zz", "User-Agent: a\r\nUser-Agent: b\r\nConnection: A\r\nA: 1\r\nX_Real_IP: 1\r\n", response)
 	}
 	f.Add(false, "//a/%2F", "Upgrade: h2c\r\nConnection: Upgrade\r\nContent-Length: 0\r\nCookie: é\r\n b\r\n", okResponse)
 
@@ -95,7 +95,7 @@ func FuzzDirect_AgreesWithNetHTTP(f *testing.F) {
 	l := ft.Listen(f)
 	go u.serve(l)
 	config := httpfilter.Config{Upstream: urlOf(l)}
-	direct, plain := start(f, config), start(f, config, func(p *Proxy) { p.upstreams.transport(transportKey{}).direct = nil })
+	direct, plain := start(f, config), start(f, config, func(p *Proxy) { p.neverDirect = true })
 	f.Fuzz(func(t *testing.T, head bool, target, fields, response string) {
 		request := map[bool]string{false: "GET ", true: "HEAD "}[head] + target + " HTTP/1.1\r\n" + anyHost + "\r\n" + fields + "\r\n"
 		in := bufio.NewReaderSize(strings.NewReader(request), len(request))

@@ -55,6 +55,10 @@ func (x *exchange) forward() {
 	if x.entry != nil {
 		x.entry.Upstream, x.forwarded = x.outcome.Upstream, time.Now()
 	}
+	if host, ok := x.directHost(); ok {
+		x.forwardDirect(host)
+		return
+	}
 	// An upstream may answer while it still reads. HTTP/2 always allows that.
 	_ = http.NewResponseController(x.w).EnableFullDuplex()
 	r := *x.r // a handler must leave its request alone
@@ -90,7 +94,11 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	out.URL = upstreamURL(x.outcome.Upstream, x.target)
 	out.Host = x.host
 	out.Trailer = nil
-	x.proxy.filter.ClientIP().SetForwarding(out.Header, x.r.Header, x.peer, x.outcome.Client, x.origin.scheme(), x.host)
+	x.setForwarding(out.Header)
+}
+
+func (x *exchange) setForwarding(out http.Header) {
+	x.proxy.filter.ClientIP().SetForwarding(out, x.r.Header, x.peer, x.outcome.Client, x.origin.scheme(), x.host)
 }
 
 // mayUpgrade reports whether h names one protocol, which the upstream may switch to.

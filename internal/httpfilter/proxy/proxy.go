@@ -1,6 +1,6 @@
 // Package proxy is the reverse proxy, which passes the requests that the filter allows
 // to an upstream. A connection goes through conn.go, handshake.go and deny.go, and each of its
-// requests through proxy.go, exchange.go, upstreams.go and transport.go or direct.go.
+// requests through proxy.go, exchange.go, and then direct.go and pool.go or upstreams.go and transport.go.
 package proxy
 
 import (
@@ -69,6 +69,8 @@ type Proxy struct {
 	failures  *lograte.Throttle
 	badConns  *lograte.Throttle // separate, so that scanners do not crowd out failures
 	httpsPort atomic.Uint32
+
+	neverDirect bool // lets tests compare forwardDirect with net/http
 
 	accepting context.Context // cancelled when Shutdown begins
 	running   context.Context // cancelled to close every connection

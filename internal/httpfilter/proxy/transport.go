@@ -26,7 +26,6 @@ const (
 // A transport holds the connections for one [transportKey]. It sends a URL's Opaque as
 // the request target, byte for byte.
 type transport struct {
-	direct *directTransport // nil for h2c
 	pooled *http.Transport
 	// oneShot is for an Opaque that starts with "//". net/http puts the scheme
 	// before that, so these connections take it off again. It is nil for h2c.
@@ -79,14 +78,12 @@ func (u *upstreams) newTransport(key transportKey) *transport {
 		}
 		return &schemelessConn{Conn: secure}, nil
 	}
-	return &transport{direct: u.direct, pooled: pooled, oneShot: oneShot}
+	return &transport{pooled: pooled, oneShot: oneShot}
 }
 
 func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	switch ordinary := !strings.HasPrefix(r.URL.Opaque, "//"); {
-	case ordinary && t.direct != nil && t.direct.takes(r):
-		return t.direct.RoundTrip(r)
-	case ordinary:
+	switch {
+	case !strings.HasPrefix(r.URL.Opaque, "//"):
 		return t.pooled.RoundTrip(r)
 	case t.oneShot != nil:
 		return t.oneShot.RoundTrip(r)

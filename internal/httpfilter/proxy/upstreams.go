@@ -54,7 +54,7 @@ type upstreams struct {
 	maxConns int
 	dialer   net.Dialer
 	sockets  *semaphore.Weighted
-	direct   *directTransport
+	direct   *pool
 
 	mu         sync.RWMutex
 	transports map[transportKey]*transport
@@ -65,7 +65,7 @@ func newUpstreams(timeout time.Duration, maxConns int) *upstreams {
 		timeout: timeout, maxConns: maxConns, dialer: net.Dialer{Timeout: min(connectTimeout, timeout)},
 		sockets: semaphore.NewWeighted(int64(maxConns)), transports: map[transportKey]*transport{},
 	}
-	u.direct = &directTransport{upstreams: u, idle: map[string][]*directConn{}}
+	u.direct = &pool{upstreams: u, idle: map[string][]*upstreamConn{}}
 	return u
 }
 
