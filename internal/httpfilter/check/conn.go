@@ -37,6 +37,7 @@ func (c *conn) serve() {
 	var prefix []byte
 	for open := true; open && c.serveSlow(prefix); {
 		prefix, open = loop.Serve(nil)
+		c.slot.Received(len(prefix))
 	}
 }
 

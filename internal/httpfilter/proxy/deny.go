@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"net/http"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -57,7 +58,14 @@ func (p *Proxy) denyFirst(c *handshakeConn, o origin) {
 		}
 		return b, h.Close
 	}
-	var open bool
-	c.unread, open = loop.Serve(c.unread)
-	c.failed = !stop() || !open
+	open := false
+	defer func() {
+		if cause := recover(); cause != nil { // net/http has not begun to, this early
+			p.server.ErrorLog.Printf("panic serving %v: %v\n%s", o.remote, cause, debug.Stack())
+		}
+		c.failed = !stop() || !open
+	}()
+	if c.unread, open = loop.Serve(c.unread); denied { // or else these are the bytes that the handshake read
+		c.slot.Received(len(c.unread))
+	}
 }

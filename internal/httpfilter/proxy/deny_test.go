@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/ipf-cluster/ipf/internal/ban"
@@ -95,4 +96,12 @@ func TestDenyFirst_EndsWhenIdleAndAtShutdown(t *testing.T) {
 	defer cancel()
 	ft.NoError(t, r.Shutdown(ctx))
 	c.AwaitClose()
+}
+
+func TestDenyFirst_SurvivesAPanic(t *testing.T) {
+	var log ft.LogBuffer
+	c := start(t, httpfilter.Config{Log: log.Logger(), State: func() *policy.State { panic("no state") }}).dial(t)
+	c.SendHead(getRoot, anyHost)
+	c.AwaitClose()
+	ft.Equal(t, "the panic is logged", strings.Contains(log.String(), "no state"), true)
 }

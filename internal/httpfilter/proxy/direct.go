@@ -8,6 +8,8 @@ import (
 	"net/textproto"
 	"slices"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // hopByHop are the headers that concern one connection, as [httputil.ReverseProxy] has them.
@@ -143,6 +145,8 @@ func (x *exchange) relayBody(c *upstreamConn, res *http.Response, buf []byte) {
 		}
 	}
 	for name, values := range res.Trailer {
-		x.w.Header()[http.TrailerPrefix+name] = values
+		if len(values) > 0 && httpguts.ValidTrailerHeader(name) { // an HTTP/2 stream would never end after an empty one
+			x.w.Header()[http.TrailerPrefix+name] = values
+		}
 	}
 }

@@ -83,6 +83,7 @@ func FuzzDirect_AgreesWithNetHTTP(f *testing.F) {
 		okResponse, "", "nonsense\r\n\r\n", "HTTP/1.0 200 OK\r\n\r\nto the end", "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nok",
 		"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + okResponse, "HTTP/1.1 304 Not Modified\r\nContent-Length: 5\r\n\r\n",
 		"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: A\r\nConnection: B\r\nB: 1\r\n\r\n2\r\nok\r\n0\r\nA: 1\r\n\r\n",
+		"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: A\r\n\r\n2\r\nok\r\n0\r\n\r\n",
 		"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
 		"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nok", "HTTP/1.1 200 OK\r\nA: " + strings.Repeat("a", maxResponseHeaderBytes) + "\r\n\r\n",
 	} {
@@ -107,6 +108,16 @@ func FuzzDirect_AgreesWithNetHTTP(f *testing.F) {
 		ft.Equal(t, "what the upstream got", gotUpstream, wantUpstream)
 		ft.Equal(t, "what the client got", gotClient, wantClient)
 	})
+}
+
+func TestDirect_EndsAStreamWhateverItsTrailers(t *testing.T) {
+	l := ft.Listen(t)
+	_, client := startHTTP2(t, httpfilter.Config{Upstream: urlOf(l)})
+	for _, trailer := range []string{"", "A: 1\r\n", "Content-Type: a/b\r\n"} {
+		id := client.open()
+		accept(t, l).Send("HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\nTrailer: A\r\n\r\n2\r\nok\r\n0\r\n" + trailer + "\r\n")
+		ft.Equal(t, "status", client.end(id), "200")
+	}
 }
 
 func TestDirect_ReusesOnlyAConnectionInOrder(t *testing.T) {

@@ -40,13 +40,18 @@ func From(local net.Addr) *Conn {
 
 func (c *Conn) Read(b []byte) (int, error) {
 	n, err := c.TCPConn.Read(b)
-	if n > 0 && c.busy.Load() == 0 {
+	c.Received(n)
+	return n, err
+}
+
+// Received counts bytes that were read from the socket. Read calls it itself.
+func (c *Conn) Received(n int) {
+	if c != nil && n > 0 && c.busy.Load() == 0 {
 		c.partial.Add(int64(n))
 		if c.pool.unswept.Add(int64(n)) > sweepBytes {
 			c.pool.sweep()
 		}
 	}
-	return n, err
 }
 
 // Close closes the connection and frees its slots.
