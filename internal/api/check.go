@@ -73,8 +73,9 @@ func (s *Service) Check(ctx context.Context, req *ipfv1.CheckRequest) (*ipfv1.Ch
 }
 
 func describeStep(state *fsm.State, step policy.Step, client netip.Addr) *ipfv1.Step {
-	out := &ipfv1.Step{Scope: wire.Scope(step.Scope), Cause: string(step.Cause), Rule: describeRule(state, step.Rule), Explanation: explain(step)}
-	if step.Rule != nil {
+	out := &ipfv1.Step{Scope: wire.Scope(step.Scope), Cause: string(step.Cause), Explanation: explain(step)}
+	if !step.Rule.IsZero() {
+		out.Rule = describeRule(state, &step.Rule)
 		set := step.Rule.Set
 		if member, ok := state.Member(set.List, netaddr.HostPrefix(client)); ok {
 			out.Member, set = member.String(), member.Set

@@ -54,7 +54,7 @@ func TestPageIsASliceOfSelect(t *testing.T) {
 		}
 		more := len(want) > w.Size
 		want = want[:min(w.Size, len(want))]
-		if got := must(pageOfRules(s, f, w, now)); !slices.Equal(got.Rules, want) || got.More != more || got.Total != total {
+		if got := must(pageOfRules(s, f, w, now)); !slices.EqualFunc(got.Rules, want, func(a, b *policy.Rule) bool { return *a == *b }) || got.More != more || got.Total != total {
 			t.Fatalf("%+v: got %+v, want %v, more %t, total %d", w, got, want, more, total)
 		}
 	})

@@ -32,14 +32,14 @@ func (st *standing) remedies() (remedies []*ipfv1.Remedy) {
 	for _, denial := range st.listedDenials() {
 		for step := state.Step(denial.Scope, req); step.Refuses(); step = state.Step(denial.Scope, req) {
 			r := step.Rule
-			if r != nil && r.Source == policy.Auto && r.Prefix.IsValid() && !slices.ContainsFunc(remedies, isUnban) {
+			if !r.IsZero() && r.Source == policy.Auto && r.Prefix.IsValid() && !slices.ContainsFunc(remedies, isUnban) {
 				remedies = append(remedies, &ipfv1.Remedy{Action: remedyUnban, Command: "ipfctl unban " + req.Client.String()})
 				state, req.Pending = try(func(e *policy.Editor) { _, _ = e.DeleteRules(unbanFilter(state, host, req.Time), true) }), nil
 				continue
 			}
-			if r != nil && r.Source == policy.Manual && r.Prefix == host {
+			if !r.IsZero() && r.Source == policy.Manual && r.Prefix == host {
 				remedies = append(remedies, &ipfv1.Remedy{Action: remedyDelete, RuleId: r.ID, Command: fmt.Sprint("ipfctl rule delete ", r.ID)})
-				state = try(func(e *policy.Editor) { e.DeleteRule(r) })
+				state = try(func(e *policy.Editor) { e.DeleteRule(&r) })
 				continue
 			}
 			action := policy.Allow

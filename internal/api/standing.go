@@ -43,7 +43,7 @@ func (s *Service) standing(state *fsm.State, req policy.Request) *standing {
 		switch {
 		case !step.Refuses():
 			return 2
-		case step.Rule == nil:
+		case step.Rule.IsZero():
 			return 1
 		}
 		return 0
@@ -86,7 +86,7 @@ func (st *standing) overLimit(steps []policy.Step) string {
 
 // stillStopped names a rule or a limit that stops the client, or returns "".
 func (st *standing) stillStopped() string {
-	if len(st.denials) > 0 && st.denials[0].Refuses() && st.denials[0].Rule != nil {
+	if len(st.denials) > 0 && st.denials[0].Refuses() && !st.denials[0].Rule.IsZero() {
 		return fmt.Sprintf("in scope %s, %s", st.denials[0].Scope, explain(st.denials[0]))
 	}
 	return st.overLimit(nil)

@@ -145,7 +145,7 @@ func (l *Limiter) bannable(state *policy.State, step policy.Step, client netip.A
 	req := policy.Request{Client: client, Time: now, Pending: l.Pending()}
 	return ok && !slices.ContainsFunc([]policy.Scope{policy.Global, ban.Scope}, func(scope policy.Scope) bool {
 		step := state.Step(scope, req)
-		return step.Refuses() && step.Rule != nil && step.Rule.Source == policy.Auto
+		return step.Refuses() && !step.Rule.IsZero() && step.Rule.Source == policy.Auto
 	})
 }
 

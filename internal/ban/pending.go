@@ -53,7 +53,7 @@ func plain(earned []earnedBan) []policy.Ban {
 
 type pendingBan struct {
 	earnedBan
-	rule *policy.Rule
+	rule policy.RuleRef
 }
 
 // add enforces a ban from now on, and queues it.
@@ -64,7 +64,7 @@ func (p *pendingBans) add(ban earnedBan, state *policy.State, now time.Time) {
 	if old, ok := tables[ban.Scope].Get(ban.Prefix); (ok && !old.Expired(now)) || len(p.queue) >= maxPending {
 		return
 	}
-	rule := &policy.Rule{Prefix: ban.Prefix, RuleMeta: &policy.RuleMeta{
+	rule := policy.RuleRef{RuleMeta: &policy.RuleMeta{
 		Scope: ban.Scope, Action: policy.Deny, Source: policy.Auto, Reason: ban.Reason,
 		Created: now.UTC(), Expires: now.UTC().Add(state.BanLength(ban.Ban, now)),
 	}}
@@ -94,7 +94,7 @@ func (p *pendingBans) oldest(n int, now time.Time) []earnedBan {
 func (p *pendingBans) remove(n int, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	edits := map[policy.Scope]*trie.Editor[*policy.Rule]{}
+	edits := map[policy.Scope]*trie.Editor[policy.RuleRef]{}
 	p.queue = slices.DeleteFunc(p.queue, func(b pendingBan) bool {
 		if n--; n < 0 && !b.rule.Expired(now) {
 			return false
@@ -120,7 +120,7 @@ func (p *pendingBans) tables() policy.PendingBans {
 }
 
 // publish replaces the enforced bans of one scope.
-func (p *pendingBans) publish(scope policy.Scope, rules trie.Table[*policy.Rule]) {
+func (p *pendingBans) publish(scope policy.Scope, rules trie.Table[policy.RuleRef]) {
 	next := policy.PendingBans{}
 	maps.Copy(next, p.tables())
 	if next[scope] = rules; rules.Len() == 0 {

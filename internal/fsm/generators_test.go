@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 	"pgregory.net/rapid"
 
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -67,7 +67,7 @@ func drawAddRules(t *rapid.T, now time.Time) *ipfv1.Command_AddRules {
 		Source: pick(t, "manual", "auto", "feed:x", "feed:y"), Reason: pick(t, "", "abuse", "a\nb\x00"),
 	}
 	for _, p := range some(t, 4, prefixes...) {
-		c.Prefixes = wire.AppendPrefix(c.Prefixes, netip.MustParsePrefix(p))
+		c.Prefixes = netaddr.AppendPacked(c.Prefixes, netip.MustParsePrefix(p))
 	}
 	c.Prefixes = append(c.Prefixes, pick(t, "", "", "", "", "\xff")...)
 	c.Sets = pick(t, nil, nil, some(t, 2, "@office", "AS1", "@none"))
@@ -156,7 +156,7 @@ func drawSettings(t *rapid.T) map[string]string {
 func drawSites(t *rapid.T) *ipfv1.Command_ApplySites {
 	declare := func() *ipfv1.Command_Declaration {
 		return &ipfv1.Command_Declaration{
-			Rules:    map[string][]byte{pick(t, "deny", "allow"): wire.AppendPrefix(nil, netip.MustParsePrefix(pick(t, prefixes...)))},
+			Rules:    map[string][]byte{pick(t, "deny", "allow"): netaddr.AppendPacked(nil, netip.MustParsePrefix(pick(t, prefixes...)))},
 			Settings: pick(t, nil, map[string]string{"default": "allow"}, map[string]string{"mode": "off", "rate-limit": "5/s"}),
 			Users:    pick(t, nil, map[string]string{"ann": policy.PlaceholderHash}),
 		}
@@ -224,7 +224,7 @@ func drawCommand(t *rapid.T, now time.Time) *ipfv1.Command {
 		cmd.Change = &ipfv1.Command_Init_{Init: &ipfv1.Command_Init{ClusterId: pick(t, "one", "two"), AdminTokenHash: drawHash(t)}}
 	case 19, 20:
 		cmd.Change = &ipfv1.Command_AddBans_{AddBans: &ipfv1.Command_AddBans{Bans: []*ipfv1.Command_Ban{{
-			Scope: drawScope(t), Prefix: wire.AppendPrefix(nil, netip.MustParsePrefix(pick(t, prefixes[1:3]...))),
+			Scope: drawScope(t), Prefix: netaddr.AppendPacked(nil, netip.MustParsePrefix(pick(t, prefixes[1:3]...))),
 			LengthNs: int64(pick(t, time.Second, time.Hour, 0)), MaxNs: int64(pick(t, time.Hour, 0)),
 		}}}}
 	case 21:

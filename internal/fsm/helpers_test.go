@@ -10,7 +10,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -67,7 +67,7 @@ func denyCommand(key string, at time.Time, first, count int) *ipfv1.Command {
 	var packed []byte
 	for i := range count {
 		n := uint32(first+i) * 2654435761 // odd, so no two are alike
-		packed = wire.AppendPrefix(packed, netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}), 32))
+		packed = netaddr.AppendPacked(packed, netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}), 32))
 	}
 	return &ipfv1.Command{Key: []byte(key), Time: timestamppb.New(at), Change: &ipfv1.Command_AddRules_{
 		AddRules: &ipfv1.Command_AddRules{Action: "deny", Source: "manual", Prefixes: packed},

@@ -27,7 +27,7 @@ func decisions(t failer, s *State, now time.Time) string {
 			for _, host := range []string{"shop.example", "blog.example"} {
 				v := s.Decide(policy.Request{Client: netip.MustParseAddr(client), Host: host, Path: path, Time: now}, nil)
 				step := v.Deciding()
-				fmt.Fprintln(&b, v.Allowed(), v.Upstream, len(v.Steps), step.Cause, step.Rule, step.Reason())
+				fmt.Fprintln(&b, v.Allowed(), v.Upstream, len(v.Steps), step.Cause, step.Rule.ID, step.Rule.Prefix, step.Reason())
 			}
 		}
 	}

@@ -66,7 +66,7 @@ func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) sta
 		f.audit(record)
 	}
 	counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, App: record.App}
-	if record.Rule != nil {
+	if !record.Rule.IsZero() {
 		counted.Rule = record.Rule.ID
 	}
 	if state := f.config.State(); state != nil && client.IsValid() {
@@ -107,7 +107,7 @@ func (f *Filter) observe(req policy.Request, step policy.Step, record audit.Refu
 		return
 	}
 	rule := "default"
-	if step.Rule != nil {
+	if !step.Rule.IsZero() {
 		rule = step.Rule.Target()
 	}
 	log.Info("observe mode: would refuse", "client", req.Client.String(), "host", Truncate(req.Host),

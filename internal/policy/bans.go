@@ -38,7 +38,7 @@ const (
 
 // PendingBans are the bans that one node enforces before they are in the log.
 // Their rules have no id.
-type PendingBans map[Scope]trie.Table[*Rule]
+type PendingBans map[Scope]trie.Table[RuleRef]
 
 // An Offender is the history of a prefix that has been banned, in any scope.
 type Offender struct {
@@ -100,13 +100,13 @@ func (o *Offender) bansAt(now time.Time) int {
 // Trusted reports whether a global trust rule covers p, which is then never banned.
 func (s *State) Trusted(p netip.Prefix, now time.Time) bool {
 	q := s.newQuery(p, now)
-	return s.global.bestMatch(Trust, &q).Rule != nil
+	return s.global.bestMatch(Trust, &q).found()
 }
 
 // BanRule returns the active ban for exactly p in a scope, or nil.
 func (s *State) BanRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 	if r, ok := s.Table(scope, Deny, Auto).Prefixes.Get(p); ok && !r.Expired(now) {
-		return r
+		return new(r.At(p))
 	}
 	return nil
 }

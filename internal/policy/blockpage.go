@@ -68,7 +68,7 @@ func (s *State) DeniedFor(req Request) time.Duration {
 			return req.Time.Sub(start)
 		}
 		rule := verdict.Deciding().Rule
-		if rule == nil || rule.Expires.IsZero() {
+		if rule.IsZero() || rule.Expires.IsZero() {
 			break
 		}
 		req.Time = rule.Expires

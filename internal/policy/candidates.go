@@ -50,7 +50,7 @@ func (s *State) candidates(f *Filter, after uint64) (iter.Seq[*Rule], error) {
 		return s.Rules(after), nil
 	}
 	slices.SortFunc(c.found, func(a, b *Rule) int { return cmp.Compare(a.ID, b.ID) })
-	return slices.Values(slices.Compact(c.found)), nil
+	return slices.Values(slices.CompactFunc(c.found, func(a, b *Rule) bool { return a.ID == b.ID })), nil
 }
 
 // A collector gathers the rules that a filter might select. Its methods give up
@@ -84,11 +84,11 @@ func (c *collector) addTable(t *keyedTable) bool {
 	return len(c.found) <= sortLimit
 }
 
-func (c *collector) addTrie(rules trie.Table[*Rule]) bool {
+func (c *collector) addTrie(rules trie.Table[RuleRef]) bool {
 	switch f := c.filter; {
 	case f.NamesRules() && len(f.Prefixes) < rules.Len():
 		for _, p := range f.Prefixes {
-			if r, ok := rules.Get(p); ok && !c.add(r) {
+			if r, ok := rules.Get(p); ok && !c.add(new(r.At(p))) {
 				return false
 			}
 		}
@@ -99,9 +99,9 @@ func (c *collector) addTrie(rules trie.Table[*Rule]) bool {
 	return len(c.found)+rules.Len() <= sortLimit && c.addAll(rules.All())
 }
 
-func (c *collector) addAll(rules iter.Seq2[netip.Prefix, *Rule]) bool {
-	for _, r := range rules {
-		if !c.add(r) {
+func (c *collector) addAll(rules iter.Seq2[netip.Prefix, RuleRef]) bool {
+	for p, r := range rules {
+		if !c.add(new(r.At(p))) {
 			return false
 		}
 	}

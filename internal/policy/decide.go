@@ -135,10 +135,10 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		q := s.newQuery(client, req.Time)
 		q.pending = req.Pending[scope.scope]
 		own := s.decidingRule(scope, &q)
-		step.Rule = cmp.Or(s.teredoBan(scope, &q, own), own.Rule)
+		step.Rule = cmp.Or(s.teredoBan(scope, &q, own), own).Rule
 		either := s.TakesEither(scope.scope, &scope.policy)
 		switch {
-		case step.Rule == nil:
+		case step.Rule.IsZero():
 			step.Cause, step.Denies = ByDefault, scope.policy.Default == Deny && !either
 		case step.Rule.Action == Trust:
 			step.Cause = ByTrust
@@ -147,11 +147,11 @@ func (s *State) step(scope *scopeState, req *Request, exempt bool) Step {
 		}
 		if !step.Denies && step.Cause != ByTrust && scope.policy.HasCountries() {
 			if country := s.Country(req.Client); !scope.policy.AllowsCountry(country) {
-				step.Cause, step.Denies, step.Rule, step.Country = ByCountry, true, nil, country
+				step.Cause, step.Denies, step.Rule, step.Country = ByCountry, true, Rule{}, country
 			}
 		}
 		if len(scope.policy.TrapPaths) > 0 && !step.Denies && step.Cause != ByTrust && scope.policy.Trap(req.Path) != "" {
-			step.Cause, step.Denies, step.Rule = ByTrap, true, nil
+			step.Cause, step.Denies, step.Rule = ByTrap, true, Rule{}
 		}
 		if either {
 			step.Proof = proofFor(step)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -18,7 +19,7 @@ func explain(v Verdict) string {
 	var steps []string
 	for _, s := range v.Steps {
 		text := cmp.Or(s.Scope.key(), "global") + " " + string(s.Cause)
-		if s.Rule != nil {
+		if !s.Rule.IsZero() {
 			text += " " + s.Rule.Prefix.String()
 		}
 		if s.Denies {
@@ -231,7 +232,7 @@ func TestState_Shadowing(t *testing.T) {
 	} {
 		s := must(tryEdit(build(app("shop", "", "shop"), route("shop/admin/*")), t0, tt.changes...))
 		r := s.Rule(s.LastRuleID())
-		if got := s.Shadowing(r, t0.Add(time.Hour)); got != s.Rule(tt.want) {
+		if got := s.Shadowing(r, t0.Add(time.Hour)); !reflect.DeepEqual(got, s.Rule(tt.want)) {
 			t.Errorf("%s: got %v, want %v", tt.name, got, s.Rule(tt.want))
 		}
 		if got := NewState().Shadowing(r, t0); got != nil {

@@ -228,9 +228,10 @@ func (e *Editor) insert(r *Rule) {
 	if e.trail != nil {
 		e.trail.inserted.add(r)
 	}
-	e.next.byID.Load(r) // like Set, but quicker for the highest id
+	*e.slot(r.ID) = *r
+	e.next.ruleCount++
 	if !r.Expires.IsZero() {
-		e.next.byExpiry.Load(r)
+		e.next.byExpiry.Load(r) // like Set, but quicker for the latest
 	}
 	if r.Detached {
 		e.next.detached.Set(r)
@@ -252,7 +253,8 @@ func (e *Editor) unlink(r *Rule) {
 	if e.trail != nil {
 		e.trail.unlinked.add(r)
 	}
-	e.next.byID.Delete(r)
+	*e.slot(r.ID) = Rule{}
+	e.next.ruleCount--
 	if !r.Expires.IsZero() {
 		e.next.byExpiry.Delete(r)
 	}

@@ -15,6 +15,7 @@ type Editor struct {
 	next        State
 	now         time.Time
 	open        map[Scope][]*tableEditor
+	page        *page                   // the one that was changed last, until it is written back
 	offenders   *trie.Editor[*Offender] // nil until they are changed
 	appsChanged bool
 	listsCopied bool
@@ -25,10 +26,10 @@ type Editor struct {
 // Edit starts a change to s that takes place at now.
 func (s *State) Edit(now time.Time) *Editor {
 	// A tree's Copy writes to its receiver, so it must not be the shared one.
-	scopes, apps, byID, byExpiry, detached := *s.scopes, *s.apps, *s.byID, *s.byExpiry, *s.detached
+	scopes, apps, byExpiry, detached := *s.scopes, *s.apps, *s.byExpiry, *s.detached
 	e := &Editor{next: *s, now: now.UTC(), open: map[Scope][]*tableEditor{}}
 	e.next.scopes, e.next.apps = scopes.Copy(), apps.Copy()
-	e.next.byID, e.next.byExpiry, e.next.detached = byID.Copy(), byExpiry.Copy(), detached.Copy()
+	e.next.byExpiry, e.next.detached = byExpiry.Copy(), detached.Copy()
 	return e
 }
 
@@ -112,8 +113,24 @@ func (e *Editor) openTable(t *RuleMeta) *tableEditor {
 	return opened
 }
 
-// closeTables writes the open tables back into their scopes.
+// slot returns where the rule with an id is, or belongs, until the next call.
+func (e *Editor) slot(id uint64) *Rule {
+	switch {
+	case e.page == nil:
+		e.page = new(page)
+		e.page.load(e.next.byID, id)
+	case id/pageSize != e.page.first/pageSize:
+		e.next.byID = e.next.byID.with(e.page)
+		e.page.load(e.next.byID, id)
+	}
+	return &e.page.rules[id%pageSize]
+}
+
+// closeTables writes the open tables back into their scopes, and the open page into the index.
 func (e *Editor) closeTables() {
+	if e.page != nil {
+		e.next.byID, e.page = e.next.byID.with(e.page), nil
+	}
 	for scope, opened := range e.open {
 		e.changeScope(scope, func(s *scopeState) {
 			s.tables = slices.Clone(s.tables)

@@ -25,16 +25,18 @@ func (m Member) rank() int {
 	return bitsRank(m.Prefix.Bits())
 }
 
-// A match is a rule that covers a query, or nil, with the rank that it has there.
+// A match is a rule that covers a query, if there is one, with the rank that it has there.
 type match struct {
-	*Rule
+	Rule
 	rank int
 }
 
+func (m match) found() bool { return !m.IsZero() }
+
 // consider makes r the match if it is the better one to report: the higher rank wins,
 // then the later expiry, then the lower id.
-func (m *match) consider(r *Rule, rank int) {
-	if m.Rule == nil || rank > m.rank || rank == m.rank && r.outlasts(m.Rule) {
+func (m *match) consider(r Rule, rank int) {
+	if !m.found() || rank > m.rank || rank == m.rank && r.Ref().outlasts(m.Ref()) {
 		*m = match{r, rank}
 	}
 }
@@ -44,7 +46,7 @@ type query struct {
 	state   *State
 	prefix  netip.Prefix
 	now     time.Time
-	pending trie.Table[*Rule] // bans not yet in the log
+	pending trie.Table[RuleRef] // bans not yet in the log
 	noBans  bool
 
 	cachedASN ASN
@@ -79,7 +81,7 @@ func longest[V comparable](t trie.Table[V], p netip.Prefix) (v V, ok bool) {
 // trusted address, even if the trust rule came after the ban.
 func (s *State) decidingRule(scope *scopeState, q *query) match {
 	m := scope.winningRule(q)
-	if m.Rule != nil && m.Action == Deny && m.Source == Auto && s.Trusted(q.prefix, q.now) {
+	if m.found() && m.Action == Deny && m.Source == Auto && s.Trusted(q.prefix, q.now) {
 		q.noBans = true
 		return scope.winningRule(q)
 	}
@@ -87,15 +89,15 @@ func (s *State) decidingRule(scope *scopeState, q *query) match {
 }
 
 func (s *scopeState) winningRule(q *query) match {
-	if trust := s.bestMatch(Trust, q); trust.Rule != nil {
+	if trust := s.bestMatch(Trust, q); trust.found() {
 		return trust
 	}
 	deny := s.bestMatch(Deny, q)
-	if deny.Rule != nil && s.policy.Precedence == DenyWins {
+	if deny.found() && s.policy.Precedence == DenyWins {
 		return deny
 	}
 	allow := s.bestMatch(Allow, q)
-	if deny.Rule != nil && (allow.Rule == nil || deny.rank >= allow.rank) {
+	if deny.found() && (!allow.found() || deny.rank >= allow.rank) {
 		return deny
 	}
 	return allow
@@ -106,18 +108,14 @@ func (s *scopeState) bestMatch(action Action, q *query) (best match) {
 	noBans := q.noBans && action == Deny
 	for i := range s.tables {
 		if t := &s.tables[i]; t.action == action && (t.source != Auto || !noBans) {
-			if r := q.longestMatchIn(t.Prefixes); r != nil {
-				best.consider(r, bitsRank(r.Prefix.Bits()))
-			}
+			q.considerTrie(t.Prefixes, &best)
 			if len(t.Sets) > 0 {
 				q.considerSets(t.Table, &best)
 			}
 		}
 	}
 	if action == Deny && !noBans {
-		if r := q.longestMatchIn(q.pending); r != nil {
-			best.consider(r, bitsRank(r.Prefix.Bits()))
-		}
+		q.considerTrie(q.pending, &best)
 	}
 	return best
 }
@@ -126,51 +124,45 @@ func (q *query) considerSets(t Table, best *match) {
 	lists := t.listRules()
 	for _, r := range lists {
 		if m, ok := q.state.lists[r.Set.List].covering(q); ok && !r.Expired(q.now) {
-			best.consider(r, m.rank())
+			best.consider(*r, m.rank())
 		}
 	}
 	if asns := t.Sets[len(lists):]; len(asns) > 0 {
 		if i, ok := findSet(asns, Set{ASN: q.asn()}); ok && !asns[i].Expired(q.now) {
-			best.consider(asns[i], asnRank)
+			best.consider(*asns[i], asnRank)
 		}
 	}
 }
 
-func (q *query) longestMatchIn(rules trie.Table[*Rule]) *Rule {
-	if q.prefix.IsSingleIP() {
-		// Fast path. It falls through only if the match has expired and is not yet removed.
-		if r, ok := rules.Lookup(q.prefix.Addr()); !ok || !r.Expired(q.now) {
-			return r
-		}
-	}
-	for _, r := range rules.Covering(q.prefix) {
+func (q *query) considerTrie(rules trie.Table[RuleRef], best *match) {
+	for p, r := range rules.Covering(q.prefix) {
 		if !r.Expired(q.now) {
-			return r
+			best.consider(r.At(p), bitsRank(p.Bits()))
+			return
 		}
 	}
-	return nil
 }
 
-// teredoBan returns the ban of a Teredo client's IPv4 address, or nil. Like any ban,
+// teredoBan returns the ban of a Teredo client's IPv4 address, if any. Like any ban,
 // it loses to a trust rule and, under longest-prefix, to an allow of that one address.
-func (s *State) teredoBan(scope *scopeState, q *query, own match) *Rule {
+func (s *State) teredoBan(scope *scopeState, q *query, own match) (ban match) {
 	end := netaddr.Untunnel(q.prefix.Addr())
 	if end == q.prefix.Addr() || s.Trusted(q.prefix, q.now) {
-		return nil
+		return ban
 	}
-	if own.Rule != nil && (own.Action != Allow || own.rank == bitsRank(128) && scope.policy.Precedence == LongestPrefix) {
-		return nil
+	if own.found() && (own.Action != Allow || own.rank == bitsRank(128) && scope.policy.Precedence == LongestPrefix) {
+		return ban
 	}
 	inner := s.newQuery(netaddr.HostPrefix(end), q.now)
 	if s.Trusted(inner.prefix, q.now) {
-		return nil
+		return ban
 	}
-	for _, bans := range [...]trie.Table[*Rule]{s.Table(scope.scope, Deny, Auto).Prefixes, q.pending} {
-		if ban := inner.longestMatchIn(bans); ban != nil {
-			return ban
+	for _, bans := range [...]trie.Table[RuleRef]{s.Table(scope.scope, Deny, Auto).Prefixes, q.pending} {
+		if inner.considerTrie(bans, &ban); ban.found() {
+			break
 		}
 	}
-	return nil
+	return ban
 }
 
 // DecidingRule returns the rule that wins in a scope among those that cover all of p,
@@ -181,7 +173,10 @@ func (s *State) DecidingRule(scope Scope, p netip.Prefix, now time.Time) *Rule {
 		return nil
 	}
 	q := s.newQuery(p, now)
-	return s.decidingRule(found, &q).Rule
+	if m := s.decidingRule(found, &q); m.found() {
+		return &m.Rule
+	}
+	return nil
 }
 
 // Shadowing returns a rule that covers all of r's prefix and overrides it, or nil. It

@@ -272,7 +272,7 @@ func (v version) checkDecision(t *rapid.T, now time.Time) {
 	}
 	for _, s := range verdict.Steps {
 		o := outcome{scope: s.Scope, cause: s.Cause, denies: s.Denies}
-		if s.Rule != nil {
+		if !s.Rule.IsZero() {
 			o.rule = s.Rule.ID
 		}
 		got[s.Scope] = o

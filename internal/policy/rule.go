@@ -43,12 +43,27 @@ func ParseSource(text string) (Source, error) {
 }
 
 // A Rule applies an action to a prefix or a [Set]. That, its scope, action and source
-// identify it. Rules belong to a [State] and must not be changed.
+// identify it. A [State] stores rules in parts, and hands out copies that must not be changed.
 type Rule struct {
 	ID     uint64
 	Prefix netip.Prefix // invalid in a rule for a set
 	*RuleMeta
 }
+
+// IsZero reports whether r stands for no rule.
+func (r *Rule) IsZero() bool { return r.RuleMeta == nil }
+
+// A RuleRef is a rule in a trie, which knows its prefix.
+type RuleRef struct {
+	ID uint64
+	*RuleMeta
+}
+
+// Ref leaves out the prefix.
+func (r *Rule) Ref() RuleRef { return RuleRef{r.ID, r.RuleMeta} }
+
+// At is the inverse of [Rule.Ref].
+func (r RuleRef) At(p netip.Prefix) Rule { return Rule{r.ID, p, r.RuleMeta} }
 
 // RuleMeta is all of a rule but its id and prefix. Rules that were added together
 // share one, which keeps large lists small.
@@ -70,7 +85,7 @@ func (t *RuleMeta) Expired(now time.Time) bool {
 }
 
 // outlasts reports whether r expires later than other, or else has the lower id.
-func (r *Rule) outlasts(other *Rule) bool {
+func (r RuleRef) outlasts(other RuleRef) bool {
 	if r.Expires.Equal(other.Expires) {
 		return r.ID < other.ID
 	}

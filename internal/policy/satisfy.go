@@ -28,7 +28,7 @@ func (s *State) TakesEither(scope Scope, p *Policy) bool {
 // proofFor returns the proof of a step in a scope that takes either. Only an enforced allow
 // or trust rule spares the password.
 func proofFor(step Step) Proof {
-	if step.Rule != nil && !step.Denies && step.Policy.Mode == Enforce {
+	if !step.Rule.IsZero() && !step.Denies && step.Policy.Mode == Enforce {
 		return ByAddress
 	}
 	return ByPassword

@@ -20,7 +20,8 @@ type State struct {
 	apps   *btree.Map[string, *App]        // by name
 	hosts  hostIndex
 
-	byID       *btree.BTreeG[*Rule] // every rule, detached ones included
+	byID       idIndex // every rule, detached ones included
+	ruleCount  int
 	byExpiry   *btree.BTreeG[*Rule] // those that expire, soonest first
 	detached   *btree.BTreeG[*Rule] // those that are in no scope's tables, by prefix
 	lastRuleID uint64
@@ -56,7 +57,6 @@ func NewState() *State {
 		scopes: new(btree.Map[string, *scopeState]),
 		apps:   new(btree.Map[string, *App]),
 		lists:  map[string]*List{},
-		byID:   btree.NewBTreeGOptions(func(a, b *Rule) bool { return a.ID < b.ID }, unlocked),
 		byExpiry: btree.NewBTreeGOptions(func(a, b *Rule) bool {
 			return a.Expires.Before(b.Expires) || (a.Expires.Equal(b.Expires) && a.ID < b.ID)
 		}, unlocked),
@@ -111,24 +111,23 @@ func (s *State) Apps() iter.Seq[*App] {
 
 // Rule returns the rule with the given id, expired or not, or nil.
 func (s *State) Rule(id uint64) *Rule {
-	r, _ := s.byID.Get(&Rule{ID: id})
-	return r
+	if r := s.byID.first(id, 0); r != nil && r.ID == id {
+		return r
+	}
+	return nil
 }
 
 // Rules yields every rule whose id is above after, expired or not, in order of id.
 func (s *State) Rules(after uint64) iter.Seq[*Rule] {
 	return func(yield func(*Rule) bool) {
 		if after < s.lastRuleID {
-			s.byID.Ascend(&Rule{ID: after + 1}, yield)
+			s.byID.scan(after+1, 0, func(r Rule) bool { return yield(&r) })
 		}
 	}
 }
 
 // RuleAt returns the rule at a position in order of id, from 0 to [State.RuleCount].
-func (s *State) RuleAt(i int) *Rule {
-	r, _ := s.byID.GetAt(i)
-	return r
-}
+func (s *State) RuleAt(i int) *Rule { return s.byID.first(0, i) }
 
 // Expired returns the ids of the rules that have expired and await removal.
 func (s *State) Expired(now time.Time) (ids []uint64) {
@@ -142,7 +141,7 @@ func (s *State) Expired(now time.Time) (ids []uint64) {
 }
 
 // RuleCount counts every rule, with those that are expired but not yet removed.
-func (s *State) RuleCount() int { return s.byID.Len() }
+func (s *State) RuleCount() int { return s.ruleCount }
 
 // tablesOf returns a scope's tables, or nil if there is no such scope.
 func (s *State) tablesOf(scope Scope) []keyedTable {

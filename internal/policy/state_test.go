@@ -36,7 +36,7 @@ func describe(s *State) string {
 	}
 	for r := range s.Rules(0) {
 		step := s.Decide(request(r.Prefix.Addr().String(), "shop", "/admin"), nil).Deciding()
-		text = fmt.Appendln(text, r, r.Reason, r.Expires.Unix(), r.Detached, step.Rule)
+		text = fmt.Appendln(text, r, r.Reason, r.Expires.Unix(), r.Detached, step.Rule.ID)
 	}
 	next, _ := s.NextExpiry()
 	return string(fmt.Appendln(text, next, slices.Collect(must(s.Select(Filter{Detached: true}, 0, t0)))))

@@ -14,16 +14,16 @@ import (
 // All feeds share a table, so that a decision costs the same with one feed as with hundreds.
 // Where they repeat a prefix or a set, the rule that a decision prefers comes first.
 type Table struct {
-	Prefixes trie.Table[*Rule] // the first rule for each prefix
-	Sets     []*Rule           // sorted by their Set
+	Prefixes trie.Table[RuleRef] // the first rule for each prefix
+	Sets     []*Rule             // sorted by their Set
 
-	repeats []trie.Table[*Rule] // the second rule for each prefix, the third, and so on
+	repeats []trie.Table[RuleRef] // the second rule for each prefix, the third, and so on
 	counts  map[Source]int
 }
 
 // Tries returns Prefixes, and then the tries that hold further rules for those prefixes.
-func (t Table) Tries() []trie.Table[*Rule] {
-	return append([]trie.Table[*Rule]{t.Prefixes}, t.repeats...)
+func (t Table) Tries() []trie.Table[RuleRef] {
+	return append([]trie.Table[RuleRef]{t.Prefixes}, t.repeats...)
 }
 
 // Len counts the rules.
@@ -38,8 +38,8 @@ func (t Table) Len() (n int) {
 func (t Table) All() iter.Seq[*Rule] {
 	return func(yield func(*Rule) bool) {
 		for _, rules := range t.Tries() {
-			for _, r := range rules.All() {
-				if !yield(r) {
+			for p, r := range rules.All() {
+				if !yield(new(r.At(p))) {
 					return
 				}
 			}
@@ -67,10 +67,15 @@ func (s SourceRules) Diff(want Entries) (add, remove Entries) {
 	if s.Len() == 0 {
 		return want, have
 	}
-	for r := range s.table.All() {
-		if r.Source == s.source && r.Prefix.IsValid() {
-			have.Prefixes = append(have.Prefixes, r.Prefix)
-		} else if r.Source == s.source {
+	for _, rules := range s.table.Tries() {
+		for p, r := range rules.All() {
+			if r.Source == s.source {
+				have.Prefixes = append(have.Prefixes, p)
+			}
+		}
+	}
+	for _, r := range s.table.Sets {
+		if r.Source == s.source {
 			have.Sets = append(have.Sets, r.Set)
 		}
 	}
@@ -102,7 +107,7 @@ type keyedTable struct {
 // A tableEditor is a [Table] that is being changed.
 type tableEditor struct {
 	tableKey
-	tries  []*trie.Editor[*Rule]
+	tries  []*trie.Editor[RuleRef]
 	sets   []*Rule
 	counts map[Source]int
 
@@ -129,8 +134,10 @@ func (t *tableEditor) get(like Rule) (*Rule, bool) {
 		return nil, false
 	}
 	for _, rules := range t.tries {
-		if r, ok := rules.Get(like.Prefix); !ok || r.Source == like.Source {
-			return r, ok
+		if r, ok := rules.Get(like.Prefix); !ok {
+			break
+		} else if r.Source == like.Source {
+			return new(r.At(like.Prefix)), true
 		}
 	}
 	return nil, false
@@ -141,28 +148,29 @@ func (t *tableEditor) insert(r *Rule) {
 	t.counts[r.Source]++
 	if !r.Prefix.IsValid() {
 		i, _ := findSet(t.sets, r.Set)
-		for i < len(t.sets) && t.sets[i].Set == r.Set && t.sets[i].outlasts(r) {
+		for i < len(t.sets) && t.sets[i].Set == r.Set && t.sets[i].Ref().outlasts(r.Ref()) {
 			i++
 		}
 		t.sets = slices.Insert(t.ownSets(), i, r)
 		return
 	}
+	ref := r.Ref()
 	for _, rules := range t.tries {
-		var other *Rule
+		var other RuleRef
 		if t.source == Feeds {
 			other, _ = rules.Get(r.Prefix)
 		}
-		if other == nil {
-			rules.Set(r.Prefix, r)
+		if other.RuleMeta == nil {
+			rules.Set(r.Prefix, ref)
 			return
 		}
-		if r.outlasts(other) {
-			rules.Set(r.Prefix, r)
-			r = other
+		if ref.outlasts(other) {
+			rules.Set(r.Prefix, ref)
+			ref = other
 		}
 	}
-	t.tries = append(t.tries, trie.Table[*Rule]{}.Edit())
-	t.tries[len(t.tries)-1].Set(r.Prefix, r)
+	t.tries = append(t.tries, trie.Table[RuleRef]{}.Edit())
+	t.tries[len(t.tries)-1].Set(r.Prefix, ref)
 }
 
 func (t *tableEditor) delete(r *Rule) {

@@ -53,16 +53,16 @@ func (t *Trail) addMembers(list string, e Entries) {
 func (t *Trail) Rules() (before, after []*Rule) {
 	before, after = slices.Concat(t.unlinked...), slices.Concat(t.inserted...)
 	if len(before) > 0 && len(after) > 0 { // a rule may have come and gone
-		gone := make(map[*Rule]bool, len(before))
+		gone := make(map[Rule]bool, len(before))
 		for _, r := range before {
-			gone[r] = true
+			gone[*r] = true
 		}
 		after = slices.DeleteFunc(after, func(r *Rule) bool {
-			passing := gone[r]
-			delete(gone, r)
+			passing := gone[*r]
+			delete(gone, *r)
 			return passing
 		})
-		before = slices.DeleteFunc(before, func(r *Rule) bool { return !gone[r] })
+		before = slices.DeleteFunc(before, func(r *Rule) bool { return !gone[*r] })
 	}
 	byID := func(a, b *Rule) int { return cmp.Compare(a.ID, b.ID) }
 	slices.SortFunc(before, byID)

@@ -30,7 +30,7 @@ type Step struct {
 	Scope   Scope
 	Policy  *Policy
 	Cause   Cause
-	Rule    *Rule   // for ByRule and ByTrust
+	Rule    Rule    // for ByRule and ByTrust
 	Country Country // for ByCountry
 	Denies  bool    // also in observe mode, where the request goes on
 	Proof   Proof   // under satisfy any
@@ -51,7 +51,7 @@ func (s Step) Reason() string {
 		return "requests from this country are not allowed"
 	case s.Cause == ByTrap:
 		return "requests for this path are not allowed"
-	case s.Rule == nil:
+	case s.Rule.IsZero():
 		return "IP address is not on the allowlist"
 	case s.Rule.Reason == "":
 		return "IP address is blocked"

@@ -15,7 +15,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -121,7 +121,7 @@ func (c *cluster) plantTail(m *member, term uint64) uint64 {
 		return end + 1
 	}
 	data, err := fsm.Encode(&ipfv1.Command{Change: &ipfv1.Command_AddRules_{AddRules: &ipfv1.Command_AddRules{
-		Action: "deny", Source: "manual", Prefixes: wire.AppendPrefix(nil, netip.MustParsePrefix(bystander+"/32")),
+		Action: "deny", Source: "manual", Prefixes: netaddr.AppendPacked(nil, netip.MustParsePrefix(bystander+"/32")),
 	}}}, 1)
 	c.must(err)
 	tail := make([]*raft.Log, 20_000)

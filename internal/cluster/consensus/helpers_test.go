@@ -19,8 +19,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
-	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	"github.com/ipf-cluster/ipf/internal/util/testutil"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -157,7 +157,7 @@ func (n *testNode) catchUp() *testNode {
 
 func denial(prefix string) *ipfv1.Command {
 	return &ipfv1.Command{Key: []byte(rand.Text()), Change: &ipfv1.Command_AddRules_{AddRules: &ipfv1.Command_AddRules{
-		Action: "deny", Source: "manual", Prefixes: wire.AppendPrefix(nil, netip.MustParsePrefix(prefix)),
+		Action: "deny", Source: "manual", Prefixes: netaddr.AppendPacked(nil, netip.MustParsePrefix(prefix)),
 	}}}
 }
 

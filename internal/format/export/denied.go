@@ -27,7 +27,7 @@ type denied struct {
 	scope    policy.Scope
 	source   policy.Source // if set, only its denies count
 	denyWins bool
-	tables   map[tableKey]trie.Table[*policy.Rule]
+	tables   map[tableKey]trie.Table[policy.RuleRef]
 	others   []*policy.Rule // for sets, or made up to spare a prefix
 }
 
@@ -39,7 +39,7 @@ type tableKey struct {
 }
 
 func newDenied(state *policy.State, o Options, precedence policy.Precedence, now time.Time) *denied {
-	d := &denied{state: state, now: now, scope: o.Scope, source: o.Source, denyWins: precedence == policy.DenyWins, tables: map[tableKey]trie.Table[*policy.Rule]{}}
+	d := &denied{state: state, now: now, scope: o.Scope, source: o.Source, denyWins: precedence == policy.DenyWins, tables: map[tableKey]trie.Table[policy.RuleRef]{}}
 	for _, action := range policy.Actions {
 		d.take(o.Scope, action)
 	}
@@ -75,7 +75,7 @@ func (d *denied) rules(p netip.Prefix) []*policy.Rule {
 	rules := d.state.Expand(d.others, p)
 	slices.SortFunc(rules, func(a, b *policy.Rule) int { return a.Prefix.Compare(b.Prefix) })
 	// Short tables go first, so that the long ones are copied least.
-	for _, table := range slices.SortedFunc(maps.Values(d.tables), func(a, b trie.Table[*policy.Rule]) int { return a.Len() - b.Len() }) {
+	for _, table := range slices.SortedFunc(maps.Values(d.tables), func(a, b trie.Table[policy.RuleRef]) int { return a.Len() - b.Len() }) {
 		rules = merge(rules, table.Overlapping(p))
 	}
 	return slices.DeleteFunc(rules, func(r *policy.Rule) bool {
@@ -84,12 +84,12 @@ func (d *denied) rules(p netip.Prefix) []*policy.Rule {
 }
 
 // merge joins two sorted sequences of rules.
-func merge(rules []*policy.Rule, more iter.Seq2[netip.Prefix, *policy.Rule]) (merged []*policy.Rule) {
+func merge(rules []*policy.Rule, more iter.Seq2[netip.Prefix, policy.RuleRef]) (merged []*policy.Rule) {
 	for p, r := range more {
 		for len(rules) > 0 && rules[0].Prefix.Compare(p) < 0 {
 			merged, rules = append(merged, rules[0]), rules[1:]
 		}
-		merged = append(merged, r)
+		merged = append(merged, new(r.At(p)))
 	}
 	if merged == nil {
 		return rules

@@ -8,6 +8,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/trie"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 // A LabelCodec stores a table from prefixes to labels, such as countries, as two
@@ -59,7 +60,7 @@ func convertKeys[To, From ~uint32](in map[From]string) map[To]string {
 
 // Append packs one more entry.
 func (c LabelCodec[L]) Append(prefixes, labels []byte, p netip.Prefix, label L) (_, _ []byte) {
-	return AppendPrefix(prefixes, p), c.encode(labels, label)
+	return netaddr.AppendPacked(prefixes, p), c.encode(labels, label)
 }
 
 // Pack yields a table's prefixes and labels in chunks of at most limit entries.

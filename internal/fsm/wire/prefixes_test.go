@@ -23,7 +23,7 @@ var packedPrefixes = map[string]string{
 func TestPackedPrefixes(t *testing.T) {
 	for text, packed := range packedPrefixes {
 		p := netip.MustParsePrefix(text)
-		if got := AppendPrefix(nil, p); string(got) != packed {
+		if got := netaddr.AppendPacked(nil, p); string(got) != packed {
 			t.Errorf("%s packs as %x, want %x", p, got, packed)
 		}
 		if got, err := ParsePrefixes([]byte(packed + packed)); err != nil || len(got) != 2 || got[0] != p || got[1] != p {
@@ -33,8 +33,8 @@ func TestPackedPrefixes(t *testing.T) {
 	for name, packed := range map[string][]byte{
 		"cut off":   {24, 10, 0},
 		"host bits": {9, 10, 1},
-		"too long":  append([]byte{firstIPv6Tag + 129}, make([]byte, 17)...),
-		"mapped":    AppendPrefix(nil, netip.MustParsePrefix("::ffff:10.0.0.0/104")),
+		"too long":  append([]byte{33 + 129}, make([]byte, 17)...),
+		"mapped":    netaddr.AppendPacked(nil, netip.MustParsePrefix("::ffff:10.0.0.0/104")),
 	} {
 		if got, err := ParsePrefixes(packed); !errors.Is(err, errs.Invalid) {
 			t.Errorf("%s: got %v, %v", name, got, err)

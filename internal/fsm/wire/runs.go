@@ -6,6 +6,7 @@ import (
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -33,7 +34,7 @@ func PackRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rule
 			}
 			run.IdSteps = append(run.IdSteps, r.ID-lastID)
 			if r.Prefix.IsValid() {
-				run.Prefixes = AppendPrefix(run.Prefixes, r.Prefix)
+				run.Prefixes = netaddr.AppendPacked(run.Prefixes, r.Prefix)
 			}
 			meta, lastID = r.RuleMeta, r.ID
 		}

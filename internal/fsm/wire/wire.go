@@ -253,7 +253,7 @@ func Bans(bans []policy.Ban) *ipfv1.Command {
 	add := new(ipfv1.Command_AddBans)
 	for _, b := range bans {
 		add.Bans = append(add.Bans, &ipfv1.Command_Ban{
-			Scope: Scope(b.Scope), Prefix: AppendPrefix(nil, b.Prefix), Reason: b.Reason, Pardon: b.UnbanEpoch,
+			Scope: Scope(b.Scope), Prefix: netaddr.AppendPacked(nil, b.Prefix), Reason: b.Reason, Pardon: b.UnbanEpoch,
 			LengthNs: int64(b.Length), MaxNs: int64(b.Max), ServedNs: int64(b.Elapsed),
 		})
 	}
@@ -281,7 +281,7 @@ func ParseBans(add *ipfv1.Command_AddBans) (bans []policy.Ban, err error) {
 // Offender converts a prefix's history of bans.
 func Offender(o *policy.Offender) *ipfv1.SnapshotRecord_Offender {
 	return &ipfv1.SnapshotRecord_Offender{
-		Prefix: AppendPrefix(nil, o.Prefix), Bans: uint32(o.Bans), Last: Timestamp(o.Last), Pardon: o.UnbanEpoch, Until: Timestamp(o.Until),
+		Prefix: netaddr.AppendPacked(nil, o.Prefix), Bans: uint32(o.Bans), Last: Timestamp(o.Last), Pardon: o.UnbanEpoch, Until: Timestamp(o.Until),
 	}
 }
 

@@ -57,8 +57,8 @@ type Refusal struct {
 	Scope  policy.Scope // that refused it
 	Cause  string
 	Reason string
-	Rule   *policy.Rule // if one decided
-	Rate   policy.Rate  // if a limit decided; it stands for the reason
+	Rule   policy.Rule // if one decided
+	Rate   policy.Rate // if a limit decided; it stands for the reason
 }
 
 // maxText is how many bytes are kept of a host and of a path.
@@ -101,7 +101,7 @@ func appendBase(b []byte, r *Refusal) []byte {
 	b = appendText(b, r.Reason, policy.MaxReasonLen)
 	b = binary.AppendUvarint(b, uint64(r.Rate.Count))
 	b = binary.AppendUvarint(b, uint64(r.Rate.Window))
-	if r.Rule == nil {
+	if r.Rule.IsZero() {
 		return append(b, 0, 0, 0)
 	}
 	b = binary.AppendUvarint(b, r.Rule.ID)

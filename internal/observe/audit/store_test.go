@@ -22,7 +22,7 @@ import (
 
 type request = ipfv1.ListAuditRequest
 
-var rule = &policy.Rule{ID: 7, Prefix: netip.MustParsePrefix("10.0.0.0/8")}
+var rule = policy.Rule{ID: 7, Prefix: netip.MustParsePrefix("10.0.0.0/8"), RuleMeta: new(policy.RuleMeta)}
 
 func client(i int) netip.Addr {
 	return netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)})
