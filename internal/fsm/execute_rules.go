@@ -72,12 +72,10 @@ func (x *transaction) addRules(c *ipfv1.Command_AddRules) error {
 	if err != nil {
 		return err
 	}
-	rules, added, err := x.AddRules(a, entries.Prefixes, entries.Sets...)
-	for _, r := range rules {
-		x.result.RuleIds = append(x.result.RuleIds, r.ID)
-	}
-	if len(rules) > 0 {
-		x.result.Count, x.result.ExpiresAt, x.result.Time = uint32(added), wire.Timestamp(rules[0].Expires), x.cmd.GetTime()
+	ids, added, err := x.AddRules(a, entries.Prefixes, entries.Sets...)
+	if len(ids) > 0 {
+		x.result.RuleIds, x.result.Count = ids, uint32(added)
+		x.result.ExpiresAt, x.result.Time = wire.Timestamp(x.Rule(ids[0]).Expires), x.cmd.GetTime()
 	}
 	x.setRulesEvent("rules_added")
 	return err

@@ -95,7 +95,7 @@ func (s *Snapshot) records(write func(*ipfv1.SnapshotRecord)) {
 		writeList(write, l)
 	}
 	writeScopes(write, s.state.State)
-	for run := range wire.PackRules(s.state.Rules(0)) {
+	for run := range wire.PackRules(s.state.AllRules) {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Rules_{Rules: run}})
 	}
 	for _, f := range s.state.Feeds {
@@ -185,8 +185,8 @@ func writeHistory(write func(*ipfv1.SnapshotRecord), h *History) {
 	for e := range h.All() {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Past_{Past: &ipfv1.SnapshotRecord_Past{
 			Event:   e.Summary,
-			Put:     slices.Collect(wire.PackRules(slices.Values(e.Put))),
-			Removed: slices.Collect(wire.PackRules(slices.Values(e.Removed))),
+			Put:     slices.Collect(wire.PackRules(policy.RuleValues(e.Put))),
+			Removed: slices.Collect(wire.PackRules(policy.RuleValues(e.Removed))),
 		}}})
 	}
 }

@@ -162,7 +162,7 @@ func (e *Editor) dropScope(scope Scope, keepRules bool) (n int) {
 				t.Detached = true
 				detached[r.RuleMeta] = &t
 			}
-			e.insert(&Rule{ID: r.ID, Prefix: r.Prefix, RuleMeta: detached[r.RuleMeta]})
+			e.insert(Rule{ID: r.ID, Prefix: r.Prefix, RuleMeta: detached[r.RuleMeta]})
 		}
 	}
 	delete(e.open, scope)

@@ -30,7 +30,7 @@ func (e *Editor) PutRule(r Rule) error {
 		e.next.lastRuleID++
 		r.ID = e.next.lastRuleID
 	}
-	e.insert(&r)
+	e.insert(r)
 	if !r.Detached && !r.Prefix.IsValid() {
 		if len(e.openTable(r.RuleMeta).sets) > MaxSetRules {
 			return errTooManySets(r.Scope)

@@ -25,9 +25,9 @@ type Addition struct {
 
 // AddRules gives each prefix, as from [netaddr.ParsePrefix], and each set a rule. One that
 // exists keeps its id, author and creation time, and takes the new reason and expiry.
-// It returns the rules in the order of the arguments, and how many are new.
+// It returns the rules' ids in the order of the arguments, and how many are new.
 // An error other than [errs.Limit] leaves the editor as it was.
-func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rules []*Rule, added int, err error) {
+func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (ids []uint64, added int, err error) {
 	meta, err := e.metaFor(a)
 	if err != nil {
 		return nil, 0, err
@@ -37,7 +37,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rul
 	}
 	table := e.openTable(meta)
 	updated := map[*RuleMeta]*RuleMeta{} // so that rules which shared metadata still do
-	rules = make([]*Rule, 0, len(prefixes)+len(sets))
+	ids = make([]uint64, 0, len(prefixes)+len(sets))
 	for r := range meta.RulesFor(prefixes, sets) {
 		old, exists := table.get(r)
 		if exists && old.Expired(e.now) {
@@ -50,7 +50,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rul
 			r.ID = e.next.lastRuleID
 			added++
 		case old.Reason == meta.Reason && old.Expires.Equal(meta.Expires):
-			rules = append(rules, old)
+			ids = append(ids, old.ID)
 			continue
 		default:
 			if updated[old.RuleMeta] == nil {
@@ -61,8 +61,8 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rul
 			r.ID, r.RuleMeta = old.ID, updated[old.RuleMeta]
 			e.unlink(old)
 		}
-		rules = append(rules, new(r))
-		e.insert(rules[len(rules)-1])
+		ids = append(ids, r.ID)
+		e.insert(r)
 		if len(table.sets) > MaxSetRules {
 			return nil, 0, errTooManySets(a.Scope)
 		}
@@ -70,7 +70,7 @@ func (e *Editor) AddRules(a Addition, prefixes []netip.Prefix, sets ...Set) (rul
 	if err := e.checkRuleCount(); err != nil {
 		return nil, 0, err
 	}
-	return rules, added, nil
+	return ids, added, nil
 }
 
 func errTooManySets(scope Scope) error {
@@ -212,8 +212,14 @@ func (e *Editor) RestoreRule(r *Rule) error {
 		}
 	}
 	e.next.lastRuleID = r.ID
-	e.insert(r)
+	e.insert(*r)
 	return nil
+}
+
+// Rule is [State.Rule] with the changes so far.
+func (e *Editor) Rule(id uint64) *Rule {
+	e.ids()
+	return e.next.Rule(id)
 }
 
 // ReserveRuleIDs keeps ids up to last from being given out again.
@@ -221,20 +227,18 @@ func (e *Editor) ReserveRuleIDs(last uint64) {
 	e.next.lastRuleID = max(e.next.lastRuleID, last)
 }
 
-func (e *Editor) insert(r *Rule) {
+func (e *Editor) insert(r Rule) {
 	if e.delta.PutCount++; e.delta.PutCount <= MaxBatch {
-		e.delta.Put = append(e.delta.Put, r)
+		e.delta.Put = append(e.delta.Put, new(r))
 	}
-	if e.trail != nil {
-		e.trail.inserted.add(r)
-	}
-	*e.slot(r.ID) = *r
+	e.trail.addRule(r.ID)
+	*e.slot(r.ID) = r
 	e.next.ruleCount++
 	if !r.Expires.IsZero() {
-		e.next.byExpiry.Load(r) // like Set, but quicker for the latest
+		e.next.byExpiry.Load(new(r)) // like Set, but quicker for the latest
 	}
 	if r.Detached {
-		e.next.detached.Set(r)
+		e.next.detached.Set(new(r))
 	} else {
 		e.openTable(r.RuleMeta).insert(r)
 	}
@@ -250,9 +254,7 @@ func (e *Editor) remove(r *Rule) {
 
 // unlink takes r out of every index.
 func (e *Editor) unlink(r *Rule) {
-	if e.trail != nil {
-		e.trail.unlinked.add(r)
-	}
+	e.trail.addRule(r.ID)
 	*e.slot(r.ID) = Rule{}
 	e.next.ruleCount--
 	if !r.Expires.IsZero() {

@@ -15,7 +15,7 @@ type Editor struct {
 	next        State
 	now         time.Time
 	open        map[Scope][]*tableEditor
-	page        *page                   // the one that was changed last, until it is written back
+	page        *page                   // the one that was changed last
 	offenders   *trie.Editor[*Offender] // nil until they are changed
 	appsChanged bool
 	listsCopied bool
@@ -38,7 +38,7 @@ func (s *State) Edit(now time.Time) *Editor {
 func (e *Editor) Continue(now time.Time) { e.now, e.delta, e.trail = now.UTC(), Delta{}, nil }
 
 // View returns the state as edited so far, for reading its applications, lists, policies,
-// ownership and count of rules. For the rules themselves use [Editor.Table].
+// ownership and count of rules. For the rules themselves use [Editor.Table] or [Editor.Rule].
 func (e *Editor) View() *State { return &e.next }
 
 // Table is [State.Table] with the changes so far. The scope must exist.
@@ -115,22 +115,28 @@ func (e *Editor) openTable(t *RuleMeta) *tableEditor {
 
 // slot returns where the rule with an id is, or belongs, until the next call.
 func (e *Editor) slot(id uint64) *Rule {
-	switch {
-	case e.page == nil:
-		e.page = new(page)
-		e.page.load(e.next.byID, id)
-	case id/pageSize != e.page.first/pageSize:
-		e.next.byID = e.next.byID.with(e.page)
-		e.page.load(e.next.byID, id)
+	if e.page == nil || id/pageSize != e.page.first/pageSize {
+		index := e.ids()
+		if e.page == nil {
+			e.page = new(page)
+		}
+		e.page.load(index, id)
 	}
+	e.page.changed = true
 	return &e.page.rules[id%pageSize]
+}
+
+// ids writes the open page back, and returns the index.
+func (e *Editor) ids() idIndex {
+	if e.page != nil && e.page.changed {
+		e.next.byID, e.page.changed = e.next.byID.with(e.page), false
+	}
+	return e.next.byID
 }
 
 // closeTables writes the open tables back into their scopes, and the open page into the index.
 func (e *Editor) closeTables() {
-	if e.page != nil {
-		e.next.byID, e.page = e.next.byID.with(e.page), nil
-	}
+	e.ids()
 	for scope, opened := range e.open {
 		e.changeScope(scope, func(s *scopeState) {
 			s.tables = slices.Clone(s.tables)

@@ -1,18 +1,16 @@
 package policy
 
 import (
-	"net/netip"
-
 	"github.com/ipf-cluster/ipf/internal/util/netaddr"
 )
 
 const (
-	pageBits, pageSize = 6, 1 << 6 // ids in a page
+	pageBits, pageSize = 5, 1 << 5 // ids in a page
 	nodeBits, nodeSize = 4, 1 << 4 // children of a node
 )
 
 // An idIndex holds rules in order of id. It is a radix tree whose leaves are packed pages, so
-// that a feed's rule takes about 8 bytes and no pointer. With a [RuleRef] in each trie, that
+// that a feed's rule takes about 10 bytes and no pointer. With a [RuleRef] in each trie, that
 // halves the memory of a large list. It never changes: a write copies one path.
 type idIndex struct {
 	root   *idNode // nil if empty
@@ -83,8 +81,9 @@ func (n *idNode) unpack(first uint64, yield func(Rule) bool) bool {
 
 // A page is the rules with the ids from first on, unpacked to be changed.
 type page struct {
-	first uint64
-	rules [pageSize]Rule // zero where there is none
+	first   uint64
+	rules   [pageSize]Rule // zero where there is none
+	changed bool           // since it was last written back
 }
 
 // load unpacks the page that holds an id.
@@ -100,21 +99,20 @@ func (p *page) load(x idIndex, id uint64) {
 }
 
 func (p *page) pack() *idNode {
-	n, b := new(idNode), make([]byte, 0, pageSize*(3+16))
+	count, b, metas := 0, make([]byte, 0, pageSize*(3+16)), make([]*RuleMeta, 0, pageSize)
 	for slot := range p.rules {
 		r := &p.rules[slot]
 		if r.IsZero() {
 			continue
 		}
-		if n.count++; len(n.metas) == 0 || n.metas[len(n.metas)-1] != r.RuleMeta {
-			n.metas = append(n.metas, r.RuleMeta)
+		if count++; len(metas) == 0 || metas[len(metas)-1] != r.RuleMeta {
+			metas = append(metas, r.RuleMeta)
 		}
-		if b = append(b, byte(slot), byte(len(n.metas)-1)); r.Prefix != (netip.Prefix{}) {
+		if b = append(b, byte(slot), byte(len(metas)-1)); r.Prefix.IsValid() {
 			b = netaddr.AppendPacked(b, r.Prefix)
 		}
 	}
-	n.packed = append(n.packed, b...)
-	return n
+	return &idNode{count: count, packed: append([]byte(nil), b...), metas: append([]*RuleMeta(nil), metas...)}
 }
 
 // with returns an index that has p in place of the page with the same ids.

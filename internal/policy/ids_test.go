@@ -32,7 +32,7 @@ func TestIDIndex_AgreesWithAMap(t *testing.T) {
 					e.unlink(&old)
 					delete(held, r.ID)
 				} else {
-					e.insert(&r)
+					e.insert(r)
 					held[r.ID] = r
 				}
 			}

@@ -93,7 +93,11 @@ func randomOperation(t *rapid.T, e *Editor, m *model, now time.Time) (got, want 
 	switch pick(t, "operation", "add", "list", "app", "route", "policy", "list", "add", "policy", "delete", "expire", "drop", "token") {
 	case "add":
 		a, ps := drawAddition(t, m, now)
-		rules, added, err := e.AddRules(a, ps.Prefixes, ps.Sets...)
+		ids, added, err := e.AddRules(a, ps.Prefixes, ps.Sets...)
+		var rules []*Rule
+		for _, id := range ids {
+			rules = append(rules, e.Rule(id))
+		}
 		wantRules, wantAdded, wantErr := m.addRules(a, ps, now)
 		same(t, "added rules", flatten(rules), wantRules)
 		same(t, "new rules", added, wantAdded)

@@ -126,6 +126,9 @@ func (s *State) Rules(after uint64) iter.Seq[*Rule] {
 	}
 }
 
+// AllRules is [State.Rules] from the start, without an allocation for each.
+func (s *State) AllRules(yield func(Rule) bool) { s.byID.scan(0, 0, yield) }
+
 // RuleAt returns the rule at a position in order of id, from 0 to [State.RuleCount].
 func (s *State) RuleAt(i int) *Rule { return s.byID.first(0, i) }
 

@@ -144,14 +144,14 @@ func (t *tableEditor) get(like Rule) (*Rule, bool) {
 }
 
 // insert adds r, whose source has no rule for its prefix or set.
-func (t *tableEditor) insert(r *Rule) {
+func (t *tableEditor) insert(r Rule) {
 	t.counts[r.Source]++
 	if !r.Prefix.IsValid() {
 		i, _ := findSet(t.sets, r.Set)
 		for i < len(t.sets) && t.sets[i].Set == r.Set && t.sets[i].Ref().outlasts(r.Ref()) {
 			i++
 		}
-		t.sets = slices.Insert(t.ownSets(), i, r)
+		t.sets = slices.Insert(t.ownSets(), i, new(r))
 		return
 	}
 	ref := r.Ref()

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 )
 
@@ -14,25 +15,16 @@ type Trail struct {
 	// Lists has the lists that may have changed, each with the members that may have.
 	Lists map[string]Entries
 
-	inserted, unlinked chunks
+	editor *Editor
+	before idIndex
+	ids    []idRange // of the rules that were added or removed
 }
 
-// chunks hold rules in order. Growing one slice to a million would copy it five times over.
-type chunks [][]*Rule
-
-func (c *chunks) add(r *Rule) {
-	if n := len(*c); n == 0 {
-		*c = append(*c, nil)
-	} else if len((*c)[n-1]) == MaxBatch {
-		*c = append(*c, make([]*Rule, 0, MaxBatch))
-	}
-	last := &(*c)[len(*c)-1]
-	*last = append(*last, r)
-}
+type idRange struct{ first, last uint64 }
 
 // StartTrail returns a trail that the editor keeps from now on.
 func (e *Editor) StartTrail() *Trail {
-	e.trail = &Trail{Apps: map[string]bool{}, Lists: map[string]Entries{}}
+	e.trail = &Trail{Apps: map[string]bool{}, Lists: map[string]Entries{}, editor: e, before: e.ids()}
 	return e.trail
 }
 
@@ -48,24 +40,34 @@ func (t *Trail) addMembers(list string, e Entries) {
 	}
 }
 
-// Rules returns, in order of id, the rules that only the state before the edit had, and
-// only the one after it. A rule that was altered is in both, under one id.
-func (t *Trail) Rules() (before, after []*Rule) {
-	before, after = slices.Concat(t.unlinked...), slices.Concat(t.inserted...)
-	if len(before) > 0 && len(after) > 0 { // a rule may have come and gone
-		gone := make(map[Rule]bool, len(before))
-		for _, r := range before {
-			gone[*r] = true
-		}
-		after = slices.DeleteFunc(after, func(r *Rule) bool {
-			passing := gone[*r]
-			delete(gone, *r)
-			return passing
-		})
-		before = slices.DeleteFunc(before, func(r *Rule) bool { return !gone[*r] })
+func (t *Trail) addRule(id uint64) {
+	switch {
+	case t == nil:
+	case len(t.ids) > 0 && t.ids[len(t.ids)-1].last == id-1:
+		t.ids[len(t.ids)-1].last = id
+	default:
+		t.ids = append(t.ids, idRange{id, id})
 	}
-	byID := func(a, b *Rule) int { return cmp.Compare(a.ID, b.ID) }
-	slices.SortFunc(before, byID)
-	slices.SortFunc(after, byID)
-	return before, after
+}
+
+// Rules yields, in order of id, the rules that only the state before the edit had, and only
+// the one after it. A rule that was altered is in both, under one id.
+func (t *Trail) Rules() (before, after iter.Seq[Rule]) {
+	slices.SortFunc(t.ids, func(a, b idRange) int { return cmp.Compare(a.first, b.first) })
+	return t.touched(t.before), t.touched(t.editor.ids())
+}
+
+func (t *Trail) touched(index idIndex) iter.Seq[Rule] {
+	return func(yield func(Rule) bool) {
+		done, more := uint64(0), true // ranges may overlap
+		for _, ids := range t.ids {
+			if more && ids.last > done {
+				index.scan(max(ids.first, done+1), 0, func(r Rule) bool {
+					more = r.ID > ids.last || yield(r)
+					return more && r.ID < ids.last
+				})
+				done = ids.last
+			}
+		}
+	}
 }

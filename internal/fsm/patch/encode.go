@@ -3,7 +3,6 @@ package patch
 import (
 	"bytes"
 	"cmp"
-	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -30,12 +29,12 @@ func (p *Patch) Encode(limit int) []byte {
 	if !add(head) {
 		return nil
 	}
-	for run := range wire.PackRules(slices.Values(p.Before.Rules)) {
+	for run := range wire.PackRules(p.Before.Rules) {
 		if !add(&ipfv1.Patch{Before: &ipfv1.Patch_Side{Rules: []*ipfv1.SnapshotRecord_Rules{run}}}) {
 			return nil
 		}
 	}
-	for run := range wire.PackRules(slices.Values(p.After.Rules)) {
+	for run := range wire.PackRules(p.After.Rules) {
 		if !add(&ipfv1.Patch{After: &ipfv1.Patch_Side{Rules: []*ipfv1.SnapshotRecord_Rules{run}}}) {
 			return nil
 		}
@@ -68,7 +67,7 @@ func Decode(data []byte) (*Patch, error) {
 	return p, cmp.Or(p.Before.decode(in.GetBefore()), p.After.decode(in.GetAfter()))
 }
 
-func (s *Side) decode(in *ipfv1.Patch_Side) (err error) {
+func (s *Side) decode(in *ipfv1.Patch_Side) error {
 	for _, part := range in.GetMembers() {
 		entries, err := wire.ParseEntries(part.GetMembers().GetPrefixes(), part.GetMembers().GetSets())
 		if err != nil {
@@ -77,6 +76,7 @@ func (s *Side) decode(in *ipfv1.Patch_Side) (err error) {
 		s.Members = append(s.Members, Members{part.GetName(), policy.Source(part.GetSource()), entries})
 	}
 	s.Feeds = in.GetFeeds()
-	s.Rules, err = wire.UnpackRules(0, in.GetRules()...)
+	rules, err := wire.UnpackRules(0, in.GetRules()...)
+	s.Rules = policy.RuleValues(rules)
 	return err
 }

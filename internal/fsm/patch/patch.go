@@ -23,7 +23,7 @@ type Patch struct {
 
 // A Side is what only one of the two states had.
 type Side struct {
-	Rules   []*policy.Rule // in order of id
+	Rules   iter.Seq[policy.Rule] // in order of id
 	Members []Members
 	Feeds   []*ipfv1.StoredFeed
 }
@@ -71,7 +71,10 @@ func (s *Side) addMembers(own, other *policy.List, entries policy.Entries) {
 // DropSource leaves out the rules and members from one source.
 func (p *Patch) DropSource(source policy.Source) {
 	for _, s := range []*Side{&p.Before, &p.After} {
-		s.Rules = slices.DeleteFunc(s.Rules, func(r *policy.Rule) bool { return r.Source == source })
+		all := s.Rules
+		s.Rules = func(yield func(policy.Rule) bool) {
+			all(func(r policy.Rule) bool { return r.Source == source || yield(r) })
+		}
 		s.Members = slices.DeleteFunc(s.Members, func(m Members) bool { return m.Source == source })
 	}
 }
@@ -79,15 +82,18 @@ func (p *Patch) DropSource(source policy.Source) {
 // Rules yields each rule as it was before and after, with nil where it did not exist.
 func (p *Patch) Rules() iter.Seq2[*policy.Rule, *policy.Rule] {
 	return func(yield func(before, after *policy.Rule) bool) {
-		for b, a := p.Before.Rules, p.After.Rules; len(b)+len(a) > 0; {
+		if p.Before.Rules == nil { // the zero patch
+			return
+		}
+		for b, a := slices.Collect(p.Before.Rules), slices.Collect(p.After.Rules); len(b)+len(a) > 0; {
 			var before, after *policy.Rule
 			switch {
 			case len(a) == 0 || (len(b) > 0 && b[0].ID < a[0].ID):
-				before, b = b[0], b[1:]
+				before, b = &b[0], b[1:]
 			case len(b) == 0 || a[0].ID < b[0].ID:
-				after, a = a[0], a[1:]
+				after, a = &a[0], a[1:]
 			default:
-				before, b, after, a = b[0], b[1:], a[0], a[1:]
+				before, b, after, a = &b[0], b[1:], &a[0], a[1:]
 			}
 			if !yield(before, after) {
 				return

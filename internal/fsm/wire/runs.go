@@ -3,6 +3,7 @@ package wire
 import (
 	"iter"
 	"net/netip"
+	"slices"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
@@ -15,31 +16,30 @@ const MaxRunLength = 16_384
 
 // PackRules groups consecutive rules with equal metadata into runs. It compares
 // values, since nodes differ in which rules share a pointer.
-func PackRules(rules iter.Seq[*policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rules] {
+func PackRules(rules iter.Seq[policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rules] {
 	return func(yield func(*ipfv1.SnapshotRecord_Rules) bool) {
 		var (
-			run    *ipfv1.SnapshotRecord_Rules
-			meta   *policy.RuleMeta
-			lastID uint64
+			steps    []uint64 // these two serve every run, and so grow only once
+			prefixes []byte
+			meta     *policy.RuleMeta
+			lastID   uint64
 		)
+		end := func() bool {
+			run := &ipfv1.SnapshotRecord_Rules{Terms: RuleMeta(meta), IdSteps: slices.Clone(steps), Prefixes: slices.Clone(prefixes)}
+			steps, prefixes = steps[:0], prefixes[:0]
+			return yield(run)
+		}
 		for r := range rules {
-			if run != nil && (len(run.IdSteps) == MaxRunLength || (r.RuleMeta != meta && *r.RuleMeta != *meta)) {
-				if !yield(run) {
-					return
-				}
-				run = nil
+			if len(steps) > 0 && (len(steps) == MaxRunLength || (r.RuleMeta != meta && *r.RuleMeta != *meta)) && !end() {
+				return
 			}
-			if run == nil {
-				run = &ipfv1.SnapshotRecord_Rules{Terms: RuleMeta(r.RuleMeta)}
-			}
-			run.IdSteps = append(run.IdSteps, r.ID-lastID)
-			if r.Prefix.IsValid() {
-				run.Prefixes = netaddr.AppendPacked(run.Prefixes, r.Prefix)
+			if steps = append(steps, r.ID-lastID); r.Prefix.IsValid() {
+				prefixes = netaddr.AppendPacked(prefixes, r.Prefix)
 			}
 			meta, lastID = r.RuleMeta, r.ID
 		}
-		if run != nil {
-			yield(run)
+		if len(steps) > 0 {
+			end()
 		}
 	}
 }
