@@ -2,6 +2,7 @@ package test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"fmt"
 	"maps"
 	"net/http"
@@ -132,7 +133,7 @@ func listContent(s *fsm.State) string {
 		}
 	}
 	for r := range s.Rules(0) {
-		line("rule", r.ID, r.Action, r.Prefix, r.Scope.App, r.Scope.Route, r.Detached, r.Source, fmt.Sprintf("%.20q", r.Reason), r.Author, when(r.Created), when(r.Expires))
+		line("rule", r.ID, r.Action, r.Target(), r.Scope.App, r.Scope.Route, r.Detached, r.Source, fmt.Sprintf("%.20q", r.Reason), r.Author, when(r.Created), when(r.Expires))
 	}
 	for o := range s.Offenders() {
 		line("offender", o.Prefix, o.Bans, o.UnbanEpoch, when(o.Last), when(o.Until))
@@ -145,6 +146,14 @@ func listContent(s *fsm.State) string {
 	for prefix, country := range s.Countries().All() {
 		line("country", prefix, country)
 	}
+	for prefix, asn := range s.ASNs().Prefixes.All() {
+		line("asn", prefix, asn, s.ASNs().Names[asn])
+	}
+	for list := range s.Lists() {
+		for _, part := range list.Parts {
+			line("list", list.Name, part.Source, part.Entries().Strings())
+		}
+	}
 	return b.String()
 }
 
@@ -153,6 +162,15 @@ func listAll(s *fsm.State) string {
 	lines := []string{fmt.Sprint("cluster ", s.ClusterID, " index ", s.Index, " last rule ", s.LastRuleID())}
 	for _, t := range s.Tokens.All() {
 		lines = append(lines, fmt.Sprintf("token %s %s %x", t.Name, t.Role, t.Hash[:]))
+	}
+	for _, w := range s.Webhooks {
+		lines = append(lines, fmt.Sprintf("webhook %s %s %s %x", w.GetWebhook().GetName(), w.GetWebhook().GetUrl(), w.GetWebhook().GetEvents(), w.GetKey()))
+	}
+	for _, c := range s.Certificates {
+		lines = append(lines, fmt.Sprintf("certificate %s %s %x", c.GetHost(), c.GetSerial(), sha256.Sum256(c.GetSealedKey())))
+	}
+	for _, f := range s.Files {
+		lines = append(lines, fmt.Sprintf("file %s %x", f.GetKey(), sha256.Sum256(f.GetSealed())))
 	}
 	for e := range s.History.All() {
 		lines = append(lines, fmt.Sprintln("event", e.Index(), e.Summary.GetAction(), len(e.Put), len(e.Removed)))

@@ -64,13 +64,13 @@ func TestABadDataFolderStopsTheStart(t *testing.T) {
 		"cut-off label":    {"snapshots/*/meta.json", cut},
 	} {
 		n := harness.NewNode(t, name)
-		unpackFixture(t, n.DataDir())
+		unpackFixture(t, 1, n.DataDir())
 		editFile(t, onlyMatch(t, n.DataDir(), c.file), c.edit)
 		wantNoStart(t, n, "ipf-data", damaged, advice)
 	}
 
 	n := harness.NewNode(t, "newer")
-	unpackFixture(t, n.DataDir())
+	unpackFixture(t, 1, n.DataDir())
 	store, err := logstore.Open(n.DataDir(), "")
 	noError(t, err)
 	noError(t, errors.Join(store.SetUint64([]byte("ipf.format"), fsm.Format+1), store.Close()))

@@ -3,6 +3,7 @@ package fsm
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -50,21 +51,24 @@ func vocabulary() map[string]bool {
 	return all
 }
 
-// The file lists what the release of format 1 knows. Never change it.
+// Each file lists what a released format added. Never change one.
 func TestAllThatIsNewHasAFormat(t *testing.T) {
-	list, err := os.ReadFile("testdata/format1.txt")
-	must(t, err)
+	const released = 2
 	now := vocabulary()
-	for line := range strings.Lines(string(list)) {
-		key := strings.TrimSpace(line)
-		if !now[key] || introducedIn[key] != 0 {
-			t.Errorf("%s is part of format 1, and must stay so", key)
+	for format := 1; format <= released; format++ {
+		list, err := os.ReadFile(fmt.Sprintf("testdata/format%d.txt", format))
+		must(t, err)
+		for line := range strings.Lines(string(list)) {
+			key := strings.TrimSpace(line)
+			if !now[key] || max(introducedIn[key], 1) != format {
+				t.Errorf("%s is part of format %d, and must stay so", key, format)
+			}
+			delete(now, key)
 		}
-		delete(now, key)
 	}
 	for key := range now {
-		if isMapEntry := strings.HasSuffix(key, "Entry.key") || strings.HasSuffix(key, "Entry.value"); introducedIn[key] == 0 && !isMapEntry {
-			t.Errorf("%s is new: give it a format in introducedIn", key)
+		if isMapEntry := strings.HasSuffix(key, "Entry.key") || strings.HasSuffix(key, "Entry.value"); introducedIn[key] <= released && !isMapEntry {
+			t.Errorf("%s is new: give it a format above %d in introducedIn", key, released)
 		}
 	}
 }
