@@ -3,6 +3,7 @@
 package http1
 
 import (
+	"net/http"
 	"net/url"
 	"strings"
 	"unsafe"
@@ -30,7 +31,7 @@ func (h *Head) Parse(b []byte) bool {
 	line, rest, _ := strings.Cut(unsafe.String(unsafe.SliceData(b), len(b)), "\n")
 	line, ok := strings.CutSuffix(line, " HTTP/1.1\r")
 	h.Method, h.Target, _ = strings.Cut(line, " ")
-	if !ok || h.Method != "GET" && h.Method != "HEAD" || !isPath(h.Target) {
+	if !ok || h.Method != http.MethodGet && h.Method != http.MethodHead || !isPath(h.Target) {
 		return false
 	}
 	for rest != "\r\n" {

@@ -16,7 +16,7 @@ import (
 // nearly doubles the rate of refusals. It leaves the first other request unread and uncounted, and
 // net/http has the connection from then on. So it can never allow one.
 func (p *Proxy) denyFirst(c *handshakeConn, o origin) {
-	socket, ok := c.timeoutConn.Conn.(syscall.Conn)
+	socket, ok := c.Conn.(syscall.Conn)
 	if !ok {
 		return
 	}

@@ -71,7 +71,7 @@ func (u *scriptedUpstream) exchange(t *testing.T, r *testProxy, request, respons
 			break
 		}
 		res.Header.Del("Date")
-		client, final = client+fmt.Sprintln(res.Status, res.Header, res.Trailer, body), res.StatusCode/100 != 1 || res.StatusCode == http.StatusSwitchingProtocols
+		client, final = client+fmt.Sprintln(res.Status, res.Header, res.Trailer, string(body)), res.StatusCode/100 != 1 || res.StatusCode == http.StatusSwitchingProtocols
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
