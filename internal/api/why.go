@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ipf-cluster/ipf/internal/fsm"
+	"github.com/ipf-cluster/ipf/internal/fsm/patch"
 	"github.com/ipf-cluster/ipf/internal/fsm/wire"
 	"github.com/ipf-cluster/ipf/internal/observe/audit"
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -56,6 +57,7 @@ func (s *Service) Why(ctx context.Context, req *ipfv1.WhyRequest) (*ipfv1.WhyRes
 	for _, scope := range standing.passwords[:min(len(standing.passwords), maxScopesListed)] {
 		resp.Passwords = append(resp.Passwords, wire.Scope(scope))
 	}
+	resp.Notes = otherDenies(state, standing.listedDenials(), client, now)
 	if more := len(standing.denials) - maxScopesListed; more > 0 {
 		resp.Notes = append(resp.Notes, fmt.Sprintf("%d more scopes refuse it", more))
 	}
@@ -67,6 +69,23 @@ func (s *Service) Why(ctx context.Context, req *ipfv1.WhyRequest) (*ipfv1.WhyRes
 		resp.Referenced, err = s.refusalsAt(ctx, client, shown)
 	}
 	return resp, err
+}
+
+// otherDenies names the rules for prefixes that deny a client behind those that decide.
+func otherDenies(state *fsm.State, denials []policy.Step, client netip.Addr, now time.Time) []string {
+	var n noteList
+	for _, step := range denials {
+		rules, err := state.Select(policy.Filter{Scope: &step.Scope, Action: policy.Deny, Overlaps: netaddr.HostPrefix(client)}, 0, now)
+		if err != nil || step.Rule.IsZero() {
+			continue
+		}
+		for r := range rules {
+			if r.ID != step.Rule.ID {
+				n.add("%s from the source %s also covers it: %s", r, r.Source, patch.Terms(r))
+			}
+		}
+	}
+	return n.list()
 }
 
 func isOffence(r *ipfv1.AuditRecord) bool { return r.GetEventAction() == audit.Offence.String() }
