@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
@@ -136,6 +137,22 @@ func (n *Node) gossipPeers() (found []member) {
 		}
 	}
 	return found
+}
+
+// peersToAsk returns the gossip peers that are willing to vote, and at most extra of the
+// others, at random. If every node asked every other whenever it has no leader, the TLS
+// handshakes of a large cluster would starve the voters just as they hold an election.
+func (n *Node) peersToAsk(extra int) []member {
+	var voters, others []member
+	for _, m := range n.gossipPeers() {
+		if announced, _ := n.pool.Member(m.ID); announced.Voter {
+			voters = append(voters, m)
+		} else {
+			others = append(others, m)
+		}
+	}
+	rand.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
+	return append(voters, others[:min(extra, len(others))]...)
 }
 
 // nameOf returns a node's name, also if it is down, or "".

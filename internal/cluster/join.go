@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -125,7 +126,11 @@ func newClusterID() string { return strings.ToLower(rand.Text()[:16]) }
 // findCluster is for a node that knows no leader. It asks those that gossip has
 // found for one, and failing that may found a cluster.
 func (n *Node) findCluster(ctx context.Context) error {
-	found := n.describeAll(ctx, n.gossipPeers())
+	found := n.describeAll(ctx, n.peersToAsk(0))
+	if !n.cfg.NonVoter && !slices.ContainsFunc(found, func(d peerStatus) bool { return !d.GetBlank() }) {
+		// A non-voter may be all that is left of a cluster, and then none must be founded.
+		found = n.describeAll(ctx, n.gossipPeers())
+	}
 	own := n.latest().ClusterID
 	var leader member
 	var leaderCluster string
@@ -150,12 +155,14 @@ func (n *Node) findCluster(ctx context.Context) error {
 // checkForeignCluster reports a node that shares the secret but not the cluster.
 // Most likely one of the two ran alone before it was told to join.
 func (n *Node) checkForeignCluster(ctx context.Context) error {
-	var unlisted []member
-	for _, m := range n.gossipPeers() {
-		if _, ok := n.server(m.ID); !ok {
-			unlisted = append(unlisted, m)
-		}
+	unlisted := n.gossipPeers()
+	if n.cfg.NonVoter {
+		unlisted = n.peersToAsk(0)
 	}
+	unlisted = slices.DeleteFunc(unlisted, func(m member) bool {
+		_, listed := n.server(m.ID)
+		return listed
+	})
 	for _, d := range n.describeAll(ctx, unlisted) {
 		if id := d.GetClusterId(); id != "" && id != n.latest().ClusterID {
 			return refusal(fmt.Sprintf("the node at %s belongs to another cluster (%s), and clusters never merge; "+

@@ -193,3 +193,24 @@ func TestClustersThatShareASecretDoNotMerge(t *testing.T) {
 		t.Error("the clusters mixed")
 	}
 }
+
+// If each called all the others, hundreds that start together would starve the voters.
+func TestNonVotersJoinWithoutCallingEachOther(t *testing.T) {
+	t.Parallel()
+	nodes := startCluster(t, 1)
+	for range 4 {
+		n := newNode(t, 0, nodes...)
+		n.config.NonVoter = true
+		nodes = append(nodes, n.start())
+	}
+	converge(t, nodes...)
+	for _, n := range nodes[1:] {
+		n.peers.mu.Lock()
+		for m := range n.peers.conns {
+			if m.ID != nodes[0].ID() {
+				t.Errorf("%s called %s, which has no vote", n.self, m)
+			}
+		}
+		n.peers.mu.Unlock()
+	}
+}

@@ -15,6 +15,8 @@ const (
 	maxLag = 10 * time.Second
 	// callFailureGrace is how long calls may fail before that counts for something.
 	callFailureGrace = 3 * time.Second
+	// lagWitnesses is how many non-voters a node without a leader asks each second.
+	lagWitnesses = 3
 )
 
 // keyRemoved is where the data folder keeps the id under which the node was removed.
@@ -66,8 +68,8 @@ func (n *Node) watchProgress() {
 			called = time.Now()
 		}
 		n.cannotCallLeader.Store(time.Since(called) > callFailureGrace)
-		if !slices.ContainsFunc(peers, n.isHealthyPeer) {
-			peers = n.describeAll(n.ctx, n.gossipPeers())
+		if n.State() != nil && !slices.ContainsFunc(peers, n.isHealthyPeer) {
+			peers = n.describeAll(n.ctx, n.peersToAsk(lagWitnesses))
 		}
 		n.updateLag(&lag, peers)
 		if n.Leading() {
