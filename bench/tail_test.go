@@ -211,8 +211,11 @@ func BenchmarkTail(b *testing.B) {
 				w.waitBan(b, client)
 			}
 			rates[i].add(burstLines / time.Since(start).Seconds())
-			if got := w.bans(); got != 2*guessers {
-				b.Fatalf("there are %d bans, want %d", got, 2*guessers)
+			// A node enforces its own ban a moment before it is committed, and so counted.
+			for start := time.Now(); w.bans() != 2*guessers; time.Sleep(10 * time.Millisecond) {
+				if time.Since(start) > harness.Patience {
+					b.Fatalf("there are %d bans, want %d", w.bans(), 2*guessers)
+				}
 			}
 			w.stop()
 		}
