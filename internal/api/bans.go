@@ -47,7 +47,7 @@ func (s *Service) commitBans(ctx context.Context, batch []*ipfv1.BanRequest) ([]
 		return nil, err
 	}
 	// A stale state could lack a new scope, or have an old unban epoch.
-	state, stale := s.read(ctx)
+	state, stale := s.readWithin(ctx, writeTimeout)
 	if stale {
 		return nil, errNeedsLeader
 	}

@@ -59,3 +59,20 @@ func TestBanStreamEndsWhenItsTokenIsRevoked(t *testing.T) {
 	must(0, stream.Send(&ipfv1.BanRequest{Prefix: "192.0.2.2"}))
 	wantError(t, errOf(stream.Recv()), codes.Unauthenticated, "revoked")
 }
+
+func TestBanAndUndoWaitForABusyLog(t *testing.T) {
+	const busy = int64(syncTimeout + 200*time.Millisecond)
+	f := newFixture(t)
+	f.add(nil, "deny", "192.0.2.1")
+	f.disk.delay.Store(busy)
+	if _, err := f.Undo(f.admin, &ipfv1.UndoRequest{}); err != nil {
+		t.Errorf("undo: %v", err)
+	}
+
+	stream := must(f.Ban(f.admin))
+	f.disk.delay.Store(busy)
+	must(0, stream.Send(&ipfv1.BanRequest{Prefix: "192.0.2.2"}))
+	if got, err := stream.Recv(); got.GetOutcome() != "banned" {
+		t.Errorf("the ban got %v, %v", got, err)
+	}
+}

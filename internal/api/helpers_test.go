@@ -6,9 +6,11 @@ import (
 	"net"
 	"net/netip"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/hashicorp/raft"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
@@ -32,6 +34,18 @@ type fixture struct {
 	t     *testing.T
 	admin context.Context
 	node  *cluster.Node
+	disk  *slowDisk
+}
+
+// A slowDisk holds up its next write to the log by delay.
+type slowDisk struct {
+	consensus.Store
+	delay atomic.Int64
+}
+
+func (d *slowDisk) StoreLogs(entries []*raft.Log) error {
+	time.Sleep(time.Duration(d.delay.Swap(0)))
+	return d.Store.StoreLogs(entries)
 }
 
 func newFixture(t *testing.T) *fixture {
@@ -47,7 +61,11 @@ func newFixture(t *testing.T) *fixture {
 // serve starts a node that founds a cluster if expect is 1, and never if it is 0.
 func serve(t *testing.T, expect int) *fixture {
 	t.Parallel()
-	node := must(cluster.Open(cluster.Config{Expect: expect, Config: consensus.Config{DataDir: t.TempDir(), Log: slog.New(slog.DiscardHandler)}}))
+	disk := &slowDisk{}
+	node := must(cluster.Open(cluster.Config{Expect: expect, Config: consensus.Config{
+		DataDir: t.TempDir(), Log: slog.New(slog.DiscardHandler),
+		WrapStore: func(s consensus.Store) consensus.Store { disk.Store = s; return disk },
+	}}))
 	t.Cleanup(func() { _ = node.Close() })
 	if err := node.Start(new(auth.HashSecret(adminSecret))); err != nil {
 		t.Fatal(err)
@@ -60,7 +78,7 @@ func serve(t *testing.T, expect int) *fixture {
 	conn := must(grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials())))
 	t.Cleanup(func() { _ = conn.Close() })
 
-	f := &fixture{ManagementServiceClient: ipfv1.NewManagementServiceClient(conn), t: t, node: node}
+	f := &fixture{ManagementServiceClient: ipfv1.NewManagementServiceClient(conn), t: t, node: node, disk: disk}
 	f.admin = f.as(adminSecret)
 	return f
 }

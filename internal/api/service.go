@@ -62,7 +62,13 @@ type Service struct {
 
 // read returns the state to answer a read from, and whether it may be stale.
 func (s *Service) read(ctx context.Context) (state *fsm.State, stale bool) {
-	ctx, cancel := withMargin(ctx, syncTimeout)
+	return s.readWithin(ctx, syncTimeout)
+}
+
+// readWithin is for a write that cannot do with a stale state. It should wait as long
+// as the write would, since a large import holds the log up for seconds.
+func (s *Service) readWithin(ctx context.Context, timeout time.Duration) (state *fsm.State, stale bool) {
+	ctx, cancel := withMargin(ctx, timeout)
 	defer cancel()
 	stale = s.Node.Sync(ctx) != nil
 	return s.state(), stale

@@ -26,7 +26,11 @@ const (
 
 // Undo reverses one change with a new one.
 func (s *Service) Undo(ctx context.Context, req *ipfv1.UndoRequest) (*ipfv1.UndoResponse, error) {
-	before, stale := s.read(ctx)
+	patience := writeTimeout
+	if req.GetDryRun() {
+		patience = syncTimeout
+	}
+	before, stale := s.readWithin(ctx, patience)
 	if stale && !req.GetDryRun() { // it might take the wrong change for the last
 		return nil, errNeedsLeader
 	}
