@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/ipf-cluster/ipf/internal/node"
@@ -17,9 +16,6 @@ import (
 var ballast = make([]byte, 32<<20)
 
 func main() {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(50) // this saves a quarter of a large node's memory, for a twentieth of its speed
-	}
 	signal.Ignore(syscall.SIGHUP) // unless it is to reopen the access log
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
