@@ -64,26 +64,31 @@ func (a *agents) remove(token string, agent *ipfv1.Agent) {
 	delete(a.byID, [2]string{token, agent.GetId()})
 }
 
-func (a *agents) list() *ipfv1.ListAgentsResponse {
+func (s *Service) ownAgents() *ipfv1.ListAgentsResponse {
+	a := &s.agents
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.prune()
-	return &ipfv1.ListAgentsResponse{Agents: slices.Collect(maps.Values(a.byID))}
+	return &ipfv1.ListAgentsResponse{Agents: slices.Collect(maps.Values(a.byID)), TrustedProxies: policy.Entries{Prefixes: s.TrustedProxies}.Strings()}
 }
 
 func (n nodeService) ListAgents(context.Context, *ipfv1.ListAgentsRequest) (*ipfv1.ListAgentsResponse, error) {
-	return n.service.agents.list(), nil
+	return n.service.ownAgents(), nil
+}
+
+func (s *Service) gatherAgents(ctx context.Context) (answers []*ipfv1.ListAgentsResponse, unanswered []string) {
+	ctx, cancel := withMargin(ctx, gatherTimeout)
+	defer cancel()
+	return gather(s.Node,
+		func() (*ipfv1.ListAgentsResponse, error) { return s.ownAgents(), nil },
+		func(peer ipfv1.NodeServiceClient) (*ipfv1.ListAgentsResponse, error) {
+			return peer.ListAgents(ctx, &ipfv1.ListAgentsRequest{})
+		})
 }
 
 // allAgents asks every node. An agent that has just moved is listed where it was seen last.
 func (s *Service) allAgents(ctx context.Context) (all []*ipfv1.Agent) {
-	ctx, cancel := withMargin(ctx, gatherTimeout)
-	defer cancel()
-	answers, _ := gather(s.Node, // the status names the nodes that are down
-		func() (*ipfv1.ListAgentsResponse, error) { return s.agents.list(), nil },
-		func(peer ipfv1.NodeServiceClient) (*ipfv1.ListAgentsResponse, error) {
-			return peer.ListAgents(ctx, &ipfv1.ListAgentsRequest{})
-		})
+	answers, _ := s.gatherAgents(ctx) // the status names the nodes that are down
 	for _, answer := range answers {
 		all = append(all, answer.GetAgents()...)
 	}

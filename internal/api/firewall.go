@@ -41,6 +41,7 @@ type droppedStream struct {
 	req     *ipfv1.FollowDroppedRequest
 	options export.Options
 	members map[string]netip.Addr // by id; kept while a member with a host name is down
+	proxies policy.Entries
 	sent    *export.Dropped
 }
 
@@ -105,8 +106,33 @@ func (s *Service) startDropped(ctx context.Context, in inbox[*ipfv1.FollowDroppe
 	if stale && !req.GetAllowStale() { // it could lift bans that the firewall has from another node
 		return nil, errNeedsLeader
 	}
-	_, err = state.Policy(options.Scope)
-	return &droppedStream{Service: s, req: req, options: options}, err
+	if _, err := state.Policy(options.Scope); err != nil {
+		return nil, err
+	}
+	proxies, err := s.allProxies(ctx, req.GetTrustedProxies())
+	return &droppedStream{Service: s, req: req, options: options, proxies: proxies}, err
+}
+
+// allProxies returns the prefixes in every node's --trusted-proxies. Those that a firewall knew
+// before stand in for the nodes that are down.
+func (s *Service) allProxies(ctx context.Context, known []string) (all policy.Entries, _ error) {
+	answers, unanswered := s.gatherAgents(ctx)
+	if len(unanswered) > 0 {
+		answers = append(answers, &ipfv1.ListAgentsResponse{TrustedProxies: known})
+	}
+	for _, answer := range answers {
+		for _, text := range answer.GetTrustedProxies() {
+			p, _, err := netaddr.ParsePrefix(text)
+			if err != nil {
+				return all, err
+			}
+			if !p.Addr().IsLoopback() || !netipx.PrefixLastIP(p).IsLoopback() { // that has a guard of its own
+				all.Prefixes = append(all.Prefixes, p)
+			}
+		}
+	}
+	all.Sort()
+	return all, nil
 }
 
 // update sends how state differs from what was sent before.
@@ -142,7 +168,8 @@ func (d *droppedStream) update(state *fsm.State) error {
 		}
 	}
 	resp.Complete, resp.Index, resp.Time, resp.Stale = true, state.Index, timestamppb.Now(), !d.Node.Health().HasLeader
-	resp.Observe, resp.Notes, d.sent = dropped.Observes(), notes(), dropped
+	resp.Observe, resp.Off = dropped.Mode() == policy.Observe, dropped.Mode() == policy.Off
+	resp.Notes, resp.TrustedProxies, d.sent = notes(), d.proxies.Strings(), dropped
 	if d.req.GetKeepPrivate() {
 		resp.Notes = append(resp.Notes, "with --keep-private, a list that holds the private ranges, as FireHOL's does, cuts this host off from the rest of its network; trust what must reach it")
 	}
@@ -152,10 +179,7 @@ func (d *droppedStream) update(state *fsm.State) error {
 // guards returns what no rule may make a firewall drop.
 func (d *droppedStream) guards(state *fsm.State) []export.Guard {
 	d.members = d.Node.MemberAddrs(d.members)
-	members, proxies := policy.Entries{}, policy.Entries{}
-	proxies.Prefixes = slices.DeleteFunc(slices.Clone(d.TrustedProxies), func(p netip.Prefix) bool {
-		return p.Addr().IsLoopback() && netipx.PrefixLastIP(p).IsLoopback() // that has a guard of its own
-	})
+	members, proxies := policy.Entries{}, d.proxies
 	for _, id := range slices.Sorted(maps.Keys(d.members)) {
 		members.Prefixes = append(members.Prefixes, netaddr.HostPrefix(d.members[id]))
 	}

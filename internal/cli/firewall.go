@@ -89,27 +89,31 @@ bans end by themselves; --remove takes it away.`,
 		req.Agent = newAgent(detail)
 		k.request.Store(req)
 		err = k.run(cmd.Context())
-		if name != "" {
-			name = " --name " + name
-		}
 		if table.InForce() {
-			p.printStderr(fmt.Sprintf(`The table inet %s stays; "ipfctl firewall%s --remove" takes it away.`, cfg.Table, name))
+			p.printStderr(fmt.Sprintf(`The table inet %s stays; "%s" takes it away.`, cfg.Table, removeCommand(name)))
 		}
 		return err
 	}
 	return cmd
 }
 
+func removeCommand(instance string) string {
+	if instance != "" {
+		instance = " --name " + instance
+	}
+	return "ipfctl firewall" + instance + " --remove"
+}
+
 func (p *program) removeFirewall(table *firewall.Table, name string) error {
-	exists, err := table.Exists()
+	exists, others, err := table.Remove()
 	if err != nil {
 		return err
 	}
-	text := "There is no table inet " + name + ". One that was made with --name needs that flag here too."
+	for _, other := range others {
+		p.printStderr(fmt.Sprintf(`note: another table stays in force; "%s" takes it away`, removeCommand(other)))
+	}
+	text := "There is no table inet " + name + "."
 	if exists {
-		if err := table.Remove(); err != nil {
-			return err
-		}
 		text = "Removed the table inet " + name + "."
 	}
 	if p.json {
@@ -250,7 +254,7 @@ func (k *keeper) apply(u *firewall.Update) error {
 		k.wrote(err, "")
 	}
 	k.tell("note: ", u.Last.GetNotes()...)
-	if k.applied == nil || k.outage || k.applied.Last.GetObserve() != u.Last.GetObserve() {
+	if k.applied == nil || k.outage || k.applied.Last.GetObserve() != u.Last.GetObserve() || k.applied.Last.GetOff() != u.Last.GetOff() {
 		k.printStderr(fmt.Sprintf("The table inet %s now %ss packets from %s, on %s.",
 			k.name, firewallVerb(u.Last.GetObserve()), count(k.table.Status().Ranges, "range"), k.request.Load().GetAgent().GetDetail()))
 	}
@@ -279,6 +283,9 @@ func (k *keeper) publish() {
 	req.AllowStale = !k.heard && !k.table.InForce() // old rules are better than none, but not than newer ones
 	agent, status := req.Agent, k.table.Status()
 	agent.Ranges, agent.Packets, agent.Problem = uint64(status.Ranges), status.Packets, k.problem
+	if k.applied != nil {
+		req.TrustedProxies = k.applied.Last.GetTrustedProxies()
+	}
 	if k.applied != nil && k.problem == "" {
 		agent.Index, agent.Observe = k.applied.Last.GetIndex(), k.applied.Last.GetObserve()
 	}

@@ -14,7 +14,10 @@ import (
 	"github.com/ipf-cluster/ipf/internal/util/parse"
 )
 
-const maxPorts = 64
+const (
+	maxPorts     = 64
+	defaultTable = "ipf_firewall"
+)
 
 // ErrInUse is the error of [Open] for a table that another process keeps.
 var ErrInUse = errors.New("another ipfctl firewall keeps the table")
@@ -28,13 +31,13 @@ type Config struct {
 // TableName returns the name of the table for an instance, which may be "".
 func TableName(instance string) (string, error) {
 	if instance == "" {
-		return "ipf_firewall", nil
+		return defaultTable, nil
 	}
 	name, err := parse.Name("firewall name", instance)
 	if err == nil && len(name) > 32 {
 		err = errs.BadValue("firewall name", instance, "longer than 32 bytes")
 	}
-	return "ipf_firewall_" + name, err
+	return defaultTable + "_" + name, err
 }
 
 // A PortRange is TCP and UDP ports.

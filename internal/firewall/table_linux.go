@@ -42,10 +42,10 @@ type Table struct {
 func Open(cfg Config) (*Table, error) {
 	t := &Table{ports: cfg.Ports, want: newElements(), mark: userdata.AppendString(nil, 0x7f, rand.Text())}
 	t.table = &nftables.Table{Family: nftables.TableFamilyINet, Name: cfg.Table}
-	_, err := t.Exists()
+	_, _, err := t.list()
 	switch {
 	case errors.Is(err, unix.EPERM):
-		err = errors.New("the firewall needs the capability CAP_NET_ADMIN: run it as root, or as the service ipf-firewall")
+		err = errors.New("the firewall needs the capability CAP_NET_ADMIN, which the service ipf-firewall has, and root has outside a container")
 	case err != nil:
 		err = fmt.Errorf("the firewall needs nftables, which this kernel does not offer: %w", err)
 	default:
@@ -64,25 +64,35 @@ func (t *Table) Close() {
 	t.lock.Close()
 }
 
-// Exists reports whether the kernel has the table.
-func (t *Table) Exists() (exists bool, _ error) {
+// list returns the kernel's own version of the table, or nil, and the other instances that have one.
+func (t *Table) list() (own *nftables.Table, others []string, _ error) {
 	err := t.transact(func() error {
 		tables, err := t.conn.ListTablesOfFamily(t.table.Family)
-		exists = slices.ContainsFunc(tables, func(other *nftables.Table) bool { return other.Name == t.table.Name })
+		for _, table := range tables {
+			if instance, ok := strings.CutPrefix(table.Name+"_", defaultTable+"_"); table.Name == t.table.Name {
+				own = table
+			} else if ok {
+				others = append(others, strings.TrimSuffix(instance, "_"))
+			}
+		}
 		return err
 	})
-	return exists, err
+	return own, others, err
 }
 
 // InForce reports whether the kernel has a table that sees packets, which an earlier run may have left.
-func (t *Table) InForce() bool { return len(t.rules(hookChain)) > 0 }
+func (t *Table) InForce() bool {
+	own, _, _ := t.list()
+	return own != nil && own.Flags == 0 && len(t.rules(hookChain)) > 0 // a flag makes it dormant
+}
 
-// Remove deletes the table.
-func (t *Table) Remove() error {
-	return t.transact(func() error {
-		t.conn.DelTable(t.table)
-		return nil
-	})
+// Remove deletes the table, if it exists. It also returns the other instances that have one.
+func (t *Table) Remove() (existed bool, others []string, _ error) {
+	own, others, err := t.list()
+	if own != nil {
+		err = t.transact(func() error { t.conn.DelTable(t.table); return nil })
+	}
+	return own != nil, others, err
 }
 
 // Status is as of the last [Table.Repair].
@@ -224,7 +234,7 @@ func (t *Table) Repair() (bool, error) {
 	if t.clock == nil {
 		return false, nil
 	}
-	if t.current && t.readCounter() && len(t.rules(lookupChain)) == len(t.sets) && len(t.rules(hookChain)) == len(hookRules(t.ports)) {
+	if t.current && t.InForce() && t.readCounter() && len(t.rules(lookupChain)) == len(t.sets) && len(t.rules(hookChain)) == len(hookRules(t.ports)) {
 		return false, nil
 	}
 	return true, t.rebuild()

@@ -17,14 +17,11 @@ func Open(Config) (*Table, error) { return nil, errNotLinux }
 // Close does nothing.
 func (*Table) Close() {}
 
-// Exists fails.
-func (*Table) Exists() (bool, error) { return false, errNotLinux }
-
 // InForce is always false.
 func (*Table) InForce() bool { return false }
 
 // Remove fails.
-func (*Table) Remove() error { return errNotLinux }
+func (*Table) Remove() (bool, []string, error) { return false, nil, errNotLinux }
 
 // Apply fails.
 func (*Table) Apply(*Update) error { return errNotLinux }

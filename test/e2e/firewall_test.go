@@ -124,6 +124,7 @@ func TestFirewall_Modes(t *testing.T) {
 	h.waitDropped(intruder, intruder6)
 	h.ctl("policy set --mode off")
 	h.waitPassed(intruder, intruder6)
+	h.firewall.WaitLog("now drops packets from 0 ranges")
 }
 
 func TestFirewall_ScopeAndSource(t *testing.T) {
@@ -231,7 +232,7 @@ func TestFirewall_ComesBackAfterAReload(t *testing.T) {
 	node := h.c.Nodes[0]
 	node.Kill()
 	h.firewall.WaitLog("the table stays as it is")
-	for _, change := range []string{"flush ruleset", "flush table inet ipf_firewall", "flush chain inet ipf_firewall prerouting"} {
+	for _, change := range []string{"flush ruleset", "flush table inet ipf_firewall", "flush chain inet ipf_firewall prerouting", "'add table inet ipf_firewall { flags dormant; }'"} {
 		h.Shell("nft %s", change)
 		h.waitDropped(neighbour, intruder6, farClient, farClient6)
 		h.wantPassed(intruder)
@@ -248,6 +249,7 @@ func TestFirewall_TakesOldRulesOnceItsTableIsGone(t *testing.T) {
 	h.start("--name", "ssh")
 	h.firewall.Stop()
 	wantText(t, h.firewall.Log(), "ipfctl firewall --name ssh --remove")
+	wantText(t, h.local("").Run(t, "firewall", "--remove").OK().Stderr, "ipfctl firewall --name ssh --remove")
 	h.c.Nodes[1].Kill()
 	h.c.Nodes[2].Kill()
 	h.firewall = h.StartCtl(h.token, h.c.Nodes[:1], "firewall", "--name", "ssh", "--timeout", "2s")
@@ -294,6 +296,23 @@ func TestFirewall_Guards(t *testing.T) {
 			t.Errorf("with %q, it says:\n%s", tt.flags, log)
 		}
 	}
+}
+
+func TestFirewall_SparesTheProxiesOfEveryNode(t *testing.T) {
+	t.Parallel()
+	const first, last = "198.51.100.10", "198.51.100.11"
+	h := newGuardedHost(t, 3)
+	h.c.Nodes[0].Restart("--trusted-proxies", first)
+	h.c.Nodes[2].Restart("--trusted-proxies", last)
+	h.ctl("deny 198.51.100.0/24")
+	h.c.WaitSettled()
+	h.start()
+	h.wantPassed(first, last)
+
+	h.c.Nodes[0].Kill()
+	h.catchUp()
+	h.wantPassed(first, last)
+	h.wantDropped(intruder)
 }
 
 func TestFirewall_TouchesOnlyItsTable(t *testing.T) {

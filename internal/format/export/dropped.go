@@ -71,8 +71,8 @@ func NewDropped(state *policy.State, o Options, guards []Guard, keepWide bool, n
 	return d, nil
 }
 
-// Observes reports whether packets are only to be counted.
-func (d *Dropped) Observes() bool { return d.policy.Mode == policy.Observe }
+// Mode returns the scope's mode.
+func (d *Dropped) Mode() policy.Mode { return d.policy.Mode }
 
 // Notes says what the firewall does not enforce, and what [Dropped.Ranges] has left out so far.
 func (d *Dropped) Notes() (notes []string) {
@@ -88,7 +88,7 @@ func (d *Dropped) Ranges(p netip.Prefix) iter.Seq2[netipx.IPRange, time.Time] {
 		rules := slices.DeleteFunc(d.rules(p), func(r *policy.Rule) bool {
 			wide := r.Action == policy.Deny && !d.keepWide && r.Prefix.Bits() < netaddr.WideBits(r.Prefix)
 			if wide {
-				d.notes["denies of more than a /8 (IPv6: a /16) are left out without --keep-wide"] = ""
+				d.noteExample("denies of more than a /8 (IPv6: a /16) are left out without --keep-wide", r.Prefix)
 			}
 			return wide
 		})
@@ -118,9 +118,13 @@ func (d *Dropped) drops(covering []*policy.Rule) *policy.Rule {
 		return d.denies(covering)
 	}
 	if guard := covering[i]; guard.ID == 0 && guard.Reason != "" && d.denies(slices.DeleteFunc(slices.Clone(covering), isTrust)) != nil {
-		d.notes[guard.Reason] = cmp.Or(d.notes[guard.Reason], " (as in "+guard.Prefix.String()+")")
+		d.noteExample(guard.Reason, guard.Prefix)
 	}
 	return nil
+}
+
+func (d *Dropped) noteExample(note string, p netip.Prefix) {
+	d.notes[note] = cmp.Or(d.notes[note], " (as in "+p.String()+")")
 }
 
 // Changes returns prefixes, in order and disjoint, outside which d drops what old does, but

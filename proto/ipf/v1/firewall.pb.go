@@ -35,9 +35,11 @@ type FollowDroppedRequest struct {
 	// Begin even if the node cannot reach a leader.
 	AllowStale bool `protobuf:"varint,5,opt,name=allow_stale,json=allowStale,proto3" json:"allow_stale,omitempty"`
 	// If set, the cluster's status lists the caller. Send it again every few seconds.
-	Agent         *Agent `protobuf:"bytes,6,opt,name=agent,proto3" json:"agent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Agent *Agent `protobuf:"bytes,6,opt,name=agent,proto3" json:"agent,omitempty"`
+	// Those of the last update that the caller had. They are spared if some node cannot be asked for its own.
+	TrustedProxies []string `protobuf:"bytes,7,rep,name=trusted_proxies,json=trustedProxies,proto3" json:"trusted_proxies,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *FollowDroppedRequest) Reset() {
@@ -112,6 +114,13 @@ func (x *FollowDroppedRequest) GetAgent() *Agent {
 	return nil
 }
 
+func (x *FollowDroppedRequest) GetTrustedProxies() []string {
+	if x != nil {
+		return x.TrustedProxies
+	}
+	return nil
+}
+
 // An update takes one or more responses. The first update covers all addresses. Another
 // follows each change in the log, and at least one comes every two seconds.
 type FollowDroppedResponse struct {
@@ -128,10 +137,14 @@ type FollowDroppedResponse struct {
 	// Packets are to be counted, and not dropped.
 	Observe bool `protobuf:"varint,6,opt,name=observe,proto3" json:"observe,omitempty"`
 	// What is not enforced.
-	Notes         []string `protobuf:"bytes,7,rep,name=notes,proto3" json:"notes,omitempty"`
-	Stale         bool     `protobuf:"varint,8,opt,name=stale,proto3" json:"stale,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Notes []string `protobuf:"bytes,7,rep,name=notes,proto3" json:"notes,omitempty"`
+	Stale bool     `protobuf:"varint,8,opt,name=stale,proto3" json:"stale,omitempty"`
+	// The scope is in mode off.
+	Off bool `protobuf:"varint,9,opt,name=off,proto3" json:"off,omitempty"`
+	// The prefixes in any node's --trusted-proxies.
+	TrustedProxies []string `protobuf:"bytes,10,rep,name=trusted_proxies,json=trustedProxies,proto3" json:"trusted_proxies,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *FollowDroppedResponse) Reset() {
@@ -218,6 +231,20 @@ func (x *FollowDroppedResponse) GetStale() bool {
 		return x.Stale
 	}
 	return false
+}
+
+func (x *FollowDroppedResponse) GetOff() bool {
+	if x != nil {
+		return x.Off
+	}
+	return false
+}
+
+func (x *FollowDroppedResponse) GetTrustedProxies() []string {
+	if x != nil {
+		return x.TrustedProxies
+	}
+	return nil
 }
 
 type DroppedRange struct {
@@ -407,7 +434,7 @@ var File_ipf_v1_firewall_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_firewall_proto_rawDesc = "" +
 	"\n" +
-	"\x15ipf/v1/firewall.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14ipf/v1/cluster.proto\x1a\x11ipf/v1/rule.proto\"\xd9\x01\n" +
+	"\x15ipf/v1/firewall.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14ipf/v1/cluster.proto\x1a\x11ipf/v1/rule.proto\"\x82\x02\n" +
 	"\x14FollowDroppedRequest\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12\x16\n" +
 	"\x06source\x18\x02 \x01(\tR\x06source\x12!\n" +
@@ -415,7 +442,8 @@ const file_ipf_v1_firewall_proto_rawDesc = "" +
 	"\tkeep_wide\x18\x04 \x01(\bR\bkeepWide\x12\x1f\n" +
 	"\vallow_stale\x18\x05 \x01(\bR\n" +
 	"allowStale\x12#\n" +
-	"\x05agent\x18\x06 \x01(\v2\r.ipf.v1.AgentR\x05agent\"\x89\x02\n" +
+	"\x05agent\x18\x06 \x01(\v2\r.ipf.v1.AgentR\x05agent\x12'\n" +
+	"\x0ftrusted_proxies\x18\a \x03(\tR\x0etrustedProxies\"\xc4\x02\n" +
 	"\x15FollowDroppedResponse\x12\x1a\n" +
 	"\bprefixes\x18\x01 \x03(\tR\bprefixes\x12,\n" +
 	"\x06ranges\x18\x02 \x03(\v2\x14.ipf.v1.DroppedRangeR\x06ranges\x12\x1a\n" +
@@ -424,7 +452,10 @@ const file_ipf_v1_firewall_proto_rawDesc = "" +
 	"\x04time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x18\n" +
 	"\aobserve\x18\x06 \x01(\bR\aobserve\x12\x14\n" +
 	"\x05notes\x18\a \x03(\tR\x05notes\x12\x14\n" +
-	"\x05stale\x18\b \x01(\bR\x05stale\"W\n" +
+	"\x05stale\x18\b \x01(\bR\x05stale\x12\x10\n" +
+	"\x03off\x18\t \x01(\bR\x03off\x12'\n" +
+	"\x0ftrusted_proxies\x18\n" +
+	" \x03(\tR\x0etrustedProxies\"W\n" +
 	"\fDroppedRange\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\fR\x05first\x12\x12\n" +
 	"\x04last\x18\x02 \x01(\fR\x04last\x12\x1d\n" +

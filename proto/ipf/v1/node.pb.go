@@ -244,10 +244,12 @@ func (*ListAgentsRequest) Descriptor() ([]byte, []int) {
 }
 
 type ListAgentsResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Agents        []*Agent               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Agents []*Agent               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
+	// The prefixes in this node's --trusted-proxies, which no firewall may drop.
+	TrustedProxies []string `protobuf:"bytes,2,rep,name=trusted_proxies,json=trustedProxies,proto3" json:"trusted_proxies,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ListAgentsResponse) Reset() {
@@ -287,6 +289,13 @@ func (x *ListAgentsResponse) GetAgents() []*Agent {
 	return nil
 }
 
+func (x *ListAgentsResponse) GetTrustedProxies() []string {
+	if x != nil {
+		return x.TrustedProxies
+	}
+	return nil
+}
+
 var File_ipf_v1_node_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_node_proto_rawDesc = "" +
@@ -301,9 +310,10 @@ const file_ipf_v1_node_proto_rawDesc = "" +
 	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\"D\n" +
 	"\x12GetTrafficResponse\x12.\n" +
 	"\x05stats\x18\x01 \x01(\v2\x18.ipf.v1.GetStatsResponseR\x05stats\"\x13\n" +
-	"\x11ListAgentsRequest\";\n" +
+	"\x11ListAgentsRequest\"d\n" +
 	"\x12ListAgentsResponse\x12%\n" +
-	"\x06agents\x18\x01 \x03(\v2\r.ipf.v1.AgentR\x06agents2\xe2\x01\n" +
+	"\x06agents\x18\x01 \x03(\v2\r.ipf.v1.AgentR\x06agents\x12'\n" +
+	"\x0ftrusted_proxies\x18\x02 \x03(\tR\x0etrustedProxies2\xe2\x01\n" +
 	"\vNodeService\x12I\n" +
 	"\fListRefusals\x12\x1b.ipf.v1.ListRefusalsRequest\x1a\x1c.ipf.v1.ListRefusalsResponse\x12C\n" +
 	"\n" +
