@@ -3,6 +3,7 @@ package test
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -53,7 +54,7 @@ func TestTail(t *testing.T) {
 	t.Parallel()
 	c := harness.StartCluster(t, 3)
 	var sites strings.Builder
-	for _, name := range []string{"backlog", "unban", "ssh", "web", "outage"} {
+	for _, name := range []string{"backlog", "unban", "twice", "ssh", "web", "outage"} {
 		fmt.Fprintf(&sites, "%s.example {\nfailure_limit %d/10m\nban_for 1d\n}\n", name, tailLimit)
 	}
 	c.Ctl("apply", "-f", saveFile(t, sites.String())).OK()
@@ -64,6 +65,7 @@ func TestTail(t *testing.T) {
 	}
 	run("backlog", testBacklog)
 	run("unban", testUnbanOutlastsABacklog)
+	run("twice", testALineCountsOnce)
 	run("ssh", testHostileUserNames)
 	run("web", testHostileRequests)
 	run("outage", testOutages) // last, since it kills a node
@@ -92,6 +94,21 @@ func testUnbanOutlastsABacklog(l *tailedLog) {
 
 	// What the client does after the unban counts again.
 	l.wantBans(late, l.catchUp(badClient))
+}
+
+// testALineCountsOnce has a second reader follow the log by another name, and a third with its rotation.
+func testALineCountsOnce(l *tailedLog) {
+	link := filepath.Join(l.t.TempDir(), "link")
+	noError(l.t, os.Symlink(l.path, link))
+	second := harness.StartTail(l.t, l.token, l.t.TempDir(), l.c.Nodes, link, "--app", l.host)
+	third := harness.StartTail(l.t, l.token, l.t.TempDir(), l.c.Nodes, l.path, l.path+".1", l.path+".2.gz", "--app", l.host)
+	third.WaitLog("Following 1 log")
+	l.fail(badClient, tailLimit-1)
+	bans := []string{l.catchUp(host(1))}
+	l.reader.Stop()
+	bans = append(bans, l.catchUp(host(2))) // so one of the others has read those lines too
+	second.Stop()
+	l.wantBans(append(bans, l.catchUp(host(3)))...)
 }
 
 func testHostileUserNames(l *tailedLog) {

@@ -68,7 +68,7 @@ func (s *Service) ReportLog(ctx context.Context, req *ipfv1.ReportLogRequest) (*
 			oldest = e.Time
 		}
 	}
-	var seen logSummary
+	seen := logSummary{state: state.State, scope: scope}
 	ended := bansEndedSince(state, scope, oldest)
 	for i := range events {
 		// A backlog that seems to lie in the future, as from another time zone, would be a burst.
@@ -76,7 +76,7 @@ func (s *Service) ReportLog(ctx context.Context, req *ipfv1.ReportLogRequest) (*
 			seen.add(e, s.Limiter.CountLogged(state.State, scope, e))
 		}
 	}
-	resp.Offences, resp.Notes = uint32(seen.offences), seen.notes(state.State, scope)
+	resp.Offences, resp.Notes = uint32(seen.offences), seen.notes()
 	if seen.cdn != "" {
 		resp.Notes = append(resp.Notes, "offences are being counted against a CDN, "+seen.cdn+". "+cdnAdvice(seen.cdn))
 	}
@@ -92,7 +92,7 @@ func bansEndedSince(state *fsm.State, scope policy.Scope, since time.Time) trie.
 			break
 		}
 		for _, r := range e.Removed {
-			if _, later := ended.Get(r.Prefix); !later && r.Source == policy.Auto && (r.Scope == policy.Global || r.Scope.App == scope.App) {
+			if _, later := ended.Get(r.Prefix); !later && r.Source == policy.Auto && (r.Scope == policy.Global || scope == policy.Global || r.Scope.App == scope.App) {
 				ended.Set(r.Prefix, at)
 			}
 		}
@@ -143,7 +143,7 @@ func (s *Service) ReplayLog(stream ipfv1.ManagementService_ReplayLogServer) erro
 		return err
 	}
 
-	var seen logSummary
+	seen := logSummary{state: replay.State(), scope: scope}
 	var total uint64
 	for ; err == nil; req, err = in.next(ctx, s.Stopping) {
 		total += uint64(len(req.GetEvents()))
@@ -156,7 +156,7 @@ func (s *Service) ReplayLog(stream ipfv1.ManagementService_ReplayLogServer) erro
 	} else if !errors.Is(err, io.EOF) {
 		return err
 	}
-	resp := &ipfv1.ReplayLogResponse{Events: total, Offences: seen.offences, Notes: seen.notes(replay.State(), scope), Stale: stale}
+	resp := &ipfv1.ReplayLogResponse{Events: total, Offences: seen.offences, Notes: seen.notes(), Stale: stale}
 	var cdnBans int
 	for _, b := range replay.Bans {
 		resp.Bans = append(resp.Bans, &ipfv1.ReplayedBan{
@@ -213,7 +213,7 @@ func (s *Service) parseEvents(batch []*ipfv1.LogEvent) ([]ban.Event, error) {
 		path, _, _ := bytes.Cut(in.GetPath(), []byte("#"))
 		e := ban.Event{
 			Client: client, Time: wire.Time(in.GetTime()), ID: in.GetId(), Failures: int(in.GetFailures()),
-			Target: string(path), Status: int(in.GetStatus()), Login: in.GetLogin(), Induced: in.GetInduced(),
+			Host: string(in.GetHost()), Target: string(path), Status: int(in.GetStatus()), Login: in.GetLogin(), Induced: in.GetInduced(),
 		}
 		if e.Target != "" {
 			e.Path, _ = policy.ParsePath(e.Target) // a malformed one must not excuse a failed login
@@ -235,26 +235,41 @@ func (s *Service) clientOf(chain []string) (netip.Addr, error) {
 
 // A logSummary is what some events of a log came to.
 type logSummary struct {
+	state *policy.State
+	scope policy.Scope
+
 	logins, requests  bool // there were events of that kind
+	hosts             bool // some named their host
+	otherHosts        bool // some offences named one that is not the scope's
 	offences, fromCDN uint64
 	cdn               string
 }
 
 func (s *logSummary) add(e *ban.Event, offended bool) {
 	s.logins, s.requests = s.logins || e.Failures > 0, s.requests || e.Failures == 0
-	if offended {
+	if s.hosts = s.hosts || e.Host != ""; offended {
 		s.offences++
+		if e.Host != "" && s.scope != policy.Global {
+			app := s.state.AppFor(&policy.Request{Host: e.Host, Path: e.Path})
+			s.otherHosts = s.otherHosts || app == nil || app.Name != s.scope.App
+		}
 		if cdn := ban.CDN(e.Client); cdn != "" {
 			s.cdn = cdn
 		}
 	}
 }
 
-// notes says if no setting would make anything of such events.
-func (s *logSummary) notes(state *policy.State, scope policy.Scope) []string {
-	failuresOnly := s.logins && !s.requests
+// notes says if the events count in the wrong scope, or if no setting would make anything of them.
+func (s *logSummary) notes() []string {
+	state, scope, failuresOnly := s.state, s.scope, s.logins && !s.requests
+	if s.otherHosts {
+		return []string{fmt.Sprintf("offences on other hosts count as those of application %s; if the log is of several sites, leave out --app", scope.App)}
+	}
 	for other := range state.Scopes() {
-		within := !failuresOnly && other.Parent() == scope && scope != policy.Global
+		within := !failuresOnly && other.Parent() == scope
+		if scope == policy.Global {
+			within = s.hosts
+		}
 		if other != policy.Global && other != scope && other != scope.Parent() && !within {
 			continue
 		}
@@ -266,7 +281,7 @@ func (s *logSummary) notes(state *policy.State, scope policy.Scope) []string {
 	if failuresOnly {
 		return []string{fmt.Sprintf("nothing is counted, since scope %s has no failure-limit in force", scope)}
 	}
-	return []string{fmt.Sprintf("nothing is counted, since scope %s has no failure-limit, probe-limit or trap-paths in force", scope)}
+	return []string{fmt.Sprintf("nothing is counted, since scope %s has no failure-limit, probe-limit or trap-paths in force; those of an application need --app, or a log that names the host", scope)}
 }
 
 func cdnAdvice(name string) string {

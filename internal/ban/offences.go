@@ -43,8 +43,8 @@ func Induced(site, dest string) bool {
 }
 
 // staticFiles are the endings of what pages load. A broken page lacks many at once.
-var staticFiles = strings.Fields(`.avif .bmp .gif .ico .jpeg .jpg .png .svg .webp .css .js .map .mjs .wasm .webmanifest
-	.eot .otf .ttf .woff .woff2 .m3u8 .m4a .m4s .mp3 .mp4 .ogg .ts .vtt .wav .webm`)
+var staticFiles = strings.Fields(`.avif .bmp .gif .heic .heif .ico .jpeg .jpg .jxl .png .svg .tif .tiff .webp .css .js .map .mjs .wasm .webmanifest
+	.eot .otf .ttf .woff .woff2 .aac .flac .m3u8 .m4a .m4s .m4v .mkv .mov .mp3 .mp4 .ogg .opus .ts .vtt .wav .webm`)
 
 // Count counts an event's failures and probes in each scope that the steps, from state, do
 // not skip. It reports whether there were any.
@@ -121,9 +121,15 @@ func (l *Limiter) Trap(state *policy.State, step policy.Step, e *Event) bool {
 }
 
 // CountLogged is [Limiter.Trap] and [Limiter.Count] for an event from the log of a scope,
-// which must exist. It passes over what ipf itself has refused.
+// which must exist. It passes over what ipf itself has refused. If the scope is the global one,
+// the event's host chooses an application.
 func (l *Limiter) CountLogged(state *policy.State, scope policy.Scope, e *Event) (offended bool) {
-	req := policy.Request{Client: e.Client, Path: e.Path, App: state.App(scope.App), Time: l.cfg.Now()}
+	req := policy.Request{Client: e.Client, Host: e.Host, Path: e.Path, App: state.App(scope.App), Time: l.cfg.Now()}
+	if e.Host != "" {
+		if req.App = state.AppFor(&req); req.App != nil {
+			scope.App = req.App.Name
+		}
+	}
 	steps := state.StepsTo(scope, req, make([]policy.Step, 0, 3))
 	if e.Status == http.StatusTooManyRequests ||
 		e.Status == http.StatusUnauthorized && req.App != nil && len(state.Destination(req).Logins) > 0 ||

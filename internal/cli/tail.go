@@ -30,7 +30,8 @@ func (p *program) tailCommand() *cobra.Command {
 		Short: "Read logs, and have the cluster ban who offends in them",
 		Long: `Follow logs as they grow, and report failed logins and web requests to the cluster.
 It counts them with those from every other host, under the failure-limit, probe-limit
-and trap-paths of the scope and of those around it. A reporter token is enough.
+and trap-paths of the scope and of those around it. Without --app, a request's host
+chooses its application, if the log shows that. A reporter token is enough.
 
 A file is read from its end the first time, and from where it was left after that.
 
@@ -79,7 +80,7 @@ would have been banned. That needs a reader token, and takes settings to try out
 			if err != nil {
 				return err
 			}
-			if !slices.ContainsFunc(all, func(l *logReader) bool { return filepath.Clean(l.path) == filepath.Clean(path) }) {
+			if !slices.ContainsFunc(all, func(l *logReader) bool { return sameFile(l.path, path) }) {
 				all = append(all, &logReader{path: path, parser: parser, named: format != ""})
 			}
 		}
@@ -103,6 +104,12 @@ would have been banned. That needs a reader token, and takes settings to try out
 		return t.end(t.followFiles(cmd.Context(), all, cmp.Or(stateDir, defaultStateDir())))
 	}
 	return cmd
+}
+
+func sameFile(a, b string) bool {
+	first, _ := os.Stat(a) // a log need not exist yet
+	second, _ := os.Stat(b)
+	return os.SameFile(first, second) || filepath.Clean(a) == filepath.Clean(b)
 }
 
 func defaultStateDir() string {

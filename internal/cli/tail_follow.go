@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -40,6 +41,14 @@ type tail struct {
 }
 
 func (t *tail) followFiles(ctx context.Context, all []*logReader, stateDir string) (err error) {
+	// A pattern such as auth.log* also gives the rotations, whose lines come through the log itself.
+	all = slices.DeleteFunc(slices.Clone(all), func(l *logReader) bool {
+		i := slices.IndexFunc(all, func(log *logReader) bool { return follow.IsRotationOf(l.path, log.path) })
+		if i >= 0 {
+			t.printStderr(fmt.Sprintf("note: %s is left out, as a rotation of %s", l.path, all[i].path))
+		}
+		return i >= 0
+	})
 	for _, l := range all {
 		file, openErr := follow.Open(l.path, stateDir, formatScope(t.scope))
 		if openErr != nil {

@@ -19,6 +19,7 @@ import (
 
 const (
 	maxReportedPath = 2048
+	maxReportedHost = 300
 	unmatchedLines  = 100
 	timeForms       = "2030-01-31 09:30:00, Jan 31 09:30:00, 31/Jan/2030:09:30:00 +0000 or Unix time"
 	// A log's clock or time zone is wrong if so many new lines in a row are so far off.
@@ -54,14 +55,17 @@ func (l *logReader) parse(line follow.Line, now time.Time) *ipfv1.LogEvent {
 		return nil
 	}
 	l.understood, l.found = l.understood+1, l.found+1
+	id := line.ID
 	if e.Time.IsZero() {
 		l.timeless++
+	} else {
+		id = line.SharedID()
 	}
 	if l.offInRow++; now.Sub(l.idle) > time.Minute || e.Time.IsZero() || now.Sub(e.Time).Abs() < offBy {
 		l.offInRow = 0
 	}
 	out := &ipfv1.LogEvent{
-		Id: line.ID, Time: wire.Timestamp(e.Time), Failures: uint32(e.Failures),
+		Id: id, Time: wire.Timestamp(e.Time), Failures: uint32(e.Failures), Host: []byte(e.Host[:min(len(e.Host), maxReportedHost)]),
 		Path: []byte(e.Path[:min(len(e.Path), maxReportedPath)]), Status: uint32(e.Status),
 		Login: e.Credentials || e.Method == http.MethodPost, Induced: ban.Induced(e.FetchSite, e.FetchDest),
 	}

@@ -52,13 +52,7 @@ func parseTrapPaths(text string) ([]string, error) {
 	})
 }
 
-func parseOffenceRate(text string) (Rate, error) {
-	rate, err := ParseRate(text)
-	if rate.Count > MaxOffences {
-		return Rate{}, errs.BadValue("rate", text, "the count must be from 1 to "+strconv.Itoa(MaxOffences))
-	}
-	return rate, err
-}
+func parseOffenceRate(text string) (Rate, error) { return parseRate(text, MaxOffences) }
 
 // A Status is an HTTP status code.
 type Status int

@@ -28,7 +28,9 @@ const (
 )
 
 // ParseRate reads a rate such as "500/s", "100/m" or "1000/10m", or "none".
-func ParseRate(text string) (Rate, error) {
+func ParseRate(text string) (Rate, error) { return parseRate(text, MaxRateCount) }
+
+func parseRate(text string, maxCount int) (Rate, error) {
 	if isNone(text) {
 		return Rate{}, nil
 	}
@@ -41,8 +43,8 @@ func ParseRate(text string) (Rate, error) {
 	switch {
 	case countErr != nil || windowErr != nil:
 		return Rate{}, errs.BadValue("rate", text, "want a count and a time, such as 500/s, 100/m or 1000/10m, or none")
-	case n < 1 || n > MaxRateCount:
-		return Rate{}, errs.BadValue("rate", text, "the count must be from 1 to 1000000000")
+	case n < 1 || n > maxCount:
+		return Rate{}, errs.BadValue("rate", text, "the count must be from 1 to "+strconv.Itoa(maxCount))
 	case window < MinRateWindow || window > MaxRateWindow:
 		return Rate{}, errs.BadValue("rate", text, "the time must be from one second to one day")
 	}

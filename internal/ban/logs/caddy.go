@@ -32,6 +32,7 @@ func parseCaddy(line string, now time.Time) (Event, Result) {
 		Time:        parseTime(stamp, now),
 		Clients:     caddyClients(req, headers.text("X-Forwarded-For")),
 		Method:      req.text("method"),
+		Host:        req.text("host"),
 		Path:        req.text("uri"),
 		Status:      status,
 		Credentials: headers.raw("Authorization") != "" || f.text("user_id") != "",

@@ -16,7 +16,8 @@ func parseCombined(line string, now time.Time, traefik bool) (Event, Result) {
 	e := Event{Time: parseTime(stamp, now)}
 	list, rest := cutList(head)
 	if _, port := cutLast(list, ":"); isNumber(port) && !strings.HasPrefix(rest, "- ") {
-		list, rest = cutList(rest) // that was the virtual host
+		e.Host = list
+		list, rest = cutList(rest)
 	}
 	ident, user, _ := strings.Cut(rest, " ")
 	e.Clients, e.Credentials = parseChain(list), user != "-" && user != ""

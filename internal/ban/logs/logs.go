@@ -21,6 +21,7 @@ type Event struct {
 
 	// The rest describes a web request.
 	Method      string
+	Host        string // if the log has it
 	Path        string // as sent, without the query, which may hold secrets
 	Status      int
 	Credentials bool   // the log shows a user name or an Authorization header

@@ -18,6 +18,7 @@ func parseTraefik(f jsonItems, now time.Time) (Event, Result) {
 		Time:        parseTime(cmp.Or(f.text("StartUTC"), f.text("StartLocal"), f.text("time")), now),
 		Clients:     parseChain(clients),
 		Method:      f.text("RequestMethod"),
+		Host:        f.text("RequestHost"),
 		Path:        f.text("RequestPath"),
 		Status:      status,
 		Credentials: user != "" && user != "-" || f.raw("request_Authorization") != "",

@@ -41,7 +41,9 @@ type LogEvent struct {
 	// It was a POST, or carried credentials.
 	Login bool `protobuf:"varint,7,opt,name=login,proto3" json:"login,omitempty"`
 	// Its Sec-Fetch headers show that a page made a browser send it.
-	Induced       bool `protobuf:"varint,8,opt,name=induced,proto3" json:"induced,omitempty"`
+	Induced bool `protobuf:"varint,8,opt,name=induced,proto3" json:"induced,omitempty"`
+	// If the log shows it. In a log of the global scope, it chooses the application.
+	Host          []byte `protobuf:"bytes,9,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -130,6 +132,13 @@ func (x *LogEvent) GetInduced() bool {
 		return x.Induced
 	}
 	return false
+}
+
+func (x *LogEvent) GetHost() []byte {
+	if x != nil {
+		return x.Host
+	}
+	return nil
 }
 
 type ReportLogRequest struct {
@@ -495,7 +504,7 @@ var File_ipf_v1_report_proto protoreflect.FileDescriptor
 
 const file_ipf_v1_report_proto_rawDesc = "" +
 	"\n" +
-	"\x13ipf/v1/report.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14ipf/v1/cluster.proto\x1a\x11ipf/v1/rule.proto\"\xdc\x01\n" +
+	"\x13ipf/v1/report.proto\x12\x06ipf.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14ipf/v1/cluster.proto\x1a\x11ipf/v1/rule.proto\"\xf0\x01\n" +
 	"\bLogEvent\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12.\n" +
 	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x18\n" +
@@ -504,7 +513,8 @@ const file_ipf_v1_report_proto_rawDesc = "" +
 	"\x04path\x18\x05 \x01(\fR\x04path\x12\x16\n" +
 	"\x06status\x18\x06 \x01(\rR\x06status\x12\x14\n" +
 	"\x05login\x18\a \x01(\bR\x05login\x12\x18\n" +
-	"\ainduced\x18\b \x01(\bR\ainduced\"\xbb\x01\n" +
+	"\ainduced\x18\b \x01(\bR\ainduced\x12\x12\n" +
+	"\x04host\x18\t \x01(\fR\x04host\"\xbb\x01\n" +
 	"\x10ReportLogRequest\x12#\n" +
 	"\x05scope\x18\x01 \x01(\v2\r.ipf.v1.ScopeR\x05scope\x12(\n" +
 	"\x06events\x18\x02 \x03(\v2\x10.ipf.v1.LogEventR\x06events\x123\n" +

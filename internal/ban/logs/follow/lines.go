@@ -23,6 +23,19 @@ type Line struct {
 	ID      uint64 // the same whenever this line is read again, and different for every other line
 	Seen    bool   // it lies before the starting position, and is given only as context
 	TooLong bool   // longer than MaxLine: Text is empty
+
+	origin string // see source.Origin
+	end    int64
+}
+
+// SharedID is like ID, but is also the same for every reader of the file on this host, by whatever
+// path. It recurs if a truncated file gets the same text at the same offset, so it is for
+// lines that hold their time.
+func (l Line) SharedID() uint64 {
+	if l.origin == "" {
+		return l.ID
+	}
+	return lineID(l.origin, l.end, l.Text)
 }
 
 // Lines yields the lines of a stream, and a last line that has no line end unless
@@ -93,7 +106,7 @@ func (c *cursor) next(seed string, data []byte) (line Line, rest []byte, ok bool
 	if line.TooLong = c.TooLong || len(text) > MaxLine; !line.TooLong {
 		line.Text = string(text)
 	}
-	line.ID = lineID(seed, c.Offset, line.Text)
+	line.ID, line.end = lineID(seed, c.Offset, line.Text), c.Offset
 	ok = !c.Cut || line.TooLong
 	c.fragment = fragment{}
 	return line, rest, ok

@@ -47,6 +47,14 @@ func rotatedName(base string) *regexp.Regexp {
 	return regexp.MustCompile(`^` + stem + `(?:` + ext + `\.(?:(\d{1,4})|old|bak)|` + ext + `[._-]` + date + `|[._-]` + date + `(?:size|time)?` + ext + `)$`)
 }
 
+// IsRotationOf reports whether path is named as a rotation of log would be, compressed or not.
+func IsRotationOf(path, log string) bool {
+	if (sibling{path: path}).compressed() {
+		path = strings.TrimSuffix(path, filepath.Ext(path))
+	}
+	return filepath.Dir(path) == filepath.Dir(log) && rotatedName(filepath.Base(log)).MatchString(filepath.Base(path))
+}
+
 // listSiblings returns the newest siblings of the sources, oldest first and not yet open.
 func listSiblings(sources []*source) []sibling {
 	var found []sibling

@@ -3,8 +3,11 @@ package follow
 import (
 	"bytes"
 	"crypto/rand"
+	"fmt"
 	"math"
+	"os"
 	"slices"
+	"syscall"
 	"time"
 )
 
@@ -17,6 +20,7 @@ const (
 // file holds it now. Its exported fields are saved.
 type source struct {
 	Seed      string // of its lines' IDs; saved before any of them is delivered
+	Origin    string // the host, device and inode that it was found in
 	Path      string // where it was written, with symlinks resolved
 	Inode     uint64
 	Size      int64
@@ -40,6 +44,8 @@ func newSource(path string, file *logFile, carry fragment) *source {
 	if file != nil {
 		s.Inode, s.Size, s.Since = inode(file.info), file.info.Size(), file.info.ModTime()
 		s.First, s.Blank = file.ending()
+		host, _ := os.Hostname() // without it, the rest nearly always differs between hosts
+		s.Origin = fmt.Sprint(host, " ", file.info.Sys().(*syscall.Stat_t).Dev, " ", s.Inode)
 	}
 	return s
 }
@@ -69,7 +75,7 @@ func (s *source) read(lines []Line, limit int) []Line {
 		}
 		for rest := data[c.Offset-from:]; len(rest) > 0 && len(lines) < limit; {
 			line, after, ok := c.next(s.Seed, rest)
-			if ok {
+			if line.origin = s.Origin; ok {
 				lines = append(lines, line)
 			}
 			rest = after
