@@ -23,6 +23,7 @@ const cutOffAfter = 10 * time.Second
 // keeps the node listed as it is configured. It runs until the node closes.
 func (n *Node) runMembership() {
 	waiting := &waitLog{throttle: lograte.New(n.log, waitLogBurst, waitLogInterval)}
+	var contact time.Time // kept here, since Raft forgets it for a moment when a leader steps down
 	for {
 		newLeader := n.replica.LeaderChanged()
 		ctx, cancel := context.WithTimeout(n.ctx, 2*consensus.RPCTimeout)
@@ -41,7 +42,10 @@ func (n *Node) runMembership() {
 		} else if err != nil && n.State() == nil {
 			n.noteWaiting(err, waiting)
 		}
-		if silence := time.Since(n.Health().LastContact); silence > cutOffAfter && n.State() != nil {
+		if latest := n.Health().LastContact; latest.After(contact) {
+			contact = latest
+		}
+		if silence := time.Since(contact); silence > cutOffAfter && n.State() != nil {
 			n.throttled.Warn("cut off from the cluster; the rules enforced may be out of date", "no_leader_for", silence.Round(time.Second))
 		}
 		interval := 100 * time.Millisecond
