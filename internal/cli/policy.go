@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -90,6 +91,9 @@ func readDocument(path string, stdin io.Reader) (string, error) {
 	}
 	if len(data) > limit {
 		return "", fmt.Errorf("%s is far too large, at over %d MiB", path, limit>>20)
+	}
+	if _, err := x509.ParseCertificate(data); err == nil {
+		return "", fmt.Errorf(`%s is a certificate in DER form; convert it to PEM with "openssl x509 -inform der"`, path)
 	}
 	text, err := textfile.Decode(data)
 	if err == nil && strings.TrimSpace(text) == "" {

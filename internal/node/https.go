@@ -24,6 +24,11 @@ func (f *flags) resolveHTTPS(c *config) (err error) {
 	if u, err := url.Parse(f.acmeDirectory); err != nil || u.Scheme != "https" || u.Host == "" || u.User != nil {
 		return errs.Invalid.Errorf("--acme-directory: want an https URL with no user name, such as %s", acme.LetsEncrypt)
 	}
+	for i, pair := range c.proxyCerts {
+		if leaf := pair.Leaf(); len(leaf.DNSNames)+len(leaf.IPAddresses) == 0 {
+			c.log.Warn("a certificate is for no host, since it has no subject alternative name", "file", f.proxyCerts[i])
+		}
+	}
 	var emailErr, rootsErr error
 	if c.acme.Email, emailErr = policy.ParseEmail(f.acmeEmail); emailErr != nil {
 		emailErr = fmt.Errorf("--acme-email: %w", emailErr)

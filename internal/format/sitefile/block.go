@@ -133,12 +133,19 @@ func (b *block) single(s *statement) (_ token, ok bool) {
 }
 
 // refuseMatcher reports a Caddy matcher, which would narrow s to some requests.
-func (b *block) refuseMatcher(s *statement) (found bool) {
+func (b *block) refuseMatcher(s *statement) bool {
 	t := s.args()[0]
-	if found = strings.IndexAny(t.text, "/@*") == 0; found {
-		b.errorf(t, `matchers such as %.120q are not supported; put %s inside "handle PATTERN { ... }"`, t.text, s.name())
+	advice := `put ` + s.name() + ` inside "handle PATTERN { ... }"`
+	switch {
+	case t.text == "*":
+		advice = "it matches every request, so remove it"
+	case strings.HasPrefix(t.text, "@"):
+		advice = "see the message for the line that defines it"
+	case strings.IndexAny(t.text, "/*") != 0:
+		return false
 	}
-	return found
+	b.errorf(t, "matchers such as %.120q are not supported; %s", t.text, advice)
+	return true
 }
 
 func (b *block) readEmail(s *statement) {

@@ -27,7 +27,7 @@ func byWord(table map[string]string) map[string]string {
 }
 
 const (
-	howTLSWorks = "nodes started with --https-addr get public certificates by ACME for exact host names, " +
+	howTLSWorks = "nodes started with --https-addr get public certificates by ACME for exact host names, which the CA publishes, " +
 		"and serve the files in --proxy-cert for the names that those hold"
 	noHeaders   = "ipf changes no headers; have the backend do it, and remove this"
 	noRewrites  = "ipf passes paths on unchanged; have the backend serve the path as it is sent"

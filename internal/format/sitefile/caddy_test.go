@@ -86,6 +86,9 @@ var refusedFromCaddy = map[string][]string{
 	},
 	"a { @m client_ip ::1\nabort @m }":                             {writeFilter + "ip_filter { deny ::1 }", "2:1: abort is not"},
 	"a { @m remote_ip ::1\nhandle @m { reverse_proxy b } }":        {writeFilter + "ip_filter { allow ::1 } default deny", "2:8: named matchers"},
+	"a { @m remote_ip ::1\nreverse_proxy @m b\nreverse_proxy c }":  {noAdvice, "2:15: matchers"},
+	"a { @m not remote_ip ::1\nhandle /x/* { abort @m } }":         {noAdvice, "2:15: abort is not"},
+	"a { reverse_proxy * b }":                                      {`1:19: matchers such as "*" are not supported; it matches every request`},
 	"a { @m not remote_ip ::1\nreverse_proxy @m b }":               {noAdvice, "2:15: matchers"},
 	"a { @m not remote_ip ::1\nbasic_auth @m { u BCRYPT-HASH } }":  {writeFilter + "ip_filter { allow ::1 } basic_auth { USER HASH } satisfy any", "2:12: matchers"},
 	"a { @m remote_ip ::1\nbasic_auth @m { u BCRYPT-HASH } }":      {noAdvice, "2:12: matchers"},
@@ -131,6 +134,13 @@ func TestCaddy_WhatMayGuardIsRefused(t *testing.T) {
 			mustParse(t, "a { "+strings.Replace(filter, "HASH", policy.PlaceholderHash, 1)+" }")
 		}
 	}
+}
+
+func TestCaddy_AHandleWithOtherUsersDrawsAWarning(t *testing.T) {
+	const hash = "$2a$04$aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa"
+	text := strings.ReplaceAll("a { basic_auth { ann H }\nhandle /x { basic_auth { eve H } }\nhandle /y { basic_auth { ann H } } }", "H", hash)
+	_, warnings := mustParse(t, text)
+	wantLines(t, text, warnings, []string{"2:8: the users of this handle replace the site's"})
 }
 
 func TestCaddy_TrustPool(t *testing.T) {

@@ -2,6 +2,7 @@ package sitefile
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
@@ -105,8 +106,13 @@ const (
 
 // useOf returns the use that all the statements which name a matcher make of it.
 func useOf(name string, siblings []statement) (found use) {
+	othersServed := false
 	for _, s := range siblings {
+		if mentions(s.block, name) {
+			return unclear // it holds only within that block
+		}
 		if len(s.words) < 2 || s.words[1].text != name {
+			othersServed = othersServed || mentions([]statement{s}, "reverse_proxy") || mentions([]statement{s}, "file_server")
 			continue
 		}
 		if s.name() == "handle" && len(s.block) == 1 {
@@ -126,5 +132,15 @@ func useOf(name string, siblings []statement) (found use) {
 		}
 		found = u
 	}
+	if found == serves && othersServed { // an allowlist would shut those clients out
+		return unclear
+	}
 	return found
+}
+
+// mentions reports whether a word stands anywhere in some statements.
+func mentions(statements []statement, word string) bool {
+	return slices.ContainsFunc(statements, func(s statement) bool {
+		return slices.ContainsFunc(s.words, func(t token) bool { return t.text == word }) || mentions(s.block, word)
+	})
 }

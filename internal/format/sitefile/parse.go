@@ -213,9 +213,22 @@ func (p *parser) routes(site *Site, handles []*statement) {
 			lines[pattern] = at.line
 			site.App.Routes = append(site.App.Routes, policy.Route{Pattern: pattern, Upstream: b.upstream, Users: b.users})
 			site.RouteDeclarations[pattern] = b.Declaration
+			if !admitsAll(site.App.Users, b.users) {
+				p.warnf(at, "the users of this handle replace the site's, so some get in whom the site's basic_auth would refuse; Caddy would require both")
+			}
 		}
 	}
 	slices.SortFunc(site.App.Routes, func(a, b policy.Route) int { return strings.Compare(a.Pattern, b.Pattern) })
+}
+
+// admitsAll reports whether a site lets in all of a handle's users.
+func admitsAll(site, handle policy.Users) bool {
+	for name := range handle {
+		if len(site) > 0 && site[name] == "" {
+			return false
+		}
+	}
+	return true
 }
 
 // pattern returns a handle's canonical pattern and where it stands.

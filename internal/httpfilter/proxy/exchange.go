@@ -173,7 +173,7 @@ func isTimeout(err error) bool {
 
 func (x *exchange) logFailure(err error) {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		err = fmt.Errorf("see the settings upstream-ca and upstream-server-name: %w", err)
+		err = fmt.Errorf("see the settings upstream-ca, upstream-server-name and upstream-verify: %w", err)
 	}
 	if log, ok := x.proxy.failures.Admit(time.Now()); ok {
 		log.Warn("upstream failed", "upstream", x.outcome.Upstream, "host", httpfilter.Truncate(x.host), "error", httpfilter.Truncate(err.Error()))
