@@ -36,7 +36,6 @@ const (
 	LeaderWait = 3 * time.Second
 
 	closeTimeout = 10 * time.Second // for a snapshot under way, or a hung disk
-	logCacheSize = 512              // newest entries, kept in memory for replication
 )
 
 // ErrStopping ends a wait on a replica that is being closed.
@@ -114,7 +113,7 @@ func (r *Replica) Start(addr string, network Network) error {
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
 
-	logs, err := raft.NewLogCache(logCacheSize, r.store)
+	logs, err := newLogCache(r.store)
 	if err != nil {
 		return err
 	}
