@@ -49,7 +49,7 @@ func (f *Filter) logCheck(entry *accesslog.Entry, req *Request, r Refusal) {
 }
 
 func setVerdict(entry *accesslog.Entry, record *audit.Refusal, counted *stats.Request) {
-	entry.Client, entry.Country, entry.ASN, entry.App = record.Client, record.Country, counted.ASN, record.App
+	entry.Client, entry.Country, entry.ASN, entry.App = record.Client, record.Country, record.ASN, record.App
 	entry.Verdict, entry.Cause = counted.Outcome.String(), record.Cause
 	if counted.Outcome != stats.Allowed { // a right password leaves a scope and a reason behind
 		entry.Scope, entry.Rule, entry.Reason = record.Scope, counted.Rule, record.Reason

@@ -180,7 +180,7 @@ func (f *Filter) judge(req *Request, record *audit.Refusal) Outcome {
 		return Outcome{Refusal: malformed(record, "the header that names the client is malformed", err)}
 	}
 	if record.Client = client; state != nil {
-		record.Country = state.Country(client)
+		record.Country, record.ASN = state.Country(client), state.ASN(client)
 	}
 	f.detectForwarder(req.Headers, record)
 	if err := clientip.CheckHost(req.Host); err != nil {

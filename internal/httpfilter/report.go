@@ -65,12 +65,9 @@ func (f *Filter) report(record *audit.Refusal, client netip.Addr, r Refusal) sta
 	if outcome != stats.Allowed {
 		f.audit(record)
 	}
-	counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, App: record.App}
+	counted := stats.Request{Outcome: outcome, Client: client, Country: record.Country, ASN: record.ASN, App: record.App}
 	if !record.Rule.IsZero() {
 		counted.Rule = record.Rule.ID
-	}
-	if state := f.config.State(); state != nil && client.IsValid() {
-		counted.ASN = state.ASN(client)
 	}
 	if f.config.Stats != nil {
 		f.config.Stats.Record(&counted)

@@ -4,6 +4,7 @@ package http1
 
 import (
 	"net/http"
+	"net/textproto"
 	"net/url"
 	"strings"
 	"unsafe"
@@ -38,7 +39,7 @@ func (h *Head) Parse(b []byte) bool {
 		line, rest, _ = strings.Cut(rest, "\n")
 		line, ok = strings.CutSuffix(line, "\r")
 		name, value, found := strings.Cut(line, ":")
-		if !ok || !found || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) || !h.add(name, trimBlanks(value)) {
+		if !ok || !found || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) || !h.add(name, textproto.TrimString(value)) {
 			return false
 		}
 	}
@@ -55,8 +56,6 @@ func isPath(target string) bool {
 	_, err := url.PathUnescape(path)
 	return strings.HasPrefix(path, "/") && err == nil
 }
-
-func trimBlanks(s string) string { return strings.Trim(s, " \t") }
 
 // add takes a field, unless that makes the request more than simple.
 func (h *Head) add(name, value string) bool {

@@ -8,6 +8,7 @@ import (
 	"net/textproto"
 	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/net/http/httpguts"
 )
@@ -73,9 +74,13 @@ func (x *exchange) forwardDirect(host string) {
 	}
 }
 
+var headerMaps = sync.Pool{New: func() any { return http.Header{} }}
+
 // appendRequest appends the request for the upstream. net/http has checked its names and values.
 func (x *exchange) appendRequest(b []byte) []byte {
-	h := make(http.Header, len(x.r.Header)+5)
+	h := headerMaps.Get().(http.Header)
+	defer headerMaps.Put(h)
+	defer clear(h)
 	maps.Copy(h, x.r.Header)
 	removeHopByHop(h)
 	x.setForwarding(h)

@@ -50,6 +50,7 @@ type Refusal struct {
 	Action  Action
 	Client  netip.Addr
 	Country policy.Country
+	ASN     policy.ASN // is not stored
 	Host    string
 	Target  string // its query is not stored
 	App     string // that the request was for
