@@ -63,7 +63,7 @@ func BenchmarkLoad(b *testing.B) {
 func BenchmarkMemory(b *testing.B) {
 	prefixes, backend := someRoutes(b, 2*million), startBackend(b)
 	traffic := newLoad(b, []netip.Prefix{allowedPrefix}, http.StatusOK)
-	var resident, peak [2]samples
+	var resident, peak, rested [2]samples
 	for b.Loop() {
 		n := startNode(b, serverCore, nil, "--upstream", backend)
 		addFeeds(b, n, prefixes, siteFeeds)
@@ -73,10 +73,15 @@ func BenchmarkMemory(b *testing.B) {
 			}
 			resident[i].add(residentMB(b, s.Pid()))
 			peak[i].add(peakMB(b, s.Pid()))
+			if i == 0 { // nginx's does not change
+				time.Sleep(time.Minute)
+			}
+			rested[i].add(residentMB(b, s.Pid()))
 			s.Kill()
 		}
 	}
 	compare("a million feed rules: resident under traffic", "MB", resident[0], "nginx", resident[1], atMost(0.6))
+	compare("a million feed rules: resident a minute later", "MB", rested[0], "nginx", rested[1], goal{})
 	compare("a million feed rules: peak", "MB", peak[0], "nginx", peak[1], goal{})
 }
 
