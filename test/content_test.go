@@ -173,7 +173,7 @@ func listAll(s *fsm.State) string {
 		lines = append(lines, fmt.Sprintf("file %s %x", f.GetKey(), sha256.Sum256(f.GetSealed())))
 	}
 	for e := range s.History.All() {
-		lines = append(lines, fmt.Sprintln("event", e.Index(), e.Summary.GetAction(), len(e.Put), len(e.Removed)))
+		lines = append(lines, fmt.Sprintln("event", e.Index(), e.Summary.GetAction(), e.Put.Len(), e.Removed.Len()))
 	}
 	for i := range lines {
 		lines[i] = strings.TrimSpace(lines[i]) + "\n"

@@ -91,7 +91,7 @@ func bansEndedSince(state *fsm.State, scope policy.Scope, since time.Time) trie.
 		if at.Before(since) {
 			break
 		}
-		for _, r := range e.Removed {
+		for r := range e.Removed.All {
 			if _, later := ended.Get(r.Prefix); !later && r.Source == policy.Auto && (r.Scope == policy.Global || scope == policy.Global || r.Scope.App == scope.App) {
 				ended.Set(r.Prefix, at)
 			}

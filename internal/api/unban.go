@@ -34,8 +34,8 @@ func (s *Service) Unban(ctx context.Context, req *ipfv1.UnbanRequest) (*ipfv1.Un
 	standing := s.standing(state, policy.Request{Client: p.Addr(), Time: time.Now(), Pending: pending})
 	resp := &ipfv1.UnbanResponse{Total: result.GetCount(), Scopes: standing.describeDenials(), Remedies: standing.remedies()}
 	if e := state.History.Event(result.GetIndex()); e != nil {
-		for _, r := range e.Removed[:min(len(e.Removed), maxScopesListed)] {
-			resp.Lifted = append(resp.Lifted, describeRule(state, r))
+		for _, r := range e.Removed.Slice()[:min(e.Removed.Len(), maxScopesListed)] {
+			resp.Lifted = append(resp.Lifted, describeRule(state, &r))
 		}
 	}
 	if line := standing.overLimit(nil); line != "" {

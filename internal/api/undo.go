@@ -11,7 +11,6 @@ import (
 	"github.com/ipf-cluster/ipf/internal/auth"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/fsm/patch"
-	"github.com/ipf-cluster/ipf/internal/policy"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
@@ -144,7 +143,7 @@ func describeUndo(ctx context.Context, before, after *fsm.State, result *ipfv1.R
 
 // touches reports whether a change touched any of the items. Of an automatic one only the rules are known.
 func touches(state *fsm.State, e *fsm.Event, items []string) bool {
-	p := &patch.Patch{Before: patch.Side{Rules: policy.RuleValues(e.Removed)}, After: patch.Side{Rules: policy.RuleValues(e.Put)}}
+	p := &patch.Patch{Before: patch.Side{Rules: e.Removed.All}, After: patch.Side{Rules: e.Put.All}}
 	if !e.Automatic() {
 		p = patchAt(state, e.Index())
 	}

@@ -126,7 +126,7 @@ func (s *Service) PollEvents(ctx context.Context, req *ipfv1.WatchRequest, wait 
 				return true
 			}
 			if w.index = e.Index(); w.wants(e) {
-				page.Events, size = append(page.Events, e.Proto(e.Removed, e.Put)), size+1+len(e.Removed)+len(e.Put)
+				page.Events, size = append(page.Events, e.Proto(e.Removed.Slice(), e.Put.Slice())), size+1+e.Removed.Len()+e.Put.Len()
 			}
 		}
 		w.index = max(w.index, state.Index)
@@ -141,7 +141,7 @@ func (s *Service) PollEvents(ctx context.Context, req *ipfv1.WatchRequest, wait 
 
 // sendEvent sends e's removed rules and then the others, in as many responses as it takes.
 func sendEvent(stream ipfv1.ManagementService_WatchServer, e *fsm.Event, before uint64) error {
-	for removed, put := e.Removed, e.Put; ; {
+	for removed, put := e.Removed.Slice(), e.Put.Slice(); ; {
 		r := min(len(removed), watchRules)
 		p := min(len(put), watchRules-r)
 		resp := &ipfv1.WatchResponse{Index: before, Event: e.Proto(removed[:r], put[:p])}

@@ -106,17 +106,17 @@ func (s *Service) refusalsAt(ctx context.Context, client netip.Addr, start time.
 // earlierBans returns the latest bans of a client that are over, as far as the history has them.
 func earlierBans(state *fsm.State, client netip.Addr, now time.Time) (bans []*ipfv1.Rule) {
 	inner := netaddr.Untunnel(client)
-	covers := func(r *policy.Rule) bool {
+	covers := func(r policy.Rule) bool {
 		return r.Source == policy.Auto && r.Action == policy.Deny && (r.Prefix.Contains(client) || r.Prefix.Contains(inner))
 	}
 	removedAt, listed := map[uint64]time.Time{}, map[uint64]bool{}
 	for e := range state.History.Backward(state.Index) {
-		for _, r := range e.Removed {
+		for r := range e.Removed.All {
 			if covers(r) {
 				removedAt[r.ID] = e.Summary.GetTime().AsTime()
 			}
 		}
-		for _, r := range e.Put {
+		for r := range e.Put.All {
 			if !covers(r) || listed[r.ID] {
 				continue
 			}
@@ -124,7 +124,7 @@ func earlierBans(state *fsm.State, client netip.Addr, now time.Time) (bans []*ip
 			if current := state.Rule(r.ID); current != nil && !current.Expired(now) {
 				continue
 			}
-			ban := describeRule(state, r)
+			ban := describeRule(state, new(r))
 			if at, ok := removedAt[r.ID]; ok && !r.Expired(at) {
 				ban.ExpiresAt = timestamppb.New(at)
 			}

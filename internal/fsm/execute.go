@@ -37,7 +37,7 @@ func execute(next *State, open *policy.Editor, cmd *ipfv1.Command, result *ipfv1
 	if e := x.event; e != nil {
 		e.Index, e.Time, e.Author = next.Index, cmd.GetTime(), cmd.GetAuthor()
 		e.PutCount, e.RemovedCount = uint32(delta.PutCount), uint32(delta.RemovedCount)
-		e.Truncated = e.Truncated || delta.PutCount > len(delta.Put) || delta.RemovedCount > len(delta.Removed)
+		e.Truncated = e.Truncated || delta.PutCount > delta.Put.Len() || delta.RemovedCount > delta.Removed.Len()
 		x.state.History.add(&Event{Summary: e, Put: delta.Put, Removed: delta.Removed})
 		if trail != nil {
 			x.state.History.addPatch(e.Index, x.patch(next, trail).Encode(patchBudget))

@@ -29,13 +29,16 @@ func (x *transaction) setRulesEvent(action string) {
 	if count == 0 {
 		return
 	}
-	first := rules[0]
-	scope, detail := wire.Scope(first.Scope), fmt.Sprintf("%s %s", first.Action, first.Target())
-	for _, r := range rules {
-		if r.Scope != first.Scope {
+	var first policy.Rule
+	var scope *ipfv1.Scope
+	for r := range rules.All {
+		if first.IsZero() {
+			first, scope = r, wire.Scope(r.Scope)
+		} else if r.Scope != first.Scope {
 			scope = nil
 		}
 	}
+	detail := fmt.Sprintf("%s %s", first.Action, first.Target())
 	if count > 1 {
 		detail += fmt.Sprintf(" and %d more", count-1)
 	}

@@ -19,7 +19,7 @@ const historyBudget = 16 << 20
 // An Event is one change that the log has made. It never changes.
 type Event struct {
 	Summary      *ipfv1.Event // without its rules
-	Put, Removed []*policy.Rule
+	Put, Removed policy.RuleList
 }
 
 // Index returns the event's log index.
@@ -32,20 +32,20 @@ func (e *Event) Automatic() bool {
 }
 
 // Proto returns the event with some of its rules.
-func (e *Event) Proto(removed, put []*policy.Rule) *ipfv1.Event {
+func (e *Event) Proto(removed, put []policy.Rule) *ipfv1.Event {
 	out := proto.CloneOf(e.Summary)
 	for _, r := range removed {
-		out.Removed = append(out.Removed, wire.Rule(r))
+		out.Removed = append(out.Removed, wire.Rule(&r))
 	}
 	for _, r := range put {
-		out.Put = append(out.Put, wire.Rule(r))
+		out.Put = append(out.Put, wire.Rule(&r))
 	}
 	return out
 }
 
-// cost estimates the bytes that e holds. It leaves out the detail, whose text may
+// cost is roughly the bytes that e holds, or more. It leaves out the detail, whose text may
 // differ between versions.
-func (e *Event) cost() int { return 480 + 64*(len(e.Put)+len(e.Removed)) }
+func (e *Event) cost() int { return 480 + 64*(e.Put.Len()+e.Removed.Len()) }
 
 // A History is the recent changes. Automatic ones have a queue of their own, so
 // that a flood of bans cannot push out the record of what people did.

@@ -193,7 +193,7 @@ func (x *restorer) restoreOwnership(f *ipfv1.SnapshotRecord_Filed) error {
 
 func (x *restorer) restoreRules(run *ipfv1.SnapshotRecord_Rules) error {
 	rules, err := wire.UnpackRules(x.lastRuleID, run)
-	for _, r := range rules {
+	for r := range rules.All {
 		if err := x.RestoreRule(r); err != nil {
 			return err
 		}

@@ -185,8 +185,8 @@ func writeHistory(write func(*ipfv1.SnapshotRecord), h *History) {
 	for e := range h.All() {
 		write(&ipfv1.SnapshotRecord{Record: &ipfv1.SnapshotRecord_Past_{Past: &ipfv1.SnapshotRecord_Past{
 			Event:   e.Summary,
-			Put:     slices.Collect(wire.PackRules(policy.RuleValues(e.Put))),
-			Removed: slices.Collect(wire.PackRules(policy.RuleValues(e.Removed))),
+			Put:     slices.Collect(wire.PackRules(e.Put.All)),
+			Removed: slices.Collect(wire.PackRules(e.Removed.All)),
 		}}})
 	}
 }

@@ -202,7 +202,7 @@ func (e *Editor) ExpireRules(limit int) (n int) {
 
 // RestoreRule puts back a rule from a snapshot, as it was. Rules must come in
 // order of id.
-func (e *Editor) RestoreRule(r *Rule) error {
+func (e *Editor) RestoreRule(r Rule) error {
 	if r.ID <= e.next.lastRuleID {
 		return errs.Invalid.Errorf("rule %d is out of order", r.ID)
 	}
@@ -212,7 +212,7 @@ func (e *Editor) RestoreRule(r *Rule) error {
 		}
 	}
 	e.next.lastRuleID = r.ID
-	e.insert(*r)
+	e.insert(r)
 	return nil
 }
 
@@ -229,7 +229,7 @@ func (e *Editor) ReserveRuleIDs(last uint64) {
 
 func (e *Editor) insert(r Rule) {
 	if e.delta.PutCount++; e.delta.PutCount <= MaxBatch {
-		e.delta.Put = append(e.delta.Put, new(r))
+		e.delta.Put.Append(r)
 	}
 	e.trail.addRule(r.ID)
 	*e.slot(r.ID) = r
@@ -247,7 +247,7 @@ func (e *Editor) insert(r Rule) {
 // remove deletes a rule that the state has, and records that in the delta.
 func (e *Editor) remove(r *Rule) {
 	if e.delta.RemovedCount++; e.delta.RemovedCount <= MaxBatch {
-		e.delta.Removed = append(e.delta.Removed, r)
+		e.delta.Removed.Append(*r)
 	}
 	e.unlink(r)
 }

@@ -154,7 +154,7 @@ func (e *Editor) closeTables() {
 // A Delta is the rules that an edit has added or replaced, and removed. Each
 // list has the first [MaxBatch] of them.
 type Delta struct {
-	Put, Removed           []*Rule
+	Put, Removed           RuleList
 	PutCount, RemovedCount int
 }
 

@@ -103,7 +103,7 @@ func TestEditor_Refuses(t *testing.T) {
 		{drop("blog", false), errs.NotFound, `no application "blog"`},
 		{token("root", auth.Reader), errs.Exists, `"root" already exists`},
 		{func(e *Editor) error { return e.Tokens().Revoke("root") }, errs.Invalid, "last admin token"},
-		{func(e *Editor) error { return e.RestoreRule(base.Rule(1)) }, errs.Invalid, "rule 1 is out of order"},
+		{func(e *Editor) error { return e.RestoreRule(*base.Rule(1)) }, errs.Invalid, "rule 1 is out of order"},
 	} {
 		_, err := tryEdit(base, t0, tt.change)
 		testutil.WantError(t, err, tt.kind, tt.want)

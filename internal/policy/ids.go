@@ -1,17 +1,13 @@
 package policy
 
-import (
-	"github.com/ipf-cluster/ipf/internal/util/netaddr"
-)
-
 const (
 	pageBits, pageSize = 5, 1 << 5 // ids in a page
 	nodeBits, nodeSize = 4, 1 << 4 // children of a node
 )
 
-// An idIndex holds rules in order of id. It is a radix tree whose leaves are packed pages, so
-// that a feed's rule takes about 10 bytes and no pointer. With a [RuleRef] in each trie, that
-// halves the memory of a large list. It never changes: a write copies one path.
+// An idIndex holds rules in order of id. It is a radix tree whose leaves are packed pages. With
+// a [RuleRef] in each trie, that halves the memory of a large list. It never changes: a write
+// copies one path.
 type idIndex struct {
 	root   *idNode // nil if empty
 	height int     // levels above the pages
@@ -21,10 +17,7 @@ type idIndex struct {
 type idNode struct {
 	count    int
 	children *[nodeSize]*idNode
-
-	// For each rule, packed has its slot, its place in metas, and its prefix if it has one.
-	packed []byte
-	metas  []*RuleMeta
+	rules    RuleList
 }
 
 // span returns the number of bits in the ids under one child of a node at this height.
@@ -43,7 +36,7 @@ func (x idIndex) scan(from uint64, skip int, yield func(Rule) bool) {
 			skip -= n.count
 			return true
 		case height == 0:
-			return n.unpack(first, func(r Rule) bool {
+			return n.rules.each(func(r Rule) bool {
 				if r.ID >= from {
 					skip--
 				}
@@ -66,53 +59,34 @@ func (x idIndex) first(from uint64, skip int) (found *Rule) {
 	return found
 }
 
-func (n *idNode) unpack(first uint64, yield func(Rule) bool) bool {
-	for b := n.packed; len(b) > 0; {
-		r := Rule{ID: first + uint64(b[0]), RuleMeta: n.metas[b[1]]}
-		if b = b[2:]; r.Set == (Set{}) {
-			r.Prefix, b = netaddr.CutPacked(b)
-		}
-		if !yield(r) {
-			return false
-		}
-	}
-	return true
-}
-
 // A page is the rules with the ids from first on, unpacked to be changed.
 type page struct {
 	first   uint64
 	rules   [pageSize]Rule // zero where there is none
 	changed bool           // since it was last written back
+	scratch RuleList
 }
 
 // load unpacks the page that holds an id.
 func (p *page) load(x idIndex, id uint64) {
-	*p = page{first: id &^ (pageSize - 1)}
+	*p = page{first: id &^ (pageSize - 1), scratch: p.scratch}
 	n := x.root
 	for height := x.height; height > 0 && n != nil; height-- {
 		n = n.children[id>>span(height)%nodeSize]
 	}
 	if n != nil && x.holds(id) {
-		n.unpack(p.first, func(r Rule) bool { p.rules[r.ID%pageSize] = r; return true })
+		n.rules.each(func(r Rule) bool { p.rules[r.ID%pageSize] = r; return true })
 	}
 }
 
 func (p *page) pack() *idNode {
-	count, b, metas := 0, make([]byte, 0, pageSize*(3+16)), make([]*RuleMeta, 0, pageSize)
+	p.scratch = RuleList{packed: p.scratch.packed[:0], metas: p.scratch.metas[:0]}
 	for slot := range p.rules {
-		r := &p.rules[slot]
-		if r.IsZero() {
-			continue
-		}
-		if count++; len(metas) == 0 || metas[len(metas)-1] != r.RuleMeta {
-			metas = append(metas, r.RuleMeta)
-		}
-		if b = append(b, byte(slot), byte(len(metas)-1)); r.Prefix.IsValid() {
-			b = netaddr.AppendPacked(b, r.Prefix)
+		if r := &p.rules[slot]; !r.IsZero() {
+			p.scratch.Append(*r)
 		}
 	}
-	return &idNode{count: count, packed: append([]byte(nil), b...), metas: append([]*RuleMeta(nil), metas...)}
+	return &idNode{count: p.scratch.Len(), rules: p.scratch.clone()}
 }
 
 // with returns an index that has p in place of the page with the same ids.

@@ -195,7 +195,7 @@ func rebuild(s *State) *State {
 		changes = append(changes, func(e *Editor) error { return e.SetPolicy(scope, must(s.Policy(scope)).Values()) })
 	}
 	for r := range s.Rules(0) {
-		changes = append(changes, func(e *Editor) error { return e.RestoreRule(r) })
+		changes = append(changes, func(e *Editor) error { return e.RestoreRule(*r) })
 	}
 	for _, t := range s.Tokens.All() {
 		changes = append(changes, func(e *Editor) error { return e.Tokens().Create(t) })

@@ -2,9 +2,7 @@ package policy
 
 import (
 	"fmt"
-	"iter"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -54,13 +52,6 @@ type Rule struct {
 
 // IsZero reports whether r stands for no rule.
 func (r *Rule) IsZero() bool { return r.RuleMeta == nil }
-
-// RuleValues yields what each of the pointers points to.
-func RuleValues(rules []*Rule) iter.Seq[Rule] {
-	return func(yield func(Rule) bool) {
-		slices.Values(rules)(func(r *Rule) bool { return yield(*r) })
-	}
-}
 
 // A RuleRef is a rule in a trie, which knows its prefix.
 type RuleRef struct {

@@ -77,6 +77,6 @@ func (s *Side) decode(in *ipfv1.Patch_Side) error {
 	}
 	s.Feeds = in.GetFeeds()
 	rules, err := wire.UnpackRules(0, in.GetRules()...)
-	s.Rules = policy.RuleValues(rules)
+	s.Rules = rules.All
 	return err
 }

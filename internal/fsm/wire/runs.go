@@ -45,25 +45,25 @@ func PackRules(rules iter.Seq[policy.Rule]) iter.Seq[*ipfv1.SnapshotRecord_Rules
 }
 
 // UnpackRules returns the rules of runs that follow the rule with id lastID.
-func UnpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules []*policy.Rule, err error) {
+func UnpackRules(lastID uint64, runs ...*ipfv1.SnapshotRecord_Rules) (rules policy.RuleList, err error) {
 	for _, run := range runs {
 		meta, err := ParseRuleMeta(run.GetTerms())
 		if err != nil {
-			return nil, err
+			return rules, err
 		}
 		prefixes, err := ParsePrefixes(run.GetPrefixes())
 		if err != nil {
-			return nil, err
+			return rules, err
 		}
 		if meta.Set != (policy.Set{}) {
 			prefixes = make([]netip.Prefix, len(run.GetIdSteps()))
 		}
 		if len(prefixes) != len(run.GetIdSteps()) {
-			return nil, errs.Invalid.Errorf("%d prefixes for %d rules", len(prefixes), len(run.GetIdSteps()))
+			return rules, errs.Invalid.Errorf("%d prefixes for %d rules", len(prefixes), len(run.GetIdSteps()))
 		}
 		for i, step := range run.GetIdSteps() {
 			lastID += step
-			rules = append(rules, &policy.Rule{ID: lastID, Prefix: prefixes[i], RuleMeta: meta})
+			rules.Append(policy.Rule{ID: lastID, Prefix: prefixes[i], RuleMeta: meta})
 		}
 	}
 	return rules, nil

@@ -113,10 +113,14 @@ func (q *Query) matchesChange(e *fsm.Event) bool {
 	if inApp && !q.prefix.IsValid() {
 		return true
 	}
-	matches := func(r *policy.Rule) bool {
-		return (inApp || r.Scope.App == q.app) && (!q.prefix.IsValid() || q.prefix.Overlaps(r.Prefix))
+	for _, rules := range [...]*policy.RuleList{&e.Put, &e.Removed} {
+		for r := range rules.All {
+			if (inApp || r.Scope.App == q.app) && (!q.prefix.IsValid() || q.prefix.Overlaps(r.Prefix)) {
+				return true
+			}
+		}
 	}
-	return slices.ContainsFunc(e.Put, matches) || slices.ContainsFunc(e.Removed, matches)
+	return false
 }
 
 func describeChange(e *fsm.Event) *ipfv1.AuditRecord {
@@ -125,8 +129,8 @@ func describeChange(e *fsm.Event) *ipfv1.AuditRecord {
 		EventType: Change, EventAction: s.GetAction(), Time: s.GetTime(), Scope: s.GetScope(), App: s.GetScope().GetApp(),
 		Reason: s.GetDetail(), Count: s.GetPutCount() + s.GetRemovedCount(), Index: s.GetIndex(), Author: s.GetAuthor(),
 	}
-	if len(e.Put)+len(e.Removed) == 1 {
-		rule := slices.Concat(e.Put, e.Removed)[0]
+	if e.Put.Len()+e.Removed.Len() == 1 {
+		rule := slices.Concat(e.Put.Slice(), e.Removed.Slice())[0]
 		out.RuleId, out.RulePrefix = rule.ID, rule.Target()
 	}
 	return out

@@ -26,7 +26,7 @@ type banCause struct {
 	Reason string `json:"reason"`
 }
 
-func causeOf(r *policy.Rule) banCause { return banCause{r.Scope.App, r.Scope.Route, r.Reason} }
+func causeOf(r policy.Rule) banCause { return banCause{r.Scope.App, r.Scope.Route, r.Reason} }
 
 func (c banCause) String() string {
 	text := "everywhere"
@@ -66,7 +66,7 @@ func countBans(events []*fsm.Event) (n int) {
 
 // addBans adds an event for each of e's bans.
 func (b *batch) addBans(e *fsm.Event) {
-	for i, r := range e.Put {
+	for i, r := range e.Put.Slice() {
 		until := "for good"
 		if !r.Expires.IsZero() {
 			until = r.Expires.Format("until " + time.DateTime + " UTC")
@@ -83,7 +83,7 @@ func (b *batch) addBans(e *fsm.Event) {
 func (b *batch) addSummary(events []*fsm.Event) {
 	s, counts := &banSummary{Count: countBans(events)}, map[banCause]int{}
 	for _, e := range events {
-		for _, r := range e.Put {
+		for r := range e.Put.All {
 			if counts[causeOf(r)]++; len(s.Prefixes) < maxExamples {
 				s.Prefixes = append(s.Prefixes, r.Target())
 			}
