@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -19,7 +18,7 @@ const tenParts = 150_000
 
 // largeList returns n prefixes, or tenParts under the race detector.
 func largeList(n int) []string {
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if harness.HasRaceDetector() {
 		n = tenParts
 	}
 	prefixes := make([]string, n)

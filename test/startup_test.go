@@ -187,6 +187,9 @@ func TestDiskStaysBoundedUnderSmallEntries(t *testing.T) {
 
 // Far fewer entries are written than make a snapshot by their number.
 func TestDiskStaysBoundedUnderLargeEntries(t *testing.T) {
+	if harness.HasRaceDetector() {
+		t.Skip("the race detector takes a minute over these bytes; .ci/run runs this without it")
+	}
 	t.Parallel()
 	const rounds, roundSize, entrySize = 4, 65 << 20, 500 << 10
 	n := harness.NewNode(t, "large")
