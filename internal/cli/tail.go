@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -73,6 +74,9 @@ would have been banned. That needs a reader token, and takes settings to try out
 		since, sinceErr := parseTimeOrAgo("--since", sinceText, time.Now())
 		if err := cmp.Or(err, sinceErr, policy.CheckSettings(settings)); err != nil {
 			return err
+		}
+		if getenv("GOGC") == "" {
+			debug.SetGCPercent(400) // its heap is a few megabytes, and this saves a fifth of its time
 		}
 		var all []*logReader
 		for _, path := range args {

@@ -55,11 +55,9 @@ func (l *logReader) parse(line follow.Line, now time.Time) *ipfv1.LogEvent {
 		return nil
 	}
 	l.understood, l.found = l.understood+1, l.found+1
-	id := line.ID
+	id := line.SharedID()
 	if e.Time.IsZero() {
-		l.timeless++
-	} else {
-		id = line.SharedID()
+		l.timeless, id = l.timeless+1, line.ID()
 	}
 	if l.offInRow++; now.Sub(l.idle) > time.Minute || e.Time.IsZero() || now.Sub(e.Time).Abs() < offBy {
 		l.offInRow = 0

@@ -2,6 +2,7 @@ package follow
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
@@ -20,23 +21,20 @@ const (
 // Line is one line of a log.
 type Line struct {
 	Text    string // without its line end (LF or CRLF)
-	ID      uint64 // the same whenever this line is read again, and different for every other line
 	Seen    bool   // it lies before the starting position, and is given only as context
 	TooLong bool   // longer than MaxLine: Text is empty
 
-	origin string // see source.Origin
-	end    int64
+	seed, origin string // see source
+	end          int64
 }
+
+// ID is the same whenever this line is read again, and different for every other line.
+func (l Line) ID() uint64 { return l.hash(l.seed) }
 
 // SharedID is like ID, but is also the same for every reader of the file on this host, by whatever
 // path. It recurs if a truncated file gets the same text at the same offset, so it is for
 // lines that hold their time.
-func (l Line) SharedID() uint64 {
-	if l.origin == "" {
-		return l.ID
-	}
-	return lineID(l.origin, l.end, l.Text)
-}
+func (l Line) SharedID() uint64 { return l.hash(cmp.Or(l.origin, l.seed)) }
 
 // Lines yields the lines of a stream, and a last line that has no line end unless
 // the stream fails. The IDs are unique to the call.
@@ -106,15 +104,15 @@ func (c *cursor) next(seed string, data []byte) (line Line, rest []byte, ok bool
 	if line.TooLong = c.TooLong || len(text) > MaxLine; !line.TooLong {
 		line.Text = string(text)
 	}
-	line.ID, line.end = lineID(seed, c.Offset, line.Text), c.Offset
+	line.seed, line.end = seed, c.Offset
 	ok = !c.Cut || line.TooLong
 	c.fragment = fragment{}
 	return line, rest, ok
 }
 
-// lineID covers the text too, so that lines differ even if a rewritten file passes for the old one.
-func lineID(seed string, end int64, text string) uint64 {
-	b := binary.BigEndian.AppendUint64(make([]byte, 0, 512), uint64(end))
-	sum := sha256.Sum256(append(append(b, seed...), text...))
+// hash covers the text too, so that lines differ even if a rewritten file passes for the old one.
+func (l Line) hash(seed string) uint64 {
+	b := binary.BigEndian.AppendUint64(make([]byte, 0, 512), uint64(l.end))
+	sum := sha256.Sum256(append(append(b, seed...), l.Text...))
 	return binary.BigEndian.Uint64(sum[:])
 }

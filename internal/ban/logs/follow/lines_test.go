@@ -23,10 +23,10 @@ func TestLines(t *testing.T) {
 		for _, r := range []io.Reader{strings.NewReader(input), iotest.DataErrReader(iotest.OneByteReader(strings.NewReader(input)))} {
 			var lines []Line
 			for line, err := range Lines(r) {
-				if err != nil || ids[line.ID] {
+				if err != nil || ids[line.ID()] {
 					t.Fatalf("%.40q: error %v, or a repeated ID", input, err)
 				}
-				lines, ids[line.ID] = append(lines, line), true
+				lines, ids[line.ID()] = append(lines, line), true
 			}
 			if got := texts(lines); !slices.Equal(got, want) {
 				t.Errorf("%.40q gave %.40q, want %.40q", input, got, want)

@@ -150,7 +150,7 @@ func TestEqualTextGetsNewIDs(t *testing.T) {
 		r.expect()
 		r.write("same\nsame\n")
 		for _, line := range r.expect("same", "same") {
-			ids[line.ID] = true
+			ids[line.ID()] = true
 		}
 	}
 	if len(ids) != 8 {
@@ -256,10 +256,10 @@ func randomHistory(t *testing.T, seed uint64) {
 	}
 	take := func(lines []Line) {
 		for _, line := range lines {
-			if id, ok := ids[line.Text]; ok && id != line.ID {
+			if id, ok := ids[line.Text]; ok && id != line.ID() {
 				t.Fatalf("%.20q has a second ID", line.Text)
 			}
-			ids[line.Text] = line.ID
+			ids[line.Text] = line.ID()
 			if !line.Seen {
 				pending = append(pending, line)
 			}
@@ -268,7 +268,7 @@ func randomHistory(t *testing.T, seed uint64) {
 	commit := func() {
 		r.must(r.Commit())
 		for _, line := range pending {
-			handled[line.ID] = line.Text
+			handled[line.ID()] = line.Text
 		}
 		pending = nil
 	}
