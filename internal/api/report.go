@@ -268,7 +268,7 @@ func (s *logSummary) notes() []string {
 	for other := range state.Scopes() {
 		within := !failuresOnly && other.Parent() == scope
 		if scope == policy.Global {
-			within = s.hosts
+			within = s.hosts || !s.logins && !s.requests // or the first line has yet to come
 		}
 		if other != policy.Global && other != scope && other != scope.Parent() && !within {
 			continue
