@@ -74,13 +74,19 @@ func (x *exchange) forwardDirect(host string) {
 	}
 }
 
+// maxPooledHeaders keeps large maps out of headerMaps. A map never shrinks, so later requests would pay for one.
+const maxPooledHeaders = 64
+
+// headerMaps saves a seventh of a request's garbage.
 var headerMaps = sync.Pool{New: func() any { return http.Header{} }}
 
 // appendRequest appends the request for the upstream. net/http has checked its names and values.
 func (x *exchange) appendRequest(b []byte) []byte {
 	h := headerMaps.Get().(http.Header)
-	defer headerMaps.Put(h)
-	defer clear(h)
+	if len(x.r.Header) <= maxPooledHeaders {
+		defer headerMaps.Put(h)
+		defer clear(h)
+	}
 	maps.Copy(h, x.r.Header)
 	removeHopByHop(h)
 	x.setForwarding(h)
