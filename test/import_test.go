@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -18,7 +19,7 @@ const tenParts = 150_000
 
 // largeList returns n prefixes, or tenParts under the race detector.
 func largeList(n int) []string {
-	if harness.HasRaceDetector() {
+	if testutil.HasRaceDetector() {
 		n = tenParts
 	}
 	prefixes := make([]string, n)

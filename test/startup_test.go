@@ -18,6 +18,7 @@ import (
 	"github.com/ipf-cluster/ipf/internal/cluster/logstore"
 	"github.com/ipf-cluster/ipf/internal/fsm"
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 	"github.com/ipf-cluster/ipf/test/harness"
 )
@@ -187,7 +188,7 @@ func TestDiskStaysBoundedUnderSmallEntries(t *testing.T) {
 
 // Far fewer entries are written than make a snapshot by their number.
 func TestDiskStaysBoundedUnderLargeEntries(t *testing.T) {
-	if harness.HasRaceDetector() {
+	if testutil.HasRaceDetector() {
 		t.Skip("the race detector takes a minute over these bytes; .ci/run runs this without it")
 	}
 	t.Parallel()

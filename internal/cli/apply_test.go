@@ -4,8 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"runtime/debug"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -15,6 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/ipf-cluster/ipf/internal/policy"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
 // save-for-windows FROM TO copies a file as UTF-16 with a mark, CRLF and tabs.
@@ -41,8 +40,7 @@ func raceCondition(name string) (bool, error) {
 	if name != "race" {
 		return false, fmt.Errorf("unknown condition %q", name)
 	}
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}), nil
+	return testutil.HasRaceDetector(), nil
 }
 
 func hashPassword(t *testing.T, stdin, flags string) (code int, stdout, stderr string) {

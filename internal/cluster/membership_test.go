@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/ipf-cluster/ipf/internal/util/errs"
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 	ipfv1 "github.com/ipf-cluster/ipf/proto/ipf/v1"
 )
 
@@ -118,7 +118,7 @@ func TestLoneNodeGrowsAndJoinerGetsSnapshot(t *testing.T) {
 }
 
 func TestAllAddressesChangeAtOnce(t *testing.T) {
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if testutil.HasRaceDetector() {
 		t.Skip("raft v1.7.3 reads a follower's id with no lock in updateLastAppended, while a change of address writes the same id")
 	}
 	t.Parallel()

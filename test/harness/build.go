@@ -5,11 +5,11 @@ import (
 	"io/fs"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/ipf-cluster/ipf/internal/util/testutil"
 )
 
 // Binary returns the path of "ipf-node" or "ipfctl". The first call builds both,
@@ -38,7 +38,7 @@ var build = sync.OnceValues(func() (dir string, err error) {
 		return "", err
 	}
 	for name, pkg := range map[string]string{"ipf-node": "./cmd/node", "ipfctl": "./cmd/ipfctl"} {
-		cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", fmt.Sprint("-race=", HasRaceDetector() && name == "ipf-node"),
+		cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", fmt.Sprint("-race=", testutil.HasRaceDetector() && name == "ipf-node"),
 			"-o", filepath.Join(guard.dir, name), pkg)
 		cmd.Dir = root
 		var out output
@@ -59,10 +59,4 @@ func dependOnSources(root string) error {
 		}
 	}
 	return nil
-}
-
-// HasRaceDetector reports whether the test was built with it.
-func HasRaceDetector() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
